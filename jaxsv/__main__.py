@@ -1,0 +1,5 @@
+"""`python -m jaxsv` runs the command."""
+
+from jaxsv.front.cli import main
+
+raise SystemExit(main())

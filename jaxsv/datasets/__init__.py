@@ -1,0 +1,31 @@
+"""Bundled series of daily returns.
+
+Source: European Central Bank, euro foreign exchange reference rates. The ECB publishes them free of
+charge on its website. The rates are stored unchanged; the returns are computed by jaxsv.
+"""
+
+from importlib import resources
+
+import pandas as pd
+
+from jaxsv.front.reading import percent_log_returns
+from jaxsv.numerics.errors import check_choice
+
+__all__ = ["load", "names"]
+
+_CURRENCIES = {"eurusd": "USD", "eurgbp": "GBP", "eurjpy": "JPY", "eurchf": "CHF"}
+
+
+def names() -> list[str]:
+    """The names that `load` takes."""
+    return list(_CURRENCIES)
+
+
+def load(name: str) -> pd.Series:
+    """Percent log returns of the euro's price in a currency, by date. `attrs` holds the credit."""
+    check_choice("dataset", name, _CURRENCIES)
+    with (resources.files(__name__) / "ecb_reference_rates.csv").open() as file:
+        rates = pd.read_csv(file, index_col="date", parse_dates=True)
+    returns = percent_log_returns(rates[_CURRENCIES[name]]).rename(name)
+    returns.attrs["source"] = "European Central Bank reference rates; returns computed by jaxsv"
+    return returns

@@ -1,0 +1,171 @@
+"""Run an engine: prepare its guide, and refine until the result is accurate enough.
+
+A result that never is, or whose parameters are out of range, comes back as NaN.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxsv.engines.base import Band, Engine, Filtered, Likelihood, Smoothed
+from jaxsv.models.data import Data
+from jaxsv.models.markov import Model, in_range
+from jaxsv.numerics.control import host, is_traced, staged, when
+from jaxsv.numerics.laws import Params
+
+S = TypeVar("S")
+
+
+def refine(
+    engine: Engine,
+    guide: Any,
+    task: str,
+    attempt: Callable[[Engine, S], S],
+    unsettled: Callable[[S], Any],
+    state: S,
+) -> S:
+    """Attempt each promising refinement of the engine in turn, while the state is unsettled."""
+    versions = engine.refinements(is_traced(guide))
+    for version in versions:
+        go = unsettled(state) & (version is versions[-1] or version.promising(guide, task))
+        state = when(go, partial(attempt, version), state)
+        if not is_traced(state) and not unsettled(state):
+            break
+    return state
+
+
+def accurate(engine: Engine, error: Any, data: Data) -> Any:
+    """Whether an error is within the engine's tolerance, allowing for rounding. NaN is not."""
+    return host(error) <= engine.allowed_error + 4 * len(data.y) * float(np.finfo(data.y.dtype).eps)
+
+
+def audited(
+    engine: Engine, guide: Any, result: Likelihood, value_at: Callable[[Any], Array]
+) -> Array:
+    """The error of a likelihood, raised to its distance from the engine's second opinion."""
+    other = engine.second_opinion(guide)
+    return result.error if other is None else _disagreement(result, value_at(other))
+
+
+@jax.jit
+def _disagreement(result: Likelihood, other: Array) -> Array:
+    return jax.lax.stop_gradient(jnp.maximum(result.error, jnp.abs(result.value - other)))
+
+
+@staged
+def likelihood(
+    engine: Engine, model: Model, params: Params, data: Data, key: PRNGKeyArray
+) -> Likelihood:
+    """The log-likelihood and its numerical error."""
+    guide = engine.prepare(model, params, data, key, engine.no_hint(model, params, data))
+
+    def attempt(version: Engine, _: Likelihood) -> Likelihood:
+        result = _evaluate(version, model, params, data, guide)
+        constants = jax.lax.stop_gradient((params, data)) if is_traced(guide) else (params, data)
+        value_at = lambda other: _evaluate(version, model, *constants, other).value  # noqa: E731
+        return result._replace(error=audited(version, guide, result, value_at))
+
+    nan: Any = np.full((), np.nan, data.y.dtype)
+    return _settle(engine, model, params, data, guide, "evaluate", attempt, Likelihood(nan, nan))
+
+
+@staged
+def filtered(
+    engine: Engine, model: Model, params: Params, data: Data, key: PRNGKeyArray, level: Any
+) -> Filtered:
+    """The predicted and filtered volatility, and each day's share of the log-likelihood."""
+    nan: Any = np.full(len(data.y), np.nan, data.y.dtype)
+    blank = Filtered(Band(nan, nan, nan), Band(nan, nan, nan), nan, nan[0])
+    return _states("filter", blank, engine, model, params, data, key, level)
+
+
+@staged
+def smoothed(
+    engine: Engine, model: Model, params: Params, data: Data, key: PRNGKeyArray, level: Any
+) -> Smoothed:
+    """The smoothed volatility."""
+    nan: Any = np.full(len(data.y), np.nan, data.y.dtype)
+    return _states(
+        "smooth", Smoothed(Band(nan, nan, nan), nan[0]), engine, model, params, data, key, level
+    )
+
+
+def _states(
+    task: str,
+    blank: S,
+    engine: Engine,
+    model: Model,
+    params: Params,
+    data: Data,
+    key: Array,
+    level: Any,
+) -> S:
+    guide = engine.prepare(model, params, data, key, engine.no_hint(model, params, data))
+
+    def attempt(version: Engine, _: S) -> S:
+        return _run(task, version, model, params, data, guide, level)
+
+    return _settle(engine, model, params, data, guide, task, attempt, blank)
+
+
+@partial(jax.jit, static_argnums=0)
+def _run(task: str, engine: Engine, *args: Any) -> Any:
+    return getattr(engine, task)(*args)
+
+
+def _settle(
+    engine: Engine,
+    model: Model,
+    params: Params,
+    data: Data,
+    guide: Any,
+    task: str,
+    attempt: Any,
+    blank: S,
+) -> S:
+    def unsettled(result: Any) -> Any:
+        return ~accurate(engine, result.error, data)
+
+    result = refine(engine, guide, task, attempt, unsettled, blank)
+    return _blank_if(unsettled(result), model, params, result)
+
+
+@jax.jit
+def _blank_if(failed: Array, model: Model, params: Params, result: Any) -> Any:
+    """Multiply by NaN, so that a gradient shows the failure too. The error stays as measured."""
+    factor = jnp.where(failed | ~in_range(model, params), jnp.nan, 1)
+    return jax.tree.map(lambda x: x * factor, result)._replace(error=result.error)
+
+
+@jax.jit
+def _evaluate(engine: Engine, model: Model, params: Params, data: Data, guide: Any) -> Likelihood:
+    return _gradient_first(engine, model, params, data, guide)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _gradient_first(
+    engine: Engine, model: Model, params: Params, data: Data, guide: Any
+) -> Likelihood:
+    """Differentiating this computes the whole gradient at once, and keeps nothing else.
+
+    So the refinements that are not taken store no residuals, and forward mode works everywhere.
+    """
+    return engine.evaluate(model, params, data, guide)
+
+
+@_gradient_first.defjvp
+def _(engine: Engine, model: Model, primals: Any, tangents: Any) -> tuple[Likelihood, Likelihood]:
+    params, data, guide = primals
+
+    def value(params: Params, data: Data) -> tuple[Array, Array]:
+        return tuple(engine.evaluate(model, params, data, guide))  # type: ignore[return-value]
+
+    result, gradient = jax.value_and_grad(value, (0, 1), has_aux=True, allow_int=True)(params, data)
+    pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents[:2]), strict=True)
+    change = sum(jnp.sum(g * t) for g, t in pairs if g.dtype != jax.dtypes.float0)
+    return Likelihood(*result), Likelihood(jnp.asarray(change), jnp.zeros_like(result[1]))

@@ -1,0 +1,142 @@
+"""A Gaussian state conditioned on one quadratic site a day, in linear time.
+
+Day t multiplies the prior by a function of its signal s,
+
+    log g[t](s) = value + slope @ (s - centre) - (s - centre) @ precision @ (s - centre) / 2.
+
+A backward pass integrates out one shock at a time, and leaves the posterior as a Markov chain,
+
+    eta[t] | a[t] ~ N(offset[t] + gain[t] @ a[t], root[t] @ root[t].T).
+
+No state covariance is inverted, so it may be singular, and a precision may be zero or negative.
+The result is NaN exactly when the product as a whole is not a proper Gaussian.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsv.models.gaussian_state import Dynamics
+from jaxsv.numerics.recurrence import recur
+from jaxsv.numerics.small import cholesky, diagonal, dot, invert_lower, mul
+
+
+class Sites(NamedTuple):
+    """The quadratic log g of every day."""
+
+    centre: Float[Array, "T k"]
+    value: Float[Array, " T"]
+    slope: Float[Array, "T k"]
+    precision: Float[Array, "T k k"]
+
+
+class Posterior(NamedTuple):
+    """The conditioned chain. a[0] is `dynamics.first_root @ (first_offset + first_root @ N(0, I))`."""
+
+    dynamics: Dynamics
+    level: Float[Array, "T k"]  # the prior mean of the signal
+    first_offset: Float[Array, " m"]
+    first_root: Float[Array, "m m"]
+    offset: Float[Array, "T r"]
+    gain: Float[Array, "T r m"]
+    root: Float[Array, "T r r"]
+    log_normaliser: Float[Array, ""]  # log E prod g[t], under the prior
+
+
+def condition(dynamics: Dynamics, level: Float[Array, "T k"], sites: Sites) -> Posterior:
+    """The backward pass. It carries log E[later sites | a] = q @ a - a @ P @ a / 2 + constant."""
+    m, dtype = len(dynamics.transition), level.dtype
+    away = sites.centre - level
+    pull = jax.vmap(mul)(sites.precision, away)
+    constant = sites.value - jax.vmap(dot)(away, sites.slope + pull / 2)
+    (P, q), (whitener, scaled, cross) = recur(
+        _integrate_shock,
+        (dynamics.step_matrix, dynamics.signal_matrix),
+        (jnp.zeros((m, m), dtype), jnp.zeros(m, dtype)),
+        (sites.precision, sites.slope + pull),
+        reverse=True,
+    )
+    S = dynamics.first_root
+    first_whitener = invert_lower(cholesky(jnp.eye(m, dtype=dtype) + mul(S.T, P, S)))
+    first_scaled = mul(first_whitener, S.T, q)
+    daily = constant + jnp.sum(scaled**2 / 2 + jnp.log(diagonal(whitener)), axis=1)
+    first = jnp.sum(first_scaled**2 / 2 + jnp.log(diagonal(first_whitener)))
+    root = whitener.mT
+    offset, gain = jax.vmap(mul)(root, scaled), -jax.vmap(mul)(root, cross)
+    first_offset = mul(first_whitener.T, first_scaled)
+    total = first + daily.sum()
+    return Posterior(dynamics, level, first_offset, first_whitener.T, offset, gain, root, total)
+
+
+def _integrate_shock(maps: Any, later: Any, site: Any) -> tuple[Any, Any]:
+    """Join today's site to the later ones as a quadratic in (a, eta), and integrate eta out."""
+    (F, L), (P, q), (precision, slope) = maps, later, site
+    m = len(P)
+    Q = mul(F.T, P, F) + mul(L.T, precision, L)
+    g = mul(F.T, q) + mul(L.T, slope)
+    whitener = invert_lower(cholesky(Q[m:, m:] + jnp.eye(len(Q) - m, dtype=Q.dtype)))
+    cross, scaled = mul(whitener, Q[m:, :m]), mul(whitener, g[m:])
+    P = Q[:m, :m] - mul(cross.T, cross)
+    return ((P + P.T) / 2, g[:m] - mul(cross.T, scaled)), (whitener, scaled, cross)
+
+
+class Means(NamedTuple):
+    """The posterior mean path. `shocks` are the standard normals behind it, a[0]'s first."""
+
+    signal: Float[Array, "T k"]
+    state: Float[Array, "T+1 m"]
+    shocks: Float[Array, " m+T*r"]
+
+
+def means(posterior: Posterior) -> Means:
+    """The forward pass for the mean, which is also the mode."""
+    dynamics = posterior.dynamics
+    first = mul(dynamics.first_root, posterior.first_offset)
+    last, joint = recur(_move, dynamics.step_matrix, first, (posterior.offset, posterior.gain))
+    m = len(first)
+    signal = posterior.level + jax.vmap(mul, (None, 0))(dynamics.signal_matrix, joint)
+    shocks = jnp.concatenate([posterior.first_offset, joint[:, m:].ravel()])
+    return Means(signal, jnp.concatenate([joint[:, :m], last[None]]), shocks)
+
+
+def _move(F: Array, state: Array, day: Any) -> tuple[Array, Array]:
+    push, gain = day
+    joint = jnp.concatenate([state, push + mul(gain, state)])
+    return mul(F, joint), joint
+
+
+def covariances(posterior: Posterior) -> tuple[Float[Array, "T k k"], Float[Array, "T m m"]]:
+    """The posterior covariance of each day's signal, and of its state."""
+    dynamics = posterior.dynamics
+    root = mul(dynamics.first_root, posterior.first_root)
+    maps = dynamics.step_matrix, dynamics.signal_matrix
+    return recur(_spread, maps, mul(root, root.T), (posterior.gain, posterior.root))[1]
+
+
+def _spread(maps: Any, covariance: Array, day: Any) -> tuple[Array, Any]:
+    gain, root = day
+    m = len(covariance)
+
+    def of(matrix: Array) -> Array:
+        on_state, on_noise = matrix[:, :m] + mul(matrix[:, m:], gain), mul(matrix[:, m:], root)
+        return mul(on_state, covariance, on_state.T) + mul(on_noise, on_noise.T)
+
+    return of(maps[0]), (of(maps[1]), covariance)
+
+
+def deviations(
+    posterior: Posterior, first: Float[Array, "m S"], normals: Float[Array, "T r S"]
+) -> Float[Array, "T k S"]:
+    """S draws of the signal less its posterior mean, from standard normals."""
+    dynamics = posterior.dynamics
+
+    def step(state: Array, day: Any) -> tuple[Array, Array]:
+        gain, root, normal = day
+        joint = jnp.concatenate([state, mul(gain, state) + mul(root, normal)])
+        return mul(F, joint), mul(L, joint)
+
+    F, L = dynamics.step_matrix, dynamics.signal_matrix
+    start = mul(dynamics.first_root, posterior.first_root, first)
+    return jax.lax.scan(step, start, (posterior.gain, posterior.root, normals))[1]

@@ -1,0 +1,68 @@
+"""The Laplace approximation: a Gaussian fitted at the posterior mode of the signal.
+
+With g[t] the second-order expansion of log p(y[t] | signal) about the mode, the likelihood is
+approximated by E prod g[t] under the prior. The cost is linear in the number of days.
+"""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxsv.engines.base import Band, Engine, Filtered, Likelihood, Smoothed
+from jaxsv.engines.gaussian import Posterior, covariances, means
+from jaxsv.engines.mode import Signal, approximate, differentiable, find_mode
+from jaxsv.engines.moment_filter import moment_filter
+from jaxsv.models.data import Data
+from jaxsv.models.gaussian_state import GaussianStateModel, outline
+from jaxsv.models.markov import days_of
+from jaxsv.numerics.laws import Params
+
+
+class ModeGuide(NamedTuple):
+    """The posterior mode of the signal, and the key for any draws around it."""
+
+    hint: Signal
+    key: PRNGKeyArray
+
+
+class ModeEngine(Engine):
+    """An engine that starts from the mode, and reads the states off a Gaussian approximation."""
+
+    filter_description: ClassVar[str] = "a moment-matching filter (an approximation)"
+
+    def refusal(self, model: Any) -> str | None:
+        return None if isinstance(model, GaussianStateModel) else "its state is not Gaussian"
+
+    def no_hint(self, model: GaussianStateModel, params: Params, data: Data) -> Any:
+        return np.full((len(data.y), outline(model).signal), np.nan, data.y.dtype)
+
+    def prepare(self, model: Any, params: Params, data: Data, key: PRNGKeyArray, hint: Any) -> Any:
+        return ModeGuide(find_mode(model, params, data, hint), key)
+
+    def approximation(self, model: Any, params: Params, data: Data, guide: Any) -> Posterior:
+        """The Gaussian that stands in for the posterior of the state."""
+        mode = differentiable(model, params, data, guide.hint)
+        return approximate(model, params, days_of(model, params, data), mode)
+
+    def filter(self, model: Any, params: Params, data: Data, guide: Any, level: Any) -> Filtered:
+        return moment_filter(model, params, data, level)
+
+    def smooth(self, model: Any, params: Params, data: Data, guide: Any, level: Any) -> Smoothed:
+        posterior = self.approximation(model, params, data, guide)
+        h, variance = means(posterior).signal[:, 0], covariances(posterior)[0][:, 0, 0]
+        return Smoothed(Band.lognormal(h, variance, level), 0 * posterior.log_normaliser)
+
+
+class Laplace(ModeEngine):
+    """The Laplace approximation. On daily returns it is about 1 too low in 3,000 days."""
+
+    name: ClassVar[str] = "laplace"
+    description: ClassVar[str] = "Laplace approximation"
+    smoother_description: ClassVar[str] = "the Gaussian at the mode (an approximation)"
+
+    def evaluate(self, model: Any, params: Params, data: Data, guide: ModeGuide) -> Likelihood:
+        value = self.approximation(model, params, data, guide).log_normaliser
+        return Likelihood(value, jnp.zeros_like(jax.lax.stop_gradient(value)))

@@ -1,0 +1,1 @@
+"""Estimators: from engines to parameters."""

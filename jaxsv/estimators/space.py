@@ -1,0 +1,94 @@
+"""The flat, unconstrained vector that an optimiser moves, and the parameters it stands for.
+
+A domain maps a coordinate z to its parameter. Where the domain has a box [c - r, c + r], the
+optimiser moves x with z = c + r sin((x - c) / r). An estimate that runs to a bound then arrives
+there at a finite x with a zero gradient, so it converges like any other.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxsv.models.markov import Model
+from jaxsv.numerics.laws import Params
+
+AT_BOUND = 0.995  # of the way from the middle of a box to its edge
+
+
+class Space(NamedTuple):
+    """A model's parameters for one series. Which are fixed is data, so it costs no compilation."""
+
+    model: Model
+    scale: Float[Array, ""]
+    free: Bool[Array, " p"]
+    fixed: Params  # every parameter; the values of the free ones are not used
+
+    def params(self, x: Float[Array, " p"]) -> Params:
+        """The parameters at x."""
+        boxed, centre, radius = self._boxes(x.dtype)
+        z = jnp.where(boxed, centre + radius * jnp.sin((x - centre) / radius), x)
+        return {
+            name: jnp.where(
+                self.free[at.start], domain.constrain(z[at], self.scale), self.fixed[name]
+            )
+            for (name, domain), at in zip(
+                self.model.parameters.items(), slices(self.model), strict=True
+            )
+        }
+
+    def locate(self, params: Params) -> Float[Array, " p"]:
+        """The x of given parameters, or of the nearest ones just inside the boxes."""
+        domains = self.model.parameters
+        z = jnp.concatenate(
+            [domains[name].unconstrain(params[name], self.scale) for name in domains]
+        )
+        boxed, centre, radius = self._boxes(z.dtype)
+        sine = jnp.clip((z - centre) / radius, -0.98, 0.98)
+        return jnp.where(self.free, jnp.where(boxed, centre + radius * jnp.arcsin(sine), z), 0)
+
+    def side(self, x: Float[Array, " p"]) -> Array:
+        """-1 for a free coordinate at its lower bound, 1 at its upper bound, and otherwise 0."""
+        boxed, centre, radius = self._boxes(x.dtype)
+        sine = jnp.sin((x - centre) / radius)
+        return jnp.where(boxed & self.free & (jnp.abs(sine) > AT_BOUND), jnp.sign(sine), 0).astype(
+            int
+        )
+
+    def inward(self, x: Float[Array, " p"]) -> Float[Array, " p"]:
+        """x, with any coordinate at a bound moved well inside: on a bound no gradient leads away."""
+        _, centre, radius = self._boxes(x.dtype)
+        side = self.side(x)
+        return jnp.where(side != 0, centre + side * radius * np.arcsin(0.7).item(), x)
+
+    def _boxes(self, dtype: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        boxes = [
+            domain.box for domain in self.model.parameters.values() for _ in range(domain.size)
+        ]
+        low, high = np.array([box or (-1, 1) for box in boxes], dtype).T
+        return np.array([box is not None for box in boxes]), (low + high) / 2, (high - low) / 2
+
+
+def slices(model: Model) -> list[slice]:
+    """Where each parameter's coordinates lie in the vector."""
+    ends = np.cumsum([domain.size for domain in model.parameters.values()]).tolist()
+    return [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
+
+
+def flatten(model: Model, params: Params) -> Float[Array, " q"]:
+    """The parameters' values as one vector, in the model's order."""
+    return jnp.concatenate([params[name].ravel() for name in model.parameters])
+
+
+def unflatten(model: Model, values: Any) -> dict[str, Any]:
+    """The inverse of `flatten`."""
+    named, start = {}, 0
+    for name, domain in model.parameters.items():
+        end = start + int(np.prod(domain.shape))
+        named[name], start = values[start:end].reshape(domain.shape), end
+    return named
+
+
+params_at = jax.jit(Space.params)

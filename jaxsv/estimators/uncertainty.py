@@ -1,0 +1,87 @@
+"""Standard errors of a maximum-likelihood estimate, and the parameters that have none."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxsv.engines.base import Engine
+from jaxsv.engines.driver import filtered
+from jaxsv.estimators.space import Space, flatten, params_at, slices, unflatten
+from jaxsv.models.data import Data
+from jaxsv.numerics.control import host, when, while_loop
+from jaxsv.numerics.laws import Params
+from jaxsv.numerics.optimize import FLAT
+
+KINDS = "hessian", "opg", "sandwich"
+
+
+class Uncertainty(NamedTuple):
+    """A standard error is 0 for a fixed parameter, and NaN for one at a bound or unidentified."""
+
+    std_errors: Params
+    covariance: Float[Array, "q q"]  # of the parameters' values, in the model's order
+    at_bound: dict[str, Int[Array, ""]]  # -1 lower, 1 upper, 0 neither
+    unidentified: dict[str, Bool[Array, ""]]
+
+
+def daily_scores(
+    engine: Engine, space: Space, x: Float[Array, " p"], data: Data, key: PRNGKeyArray
+) -> Float[Array, "p T"]:
+    """The derivative of each day's log p(y[t] | earlier returns), by central differences."""
+    p, dtype = len(x), x.dtype
+    step = dtype.type(10 * np.finfo(dtype).eps ** (1 / 3))
+    moves = step * np.concatenate([np.eye(p, dtype=dtype), -np.eye(p, dtype=dtype)])
+
+    def body(state: tuple[Any, Array]) -> tuple[Any, Array]:
+        i, rows = state
+
+        def measure(rows: Array) -> Array:
+            params = params_at(space, x + jnp.asarray(moves)[i])
+            return rows.at[i].set(filtered(engine, space.model, params, data, key, 0.5).logliks)
+
+        return i + 1, when(host(jnp.asarray(space.free)[i % p]), measure, rows)
+
+    rows = x[0] * jnp.zeros((2 * p, len(data.y)), dtype)
+    _, rows = while_loop(lambda state: state[0] < 2 * p, body, (np.int32(0), rows))
+    return (rows[:p] - rows[p:]) / (2 * step)
+
+
+@partial(jax.jit, static_argnames="kind")
+def uncertainty(
+    space: Space, x: Array, hessian: Float[Array, "p p"], scores: Array | None, kind: str
+) -> Uncertainty:
+    """Invert the information in x, and carry it to the parameters by the delta method.
+
+    Coordinates at a bound are held there. So are directions in which the likelihood is flat or bends
+    the wrong way; a parameter with a part in one of those is unidentified.
+    """
+    model, side = space.model, space.side(x)
+    inside = space.free & (side == 0)
+    inverse, flat = _invert(hessian, inside)
+    if scores is not None:
+        outer = scores @ scores.T
+        inverse, flat = (
+            _invert(outer, inside) if kind == "opg" else (inverse @ outer @ inverse, flat)
+        )
+    jacobian = jax.jacfwd(lambda x: flatten(model, space.params(x)))(x)
+    places = dict(zip(model.parameters, slices(model), strict=True))
+    at_bound = {name: side[at][jnp.argmax(jnp.abs(side[at]))] for name, at in places.items()}
+    unidentified = {name: flat[at].any() for name, at in places.items()}
+    # A value has no error if it leans on a flat coordinate, or on nothing but bounds.
+    leans = jnp.abs(jax.jacfwd(lambda x: flatten(model, space.params(x)))(space.inward(x))) > 0
+    lost = (leans & flat).any(1) | (leans.any(1) & ~(leans & inside).any(1))
+    covariance = jnp.where(lost | lost[:, None], jnp.nan, jacobian @ inverse @ jacobian.T)
+    std_errors = unflatten(model, jnp.sqrt(jnp.diag(covariance)))
+    return Uncertainty(std_errors, covariance, at_bound, unidentified)
+
+
+def _invert(information: Array, inside: Array) -> tuple[Array, Array]:
+    both = inside & inside[:, None]
+    values, vectors = jnp.linalg.eigh(jnp.where(both, information, jnp.eye(len(inside))))
+    firm = values > FLAT
+    inverse = (vectors * jnp.where(firm, 1 / values, 0)) @ vectors.T
+    return jnp.where(both, inverse, 0), inside & (vectors**2 @ ~firm > 0.01)

@@ -1,0 +1,1 @@
+"""The front door: validation, pandas, results, plots and the command line."""

@@ -1,0 +1,181 @@
+"""The `jaxsv` command."""
+
+import argparse
+import json
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import pandas as pd
+
+import jaxsv
+from jaxsv.engines.registry import ENGINES
+from jaxsv.estimators.uncertainty import KINDS
+from jaxsv.front.runtime import keep_compiled_programs
+from jaxsv.numerics.errors import InputError, check_choice
+from jaxsv.numerics.laws import LAWS
+
+NOT_CONVERGED, BAD_INPUT = 1, 2
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def _assignment(text: str) -> tuple[str, float]:
+    name, _, value = text.partition("=")
+    try:
+        return name.strip(), float(value)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected NAME=NUMBER, not {text!r}") from None
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="jaxsv", description="Stochastic volatility models.", allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"jaxsv {jaxsv.__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    values: dict[str, Any] = {
+        "type": _assignment,
+        "action": "append",
+        "default": [],
+        "metavar": "NAME=VALUE",
+    }
+
+    def command(name: str, run: Any) -> argparse.ArgumentParser:
+        sub = commands.add_parser(
+            name, help=run.__doc__, description=run.__doc__, allow_abbrev=False
+        )
+        sub.set_defaults(run=run)
+        model = sub.add_argument_group("model")
+        model.add_argument("--mean", choices=("constant", "zero"), default="constant")
+        model.add_argument("--errors", choices=LAWS, default="normal")
+        model.add_argument(
+            "--leverage", action="store_true", help="returns move tomorrow's volatility"
+        )
+        sub.add_argument("--key", type=int, default=0, help="the seed of any random numbers")
+        return sub
+
+    fit = command("fit", _fit)
+    source = fit.add_mutually_exclusive_group(required=True)
+    source.add_argument("file", nargs="?", type=Path, help="a CSV file of prices or returns")
+    source.add_argument(
+        "--dataset", choices=jaxsv.datasets.names(), help="a bundled series instead"
+    )
+    fit.add_argument("--column", help="the column to read")
+    fit.add_argument("--kind", choices=("auto", "prices", "returns"), default="auto")
+    fit.add_argument("--method", choices=("auto", *ENGINES), default="auto")
+    fit.add_argument("--draws", type=int, help="the number of paths of a simulated method")
+    fit.add_argument("--covariance", choices=KINDS, default="hessian", help="the standard errors")
+    fit.add_argument("--fixed", help="hold a parameter; may be repeated", **values)
+    fit.add_argument("--start", help="start a parameter here; may be repeated", **values)
+    fit.add_argument("--json", type=Path, metavar="FILE", help="write the estimates as JSON")
+    fit.add_argument(
+        "--volatility", type=Path, metavar="FILE", help="write the smoothed volatility as CSV"
+    )
+    fit.add_argument("--plot", type=Path, metavar="FILE", help="draw it, as .png, .pdf or .svg")
+
+    simulate = command("simulate", _simulate)
+    simulate.add_argument("n", type=int, help="the number of days")
+    simulate.add_argument("--param", help="a parameter's value; repeat it for each", **values)
+    simulate.add_argument(
+        "--output", type=Path, metavar="FILE", help="write here, not to standard output"
+    )
+    return parser
+
+
+def _model(args: argparse.Namespace) -> jaxsv.SV:
+    return jaxsv.SV(mean=args.mean, errors=args.errors, leverage=args.leverage)
+
+
+def _check_outputs(source: Path | None, *outputs: Path | None) -> None:
+    """Refuse, before any work, a file that cannot be written or would replace another in use."""
+    taken = [source.resolve()] if source else []
+    for path in filter(None, outputs):
+        if path.is_dir() or not path.parent.is_dir():
+            raise InputError(
+                f"cannot write {path}: {'it is a' if path.is_dir() else 'no such'} folder"
+            )
+        if path.resolve() in taken:
+            raise InputError(f"cannot write {path}: it is also the input or another output")
+        taken.append(path.resolve())
+
+
+def _returns(args: argparse.Namespace) -> pd.Series:
+    if args.dataset:
+        if args.column or args.kind != "auto":
+            raise InputError("--column and --kind apply to a file, not to --dataset")
+        returns = jaxsv.datasets.load(args.dataset)
+        print(f"Source: {returns.attrs['source']}.\n")
+        return returns
+    return jaxsv.read_returns(args.file, args.column, args.kind)
+
+
+def _fit(args: argparse.Namespace) -> int:
+    """Fit a model by maximum likelihood, and print its summary."""
+    _check_outputs(args.file, args.json, args.volatility, args.plot)
+    if args.plot:
+        check_choice("plot format", args.plot.suffix.lower(), (".png", ".pdf", ".svg"))
+    returns = _returns(args)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jaxsv.FitWarning)  # the summary shows them
+        fit = jaxsv.fit(
+            _model(args),
+            returns,
+            method=args.method,
+            key=args.key,
+            fixed=dict(args.fixed),
+            start=dict(args.start),
+            covariance=args.covariance,
+            **({} if args.draws is None else {"draws": args.draws}),
+        )
+    if args.file:
+        print(
+            f"Read column {returns.attrs['column']!r} of {args.file} as {returns.attrs['kind']}.\n"
+        )
+    print(fit.summary(), flush=True)
+    if args.json:
+        args.json.write_text(json.dumps(fit.to_dict(), indent=2) + "\n", encoding="utf-8")
+    if not fit.converged:
+        print(f"jaxsv: {'; '.join(fit.notes)}", file=sys.stderr)
+        return NOT_CONVERGED
+    if args.volatility:
+        fit.volatility().to_csv(args.volatility, index_label=returns.index.name or "row")
+    if args.plot:
+        import matplotlib
+
+        matplotlib.use("agg")
+        fit.plot().savefig(args.plot, dpi=150)
+    return 0
+
+
+def _simulate(args: argparse.Namespace) -> int:
+    """Simulate returns and their volatility, as CSV."""
+    _check_outputs(None, args.output)
+    path = jaxsv.simulate(_model(args), dict(args.param), args.n, key=args.key)
+    pd.concat([path.returns, path.volatility], axis=1).to_csv(
+        args.output or sys.stdout, index=False
+    )
+    return 0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command. It exits with 1 if a computation fails, and with 2 on bad input."""
+    try:
+        args = _parser().parse_args(argv)
+        keep_compiled_programs()
+        return args.run(args)
+    except BrokenPipeError:  # as under `| head`; the flush at exit must not fail again
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except (InputError, OSError, jaxsv.NumericalError) as error:
+        named = isinstance(error, OSError) and error.filename
+        print(
+            f"jaxsv: {f'{error.filename}: {error.strerror}' if named else error}", file=sys.stderr
+        )  # type: ignore[union-attr]
+        return NOT_CONVERGED if isinstance(error, jaxsv.NumericalError) else BAD_INPUT
+    except KeyboardInterrupt:
+        return 130

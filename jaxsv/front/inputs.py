@@ -1,0 +1,116 @@
+"""Turn what users pass into checked NumPy values, or say what is wrong with it and where."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsv.models.markov import Model
+from jaxsv.numerics.control import is_traced
+from jaxsv.numerics.errors import InputError, check_choice
+
+LARGEST = 1e100  # beyond it, or below its inverse, squares leave the range of float64
+
+
+def label(index: pd.Index, position: int) -> str:
+    """A row's index label, with a date shown as a date."""
+    value = index[position]
+    if isinstance(value, pd.Timestamp) and value == value.normalize():
+        return str(value.date())
+    return str(value)
+
+
+def returns_of(y: Any) -> pd.Series:
+    """A float64 copy of one series of returns, NaN where missing, with its index and name."""
+    series = _numbers(_one_series(y))
+    index, values = series.index, series.to_numpy()
+    observed = values[~np.isnan(values)]
+    if not len(observed):
+        raise InputError(
+            "the series is empty" + (": every return is missing" if len(values) else "")
+        )
+    if (bad := np.flatnonzero(np.abs(values) > LARGEST)).size:
+        cause = "infinite" if np.isinf(values[bad[0]]) else f"too large ({values[bad[0]]:g})"
+        raise InputError(f"the return at row {label(index, bad[0])} is {cause}")
+    if len(observed) > 1 and np.ptp(observed) <= 1e-12 * np.abs(observed).max():
+        raise InputError(f"the series is constant: every return is {observed[0]:g}")
+    if 0 < np.abs(observed).max() < 1 / LARGEST:
+        raise InputError(
+            f"the returns are too small (at most {np.abs(observed).max():g}); rescale them"
+        )
+    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and not index.is_monotonic_increasing:
+        row = label(index, int(np.argmin(index[1:] >= index[:-1])) + 1)
+        raise InputError(f"the dates are out of order at row {row}; sort them, oldest first")
+    return series
+
+
+def _one_series(y: Any) -> pd.Series:
+    if is_traced(y):
+        raise InputError("the returns are being traced by JAX; use jaxsv.functional there")
+    if isinstance(y, pd.Series):
+        return y
+    if isinstance(y, pd.DataFrame):
+        if y.shape[1] != 1:
+            raise InputError(f"expected one series, not a table of {y.shape[1]} columns; pick one")
+        return y.iloc[:, 0]
+    if np.ma.isMaskedArray(y):
+        y = y.astype(float).filled(np.nan)
+    values = np.asarray(y, dtype=None if hasattr(y, "shape") else object)
+    if values.ndim == 2 and values.shape[1] == 1:
+        values = values[:, 0]
+    if values.ndim != 1:
+        what = f"an array of shape {values.shape}" if values.ndim else f"{y!r:.60}"
+        raise InputError(f"expected one series of returns, not {what}")
+    return pd.Series(values, name=getattr(y, "name", None) or None)
+
+
+def _numbers(series: pd.Series) -> pd.Series:
+    if series.dtype.kind in "bcmM":
+        raise InputError(f"returns must be real numbers, not of type {series.dtype}")
+    if series.dtype.kind in "fiu":
+        values = series.to_numpy(np.float64, copy=True, na_value=np.nan)
+        return pd.Series(values, series.index, name=series.name)
+    values = np.full(len(series), np.nan)
+    for row, (value, missing) in enumerate(zip(series, series.isna(), strict=True)):
+        try:
+            if isinstance(value, str | bytes | bool | complex):
+                raise TypeError
+            values[row] = np.nan if missing else float(value)
+        except (TypeError, ValueError):
+            place = label(series.index, row)
+            raise InputError(f"the return at row {place} is not a number: {value!r:.40}") from None
+    return pd.Series(values, series.index, name=series.name)
+
+
+def params_of(model: Model, values: Any, what: str = "params") -> dict[str, np.ndarray]:
+    """Parameter values as float64 arrays, each known to the model, finite and in range."""
+    if not isinstance(model, Model):
+        raise InputError(f"model must be a model such as jaxsv.SV(), not {model!r:.60}")
+    if not isinstance(values, Mapping | pd.Series):
+        raise InputError(f"{what} must be a dict of values by name, not {values!r:.60}")
+    domains, checked = model.parameters, {}
+    for name, value in values.items():
+        check_choice("parameter", name, domains)
+        if is_traced(value):
+            raise InputError(
+                f"parameter {name!r} is being traced by JAX; use jaxsv.functional there"
+            )
+        array = np.asarray(value)
+        if array.dtype.kind not in "fiu":
+            raise InputError(f"parameter {name!r} must be a number, not {value!r:.40}")
+        domain = domains[str(name)]
+        if array.shape == domain.shape and not (
+            np.isfinite(array).all() and domain.contains(array)
+        ):
+            need = domain.requirement if np.isfinite(array).all() else "finite"
+            raise InputError(f"parameter {name!r} must be {need}, not {array.tolist()}")
+        checked[str(name)] = array.astype(np.float64)
+    return checked
+
+
+def level_of(level: Any) -> float:
+    """The probability of a band."""
+    if not (isinstance(level, float | np.floating) and 0 < level <= 0.999):
+        raise InputError(f"level must be a probability above 0 and at most 0.999, not {level!r}")
+    return float(level)

@@ -1,0 +1,1 @@
+"""The model protocols, and each family as pure single steps."""

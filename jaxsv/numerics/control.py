@@ -1,0 +1,73 @@
+"""Control flow that runs in Python on concrete values, and compiles under a transformation.
+
+An algorithm written with these helpers, whose arithmetic sits in jitted functions, has two lives.
+Called directly, Python drives it: each piece compiles once however many places call it, a branch
+that is never taken never compiles, and an interrupt works. Under `jit`, `vmap` or `grad`, the same
+code becomes one program.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+P = ParamSpec("P")
+S = TypeVar("S")
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is being transformed."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def staged(driver: Callable[P, S]) -> Callable[P, S]:
+    """Jit `driver` when an argument is traced, so that `grad` and `vmap` also compile it once."""
+    compiled = jax.jit(driver)
+
+    @functools.wraps(driver)
+    def run(*args: P.args, **kwargs: P.kwargs) -> S:
+        return (compiled if is_traced((args, kwargs)) else driver)(*args, **kwargs)
+
+    return run
+
+
+def while_loop(running: Callable[[S], Any], body: Callable[[S], S], state: S) -> S:
+    """`lax.while_loop`, run in Python for as long as the state is concrete."""
+    while not is_traced(state):
+        go = running(state)
+        if is_traced(go):
+            break
+        if not go:
+            return state
+        state = body(state)
+    return jax.lax.while_loop(running, body, state)
+
+
+def when(go: Any, update: Callable[[S], S], state: S) -> S:
+    """`update(state) if go else state`. Under `vmap` it is skipped when no lane needs it."""
+    if not is_traced(go):
+        return update(state) if go else state
+    return jax.lax.cond(_any_lane(go), lambda s: select(go, update(s), s), lambda s: s, state)
+
+
+def select(choose: Any, if_true: S, if_false: S) -> S:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(choose, a, b), if_true, if_false)
+
+
+def host(value: Any) -> Any:
+    """A concrete scalar as a NumPy scalar, so that logic on it compiles nothing."""
+    return value if is_traced(value) else jax.device_get(value)
+
+
+@jax.custom_batching.custom_vmap
+def _any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    return flag
+
+
+@_any_lane.def_vmap
+def _(size: int, batched: Any, flags: Bool[Array, " lanes"]) -> tuple[Bool[Array, ""], bool]:
+    return _any_lane(flags.any()), False

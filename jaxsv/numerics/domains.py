@@ -1,0 +1,121 @@
+"""The ranges of parameters, each with a bijection from unconstrained numbers.
+
+`scale` is the standard deviation of the returns. A domain measures its parameter against it, so the
+unconstrained problem is the same for `y` and for `c * y`.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsv.numerics.spec import Spec
+
+
+class Domain(Spec):
+    """The values that one parameter may take."""
+
+    shape: tuple[int, ...] = ()
+
+    @property
+    def size(self) -> int:
+        """The number of unconstrained coordinates."""
+        return math.prod(self.shape)
+
+    @property
+    def requirement(self) -> str:
+        """The range in words, to follow "must be"."""
+        return "finite"
+
+    @property
+    def box(self) -> tuple[float, float] | None:
+        """Where a search ends, in each unconstrained coordinate. An estimate there is at a bound."""
+        return None
+
+    def contains(self, value: Any) -> Any:
+        """Whether a finite value is in range. It works on NumPy and JAX arrays alike."""
+        return np.True_
+
+    def constrain(self, z: Float[Array, " size"], scale: Array) -> Array:
+        """The parameter at the coordinates `z`."""
+        raise NotImplementedError
+
+    def unconstrain(self, value: Array, scale: Array) -> Float[Array, " size"]:
+        """The inverse of `constrain`."""
+        raise NotImplementedError
+
+
+class Real(Domain):
+    """Any number, in the units of the returns raised to the power `units`."""
+
+    units: int = 0
+
+    def constrain(self, z: Float[Array, " size"], scale: Array) -> Array:
+        return z.reshape(self.shape) * scale**self.units
+
+    def unconstrain(self, value: Array, scale: Array) -> Float[Array, " size"]:
+        return value.ravel() / scale**self.units
+
+
+class LogVariance(Domain):
+    """Any number, on the scale of the log of the returns' variance."""
+
+    def constrain(self, z: Float[Array, " size"], scale: Array) -> Array:
+        return z.reshape(self.shape) + 2 * jnp.log(scale)
+
+    def unconstrain(self, value: Array, scale: Array) -> Float[Array, " size"]:
+        return value.ravel() - 2 * jnp.log(scale)
+
+
+class Positive(Domain):
+    """A number above `floor`. A search stays within `search`, in units of `scale ** units`."""
+
+    floor: float = 0.0
+    search: tuple[float, float] = (1e-3, 10.0)
+    units: int = 0
+
+    @property
+    def requirement(self) -> str:
+        return f"greater than {self.floor:g}"
+
+    @property
+    def box(self) -> tuple[float, float]:
+        return math.log(self.search[0] - self.floor), math.log(self.search[1] - self.floor)
+
+    def contains(self, value: Any) -> Any:
+        return (value > self.floor).all()
+
+    def constrain(self, z: Float[Array, " size"], scale: Array) -> Array:
+        return self.floor + jnp.exp(z.reshape(self.shape)) * scale**self.units
+
+    def unconstrain(self, value: Array, scale: Array) -> Float[Array, " size"]:
+        return jnp.log((value.ravel() - self.floor) / scale**self.units)
+
+
+class Interval(Domain):
+    """A number strictly between `low` and `high`. A search stays `margin` away from both."""
+
+    low: float = -1.0
+    high: float = 1.0
+    margin: float = 1e-5
+
+    @property
+    def requirement(self) -> str:
+        return f"strictly between {self.low:g} and {self.high:g}"
+
+    @property
+    def box(self) -> tuple[float, float]:
+        edge = 0.5 * math.log((self.high - self.low) / self.margin - 1)
+        return -edge, edge
+
+    def contains(self, value: Any) -> Any:
+        return ((value > self.low) & (value < self.high)).all()
+
+    def constrain(self, z: Float[Array, " size"], scale: Array) -> Array:
+        return self.low + (self.high - self.low) * jax.nn.sigmoid(2 * z.reshape(self.shape))
+
+    def unconstrain(self, value: Array, scale: Array) -> Float[Array, " size"]:
+        return 0.5 * jnp.log((value - self.low) / (self.high - value)).ravel()

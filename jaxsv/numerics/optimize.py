@@ -1,0 +1,234 @@
+"""Quasi-Newton minimisation of a smooth function of a few variables, with its Hessian.
+
+The directions are those of optax's L-BFGS, in coordinates whitened by a Hessian. The line search
+is a weak Wolfe bisection that asks for one evaluation a step. optax's own line searches trace the
+objective into themselves, which would compile a likelihood several times over.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsv.numerics.control import host, select, when, while_loop
+
+MAX_ROUNDS = 5
+MAX_EVALUATIONS = 80  # in one round
+MAX_TRIALS = 12  # in one line search
+MAX_MOVE = 1.5  # of any coordinate, in one step
+FLAT = 1e-2  # a curvature below this is no information
+
+_LBFGS = optax.scale_by_lbfgs(memory_size=12, scale_init_precond=False)
+
+
+class Point(NamedTuple):
+    """The objective at `x`. `notes` is the objective's own: it gets them back at nearby points."""
+
+    x: Float[Array, " p"]
+    value: Float[Array, ""]
+    gradient: Float[Array, " p"]
+    usable: Bool[Array, ""]  # false where the objective knows that it is inaccurate
+    notes: Any
+
+
+# (x, notes, whether x is within a difference step of where the notes were made) -> Point
+Objective = Callable[[Array, Any, bool], Point]
+
+
+class Minimum(NamedTuple):
+    """Where a minimisation ended."""
+
+    point: Point
+    hessian: Float[Array, "p p"]
+    converged: Bool[Array, ""]
+    evaluations: Int[Array, ""]
+
+
+def unstarted(x: Float[Array, " p"], notes: Any) -> Minimum:
+    """A starting point without a Hessian."""
+    p, dtype = len(x), x.dtype
+    point = Point(x, np.full((), np.inf, dtype), np.zeros(p, dtype), np.True_, notes)  # type: ignore[arg-type]
+    return Minimum(point, np.full((p, p), np.nan, dtype), np.False_, np.int32(0))  # type: ignore[arg-type]
+
+
+def minimize(
+    objective: Objective, start: Minimum, free: Bool[Array, " p"], tolerance: float
+) -> Minimum:
+    """Minimise over the `free` coordinates, from the point and the Hessian of `start`.
+
+    Each round searches, then measures the Hessian. It has converged when the value is finite and a
+    Newton step would gain about `tolerance` at most. It gives up at a point that is not usable.
+    """
+
+    def body(state: tuple[Minimum, Any, Any]) -> tuple[Minimum, Any, Any]:
+        last, rounds, _ = state
+        search = _begin(last, free)
+        search = when(rounds > 0, lambda s: _advance(s, last.point, tolerance), search)
+        search = while_loop(
+            lambda s: s.running,
+            lambda s: _advance(s, objective(s.trial, s.point.notes, False), tolerance),
+            search,
+        )
+        point = search.point
+        hessian = when(point.usable, lambda _: _hessian(objective, point, free), last.hessian)
+        spent = search.evaluations
+        found, hopeful = _judge(last, point, hessian, spent, free, tolerance)
+        return found, rounds + 1, host(hopeful) & (rounds + 1 < MAX_ROUNDS)
+
+    return while_loop(lambda state: state[2], body, (start, np.int32(0), np.True_))[0]
+
+
+@jax.jit
+def finish(found: Minimum, free: Bool[Array, " p"]) -> Minimum:
+    """Take one more Newton step from a converged point, on trust, along the directions that curve.
+
+    So close to the minimum the quadratic is as good as an evaluation, and the error is squared.
+    """
+    point = found.point
+    values, vectors = jnp.linalg.eigh(jnp.where(free & free[:, None], found.hessian, 0))
+    move = free * (vectors @ jnp.where(values > 1, -(point.gradient @ vectors) / values, 0))
+    move = jnp.where(found.converged, move, 0)
+    value = point.value + jnp.where(found.converged, 0.5 * point.gradient @ move, 0)
+    return found._replace(point=point._replace(x=point.x + move, value=value))
+
+
+def _rounding(value: Array) -> Array:
+    return jnp.finfo(value.dtype).eps * jnp.abs(value)
+
+
+def _whitener(hessian: Float[Array, "p p"], free: Bool[Array, " p"]) -> Float[Array, "p p"]:
+    """A with A A' = |H|^-1 on the free coordinates, and zero on the others."""
+    values, vectors = jnp.linalg.eigh(jnp.where(free & free[:, None], hessian, jnp.eye(len(free))))
+    return free[:, None] * vectors / jnp.sqrt(jnp.maximum(jnp.abs(values), FLAT))
+
+
+@jax.jit
+def _judge(
+    last: Minimum, point: Point, hessian: Array, spent: Array, free: Array, tolerance: float
+) -> tuple[Minimum, Array]:
+    gain = 0.5 * jnp.sum((point.gradient @ _whitener(hessian, free)) ** 2)
+    converged = point.usable & (gain < 3 * (tolerance + _rounding(point.value)))
+    evaluations = last.evaluations + spent + (point.usable * free.sum()).astype(jnp.int32)
+    moved = jnp.any(point.x != last.point.x) | jnp.isnan(last.hessian).any()
+    hopeful = ~converged & point.usable & jnp.isfinite(gain) & moved
+    return Minimum(point, hessian, converged, evaluations), hopeful
+
+
+class _Search(NamedTuple):
+    point: Point  # the last one accepted
+    trial: Float[Array, " p"]
+    whitener: Float[Array, "p p"]
+    position: Float[Array, " p"]  # of `point`, whitened
+    direction: Float[Array, " p"]  # whitened
+    steps: Float[Array, " 3"]  # too short, on trial, too long
+    memory: optax.OptState
+    trials: Int[Array, ""]
+    evaluations: Int[Array, ""]
+    running: Bool[Array, ""]
+
+
+@jax.jit
+def _begin(start: Minimum, free: Bool[Array, " p"]) -> _Search:
+    """The first trial is the start itself. Without a Hessian the search ends there."""
+    x, count = start.point.x, jnp.int32(0)
+    zero = jnp.zeros_like(x)
+    whitener, memory = _whitener(start.hessian, free), _LBFGS.init(zero)
+    memory = memory._replace(weights_memory=memory.weights_memory.astype(x.dtype))
+    steps = jnp.zeros(3, x.dtype)
+    return _Search(start.point, x, whitener, zero, zero, steps, memory, count, count, jnp.bool_(1))
+
+
+@jax.jit
+def _advance(search: _Search, new: Point, tolerance: float) -> _Search:
+    """Take in the objective at the trial point, and choose the next trial."""
+    old, whitener = search.point, search.whitener
+    short, step, long = search.steps
+    move = whitener @ search.direction
+    slope, new_slope = old.gradient @ move, new.gradient @ move
+    longest = MAX_MOVE / jnp.max(jnp.abs(move))
+    finite = jnp.isfinite(new.value) & jnp.isfinite(new.gradient).all()
+    slack = 0.1 * tolerance + 10 * _rounding(old.value)
+    lower = finite & (new.value <= old.value + 1e-4 * step * slope + slack)
+    flatter = new_slope >= 0.9 * slope
+    enough = flatter | (step >= 0.99 * longest) | (search.trials >= MAX_TRIALS // 2)
+    first = search.evaluations == 0
+
+    # Accept: turn to a new direction. A step without positive curvature adds nothing to the memory.
+    position, gradient = search.position + step * search.direction, new.gradient @ whitener
+    position = jnp.where(first, 0, position)
+    forgetful = search.memory._replace(params=position, updates=gradient)
+    ascent, memory = _LBFGS.update(gradient, select(flatter, search.memory, forgetful), position)
+    gain = 0.5 * jnp.maximum(gradient @ ascent, 0.01 * gradient @ gradient)
+    full = jnp.minimum(1, MAX_MOVE / jnp.max(jnp.abs(whitener @ ascent)))
+    accepted = search._replace(
+        point=new._replace(usable=new.usable & finite),
+        position=position,
+        direction=-ascent,
+        steps=jnp.stack([0, full, jnp.inf]),
+        memory=memory,
+        trials=jnp.int32(0),
+        running=finite & new.usable & (gain > tolerance + _rounding(new.value)),
+    )
+
+    # Reject: lengthen the step, or shorten it to the minimum of a parabola.
+    short, long = jnp.where(lower, step, short), jnp.where(lower, long, step)
+    parabola = -0.5 * slope * step / (new.value - old.value - slope * step)
+    share = jnp.where(short > 0, 0.5, jnp.clip(jnp.nan_to_num(parabola), 0.1, 0.5))
+    step = jnp.where(
+        jnp.isinf(long), jnp.minimum(4 * step, longest), short + share * (long - short)
+    )
+    rejected = search._replace(
+        steps=jnp.stack([short, step, long]),
+        trials=search.trials + 1,
+        running=search.trials + 1 < MAX_TRIALS,
+    )
+
+    after = select(first | (lower & enough), accepted, rejected)
+    return after._replace(
+        trial=after.point.x + after.steps[1] * (whitener @ after.direction),
+        evaluations=search.evaluations + 1,
+        running=after.running & (search.evaluations + 1 < MAX_EVALUATIONS),
+    )
+
+
+def _hessian(objective: Objective, point: Point, free: Bool[Array, " p"]) -> Float[Array, "p p"]:
+    """Forward differences of the gradient, which reuse its compiled program."""
+    p, dtype = len(point.x), point.x.dtype
+    step = dtype.type(2 * np.finfo(dtype).eps ** (1 / 3))
+
+    def row(state: tuple[Any, Array]) -> tuple[Any, Array]:
+        i, rows = state
+
+        def measure(rows: Array) -> Array:
+            near = objective(_nudge(point.x, i, step), point.notes, True)
+            return _record(rows, i, near.gradient, point.gradient, step)
+
+        return i + 1, when(host(free)[i], measure, rows)
+
+    free = jnp.asarray(free)
+    _, rows = while_loop(lambda s: s[0] < p, row, (np.int32(0), _blank(point.x)))
+    return _symmetric(rows, free)
+
+
+@jax.jit
+def _blank(x: Array) -> Array:
+    return jnp.zeros(x.shape * 2, x.dtype)
+
+
+@jax.jit
+def _nudge(x: Array, i: Array, step: Array) -> Array:
+    return x.at[i].add(step)
+
+
+@jax.jit
+def _record(rows: Array, i: Array, near: Array, here: Array, step: Array) -> Array:
+    return rows.at[i].set((near - here) / step)
+
+
+@jax.jit
+def _symmetric(rows: Array, free: Array) -> Array:
+    return jnp.where(free & free[:, None], (rows + rows.T) / 2, 0)

@@ -1,0 +1,62 @@
+"""Linear algebra on matrices of a few rows, unrolled into elementwise operations.
+
+Inside a scan, a call to BLAS or LAPACK costs far more than the arithmetic of a 2 x 2 matrix.
+"""
+
+import functools
+import operator
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+
+def mul(*factors: Array) -> Array:
+    """The matrix product. The last factor may be a vector."""
+    return functools.reduce(lambda right, left: _mul(left, right), reversed(factors))
+
+
+def _mul(a: Array, b: Array) -> Array:
+    terms = (a[:, k] * b[k] if b.ndim == 1 else a[:, k, None] * b[k] for k in range(a.shape[1]))
+    return functools.reduce(operator.add, terms)
+
+
+def dot(a: Float[Array, " n"], b: Float[Array, " n"]) -> Float[Array, ""]:
+    """The inner product of two vectors."""
+    return _mul(a[None], b)[0]
+
+
+def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The lower factor. It holds NaN unless the matrix is positive definite."""
+    n = len(matrix)
+    columns = []
+    for j in range(n):
+        column = matrix[:, j] / jnp.sqrt(matrix[j, j])
+        columns.append(jnp.where(jnp.arange(n) >= j, column, 0) if j else column)
+        matrix = matrix - column[:, None] * column
+    return jnp.stack(columns, axis=1)
+
+
+def invert_lower(lower: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The inverse of a lower triangular matrix."""
+    rows: list[Array] = []
+    for i, unit in enumerate(jnp.eye(len(lower), dtype=lower.dtype)):
+        for k, row in enumerate(rows):
+            unit = unit - lower[i, k] * row
+        rows.append(unit / lower[i, i])
+    return jnp.stack(rows)
+
+
+def diagonal(matrices: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
+    """The diagonals, by static slices."""
+    return jnp.stack([matrices[..., i, i] for i in range(matrices.shape[-1])], axis=-1)
+
+
+def positive_part(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
+    """A symmetric matrix with its negative eigenvalues set to zero."""
+    if len(matrix) == 1:
+        return jnp.maximum(matrix, 0)
+    middle = (matrix[0, 0] + matrix[1, 1]) / 2
+    radius = jnp.hypot(matrix[0, 0] - middle, matrix[0, 1])
+    low, high = middle - radius, middle + radius
+    top = (matrix - low * jnp.eye(2)) * jnp.maximum(high, 0) / jnp.where(radius > 0, 2 * radius, 1)
+    return jnp.where(low >= 0, matrix, top)

@@ -1,0 +1,138 @@
+"""Special functions that JAX lacks, or computes too slowly for an inner loop."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.polynomial import chebyshev, polynomial
+
+LOG_2PI = math.log(2 * math.pi)
+
+
+def log_normal(x: Array, mean: Any = 0.0, variance: Any = 1.0) -> Array:
+    """The log-density of N(mean, variance) at x."""
+    return -0.5 * (LOG_2PI + jnp.log(variance)) - (x - mean) ** 2 * (0.5 / variance)
+
+
+@jax.custom_jvp
+def fast_exp(x: Array) -> Array:
+    """exp(x) to a relative 1e-14, at twice the speed of XLA's float64 exponential on a CPU.
+
+    It writes x = k log 2 + r and multiplies a Taylor polynomial in r by the bits of 2^k.
+    """
+    if x.dtype != jnp.float64:
+        return jnp.exp(x)
+    x = jnp.clip(x, -709.0, 709.0)  # the lower end gives exactly zero
+    k = jnp.floor(x * (1 / math.log(2)) + 0.5)
+    r = x - k * math.log(2)
+    square = r * r
+    even: Any = 1 / math.factorial(10)
+    odd: Any = 1 / math.factorial(11)
+    for power in (8, 6, 4, 2, 0):
+        even = even * square + 1 / math.factorial(power)
+        odd = odd * square + 1 / math.factorial(power + 1)
+    exponent = jax.lax.bitcast_convert_type(k + (2.0**52 + 1023), jnp.int64) << 52
+    return (even + r * odd) * jax.lax.bitcast_convert_type(exponent, jnp.float64)
+
+
+fast_exp.defjvps(lambda tangent, value, x: tangent * value)
+
+
+@jax.custom_jvp
+def fast_log(x: Array) -> Array:
+    """log(x) for positive x, to 1e-15, in a form that XLA vectorises as it does not its own.
+
+    It writes x = 2^k m with m near 1, and sums the series of 2 atanh((m - 1) / (m + 1)).
+    """
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    bits = jax.lax.bitcast_convert_type(x, jnp.int64)
+    k = (bits - 0x3FE6A09E667F3BCD) >> 52  # the bits of sqrt(1/2)
+    m = jax.lax.bitcast_convert_type(bits - (k << 52), jnp.float64)
+    s = (m - 1) / (m + 1)
+    series: Any = 2 / 17
+    for power in range(15, 0, -2):
+        series = series * (s * s) + 2 / power
+    return k.astype(jnp.int32) * math.log(2) + s * series + 0 * x  # the last term passes NaN on
+
+
+fast_log.defjvps(lambda tangent, value, x: tangent / x)
+
+
+def log_chi_mgf(dof: Float[Array, ""], x: Array) -> Array:
+    """log E exp(x S), where S is chi-distributed with dof >= 3, to 1e-6 at worst.
+
+    It is the saddle-point value plus a remainder that is smooth in 1 / dof and in
+    tau = x / sqrt(x^2 + 4 dof), both bounded, and so is a polynomial to that accuracy.
+    """
+    return _log_chi_mgf(dof, x * (0.5 * jax.lax.rsqrt(dof)))
+
+
+def _saddle_point(xp: Any, half: Any) -> tuple[Any, Any]:
+    """sqrt(1 + half^2), and that plus `half` without cancellation: the peak of S over sqrt(dof)."""
+    root = xp.sqrt(1 + half**2)
+    negative = half < 0
+    far = root + xp.where(negative, -half, half)
+    return root, xp.where(negative, 1 / far, far)
+
+
+@jax.custom_jvp
+def _log_chi_mgf(dof: Array, half: Array) -> Array:
+    root, peak = _saddle_point(jnp, half)
+    leading = (dof - 0.5) * fast_log(peak) + dof * half * peak - 0.5 * fast_log(root)
+    return leading + _remainder((0, 0), half / root, 1 / dof)
+
+
+@_log_chi_mgf.defjvp
+def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    dof, half = primals
+    root, peak = _saddle_point(jnp, half)
+    flat, tau = 1 / root, half / root
+    in_dof = fast_log(peak) + half * peak - _remainder((0, 1), tau, 1 / dof) * dof**-2
+    in_half = 2 * dof * peak + flat * (_remainder((1, 0), tau, 1 / dof) * flat**2 - (1 + tau) / 2)
+    return _log_chi_mgf(dof, half), in_dof * tangents[0] + in_half * tangents[1]
+
+
+@functools.cache
+def _remainder_table() -> Float[np.ndarray, "tau inverse_dof"]:
+    """Power-series coefficients that interpolate the remainder at Chebyshev points."""
+    tau, inverse = chebyshev.chebpts1(14), (chebyshev.chebpts1(6) + 1) / 6
+    dof = 1 / inverse
+    half = (tau / np.sqrt(1 - tau**2))[:, None]
+    x = 2 * np.sqrt(dof) * half
+
+    def log_integral(x: np.ndarray) -> np.ndarray:  # of s^(dof - 1) exp(x s - s^2 / 2), in log s
+        peak = (x + np.sqrt(x**2 + 4 * dof)) / 2
+        width = 1 / np.sqrt(peak**2 + dof)
+        s = peak * np.exp(width * np.linspace(-30, 10, 161)[:, None, None])
+        return np.logaddexp.reduce(dof * np.log(s) + x * s - s**2 / 2) + np.log(width)
+
+    exact = log_integral(x) - log_integral(0 * x)
+    root, peak = _saddle_point(np, half)
+    leading = (dof - 0.5) * np.log(peak) + dof * half * peak - 0.5 * np.log(root)
+    # The remainder vanishes at tau = 0 and at 1 / dof = 0: divide by both, fit, and multiply back.
+    in_tau = polynomial.polyfit(tau, (exact - leading) * dof / tau[:, None], len(tau) - 1)
+    return np.pad(polynomial.polyfit(inverse, in_tau.T, len(inverse) - 1).T, ((1, 0), (1, 0)))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _remainder(orders: tuple[int, int], tau: Array, inverse_dof: Array) -> Array:
+    """A partial derivative of the tabulated polynomial. Its own rule keeps high orders small."""
+    table = polynomial.polyder(_remainder_table(), orders[0], axis=0)
+    table = polynomial.polyder(table, orders[1], axis=1)
+    coefficients = jnp.asarray(table, tau.dtype) @ inverse_dof ** np.arange(table.shape[1])
+    value = coefficients[-1]
+    for index in reversed(range(len(table) - 1)):
+        value = value * tau + coefficients[index]
+    return value
+
+
+@_remainder.defjvp
+def _(orders: tuple[int, int], primals: Any, tangents: Any) -> tuple[Array, Array]:
+    i, j = orders
+    change = _remainder((i + 1, j), *primals) * tangents[0]
+    return _remainder(orders, *primals), change + _remainder((i, j + 1), *primals) * tangents[1]
