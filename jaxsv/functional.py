@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxsv.engines import driver, simulation
-from jaxsv.engines.base import Band, Filtered, Likelihood, Smoothed
+from jaxsv.engines.base import Band, Engine, Filtered, Likelihood, Smoothed
 from jaxsv.engines.registry import choose_engine
 from jaxsv.engines.simulation import Path
 from jaxsv.estimators.likelihood import Estimate, Status, maximise
@@ -120,7 +120,9 @@ def fit(
     return maximise(engine, model, data, _key(key), held, first, covariance)
 
 
-def _problem(model: Model, params: Values, y: Returns, method: str, key: Key, options: Any) -> Any:
+def _problem(
+    model: Model, params: Values, y: Returns, method: str, key: Key, options: dict[str, Any]
+) -> tuple[Engine, Model, Params, Data, PRNGKeyArray]:
     engine, data = choose_engine(model, method, options), _data(y)
     return engine, model, _params(model, params, data.y.dtype), data, _key(key)
 
@@ -161,7 +163,7 @@ def _params(model: Model, values: Values, dtype: Any, complete: bool = True) -> 
 def _key(key: Key) -> PRNGKeyArray:
     if isinstance(key, jax.Array | np.ndarray):
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
-            return key  # type: ignore[return-value]
+            return key
         if key.dtype == np.uint32 and key.shape == (2,):
             return jax.random.wrap_key_data(key)
         if jnp.issubdtype(key.dtype, jnp.integer) and key.shape == ():

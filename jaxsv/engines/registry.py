@@ -26,7 +26,7 @@ def choose_engine(model: Model, method: str, options: dict[str, Any]) -> Engine:
     check_choice("method", method, ("auto", *ENGINES))
     kind = ENGINES[methods_for(model)[0] if method == "auto" else method]
     for option in options:
-        known = [field.name for field in dataclasses.fields(kind)]  # type: ignore[arg-type]
+        known = [field.name for field in dataclasses.fields(kind)]
         check_choice(f"option of method {kind.name!r}:", option, known)
     engine = kind(**options)
     if reason := engine.refusal(model):

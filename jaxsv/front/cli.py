@@ -18,7 +18,7 @@ from jaxsv.front.runtime import keep_compiled_programs
 from jaxsv.numerics.errors import InputError, check_choice
 from jaxsv.numerics.laws import LAWS
 
-NOT_CONVERGED, BAD_INPUT = 1, 2
+FAILED, BAD_INPUT = 1, 2
 
 
 class _Parser(argparse.ArgumentParser):
@@ -140,10 +140,9 @@ def _fit(args: argparse.Namespace) -> int:
     if args.json:
         args.json.write_text(json.dumps(fit.to_dict(), indent=2) + "\n", encoding="utf-8")
     if not fit.converged:
-        print(f"jaxsv: {'; '.join(fit.notes)}", file=sys.stderr)
-        return NOT_CONVERGED
+        return _fail("; ".join(fit.notes), FAILED)
     if args.volatility:
-        fit.volatility().to_csv(args.volatility, index_label=returns.index.name or "row")
+        fit.volatility().to_csv(args.volatility, index_label=str(returns.index.name or "row"))
     if args.plot:
         import matplotlib
 
@@ -162,6 +161,11 @@ def _simulate(args: argparse.Namespace) -> int:
     return 0
 
 
+def _fail(cause: object, status: int) -> int:
+    print(f"jaxsv: {cause}", file=sys.stderr)
+    return status
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command. It exits with 1 if a computation fails, and with 2 on bad input."""
     try:
@@ -171,11 +175,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # as under `| head`; the flush at exit must not fail again
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
-    except (InputError, OSError, jaxsv.NumericalError) as error:
-        named = isinstance(error, OSError) and error.filename
-        print(
-            f"jaxsv: {f'{error.filename}: {error.strerror}' if named else error}", file=sys.stderr
-        )  # type: ignore[union-attr]
-        return NOT_CONVERGED if isinstance(error, jaxsv.NumericalError) else BAD_INPUT
+    except OSError as error:
+        return _fail(f"{error.filename}: {error.strerror}" if error.filename else error, BAD_INPUT)
+    except InputError as error:
+        return _fail(error, BAD_INPUT)
+    except jaxsv.NumericalError as error:
+        return _fail(error, FAILED)
     except KeyboardInterrupt:
         return 130

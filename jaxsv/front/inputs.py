@@ -40,7 +40,7 @@ def returns_of(y: Any) -> pd.Series:
             f"the returns are too small (at most {np.abs(observed).max():g}); rescale them"
         )
     if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and not index.is_monotonic_increasing:
-        row = label(index, int(np.argmin(index[1:] >= index[:-1])) + 1)
+        row = label(index, int(np.argmin(index.values[1:] >= index.values[:-1])) + 1)
         raise InputError(f"the dates are out of order at row {row}; sort them, oldest first")
     return series
 
@@ -55,7 +55,7 @@ def _one_series(y: Any) -> pd.Series:
             raise InputError(f"expected one series, not a table of {y.shape[1]} columns; pick one")
         return y.iloc[:, 0]
     if np.ma.isMaskedArray(y):
-        y = y.astype(float).filled(np.nan)
+        y = np.ma.filled(y.astype(float), np.nan)
     values = np.asarray(y, dtype=None if hasattr(y, "shape") else object)
     if values.ndim == 2 and values.shape[1] == 1:
         values = values[:, 0]

@@ -73,9 +73,10 @@ def _read_table(path: str | os.PathLike[str]) -> pd.DataFrame:
     try:
         with open(path, encoding="utf-8-sig", newline="") as file:
             reader = csv.reader(file, skipinitialspace=True)
-            rows = {reader.line_num: row for row in reader if "".join(row).strip()}
+            numbered = [(reader.line_num, row) for row in reader]
     except (UnicodeDecodeError, csv.Error):
         raise InputError("the file is not comma-separated UTF-8 text; save it as that") from None
+    rows = {line: row for line, row in numbered if "".join(row).strip()}
     if not rows:
         raise InputError("the file is empty")
     header = [cell.strip() for cell in rows[min(rows)]]

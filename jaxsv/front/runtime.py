@@ -37,7 +37,7 @@ def keep_compiled_programs() -> None:
 
     A cached program is code, so a folder that others can write to is not used.
     """
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         try:
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsv"
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)

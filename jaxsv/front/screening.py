@@ -17,8 +17,8 @@ ADVICE = (
 
 
 def looks_like_prices(values: np.ndarray) -> bool:
-    """Whether values are almost all positive and move little from row to row."""
-    return bool(np.mean(values > 0) > 0.9 and np.var(np.diff(values)) < np.var(values))
+    """Whether values are almost never negative and move little from row to row."""
+    return bool(np.mean(values >= 0) > 0.9 and np.var(np.diff(values)) < np.var(values))
 
 
 def screen(returns: pd.Series) -> list[str]:

@@ -1,0 +1,51 @@
+"""Wall time and peak memory of `jaxsv fit`: on a new machine, again, and on a shorter series."""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from arch.data import sp500
+
+FLAGS = [[], ["--errors", "t"], ["--leverage"], ["--errors", "t", "--leverage"]]
+
+
+def run(arguments, cache):
+    """Seconds, and peak megabytes."""
+    env = os.environ | {"XDG_CACHE_HOME": str(cache)}
+    env.pop("JAX_COMPILATION_CACHE_DIR", None)
+    start = time.perf_counter()
+    child = subprocess.Popen([sys.executable, *arguments], env=env, stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(child.pid, 0)
+    assert status == 0
+    return time.perf_counter() - start, usage.ru_maxrss / (
+        2**20 if sys.platform == "darwin" else 2**10
+    )
+
+
+def main():
+    prices = sp500.load()["Adj Close"]["2005-01-03":]
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        prices.to_csv(folder / "long.csv")
+        prices.iloc[:-40].to_csv(folder / "short.csv")
+        imports = statistics.median(run(["-c", "import jax, pandas"], folder)[0] for _ in range(3))
+        print(f"Importing jax and pandas alone: {imports:.1f} s")
+        print("| Options | First | Next | 40 returns fewer | Peak MB |\n" + "|---" * 5 + "|")
+        for number, flags in enumerate(FLAGS):
+            files = ["long.csv"] + 3 * ["long.csv"] + ["short.csv"]
+            runs = [
+                run(["-m", "jaxsv", "fit", folder / file, *flags], folder / str(number))
+                for file in files
+            ]
+            seconds, megabytes = zip(*runs, strict=True)
+            times = seconds[0], statistics.median(seconds[1:4]), seconds[4]
+            cells = " ".join(flags) or "none", *(f"{t:.1f}" for t in times), f"{max(megabytes):.0f}"
+            print("|", " | ".join(cells), "|", flush=True)
+
+
+if __name__ == "__main__":
+    main()

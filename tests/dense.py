@@ -1,0 +1,73 @@
+"""Slow, plain references in NumPy and SciPy, which share no code with jaxsv."""
+
+import numpy as np
+from scipy import special, stats
+
+
+def log_error(params, e):
+    if "nu" not in params:
+        return stats.norm.logpdf(e)
+    nu = params["nu"]
+    return stats.t.logpdf(e, nu, scale=np.sqrt(1 - 2 / nu))
+
+
+def _transition(params, h, e):
+    """p(h' | h, e) times the cell width. With t errors it mixes over the chi-square given e."""
+    mu, phi, sigma = params["mu"], params["phi"], params["sigma"]
+    shock = (h - mu - phi * (h[:, None] - mu)) / sigma
+    cell = (h[1] - h[0]) / sigma / np.sqrt(2 * np.pi)
+    if e is None:
+        return np.exp(-(shock**2) / 2) * cell
+    rho, scores, weights = params["rho"], [e], [1.0]
+    if "nu" in params:
+        nu = params["nu"]
+        nodes, weights = special.roots_genlaguerre(24, (nu - 1) / 2)
+        weights = weights / weights.sum()
+        scores = [e * np.sqrt(2 * node / (nu - 2 + e**2)) for node in nodes]
+    spread = np.sqrt(1 - rho**2)
+    parts = (np.exp(-(((shock - rho * z[:, None]) / spread) ** 2) / 2) for z in scores)
+    return sum(w * part for w, part in zip(weights, parts, strict=True)) * cell / spread
+
+
+class Filter:
+    """Filter and smoother of SV on one fixed grid `h`."""
+
+    def __init__(self, params, y, h):
+        self.h, self.params, self.y = h, params, y
+        deviation = params["sigma"] / np.sqrt(1 - params["phi"] ** 2)
+        law = stats.norm.pdf(h, params["mu"], deviation) * (h[1] - h[0])
+        self.plain = _transition(params, h, None)
+        self.predicted, self.filtered = np.zeros((2, len(y), len(h)))
+        self.logliks = np.zeros(len(y))
+        for t, value in enumerate(y):
+            self.predicted[t] = law
+            if not np.isnan(value):
+                law = law * np.exp(log_error(params, self._error(t)) - h / 2)
+                self.logliks[t] = np.log(law.sum())
+                law = law / law.sum()
+            self.filtered[t] = law
+            law = law @ self._step(t)
+        self.loglik = self.logliks.sum()
+
+    def _error(self, t):
+        return (self.y[t] - self.params.get("const", 0)) * np.exp(-self.h / 2)
+
+    def _step(self, t):
+        if "rho" not in self.params or np.isnan(self.y[t]):
+            return self.plain
+        return _transition(self.params, self.h, self._error(t))
+
+    @property
+    def smoothed(self):
+        laws = self.filtered.copy()
+        for t in reversed(range(len(laws) - 1)):
+            laws[t] *= self._step(t) @ (laws[t + 1] / np.maximum(self.predicted[t + 1], 1e-300))
+        return laws
+
+    def band(self, kind, level):
+        """Columns mean, lower, upper. The quantiles need a fine grid."""
+        laws = getattr(self, kind)
+        edges = self.h + (self.h[1] - self.h[0]) / 2
+        tails = [(1 - level) / 2, (1 + level) / 2]
+        quantiles = np.array([np.interp(tails, np.cumsum(law), edges) for law in laws])
+        return np.column_stack([laws @ np.exp(self.h / 2), np.exp(quantiles / 2)])

@@ -1,0 +1,101 @@
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxsv
+from cases import MODELS, params_for, sp500
+from jaxsv.front.cli import main
+
+BASIC = MODELS["basic"]
+PARAMS = [f"--param={name}={value}" for name, value in params_for(BASIC).items()]
+
+
+@pytest.fixture
+def prices(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.exp(sp500("2008", 250).cumsum() / 100).rename("Close").to_csv("prices.csv")
+    return "prices.csv"
+
+
+def test_fit_prints_the_summary_and_writes_its_files(prices, tmp_path, capsys):
+    outputs = ["--json", "fit.json", "--volatility", "vol.csv", "--plot", "vol.png"]
+    assert (
+        main(
+            [
+                "fit",
+                prices,
+                "--errors",
+                "t",
+                "--leverage",
+                "--fixed=nu=8",
+                "--fixed=rho=-0.5",
+                *outputs,
+            ]
+        )
+        == 0
+    )
+    fit = jaxsv.fit(MODELS["t-leverage"], jaxsv.read_returns(prices), fixed={"nu": 8, "rho": -0.5})
+    assert str(fit.summary()) in capsys.readouterr().out
+    assert json.loads((tmp_path / "fit.json").read_text())["params"] == fit.params
+    written = pd.read_csv("vol.csv", index_col="date", parse_dates=True)
+    pd.testing.assert_frame_equal(written, fit.volatility(), check_index_type=False)
+    assert (tmp_path / "vol.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_simulate_writes_what_fit_can_read(tmp_path, capsys):
+    path = tmp_path / "simulated.csv"
+    assert main(["simulate", "50", *PARAMS, "--key", "4", "--output", str(path)]) == 0
+    want = jaxsv.simulate(BASIC, params_for(BASIC), 50, key=4).returns
+    np.testing.assert_array_equal(jaxsv.read_returns(path, "returns"), want)
+    assert main(["simulate", "50", *PARAMS, "--key", "4"]) == 0
+    assert capsys.readouterr().out == path.read_text()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["fit", "absent.csv"], "absent.csv: No such file"),
+        (["fit", "prices.csv", "--fixed", "phi=2"], "'phi' must be strictly between"),
+        (["fit", "prices.csv", "--fixed", "phi"], "expected NAME=NUMBER"),
+        (["fit", "prices.csv", "--column", "Open"], "unknown column 'Open'"),
+        (["fit", "prices.csv", "--volatility", "prices.csv"], "also the input"),
+        (["fit", "prices.csv", "--json", "absent/fit.json"], "no such folder"),
+        (["fit", "prices.csv", "--plot", "vol.txt"], "plot format"),
+        (["simulate", "10"], "no value for 'const'"),
+        (["forecast"], "invalid choice"),
+    ],
+)
+def test_bad_input_is_one_line_and_a_failing_status(arguments, message, prices, capsys):
+    assert main(arguments) == 2
+    out, err = capsys.readouterr()
+    assert out == ""
+    assert err.count("\n") == 1
+    assert message in err
+
+
+def test_a_failed_fit_exits_with_one_and_writes_no_volatility(prices, tmp_path, capsys):
+    assert main(["fit", prices, "--fixed", "mu=-5000", "--volatility", "vol.csv"]) == 1
+    assert "not converged" in capsys.readouterr().err
+    assert not (tmp_path / "vol.csv").exists()
+
+
+@pytest.mark.parametrize("case", ["default", "chosen", "open to others"])
+def test_the_cache_is_private_and_a_users_own_setting_wins(case, tmp_path):
+    ours, theirs = tmp_path / "jaxsv", tmp_path / "chosen"
+    env = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+    env.pop("JAX_COMPILATION_CACHE_DIR", None)
+    if case == "chosen":
+        env["JAX_COMPILATION_CACHE_DIR"] = str(theirs)
+    if case == "open to others":
+        ours.mkdir()
+        ours.chmod(0o777)
+    command = [sys.executable, "-m", "jaxsv", "simulate", "5", *PARAMS]
+    subprocess.run(command, env=env, check=True, capture_output=True)
+    used = {path.parent for path in tmp_path.glob("*/*")}
+    assert used == {"default": {ours}, "chosen": {theirs}, "open to others": set()}[case]
+    assert case != "default" or ours.stat().st_mode & 0o077 == 0

@@ -1,0 +1,123 @@
+"""The contract that every engine meets on every model, then what is particular to each."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+import dense
+import jaxsv
+from cases import MODELS, awkward, params_for, sp500
+from jaxsv import functional
+from jaxsv.engines.registry import ENGINES
+
+BASIC, LEVERAGE = MODELS["basic"], MODELS["leverage"]
+
+
+@pytest.mark.parametrize("method", ENGINES)
+@pytest.mark.parametrize("name", ["basic", "leverage", "t-leverage"])
+def test_gradients_match_finite_differences(name, method, x64):
+    model, y = MODELS[name], awkward()
+    options = {"quadrature": {"nodes": 40}, "eis": {"draws": 16}}.get(method, {})
+    f = jax.jit(
+        jax.value_and_grad(lambda p: functional.loglik(model, p, y, method=method, **options))
+    )
+    params = params_for(model)
+    gradient = f(params)[1]
+    for key, value in params.items():
+        slope = (f(params | {key: value + 1e-5})[0] - f(params | {key: value - 1e-5})[0]) / 2e-5
+        assert gradient[key] == pytest.approx(slope, rel=1e-4, abs=1e-4), key
+
+
+@pytest.mark.parametrize(
+    ("name", "regression"), [*((name, "numerical") for name in MODELS), ("leverage", "simulated")]
+)
+def test_eis_is_unbiased_and_knows_its_error(name, regression, x64):
+    model, y = MODELS[name], awkward()
+    params = params_for(model)
+    exact = jaxsv.loglik(model, params, y)
+    options = {"method": "eis", "draws": 64, "regression": regression}
+    runs = [functional.likelihood(model, params, y, key=key, **options) for key in range(200)]
+    values, errors = np.array(runs).T
+    ratios = np.exp(values - exact)
+    assert abs(ratios.mean() - 1) < 3.5 * stats.sem(ratios)
+    assert values.std() < 0.15
+    assert np.sqrt(np.mean(errors**2)) == pytest.approx(values.std(), rel=0.25)
+    assert functional.loglik(model, params, y, key=7, **options) == values[7]
+
+
+@pytest.mark.parametrize("method", ["laplace", "eis"])
+def test_approximate_volatility_is_close_and_says_what_it_is(method):
+    y, params = awkward(), params_for(LEVERAGE)
+    for kind in ("predicted", "filtered", "smoothed"):
+        got = jaxsv.volatility(LEVERAGE, params, y, kind, method=method)
+        np.testing.assert_allclose(got, jaxsv.volatility(LEVERAGE, params, y, kind), rtol=0.08)
+        assert "approximation" in got.attrs["method"]
+
+
+def dense_laplace(params, y):
+    """Laplace's formula in h[0..n], with a generic optimiser and a numerical Hessian."""
+    mu, phi, sigma, rho = (params.get(name, 0) for name in ("mu", "phi", "sigma", "rho"))
+
+    def loss(h):
+        shock = (h[1:] - mu - phi * (h[:-1] - mu)) / sigma
+        e = (y - params["const"]) * np.exp(-h[:-1] / 2)
+        given = stats.norm.logpdf(e, rho * shock, np.sqrt(1 - rho**2))
+        returns = (given if rho else dense.log_error(params, e)) - h[:-1] / 2
+        first = stats.norm.logpdf(h[0], mu, sigma / np.sqrt(1 - phi**2))
+        return -(first + np.sum(stats.norm.logpdf(shock) - np.log(sigma)) + np.nansum(returns))
+
+    mode = optimize.minimize(loss, np.zeros(len(y) + 1), jac="3-point", tol=1e-9).x
+    steps = 1e-3 * np.eye(len(mode))
+    second = lambda a, b: (
+        loss(mode + a + b) - loss(mode + a - b) - loss(mode - a + b) + loss(mode - a - b)
+    )  # noqa: E731
+    hessian = np.array([[second(a, b) for a in steps] for b in steps]) / 4e-6
+    return -loss(mode) - np.linalg.slogdet(hessian / (2 * np.pi))[1] / 2
+
+
+@pytest.mark.parametrize(
+    ("name", "changes"),
+    [
+        ("basic", {}),
+        ("t", {}),
+        ("leverage", {}),
+        ("leverage", {"rho": -0.97, "sigma": 1.5, "mu": 4.0}),
+    ],
+    ids=["basic", "t", "leverage", "not log-concave"],
+)
+def test_laplace_matches_the_dense_formula(name, changes):
+    y, params = awkward()[5:25], params_for(MODELS[name], **changes)
+    got = jaxsv.loglik(MODELS[name], params, y, method="laplace")
+    assert got == pytest.approx(dense_laplace(params, y), abs=2e-4)
+
+
+def test_the_mode_search_survives_improper_expansions(x64):
+    from jaxsv.engines.gaussian import means
+    from jaxsv.engines.mode import approximate, find_mode, prior_signal
+    from jaxsv.models.markov import days_of
+
+    params = params_for(LEVERAGE, rho=-0.95, sigma=1.0, mu=-4.0)
+    _, _, params, data, _ = functional._problem(LEVERAGE, params, awkward(), "auto", 0, {})
+    days = days_of(LEVERAGE, params, data)
+    start = prior_signal(LEVERAGE, params, days) + np.array([3.0, 2.0])
+    assert np.isnan(approximate(LEVERAGE, params, days, start).log_normaliser)
+    mode = find_mode(LEVERAGE, params, data, start)
+    assert np.isfinite(mode).all()
+    np.testing.assert_allclose(
+        means(approximate(LEVERAGE, params, days, mode)).signal, mode, atol=1e-7
+    )
+
+
+@pytest.mark.parametrize("method", ["quadrature", "laplace"])
+def test_second_derivatives_are_right_too(method, x64):
+    y, params = sp500("2008-01-01", 60).to_numpy(), params_for(BASIC)
+    options = {"nodes": 32} if method == "quadrature" else {}
+
+    def f(phi):
+        return functional.loglik(BASIC, params | {"phi": phi}, y, method=method, **options)
+
+    slope, second = (
+        jax.jit(lambda x: jax.jvp(jax.grad(f), (x,), (1.0,)))(0.9 + d) for d in (0, 1e-6)
+    )
+    assert slope[1] == pytest.approx((second[0] - slope[0]) / 1e-6, rel=1e-3)

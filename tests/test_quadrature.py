@@ -1,0 +1,109 @@
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+import dense
+import jaxsv
+from cases import MODELS, awkward, params_for, sp500
+from jaxsv import functional
+
+BASIC = MODELS["basic"]
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_likelihood_and_volatility_match_a_dense_grid(name):
+    model, y = MODELS[name], awkward()
+    params = params_for(model)
+    reference = dense.Filter(params, y, np.linspace(-7, 9, 161 if name == "t-leverage" else 641))
+    assert jaxsv.loglik(model, params, y) == pytest.approx(reference.loglik, abs=1e-4)
+    for kind in ("predicted", "filtered", "smoothed"):
+        got, want = jaxsv.volatility(model, params, y, kind, level=0.9), reference.band(kind, 0.9)
+        np.testing.assert_allclose(got["mean"], want[:, 0], rtol=1e-5)
+        # The dense quantiles are themselves linear interpolations.
+        np.testing.assert_allclose(got, want, rtol=8e-3 if name == "t-leverage" else 5e-4)
+
+
+def test_independent_days_match_one_dimensional_integrals():
+    y, params = sp500("2008-09-01", 30), params_for(BASIC, phi=0.0, sigma=1.5)
+
+    def density(h, value):
+        return stats.norm.pdf(value, 0.03, np.exp(h / 2)) * stats.norm.pdf(h, -0.3, 1.5)
+
+    want = sum(np.log(integrate.quad(density, -15, 15, (value,), epsabs=0)[0]) for value in y)
+    assert jaxsv.loglik(BASIC, params, y) == pytest.approx(want, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("changes", "jump"),
+    [
+        ({"phi": 0.999, "sigma": 0.02}, None),
+        ({"phi": -0.9, "sigma": 0.4}, None),
+        ({"phi": 0.2, "sigma": 2.5}, None),
+        ({"phi": 0.9, "sigma": 0.2}, 60.0),
+        ({"mu": -7.0, "sigma": 0.5}, None),
+    ],
+    ids=["unit root", "negative", "wild", "a peg breaks", "far from the data"],
+)
+def test_hard_parameters_and_series(changes, jump):
+    y, params = sp500("2004-01-01", 250).to_numpy(copy=True), params_for(BASIC, **changes)
+    y[200] = jump or y[200]
+    reach = 4 if params["sigma"] < 0.1 else 24
+    reference = dense.Filter(params, y, np.linspace(-reach, reach, 801))
+    assert jaxsv.loglik(BASIC, params, y) == pytest.approx(reference.loglik, abs=5e-4)
+    filtered = jaxsv.volatility(BASIC, params, y, "filtered")["mean"]
+    np.testing.assert_allclose(filtered, reference.band("filtered", 0.9)[:, 0], rtol=1e-4)
+
+
+def test_a_long_gap_widens_the_grid():
+    y, params = (
+        sp500("2004-01-01", 250).to_numpy(copy=True),
+        params_for(BASIC, phi=0.995, sigma=0.1),
+    )
+    y[20:230] = np.nan
+    want = dense.Filter(params, y, np.linspace(-9, 9, 601)).loglik
+    assert jaxsv.loglik(BASIC, params, y) == pytest.approx(want, abs=5e-4)
+
+
+@pytest.mark.parametrize("nodes", [10, 16])
+def test_the_error_estimate_covers_the_error_and_blocks_the_result(nodes, x64):
+    y, params = awkward(), params_for(BASIC)
+    want = dense.Filter(params, y, np.linspace(-7, 9, 321)).loglik
+    value, error = functional.likelihood(BASIC, params, y, nodes=nodes, tolerance=100.0)
+    assert 1e-3 < want - value < error
+    with pytest.raises(jaxsv.NumericalError, match=r"estimated error.*try method='eis'"):
+        jaxsv.loglik(BASIC, params, y, nodes=nodes)
+
+
+def test_a_coarse_spacing_is_noticed(x64):
+    """The edges carry no mass here, so only the second opinion can see the error."""
+    from jaxsv.engines.quadrature import Quadrature
+
+    class Coarse(Quadrature):
+        def prepare(self, *args):
+            window = super().prepare(*args)
+            return window._replace(coarsest=4 * window.coarsest)
+
+    y, params = awkward(), params_for(BASIC)
+    problem = functional._problem(BASIC, params, y, "auto", 0, {})[1:]
+    value, error = functional.driver.likelihood(Coarse(nodes=24), *problem)
+    assert np.isnan(value)
+    assert error > 1e-3
+
+
+def test_padding_and_trailing_gaps_change_nothing(x64):
+    model, y = MODELS["leverage"], sp500("2008-01-01", 120).to_numpy()
+    bare = functional.loglik(model, params_for(model), y)
+    assert jaxsv.loglik(model, params_for(model), y) == pytest.approx(bare, abs=1e-10)
+    longer = np.append(y, [np.nan] * 5)
+    assert jaxsv.loglik(model, params_for(model), longer) == pytest.approx(bare, abs=1e-4)
+
+
+def test_later_returns_change_no_earlier_prediction():
+    model, y = MODELS["leverage"], awkward()
+    changed = y.copy()
+    changed[60] = -25.0
+    before, after = (
+        jaxsv.volatility(model, params_for(model), x, "predicted") for x in (y, changed)
+    )
+    np.testing.assert_allclose(before[:61], after[:61], rtol=1e-4)
+    assert after["mean"][61] > 1.5 * before["mean"][61]
