@@ -26,7 +26,7 @@ def test_gradients_match_finite_differences(name, method, x64):
     gradient = f(params)[1]
     for key, value in params.items():
         slope = (f(params | {key: value + 1e-5})[0] - f(params | {key: value - 1e-5})[0]) / 2e-5
-        assert gradient[key] == pytest.approx(slope, rel=1e-4, abs=1e-4), key
+        assert gradient[key] == pytest.approx(float(slope), rel=1e-4, abs=1e-4), key
 
 
 @pytest.mark.parametrize(
@@ -69,9 +69,10 @@ def dense_laplace(params, y):
 
     mode = optimize.minimize(loss, np.zeros(len(y) + 1), jac="3-point", tol=1e-9).x
     steps = 1e-3 * np.eye(len(mode))
-    second = lambda a, b: (
-        loss(mode + a + b) - loss(mode + a - b) - loss(mode - a + b) + loss(mode - a - b)
-    )  # noqa: E731
+
+    def second(a, b):
+        return loss(mode + a + b) - loss(mode + a - b) - loss(mode - a + b) + loss(mode - a - b)
+
     hessian = np.array([[second(a, b) for a in steps] for b in steps]) / 4e-6
     return -loss(mode) - np.linalg.slogdet(hessian / (2 * np.pi))[1] / 2
 
@@ -120,4 +121,4 @@ def test_second_derivatives_are_right_too(method, x64):
     slope, second = (
         jax.jit(lambda x: jax.jvp(jax.grad(f), (x,), (1.0,)))(0.9 + d) for d in (0, 1e-6)
     )
-    assert slope[1] == pytest.approx((second[0] - slope[0]) / 1e-6, rel=1e-3)
+    assert slope[1] == pytest.approx(float(second[0] - slope[0]) / 1e-6, rel=1e-3)

@@ -84,7 +84,7 @@ def test_states_and_simulation_under_jit(x64):
     y, filtered, smoothed = run(BASIC, PARAMS, jax.random.key(3))
     np.testing.assert_allclose(y, jaxsv.simulate(BASIC, PARAMS, 50, key=3).returns)
     assert filtered.logliks.sum() == pytest.approx(jaxsv.loglik(BASIC, PARAMS, y), abs=1e-4)
-    assert smoothed.smoothed.mean[-1] == pytest.approx(filtered.filtered.mean[-1], rel=1e-8)
+    assert smoothed.smoothed.mean[-1] == pytest.approx(float(filtered.filtered.mean[-1]), rel=1e-8)
 
 
 @pytest.mark.parametrize("method", ["quadrature", "laplace", "eis"])

@@ -46,12 +46,12 @@ def test_conditioning_matches_the_dense_gaussian(m, r):
 
     posterior = jax.jit(condition)(dynamics, level, sites)
     normaliser = at_zero + linear @ shocks / 2 - np.linalg.slogdet(precision)[1] / 2
-    assert posterior.log_normaliser == pytest.approx(normaliser, abs=1e-10)
+    assert posterior.log_normaliser == pytest.approx(float(normaliser), abs=1e-10)
     path = jax.jit(means)(posterior)
     np.testing.assert_allclose(path.shocks, shocks, atol=1e-10)
     np.testing.assert_allclose(path.signal.ravel(), level.ravel() + A @ shocks, atol=1e-10)
     blocks = [spread[2 * t : 2 * t + 2, 2 * t : 2 * t + 2] for t in range(DAYS)]
-    np.testing.assert_allclose(jax.jit(covariances)(posterior)[0], blocks, atol=1e-10)
+    np.testing.assert_allclose(jax.jit(covariances)(posterior), blocks, atol=1e-10)
 
     # Draws are linear in their normals, so unit vectors reveal their whole covariance.
     units = np.eye(A.shape[1])

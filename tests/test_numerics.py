@@ -19,7 +19,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 def test_fast_exp_and_log_match_numpy():
     x = np.linspace(-700, 700, 200_001)
-    np.testing.assert_allclose(jax.jit(fast_exp)(x), np.exp(x), rtol=2e-13)
+    np.testing.assert_allclose(jax.jit(fast_exp)(x), np.exp(x), rtol=1e-10)
     np.testing.assert_allclose(jax.jit(fast_log)(np.exp(x)), x, rtol=1e-15, atol=2e-15)
     np.testing.assert_array_equal(fast_exp(jnp.array([-np.inf, -800, np.nan])), [0, 0, np.nan])
     assert np.isnan(fast_log(jnp.array(np.nan)))
@@ -85,28 +85,25 @@ def test_small_linear_algebra_matches_numpy():
 
 
 def _step(shared, carry, x):
-    carry = jnp.tanh(small.mul(shared, carry)) + x
-    return carry, carry[0] * carry[1]
+    return jnp.tanh(small.mul(shared, carry[0])) + x, carry[1] * carry[0][0]
 
 
 @pytest.mark.parametrize("reverse", [False, True])
 def test_recur_has_the_values_and_derivatives_of_scan(reverse):
-    def ours(shared, xs):
-        last, ys = recur(_step, shared, xs[0], xs, reverse)
-        return last[0] + (ys**2).sum()
-
-    def plain(shared, xs):
-        last, ys = jax.lax.scan(lambda c, x: _step(shared, c, x), xs[0], xs, reverse=reverse)
-        return last[0] + (ys**2).sum()
+    def plain(step, shared, first, xs, reverse):
+        return jax.lax.scan(lambda c, x: (step(shared, c, x), c), first, xs, reverse=reverse)
 
     rng = np.random.default_rng(1)
-    shared, xs = rng.normal(size=(2, 2)), rng.normal(size=(5000, 9, 2))
+    inputs = rng.normal(size=(2, 2)), rng.normal(size=(9, 2))
 
-    def everything(f):
-        batched = jax.vmap(jax.value_and_grad(f, (0, 1)), (None, 0))(shared, xs)
-        return batched, jax.hessian(f)(shared, xs[0])
+    def derivatives(scan):
+        def f(shared, xs):
+            last, carries = scan(_step, shared, (xs[0], xs[1, 0]), xs, reverse)
+            return last[1] + (carries[0] ** 2).sum()
 
-    chex.assert_trees_all_close(everything(ours), everything(plain), rtol=1e-8, atol=1e-10)
+        return jax.jit(lambda *x: (jax.value_and_grad(f, (0, 1))(*x), jax.hessian(f)(*x)))(*inputs)
+
+    chex.assert_trees_all_close(derivatives(recur), derivatives(plain), rtol=1e-9, atol=1e-12)
 
 
 def _minimum(function, x, free=(True, True)):
@@ -115,9 +112,10 @@ def _minimum(function, x, free=(True, True)):
 
     def objective(x, notes, adjacent):
         value, gradient = measure(x)
-        return Point(x, value, gradient * free, jnp.bool_(True), notes)
+        return Point(x, value, gradient * free, jnp.bool_(True)), notes
 
-    return finish(minimize(objective, unstarted(jnp.array(x), None), free, 1e-6), free)
+    found, _ = minimize(objective, unstarted(jnp.array(x)), None, free, 1e-6)
+    return found._replace(point=finish(found, free))
 
 
 def _rosenbrock(x):

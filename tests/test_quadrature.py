@@ -93,9 +93,9 @@ def test_a_coarse_spacing_is_noticed(x64):
 def test_padding_and_trailing_gaps_change_nothing(x64):
     model, y = MODELS["leverage"], sp500("2008-01-01", 120).to_numpy()
     bare = functional.loglik(model, params_for(model), y)
-    assert jaxsv.loglik(model, params_for(model), y) == pytest.approx(bare, abs=1e-10)
+    assert jaxsv.loglik(model, params_for(model), y) == pytest.approx(float(bare), abs=1e-10)
     longer = np.append(y, [np.nan] * 5)
-    assert jaxsv.loglik(model, params_for(model), longer) == pytest.approx(bare, abs=1e-4)
+    assert jaxsv.loglik(model, params_for(model), longer) == pytest.approx(float(bare), abs=1e-4)
 
 
 def test_later_returns_change_no_earlier_prediction():

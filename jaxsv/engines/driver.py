@@ -17,6 +17,7 @@ from jaxsv.models.data import Data
 from jaxsv.models.markov import Model, in_range
 from jaxsv.numerics.control import host, is_traced, staged, when
 from jaxsv.numerics.laws import Params
+from jaxsv.numerics.programs import program
 
 S = TypeVar("S")
 
@@ -52,7 +53,7 @@ def audited(
     return result.error if other is None else _disagreement(result, value_at(other))
 
 
-@jax.jit
+@program
 def _disagreement(result: Likelihood, other: Array) -> Array:
     return jax.lax.stop_gradient(jnp.maximum(result.error, jnp.abs(result.value - other)))
 
@@ -108,14 +109,21 @@ def _states(
     guide = engine.prepare(model, params, data, key, engine.no_hint(model, params, data))
 
     def attempt(version: Engine, _: S) -> S:
-        return _run(task, version, model, params, data, guide, level)
+        return (_filter if task == "filter" else _smooth)(
+            version, model, params, data, guide, level
+        )
 
     return _settle(engine, model, params, data, guide, task, attempt, blank)
 
 
-@partial(jax.jit, static_argnums=0)
-def _run(task: str, engine: Engine, *args: Any) -> Any:
-    return getattr(engine, task)(*args)
+@program
+def _filter(engine: Engine, *args: Any) -> Filtered:
+    return engine.filter(*args)
+
+
+@program
+def _smooth(engine: Engine, *args: Any) -> Smoothed:
+    return engine.smooth(*args)
 
 
 def _settle(
@@ -135,14 +143,14 @@ def _settle(
     return _blank_if(unsettled(result), model, params, result)
 
 
-@jax.jit
+@program
 def _blank_if(failed: Array, model: Model, params: Params, result: Any) -> Any:
     """Multiply by NaN, so that a gradient shows the failure too. The error stays as measured."""
     factor = jnp.where(failed | ~in_range(model, params), jnp.nan, 1)
     return jax.tree.map(lambda x: x * factor, result)._replace(error=result.error)
 
 
-@jax.jit
+@program
 def _evaluate(engine: Engine, model: Model, params: Params, data: Data, guide: Any) -> Likelihood:
     return _gradient_first(engine, model, params, data, guide)
 

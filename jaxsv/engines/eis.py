@@ -30,7 +30,7 @@ from jaxsv.models.markov import days_of
 from jaxsv.numerics.control import select
 from jaxsv.numerics.errors import check_choice, check_count
 from jaxsv.numerics.laws import Params
-from jaxsv.numerics.small import cholesky, invert_lower, mul
+from jaxsv.numerics.small import cholesky, dot, invert_lower, mul
 
 # Added to the variance of the regressors, so that a degenerate signal still spans a regression.
 JITTER = 1e-4
@@ -95,11 +95,12 @@ class EIS(ModeEngine):
         def improve(current: tuple[Sites, Posterior], _: None) -> tuple[Any, None]:
             posterior = current[1]
             jitter = JITTER * jnp.eye(level.shape[1], dtype=level.dtype)
-            root = jax.vmap(cholesky)(covariances(posterior)[0] + jitter)
+            root = jax.vmap(cholesky)(covariances(posterior) + jitter)
             design = self._design(posterior, root, guide.key)
             regress = partial(_regress, model, params)
             axes = (0, 0, 0, *(0 if part.ndim == 3 else None for part in design))
             sites = jax.vmap(regress, axes)(days, means(posterior).signal, root, *design)
+            sites = jax.vmap(_damp)(current[0], sites, root)
             proposal = condition(dynamics, level, sites)
             return select(jnp.isfinite(proposal.log_normaliser), (sites, proposal), current), None
 
@@ -156,6 +157,15 @@ def _regress(
         mul(inverse.T, upper + upper.T, inverse),
     )
     return Sites(centre, coefficients[0], slope, -precision)
+
+
+def _damp(old: Sites, new: Sites, root: Float[Array, "k k"]) -> Sites:
+    """Move only part of the way to the new site where h is uncertain: a full step overshoots."""
+    keep = root[0, 0] ** 2 / (2 + root[0, 0] ** 2)
+    away = new.centre - old.centre
+    slope = old.slope - mul(old.precision, away)
+    old = Sites(new.centre, old.value + dot(away, old.slope + slope) / 2, slope, old.precision)
+    return jax.tree.map(lambda a, b: b + keep * (a - b), old, new)
 
 
 def _normals(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:

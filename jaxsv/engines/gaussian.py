@@ -12,6 +12,7 @@ No state covariance is inverted, so it may be singular, and a precision may be z
 The result is NaN exactly when the product as a whole is not a proper Gaussian.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -33,7 +34,7 @@ class Sites(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    """The conditioned chain. a[0] is `dynamics.first_root @ (first_offset + first_root @ N(0, I))`."""
+    """The conditioned chain. The normals behind a[0] are `first_offset + first_root @ N(0, I)`."""
 
     dynamics: Dynamics
     level: Float[Array, "T k"]  # the prior mean of the signal
@@ -42,6 +43,8 @@ class Posterior(NamedTuple):
     offset: Float[Array, "T r"]
     gain: Float[Array, "T r m"]
     root: Float[Array, "T r r"]
+    later: tuple[Float[Array, "T m m"], Float[Array, "T m"]]  # (P, q) of the sites after each day
+    whole: tuple[Float[Array, "m m"], Float[Array, " m"]]  # (P, q) of all the sites
     log_normaliser: Float[Array, ""]  # log E prod g[t], under the prior
 
 
@@ -51,13 +54,14 @@ def condition(dynamics: Dynamics, level: Float[Array, "T k"], sites: Sites) -> P
     away = sites.centre - level
     pull = jax.vmap(mul)(sites.precision, away)
     constant = sites.value - jax.vmap(dot)(away, sites.slope + pull / 2)
-    (P, q), (whitener, scaled, cross) = recur(
-        _integrate_shock,
+    maps, days = (
         (dynamics.step_matrix, dynamics.signal_matrix),
-        (jnp.zeros((m, m), dtype), jnp.zeros(m, dtype)),
         (sites.precision, sites.slope + pull),
-        reverse=True,
     )
+    (P, q), later = recur(
+        _step_back, maps, (jnp.zeros((m, m), dtype), jnp.zeros(m, dtype)), days, True
+    )
+    _, (whitener, scaled, cross) = jax.vmap(partial(_integrate_shock, maps))(later, days)
     S = dynamics.first_root
     first_whitener = invert_lower(cholesky(jnp.eye(m, dtype=dtype) + mul(S.T, P, S)))
     first_scaled = mul(first_whitener, S.T, q)
@@ -66,8 +70,8 @@ def condition(dynamics: Dynamics, level: Float[Array, "T k"], sites: Sites) -> P
     root = whitener.mT
     offset, gain = jax.vmap(mul)(root, scaled), -jax.vmap(mul)(root, cross)
     first_offset = mul(first_whitener.T, first_scaled)
-    total = first + daily.sum()
-    return Posterior(dynamics, level, first_offset, first_whitener.T, offset, gain, root, total)
+    chain = first_offset, first_whitener.T, offset, gain, root
+    return Posterior(dynamics, level, *chain, later, (P, q), first + daily.sum())
 
 
 def _integrate_shock(maps: Any, later: Any, site: Any) -> tuple[Any, Any]:
@@ -82,11 +86,15 @@ def _integrate_shock(maps: Any, later: Any, site: Any) -> tuple[Any, Any]:
     return ((P + P.T) / 2, g[:m] - mul(cross.T, scaled)), (whitener, scaled, cross)
 
 
+def _step_back(maps: Any, later: Any, site: Any) -> Any:
+    return _integrate_shock(maps, later, site)[0]
+
+
 class Means(NamedTuple):
     """The posterior mean path. `shocks` are the standard normals behind it, a[0]'s first."""
 
     signal: Float[Array, "T k"]
-    state: Float[Array, "T+1 m"]
+    joint: Float[Array, "T m+r"]  # (a[t], eta[t])
     shocks: Float[Array, " m+T*r"]
 
 
@@ -94,36 +102,46 @@ def means(posterior: Posterior) -> Means:
     """The forward pass for the mean, which is also the mode."""
     dynamics = posterior.dynamics
     first = mul(dynamics.first_root, posterior.first_offset)
-    last, joint = recur(_move, dynamics.step_matrix, first, (posterior.offset, posterior.gain))
-    m = len(first)
+    F, policy = dynamics.step_matrix, (posterior.offset, posterior.gain)
+    last, states = recur(_move, F, first, policy, False)
+    joint = jax.vmap(_with_shock)(states, policy)
     signal = posterior.level + jax.vmap(mul, (None, 0))(dynamics.signal_matrix, joint)
-    shocks = jnp.concatenate([posterior.first_offset, joint[:, m:].ravel()])
-    return Means(signal, jnp.concatenate([joint[:, :m], last[None]]), shocks)
+    shocks = jnp.concatenate([posterior.first_offset, joint[:, len(last) :].ravel()])
+    return Means(signal, joint, shocks)
 
 
-def _move(F: Array, state: Array, day: Any) -> tuple[Array, Array]:
-    push, gain = day
-    joint = jnp.concatenate([state, push + mul(gain, state)])
-    return mul(F, joint), joint
+def _with_shock(state: Float[Array, " m"], policy: Any) -> Float[Array, " m+r"]:
+    offset, gain = policy
+    return jnp.concatenate([state, offset + mul(gain, state)])
 
 
-def covariances(posterior: Posterior) -> tuple[Float[Array, "T k k"], Float[Array, "T m m"]]:
-    """The posterior covariance of each day's signal, and of its state."""
-    dynamics = posterior.dynamics
+def _move(F: Array, state: Array, policy: Any) -> Array:
+    return mul(F, _with_shock(state, policy))
+
+
+def joint_covariances(posterior: Posterior) -> Float[Array, "T m+r m+r"]:
+    """The posterior covariance of each day's (a, eta)."""
+    F = posterior.dynamics.step_matrix
+    return _covariances(posterior, jnp.eye(F.shape[1], dtype=F.dtype))
+
+
+def covariances(posterior: Posterior) -> Float[Array, "T k k"]:
+    """The posterior covariance of each day's signal."""
+    return _covariances(posterior, posterior.dynamics.signal_matrix)
+
+
+def _covariances(posterior: Posterior, matrix: Float[Array, "n m+r"]) -> Float[Array, "T n n"]:
+    dynamics, policy = posterior.dynamics, (posterior.gain, posterior.root)
     root = mul(dynamics.first_root, posterior.first_root)
-    maps = dynamics.step_matrix, dynamics.signal_matrix
-    return recur(_spread, maps, mul(root, root.T), (posterior.gain, posterior.root))[1]
+    _, states = recur(_spread, dynamics.step_matrix, mul(root, root.T), policy, False)
+    return jax.vmap(partial(_spread, matrix))(states, policy)
 
 
-def _spread(maps: Any, covariance: Array, day: Any) -> tuple[Array, Any]:
-    gain, root = day
-    m = len(covariance)
-
-    def of(matrix: Array) -> Array:
-        on_state, on_noise = matrix[:, :m] + mul(matrix[:, m:], gain), mul(matrix[:, m:], root)
-        return mul(on_state, covariance, on_state.T) + mul(on_noise, on_noise.T)
-
-    return of(maps[0]), (of(maps[1]), covariance)
+def _spread(matrix: Float[Array, "n m+r"], covariance: Float[Array, "m m"], policy: Any) -> Array:
+    """The covariance of matrix @ (a, eta), given that of a."""
+    (gain, root), m = policy, len(covariance)
+    on_state, on_noise = matrix[:, :m] + mul(matrix[:, m:], gain), mul(matrix[:, m:], root)
+    return mul(on_state, covariance, on_state.T) + mul(on_noise, on_noise.T)
 
 
 def deviations(

@@ -13,6 +13,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxsv.engines.base import Band, Engine, Filtered, Likelihood, Smoothed
 from jaxsv.engines.gaussian import Posterior, covariances, means
+from jaxsv.engines.laplace_score import laplace_loglik
 from jaxsv.engines.mode import Signal, approximate, differentiable, find_mode
 from jaxsv.engines.moment_filter import moment_filter
 from jaxsv.models.data import Data
@@ -52,7 +53,7 @@ class ModeEngine(Engine):
 
     def smooth(self, model: Any, params: Params, data: Data, guide: Any, level: Any) -> Smoothed:
         posterior = self.approximation(model, params, data, guide)
-        h, variance = means(posterior).signal[:, 0], covariances(posterior)[0][:, 0, 0]
+        h, variance = means(posterior).signal[:, 0], covariances(posterior)[:, 0, 0]
         return Smoothed(Band.lognormal(h, variance, level), 0 * posterior.log_normaliser)
 
 
@@ -64,5 +65,5 @@ class Laplace(ModeEngine):
     smoother_description: ClassVar[str] = "the Gaussian at the mode (an approximation)"
 
     def evaluate(self, model: Any, params: Params, data: Data, guide: ModeGuide) -> Likelihood:
-        value = self.approximation(model, params, data, guide).log_normaliser
+        value = laplace_loglik(model, params, data, guide.hint)
         return Likelihood(value, jnp.zeros_like(jax.lax.stop_gradient(value)))

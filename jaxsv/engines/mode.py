@@ -13,7 +13,7 @@ from jaxsv.models.gaussian_state import GaussianStateModel
 from jaxsv.models.markov import days_of
 from jaxsv.numerics.control import select
 from jaxsv.numerics.laws import Params
-from jaxsv.numerics.recurrence import forward_mode
+from jaxsv.numerics.programs import program
 from jaxsv.numerics.small import positive_part
 
 MAX_STEPS = 300
@@ -57,7 +57,7 @@ class _Search(NamedTuple):
     steps: Int[Array, ""]
 
 
-@jax.jit
+@program
 def find_mode(model: GaussianStateModel, params: Params, data: Data, hint: Signal) -> Signal:
     """Maximise log p(y | signal) + log p(shocks) by Newton steps. NaN if they do not settle.
 
@@ -82,7 +82,7 @@ def find_mode(model: GaussianStateModel, params: Params, data: Data, hint: Signa
         )
         target = means(condition(dynamics, level, sites._replace(precision=precision)))
         distance = jnp.max(jnp.abs(target.signal - search.around))
-        proper, near = jnp.isfinite(distance), distance < eps ** (1 / 3)
+        proper, near = jnp.isfinite(distance), distance < eps**0.25
         floor = search.height - 100 * eps * (len(level) + jnp.abs(search.height))
 
         def halve(trial: Any) -> Any:
@@ -109,26 +109,20 @@ def find_mode(model: GaussianStateModel, params: Params, data: Data, hint: Signa
     return jnp.where(end.found, end.signal, jnp.nan)
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
 def differentiable(model: GaussianStateModel, params: Params, data: Data, mode: Signal) -> Signal:
-    """`mode`, with its derivatives in the parameters and the data, higher ones included.
+    """`mode`, with its derivatives of every order in the parameters and the data.
 
     A Newton step has a zero Jacobian at its fixed point, so the mode moves as the step does.
     """
-    return _attach(model, False, params, data, mode)
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _attach(
-    model: GaussianStateModel, outer: bool, params: Params, data: Data, mode: Signal
-) -> Signal:
     return mode
 
 
-@_attach.defjvp
-def _(model: GaussianStateModel, outer: bool, primals: Any, tangents: Any) -> tuple[Signal, Signal]:
-    mode = _attach(model, True, *primals)
+@differentiable.defjvp
+def _(model: GaussianStateModel, primals: Any, tangents: Any) -> tuple[Signal, Signal]:
+    mode = differentiable(model, *primals)
 
     def newton(params: Params, data: Data) -> Signal:
         return means(approximate(model, params, days_of(model, params, data), mode)).signal
 
-    return mode, jax.jvp(forward_mode(newton) if outer else newton, primals[:2], tangents[:2])[1]
+    return mode, jax.jvp(newton, primals[:2], tangents[:2])[1]

@@ -1,8 +1,8 @@
 """Maximum likelihood with any engine.
 
 A cheap pilot engine climbs from the model's starts. The chosen engine then starts at the pilot's
-estimate with the pilot's Hessian, so it needs only a few steps. If its numerical error at the end is
-too large, it refines and climbs on.
+estimate with the pilot's Hessian, so it needs only a few steps. If its numerical error at the end
+is too large, it refines and climbs on.
 """
 
 import enum
@@ -21,9 +21,10 @@ from jaxsv.estimators.space import Space, params_at
 from jaxsv.estimators.uncertainty import daily_scores, uncertainty
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model, in_range
-from jaxsv.numerics.control import host, is_traced, select, while_loop
+from jaxsv.numerics.control import host, is_traced, when, while_loop
 from jaxsv.numerics.laws import Params
 from jaxsv.numerics.optimize import Minimum, Point, finish, minimize, unstarted
+from jaxsv.numerics.programs import program
 
 # A search stops when a Newton step would gain less log-likelihood than this.
 TOLERANCE = 5e-5  # a hundredth of a standard error, which `finish` then squares
@@ -42,7 +43,7 @@ class Status(enum.IntEnum):
 
 
 class Estimate(NamedTuple):
-    """A fit. Unless `status` is `Status.CONVERGED`, the numbers only say where the search stopped."""
+    """A fit. Unless `status` is `Status.CONVERGED`, it only says where the search stopped."""
 
     params: Params
     std_errors: Params  # 0 if fixed; NaN if at a bound or unidentified
@@ -52,7 +53,6 @@ class Estimate(NamedTuple):
     status: Int[Array, ""]
     at_bound: dict[str, Int[Array, ""]]  # -1 lower, 1 upper, 0 neither
     unidentified: dict[str, Bool[Array, ""]]
-    evaluations: Int[Array, ""]
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -65,6 +65,9 @@ class _Notes(NamedTuple):
     error: Float[Array, ""]
 
 
+_Found = tuple[Minimum, _Notes]
+
+
 def maximise(
     engine: Engine,
     model: Model,
@@ -74,7 +77,7 @@ def maximise(
     start: Params,
     covariance: str,
 ) -> Estimate:
-    """Fit the parameters that are not `fixed`. `start` overrides the model's own starts."""
+    """Fit the parameters that are not `fixed`. `start` is tried before the model's own starts."""
     run = _maximise_traced if is_traced((data, key, fixed, start)) else _maximise
     return run(engine, model, data, key, fixed, start, covariance)
 
@@ -90,37 +93,30 @@ def _maximise(
 ) -> Estimate:
     space, starts = _set_up(model, data, fixed, start)
     pilot = engine.pilot(model)
-    best = _best_of(
-        pilot or engine, space, data, key, starts, PILOT_TOLERANCE if pilot else TOLERANCE
-    )
+    tolerance = PILOT_TOLERANCE if pilot else TOLERANCE
+    best, notes = _best_of(pilot or engine, space, data, key, starts, tolerance)
     if pilot:
-        best = _polish(engine, space, data, key, best)
-    best = finish(best, space.free)
+        best, notes = _polish(engine, space, data, key, best, notes)
+    x, params, loglik, status = _verdict(space, best, accurate(engine, notes.error, data))
     scores = None
     if covariance != "hessian":
-        scores = daily_scores(choose_engine(model, "auto", {}), space, best.point.x, data, key)
-    spread = uncertainty(space, best.point.x, best.hessian, scores, covariance)
-    params, loglik, status = _verdict(space, best, accurate(engine, best.point.notes.error, data))
+        scores = daily_scores(choose_engine(model, "auto", {}), space, x, data, key)
+    spread = uncertainty(space, x, None if covariance == "opg" else best.hessian, scores)
     return Estimate(
-        params=params,
-        loglik=loglik,
-        loglik_error=best.point.notes.error,
-        status=status,
-        evaluations=best.evaluations,
-        **spread._asdict(),
+        params, loglik=loglik, loglik_error=notes.error, status=status, **spread._asdict()
     )
 
 
 _maximise_traced = jax.jit(_maximise, static_argnames="covariance")
 
 
-@jax.jit
+@program
 def _set_up(model: Model, data: Data, fixed: Params, start: Params) -> tuple[Space, Array]:
     domains, dtype = model.parameters, data.y.dtype
     own = model.starts(data)
     starts = [
-        {name: jnp.asarray((given | start | fixed)[name], dtype) for name in domains}
-        for given in (own[:1] if start else own)
+        {name: jnp.asarray((given | fixed)[name], dtype) for name in domains}
+        for given in ([own[0] | start, *own] if start else own)
     ]
     free = [name not in fixed for name, domain in domains.items() for _ in range(domain.size)]
     space = Space(model, data.scale, jnp.array(free), starts[0])
@@ -129,108 +125,98 @@ def _set_up(model: Model, data: Data, fixed: Params, start: Params) -> tuple[Spa
 
 def _best_of(
     engine: Engine, space: Space, data: Data, key: Array, starts: Array, tolerance: float
-) -> Minimum:
+) -> _Found:
     """Climb from the first start, and from the others unless it leads to a firm maximum."""
-    objective = partial(_objective, engine, space, data, key)
-    x = _row(starts, np.int32(0))
-    params = params_at(space, x)
-    guide = engine.prepare(
-        space.model, params, data, key, engine.no_hint(space.model, params, data)
+    objective, model, starts = (
+        partial(_objective, engine, space, data, key),
+        space.model,
+        host(starts),
     )
-    notes = _Notes(guide, np.zeros((), x.dtype))  # type: ignore[arg-type]
+    params = params_at(space, starts[0])
+    guide = engine.prepare(model, params, data, key, engine.no_hint(model, params, data))
+    zero: Any = np.zeros((), starts.dtype)
 
-    def body(state: tuple[Minimum, Any, Any]) -> tuple[Minimum, Any, Any]:
+    def body(state: tuple[_Found, Any, Any]) -> tuple[_Found, Any, Any]:
         best, i, _ = state
-        found = minimize(objective, unstarted(_row(starts, i), notes), space.free, tolerance)
-        best, firm = _better(space, best, found)
-        return best, i + 1, (i + 1 < len(starts)) & ~(host(firm) & (i == 0))
-
-    return while_loop(lambda state: state[2], body, (unstarted(x, notes), np.int32(0), np.True_))[0]
-
-
-@jax.jit
-def _row(starts: Array, i: Array) -> Array:
-    return starts[i]
-
-
-@jax.jit
-def _better(space: Space, best: Minimum, found: Minimum) -> tuple[Minimum, Array]:
-    """The higher of two maxima, and whether the new one is firm. A converged one comes first."""
-    higher = found.point.value < best.point.value - PILOT_TOLERANCE
-    wins = jnp.where(found.converged == best.converged, higher, found.converged) | (
-        best.evaluations == 0
-    )
-    curvature = jnp.where(
-        space.free & space.free[:, None], found.hessian, 2 * FIRM * jnp.eye(len(space.free))
-    )
-    firm = (
-        found.converged
-        & jnp.isfinite(jnp.linalg.cholesky(curvature - FIRM * jnp.eye(len(curvature)))).all()
-    )
-    return select(wins, found, best)._replace(
-        evaluations=best.evaluations + found.evaluations
-    ), firm
-
-
-def _polish(engine: Engine, space: Space, data: Data, key: Array, pilot: Minimum) -> Minimum:
-    """Climb on from the pilot's estimate, refining the engine until it is accurate there."""
-    model, x = space.model, _inward(space, pilot.point.x)
-    guide = engine.prepare(model, params_at(space, x), data, key, pilot.point.notes.guide.hint)
-    unknown: Any = np.full((), np.nan, x.dtype)
-    start = pilot._replace(point=pilot.point._replace(x=x, notes=_Notes(guide, unknown)))
-
-    def attempt(version: Engine, last: Minimum) -> Minimum:
         found = minimize(
-            partial(_objective, version, space, data, key), last, space.free, TOLERANCE
+            objective, unstarted(starts[i]), _Notes(guide, zero), space.free, tolerance
         )
-        point = found.point
-        guide, error = point.notes
+        wins, firm = host(_compare(found[0], best[0], space.free))
+        best = when(wins | (i == 0), lambda _: found, best)
+        return best, i + 1, (i + 1 < len(starts)) & ~(firm & (i == 0))
+
+    nothing = unstarted(starts[0]), _Notes(guide, zero)
+    return while_loop(lambda state: state[2], body, (nothing, np.int32(0), np.True_))[0]
+
+
+@program
+def _compare(found: Minimum, best: Minimum, free: Array) -> tuple[Array, Array]:
+    """Whether the new maximum is better, with convergence first, and whether it is firm."""
+    higher = found.point.value < best.point.value - PILOT_TOLERANCE
+    wins = jnp.where(found.converged == best.converged, higher, found.converged)
+    excess = found.hessian + jnp.diag(jnp.where(free, -FIRM, 1))
+    return wins, found.converged & jnp.isfinite(jnp.linalg.cholesky(excess)).all()
+
+
+def _polish(
+    engine: Engine, space: Space, data: Data, key: Array, pilot: Minimum, notes: _Notes
+) -> _Found:
+    """Climb on from the pilot's estimate, refining the engine until it is accurate there."""
+    x = _inward(space, pilot.point.x)
+    guide = engine.prepare(space.model, params_at(space, x), data, key, notes.guide.hint)
+    unknown: Any = np.full((), np.nan, x.dtype)
+
+    def attempt(version: Engine, last: _Found) -> _Found:
+        objective = partial(_objective, version, space, data, key)
+        found, (guide, error) = minimize(objective, *last, space.free, TOLERANCE)
         error = audited(
             version,
             guide,
-            Likelihood(point.value, error),
-            lambda other: _measure(version, space, data, point.x, other).value,
+            Likelihood(found.point.value, error),
+            lambda other: _measure(version, space, data, found.point.x, other)[0].value,
         )
-        return found._replace(point=point._replace(notes=_Notes(guide, error)))
+        return found, _Notes(guide, error)
 
-    def unsettled(found: Minimum) -> Any:
-        return ~accurate(engine, found.point.notes.error, data)
+    def unsettled(found: _Found) -> Any:
+        return ~accurate(engine, found[1].error, data)
 
+    start = pilot._replace(point=pilot.point._replace(x=x)), _Notes(guide, unknown)
     return refine(engine, guide, "evaluate", attempt, unsettled, start)
 
 
-_inward = jax.jit(Space.inward)
+_inward = program(Space.inward)
 
 
 def _objective(
     engine: Engine, space: Space, data: Data, key: Array, x: Array, notes: _Notes, adjacent: bool
-) -> Point:
+) -> tuple[Point, _Notes]:
     guide = notes.guide
     if not (adjacent and engine.portable):
         guide = engine.prepare(space.model, params_at(space, x), data, key, guide.hint)
-    point = _measure(engine, space, data, x, guide)
-    return point._replace(notes=_Notes(guide, point.notes))
+    point, error = _measure(engine, space, data, x, guide)
+    return point, _Notes(guide, error)
 
 
-@jax.jit
-def _measure(engine: Engine, space: Space, data: Data, x: Array, guide: Any) -> Point:
-    """The negative log-likelihood and its gradient, with the engine's error as the notes."""
+@program
+def _measure(engine: Engine, space: Space, data: Data, x: Array, guide: Any) -> tuple[Point, Array]:
+    """The negative log-likelihood and its gradient, and the engine's error."""
 
     def loss(x: Array) -> tuple[Array, Array]:
         value, error = engine.evaluate(space.model, space.params(x), data, guide)
         return -value, error
 
     (value, error), gradient = jax.value_and_grad(loss, has_aux=True)(x)
-    return Point(x, value, jnp.where(space.free, gradient, 0), accurate(engine, error, data), error)
+    return Point(x, value, jnp.where(space.free, gradient, 0), accurate(engine, error, data)), error
 
 
-@jax.jit
-def _verdict(space: Space, best: Minimum, precise: Array) -> tuple[Params, Array, Array]:
-    params = space.params(best.point.x)
-    loglik = jnp.where(in_range(space.model, params), -best.point.value, jnp.nan)
+@program
+def _verdict(space: Space, best: Minimum, precise: Array) -> tuple[Array, Params, Array, Array]:
+    point = finish(best, space.free)
+    params = space.params(point.x)
+    loglik = jnp.where(in_range(space.model, params), -point.value, jnp.nan)
     status = jnp.select(
         [~jnp.isfinite(loglik), ~precise, ~best.converged],
         [Status.NOT_FINITE.value, Status.INACCURATE.value, Status.LARGE_GRADIENT.value],
         Status.CONVERGED.value,
     )
-    return params, loglik, status
+    return point.x, params, loglik, status

@@ -7,13 +7,13 @@ there at a finite x with a zero gradient, so it converges like any other.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsv.models.markov import Model
 from jaxsv.numerics.laws import Params
+from jaxsv.numerics.programs import program
 
 AT_BOUND = 0.995  # of the way from the middle of a box to its edge
 
@@ -58,7 +58,7 @@ class Space(NamedTuple):
         )
 
     def inward(self, x: Float[Array, " p"]) -> Float[Array, " p"]:
-        """x, with any coordinate at a bound moved well inside: on a bound no gradient leads away."""
+        """Move any coordinate at a bound well inside: on a bound no gradient leads away."""
         _, centre, radius = self._boxes(x.dtype)
         side = self.side(x)
         return jnp.where(side != 0, centre + side * radius * np.arcsin(0.7).item(), x)
@@ -91,4 +91,4 @@ def unflatten(model: Model, values: Any) -> dict[str, Any]:
     return named
 
 
-params_at = jax.jit(Space.params)
+params_at = program(Space.params)

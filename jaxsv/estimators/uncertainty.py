@@ -1,6 +1,5 @@
 """Standard errors of a maximum-likelihood estimate, and the parameters that have none."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +14,7 @@ from jaxsv.models.data import Data
 from jaxsv.numerics.control import host, when, while_loop
 from jaxsv.numerics.laws import Params
 from jaxsv.numerics.optimize import FLAT
+from jaxsv.numerics.programs import program
 
 KINDS = "hessian", "opg", "sandwich"
 
@@ -50,23 +50,22 @@ def daily_scores(
     return (rows[:p] - rows[p:]) / (2 * step)
 
 
-@partial(jax.jit, static_argnames="kind")
+@program
 def uncertainty(
-    space: Space, x: Array, hessian: Float[Array, "p p"], scores: Array | None, kind: str
+    space: Space, x: Array, hessian: Float[Array, "p p"] | None, scores: Array | None
 ) -> Uncertainty:
-    """Invert the information in x, and carry it to the parameters by the delta method.
+    """Invert the Hessian or the scores' outer product, or make a sandwich of both, and carry the
+    result from x to the parameters by the delta method.
 
-    Coordinates at a bound are held there. So are directions in which the likelihood is flat or bends
-    the wrong way; a parameter with a part in one of those is unidentified.
+    Coordinates at a bound are held there. So are directions in which the likelihood is flat or
+    bends the wrong way; a parameter with a part in one of those is unidentified.
     """
     model, side = space.model, space.side(x)
     inside = space.free & (side == 0)
-    inverse, flat = _invert(hessian, inside)
-    if scores is not None:
-        outer = scores @ scores.T
-        inverse, flat = (
-            _invert(outer, inside) if kind == "opg" else (inverse @ outer @ inverse, flat)
-        )
+    outer = None if scores is None else scores @ scores.T
+    inverse, flat = _invert(outer if hessian is None else hessian, inside)
+    if hessian is not None and outer is not None:
+        inverse = inverse @ outer @ inverse
     jacobian = jax.jacfwd(lambda x: flatten(model, space.params(x)))(x)
     places = dict(zip(model.parameters, slices(model), strict=True))
     at_bound = {name: side[at][jnp.argmax(jnp.abs(side[at]))] for name, at in places.items()}
@@ -79,7 +78,7 @@ def uncertainty(
     return Uncertainty(std_errors, covariance, at_bound, unidentified)
 
 
-def _invert(information: Array, inside: Array) -> tuple[Array, Array]:
+def _invert(information: Any, inside: Array) -> tuple[Array, Array]:
     both = inside & inside[:, None]
     values, vectors = jnp.linalg.eigh(jnp.where(both, information, jnp.eye(len(inside))))
     firm = values > FLAT

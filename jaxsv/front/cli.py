@@ -14,7 +14,7 @@ import pandas as pd
 import jaxsv
 from jaxsv.engines.registry import ENGINES
 from jaxsv.estimators.uncertainty import KINDS
-from jaxsv.front.runtime import keep_compiled_programs
+from jaxsv.front.program_store import stored_programs
 from jaxsv.numerics.errors import InputError, check_choice
 from jaxsv.numerics.laws import LAWS
 
@@ -170,8 +170,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command. It exits with 1 if a computation fails, and with 2 on bad input."""
     try:
         args = _parser().parse_args(argv)
-        keep_compiled_programs()
-        return args.run(args)
+        with stored_programs():
+            return args.run(args)
     except BrokenPipeError:  # as under `| head`; the flush at exit must not fail again
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0

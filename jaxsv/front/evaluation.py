@@ -1,5 +1,6 @@
 """The verbs that work at given parameters: `loglik`, `volatility` and `simulate`."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,14 +12,16 @@ from jaxsv import functional
 from jaxsv.engines.base import Engine
 from jaxsv.engines.registry import choose_engine, methods_for
 from jaxsv.front.inputs import level_of, params_of, returns_of
-from jaxsv.front.problems import NumericalError
-from jaxsv.front.runtime import float64, padded
+from jaxsv.front.problems import FitWarning, NumericalError
+from jaxsv.front.runtime import front_door, padded
 from jaxsv.functional import Key, Values
 from jaxsv.models.markov import Model
 from jaxsv.numerics.errors import check_choice
 
+NOISY = 0.25  # a Monte Carlo standard error above this rests on a dozen draws or fewer
 
-@float64()
+
+@front_door()
 def loglik(
     model: Model, params: Values, y: Any, *, method: str = "auto", key: Key = 0, **options: Any
 ) -> float:
@@ -34,13 +37,15 @@ def loglik(
     result = jax.device_get(
         functional.likelihood(model, values, data, method=method, key=key, **options)
     )
+    engine = choose_engine(model, method, options)
     if not np.isfinite(result.value):
-        engine = choose_engine(model, method, options)
         raise NumericalError(explain_failure(engine, model, "likelihood", float(result.error)))
+    for message in noise_warnings(engine, float(result.error)):
+        warnings.warn(message, FitWarning, stacklevel=3)
     return float(result.value)
 
 
-@float64()
+@front_door()
 def volatility(
     model: Model,
     params: Values,
@@ -55,13 +60,13 @@ def volatility(
     """The volatility exp(h / 2) on each day, in the units of `y`.
 
     Args:
-        kind: "predicted" uses the returns before each day, "filtered" that day's too, and "smoothed"
-            all of them.
+        kind: "predicted" uses the returns before each day, "filtered" that day's too, and
+            "smoothed" all of them.
         level: the probability between the columns `lower` and `upper`, with equal tails.
 
     Returns:
-        The columns `mean`, `lower` and `upper`, on the index of `y`. `attrs["method"]` says how they
-        were computed, and whether that is an approximation.
+        The columns `mean`, `lower` and `upper`, on the index of `y`. `attrs["method"]` says how
+        they were computed, and whether that is an approximation.
     """
     check_choice("kind", kind, ("smoothed", "filtered", "predicted"))
     values, returns = params_of(model, params), returns_of(y)
@@ -86,7 +91,7 @@ class Simulation:
     volatility: pd.Series
 
 
-@float64()
+@front_door()
 def simulate(model: Model, params: Values, n: int, *, key: Key = 0) -> Simulation:
     """Draw `n` days from the model. The same key gives the same days."""
     path = jax.device_get(functional.simulate(model, params_of(model, params), n, key=key))
@@ -97,6 +102,16 @@ def simulate(model: Model, params: Values, n: int, *, key: Key = 0) -> Simulatio
     return Simulation(
         pd.Series(path.returns, name="returns"), pd.Series(path.volatility, name="volatility")
     )
+
+
+def noise_warnings(engine: Engine, error: float) -> list[str]:
+    """What to tell the user about a simulated likelihood with this standard error."""
+    if not (engine.simulated and error > NOISY):
+        return []
+    return [
+        f"a few draws dominate the simulated likelihood: its standard error of {error:.2f} may be"
+        " far too small, and its value too low; raise draws=, or use an exact method"
+    ]
 
 
 def explain_failure(engine: Engine, model: Model, what: str, error: float) -> str:

@@ -10,16 +10,14 @@ import pandas as pd
 from jaxsv import functional
 from jaxsv.engines.base import Engine
 from jaxsv.engines.registry import choose_engine
-from jaxsv.front.evaluation import explain_failure
+from jaxsv.front.evaluation import explain_failure, noise_warnings
 from jaxsv.front.inputs import params_of, returns_of
 from jaxsv.front.problems import FitWarning
 from jaxsv.front.results import Fit, element_names
-from jaxsv.front.runtime import float64, padded
+from jaxsv.front.runtime import front_door, padded
 from jaxsv.front.screening import screen
 from jaxsv.functional import Estimate, Key, Status, Values
 from jaxsv.models.markov import Model
-
-NOISY = 0.5  # a Monte Carlo standard error of the log-likelihood that is worth a warning
 
 
 def fit(
@@ -42,7 +40,7 @@ def fit(
             first of these that can run the model.
         key: an integer or a JAX key, for a simulated method.
         fixed: values of parameters that are not to be estimated.
-        start: starting values, in place of those taken from the data.
+        start: starting values, tried before those taken from the data.
         covariance: the standard errors: "hessian", "opg" (the outer product of the daily scores) or
             "sandwich".
         **options: the method's own, such as `draws=` for "eis".
@@ -57,7 +55,7 @@ def fit(
     held = params_of(model, {} if fixed is None else fixed, "fixed")
     first = params_of(model, {} if start is None else start, "start")
     concerns = screen(returns) if len(held) < len(model.parameters) else []
-    with float64():
+    with front_door():
         estimate = functional.fit(
             model,
             padded(returns.to_numpy()),
@@ -103,9 +101,7 @@ def _plain(model: Model, values: dict[str, Any], factor: float = 1.0) -> dict[st
 def _findings(engine: Engine, model: Model, estimate: Estimate) -> list[str]:
     error = float(estimate.loglik_error)
     if estimate.status == Status.LARGE_GRADIENT:
-        return [
-            "not converged: the search stopped where the gradient is still large; try another start="
-        ]
+        return ["not converged: the search stopped at a large gradient; try another start="]
     if estimate.status != Status.CONVERGED:
         return [f"not converged: {explain_failure(engine, model, 'likelihood', error)}"]
     notes = []
@@ -113,14 +109,10 @@ def _findings(engine: Engine, model: Model, estimate: Estimate) -> list[str]:
         if side := int(estimate.at_bound[name]):
             which = "upper" if side > 0 else "lower"
             notes.append(
-                f"{name} is at the {which} bound of the search, so it has no standard error"
+                f"{name} is at the {which} bound of the search, so standard errors take it as fixed"
             )
         elif estimate.unidentified[name]:
             notes.append(
                 f"{name} is not identified: the likelihood has no peak in it, so no standard error"
             )
-    if engine.simulated and error > NOISY:
-        notes.append(
-            f"the log-likelihood's Monte Carlo standard error is {error:.2f}; raise draws="
-        )
-    return notes
+    return notes + noise_warnings(engine, error)

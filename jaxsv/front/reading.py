@@ -108,7 +108,7 @@ def _plain(name: object) -> str:
 
 
 def _find_dates(table: pd.DataFrame) -> pd.Series | None:
-    """The first column of dates. Dates in another form are refused: their order would be unknown."""
+    """The first column of dates. Another form is refused: the rows' order would be unknown."""
     for name, cells in table.items():
         iso = cells.str.fullmatch(ISO_DATE)
         other = cells.str.contains(r"\d[/.-]\d+[/.-]\d|[A-Za-z]{3}.*\d{4}|\d-[A-Za-z]{3}")
@@ -145,7 +145,7 @@ def _choose_column(table: pd.DataFrame, column: str | None) -> str:
         ]
         names = [name for name in numeric if not _counts_rows(table[name])]
     if len(names) != 1:
-        cause = f"several columns could be meant: {', '.join(names)}; choose one with column= (--column)"
+        cause = f"the series could be {', '.join(names)}; choose one with column= (--column)"
         raise InputError(cause if names else "no column holds numbers")
     return names[0]
 

@@ -1,26 +1,50 @@
-"""What the front door asks of JAX: float64, few distinct shapes, and a cache for the command."""
+"""What the front door asks of JAX: float64, our compiler options, and few distinct shapes."""
 
 import contextlib
-import os
-from collections.abc import Iterator
-from pathlib import Path
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxsv.models.data import Data
+from jaxsv.numerics.programs import compiling_with, current_compiler
+
+# Our operations take microseconds. Split over threads they finish no sooner, at twice the CPU time.
+ONE_THREAD = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
 
 
 @contextlib.contextmanager
-def float64() -> Iterator[None]:
-    """Compute in float64, on this thread and for this call alone."""
-    with jax.enable_x64(True):
+def front_door() -> Iterator[None]:
+    """Compute in float64 with our compiler options, on this thread and for this call alone."""
+    with jax.enable_x64(True), compiling_with(current_compiler() or tuned):
         yield
 
 
+@functools.cache
+def tuned(function: Callable[..., Any]) -> Any:
+    """`jax.jit` with our compiler options."""
+    return jax.jit(function, compiler_options=_options())
+
+
+@functools.cache
+def _options() -> dict[str, Any]:
+    """`ONE_THREAD`, unless this release of XLA has dropped one of its options."""
+    try:
+        jax.jit(lambda: None, compiler_options=ONE_THREAD).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return ONE_THREAD
+
+
 def padded_length(n: int) -> int:
-    """The next of four lengths an octave. A slightly longer series then shares a compiled program."""
+    """The next of four lengths an octave. Series of similar lengths then share programs."""
     step = max(256, 2 ** (n.bit_length() - 3))
     return -(-n // step) * step
 
@@ -30,22 +54,3 @@ def padded(values: Float[np.ndarray, " n"]) -> Data:
     y = np.full(padded_length(len(values)), np.nan)
     y[: len(values)] = values
     return Data(*jax.device_put((y, np.int32(len(values)))))
-
-
-def keep_compiled_programs() -> None:
-    """Turn on JAX's persistent cache in a private folder, unless the user has chosen one.
-
-    A cached program is code, so a folder that others can write to is not used.
-    """
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        try:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsv"
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            status = folder.stat()
-        except (OSError, RuntimeError):
-            return
-        if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

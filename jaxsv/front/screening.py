@@ -30,17 +30,16 @@ def screen(returns: pd.Series) -> list[str]:
     concerns = []
     if looks_like_prices(values):
         concerns.append(
-            "the series looks like prices, not returns: pass 100 * diff(log(prices)), or use read_returns"
+            "the series looks like prices, not returns: pass 100 * diff(log(prices)) instead"
         )
     zero = values == 0
     edges = np.flatnonzero(np.diff(zero, prepend=False, append=False)).reshape(-1, 2)
     start, end = edges[np.argmax(edges[:, 1] - edges[:, 0])] if zero.any() else (0, 0)
     if zero.mean() > ZEROS_WARNED or end - start >= RUN_WARNED:
-        run = f", {end - start} of them in a row from {label(observed.index, start)}"
-        cause = (
-            f"{zero.mean():.1%} of the returns are exactly zero{run if end - start >= RUN_WARNED else ''},"
-            f" as under a peg or thin trading, and zeros make the likelihood unbounded: {ADVICE}"
-        )
+        cause = f"{zero.mean():.1%} of the returns are exactly zero"
+        if end - start >= RUN_WARNED:
+            cause += f", {end - start} of them in a row from {label(observed.index, start)}"
+        cause += f", as under a peg or thin trading; zeros make the likelihood unbounded: {ADVICE}"
         if zero.mean() > ZEROS_REFUSED:
             raise InputError(cause)
         concerns.append(cause)

@@ -10,7 +10,6 @@ from jaxsv.models.gaussian_state import Dynamics, GaussianStateModel
 from jaxsv.numerics.domains import Domain, Interval, LogVariance, Positive, Real
 from jaxsv.numerics.errors import check_choice
 from jaxsv.numerics.laws import LAWS, ErrorLaw, Params, Scalar
-from jaxsv.numerics.special import fast_exp
 
 
 class SV(GaussianStateModel):
@@ -67,7 +66,7 @@ class SV(GaussianStateModel):
         return Dynamics.ar1(params["mu"], params["phi"], params["sigma"], params.get("rho"))
 
     def _error(self, params: Params, h: Scalar, day: Day) -> Scalar:
-        return (day.y - params.get("const", 0.0)) * fast_exp(-h / 2)
+        return (day.y - params.get("const", 0.0)) * jnp.exp(-h / 2)
 
     def log_observation(self, params: Params, h: Scalar, day: Day) -> Scalar:
         return self._law.log_density(params, self._error(params, h, day)) - h / 2

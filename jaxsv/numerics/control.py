@@ -12,6 +12,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 P = ParamSpec("P")
@@ -59,8 +60,8 @@ def select(choose: Any, if_true: S, if_false: S) -> S:
 
 
 def host(value: Any) -> Any:
-    """A concrete scalar as a NumPy scalar, so that logic on it compiles nothing."""
-    return value if is_traced(value) else jax.device_get(value)
+    """Concrete values as NumPy arrays, so that logic on them compiles nothing."""
+    return value if is_traced(value) else jax.tree.map(np.asarray, value)
 
 
 @jax.custom_batching.custom_vmap

@@ -32,7 +32,7 @@ class Domain(Spec):
 
     @property
     def box(self) -> tuple[float, float] | None:
-        """Where a search ends, in each unconstrained coordinate. An estimate there is at a bound."""
+        """The bounds of a search, in each unconstrained coordinate."""
         return None
 
     def contains(self, value: Any) -> Any:

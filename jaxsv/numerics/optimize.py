@@ -8,13 +8,13 @@ objective into themselves, which would compile a likelihood several times over.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsv.numerics.control import host, select, when, while_loop
+from jaxsv.numerics.programs import program
 
 MAX_ROUNDS = 5
 MAX_EVALUATIONS = 80  # in one round
@@ -26,17 +26,17 @@ _LBFGS = optax.scale_by_lbfgs(memory_size=12, scale_init_precond=False)
 
 
 class Point(NamedTuple):
-    """The objective at `x`. `notes` is the objective's own: it gets them back at nearby points."""
+    """The objective at `x`."""
 
     x: Float[Array, " p"]
     value: Float[Array, ""]
     gradient: Float[Array, " p"]
     usable: Bool[Array, ""]  # false where the objective knows that it is inaccurate
-    notes: Any
 
 
-# (x, notes, whether x is within a difference step of where the notes were made) -> Point
-Objective = Callable[[Array, Any, bool], Point]
+# The objective keeps notes, such as a warm start, and gets those of the last accepted point back.
+# (x, notes, whether x is within a difference step of that point) -> (point, notes)
+Objective = Callable[[Array, Any, bool], tuple[Point, Any]]
 
 
 class Minimum(NamedTuple):
@@ -45,45 +45,46 @@ class Minimum(NamedTuple):
     point: Point
     hessian: Float[Array, "p p"]
     converged: Bool[Array, ""]
-    evaluations: Int[Array, ""]
 
 
-def unstarted(x: Float[Array, " p"], notes: Any) -> Minimum:
+def unstarted(x: Float[Array, " p"]) -> Minimum:
     """A starting point without a Hessian."""
     p, dtype = len(x), x.dtype
-    point = Point(x, np.full((), np.inf, dtype), np.zeros(p, dtype), np.True_, notes)  # type: ignore[arg-type]
-    return Minimum(point, np.full((p, p), np.nan, dtype), np.False_, np.int32(0))  # type: ignore[arg-type]
+    point = Point(x, np.full((), np.inf, dtype), np.zeros(p, dtype), np.True_)  # type: ignore[arg-type]
+    return Minimum(point, np.full((p, p), np.nan, dtype), np.False_)  # type: ignore[arg-type]
 
 
 def minimize(
-    objective: Objective, start: Minimum, free: Bool[Array, " p"], tolerance: float
-) -> Minimum:
+    objective: Objective, start: Minimum, notes: Any, free: Bool[Array, " p"], tolerance: float
+) -> tuple[Minimum, Any]:
     """Minimise over the `free` coordinates, from the point and the Hessian of `start`.
 
     Each round searches, then measures the Hessian. It has converged when the value is finite and a
     Newton step would gain about `tolerance` at most. It gives up at a point that is not usable.
     """
 
-    def body(state: tuple[Minimum, Any, Any]) -> tuple[Minimum, Any, Any]:
-        last, rounds, _ = state
+    def probe(state: tuple[_Search, Any]) -> tuple[_Search, Any]:
+        search, notes = state
+        point, fresh = objective(search.trial, notes, False)
+        search, accepted = _advance(search, point, tolerance)
+        return search, when(host(accepted), lambda _: fresh, notes)
+
+    def climb(state: tuple[Minimum, Any, Any, Any]) -> tuple[Minimum, Any, Any, Any]:
+        last, notes, rounds, _ = state
         search = _begin(last, free)
-        search = when(rounds > 0, lambda s: _advance(s, last.point, tolerance), search)
-        search = while_loop(
-            lambda s: s.running,
-            lambda s: _advance(s, objective(s.trial, s.point.notes, False), tolerance),
-            search,
-        )
+        search = when(rounds > 0, lambda s: _advance(s, last.point, tolerance)[0], search)
+        search, notes = while_loop(lambda state: state[0].running, probe, (search, notes))
         point = search.point
-        hessian = when(point.usable, lambda _: _hessian(objective, point, free), last.hessian)
-        spent = search.evaluations
-        found, hopeful = _judge(last, point, hessian, spent, free, tolerance)
-        return found, rounds + 1, host(hopeful) & (rounds + 1 < MAX_ROUNDS)
+        hessian = when(
+            point.usable, lambda _: _hessian(objective, point, notes, free), last.hessian
+        )
+        found, hopeful = _judge(last, point, hessian, free, tolerance)
+        return found, notes, rounds + 1, host(hopeful) & (rounds + 1 < MAX_ROUNDS)
 
-    return while_loop(lambda state: state[2], body, (start, np.int32(0), np.True_))[0]
+    return while_loop(lambda state: state[3], climb, (start, notes, np.int32(0), np.True_))[:2]
 
 
-@jax.jit
-def finish(found: Minimum, free: Bool[Array, " p"]) -> Minimum:
+def finish(found: Minimum, free: Bool[Array, " p"]) -> Point:
     """Take one more Newton step from a converged point, on trust, along the directions that curve.
 
     So close to the minimum the quadratic is as good as an evaluation, and the error is squared.
@@ -93,7 +94,7 @@ def finish(found: Minimum, free: Bool[Array, " p"]) -> Minimum:
     move = free * (vectors @ jnp.where(values > 1, -(point.gradient @ vectors) / values, 0))
     move = jnp.where(found.converged, move, 0)
     value = point.value + jnp.where(found.converged, 0.5 * point.gradient @ move, 0)
-    return found._replace(point=point._replace(x=point.x + move, value=value))
+    return point._replace(x=point.x + move, value=value)
 
 
 def _rounding(value: Array) -> Array:
@@ -106,16 +107,15 @@ def _whitener(hessian: Float[Array, "p p"], free: Bool[Array, " p"]) -> Float[Ar
     return free[:, None] * vectors / jnp.sqrt(jnp.maximum(jnp.abs(values), FLAT))
 
 
-@jax.jit
+@program
 def _judge(
-    last: Minimum, point: Point, hessian: Array, spent: Array, free: Array, tolerance: float
+    last: Minimum, point: Point, hessian: Array, free: Array, tolerance: float
 ) -> tuple[Minimum, Array]:
     gain = 0.5 * jnp.sum((point.gradient @ _whitener(hessian, free)) ** 2)
     converged = point.usable & (gain < 3 * (tolerance + _rounding(point.value)))
-    evaluations = last.evaluations + spent + (point.usable * free.sum()).astype(jnp.int32)
     moved = jnp.any(point.x != last.point.x) | jnp.isnan(last.hessian).any()
     hopeful = ~converged & point.usable & jnp.isfinite(gain) & moved
-    return Minimum(point, hessian, converged, evaluations), hopeful
+    return Minimum(point, hessian, converged), hopeful
 
 
 class _Search(NamedTuple):
@@ -131,7 +131,7 @@ class _Search(NamedTuple):
     running: Bool[Array, ""]
 
 
-@jax.jit
+@program
 def _begin(start: Minimum, free: Bool[Array, " p"]) -> _Search:
     """The first trial is the start itself. Without a Hessian the search ends there."""
     x, count = start.point.x, jnp.int32(0)
@@ -142,9 +142,9 @@ def _begin(start: Minimum, free: Bool[Array, " p"]) -> _Search:
     return _Search(start.point, x, whitener, zero, zero, steps, memory, count, count, jnp.bool_(1))
 
 
-@jax.jit
-def _advance(search: _Search, new: Point, tolerance: float) -> _Search:
-    """Take in the objective at the trial point, and choose the next trial."""
+@program
+def _advance(search: _Search, new: Point, tolerance: float) -> tuple[_Search, Bool[Array, ""]]:
+    """Take in the objective at the trial point. Return the next search, and whether it moved."""
     old, whitener = search.point, search.whitener
     short, step, long = search.steps
     move = whitener @ search.direction
@@ -187,48 +187,39 @@ def _advance(search: _Search, new: Point, tolerance: float) -> _Search:
         running=search.trials + 1 < MAX_TRIALS,
     )
 
-    after = select(first | (lower & enough), accepted, rejected)
+    accept = first | (lower & enough)
+    after = select(accept, accepted, rejected)
     return after._replace(
         trial=after.point.x + after.steps[1] * (whitener @ after.direction),
         evaluations=search.evaluations + 1,
         running=after.running & (search.evaluations + 1 < MAX_EVALUATIONS),
-    )
+    ), accept
 
 
-def _hessian(objective: Objective, point: Point, free: Bool[Array, " p"]) -> Float[Array, "p p"]:
+def _hessian(objective: Objective, point: Point, notes: Any, free: Array) -> Float[Array, "p p"]:
     """Forward differences of the gradient, which reuse its compiled program."""
-    p, dtype = len(point.x), point.x.dtype
+    p, dtype, flags = len(point.x), point.x.dtype, host(free)
     step = dtype.type(2 * np.finfo(dtype).eps ** (1 / 3))
 
-    def row(state: tuple[Any, Array]) -> tuple[Any, Array]:
-        i, rows = state
+    def row(state: tuple[Any, Any]) -> tuple[Any, Any]:
+        i, hessian = state
 
-        def measure(rows: Array) -> Array:
-            near = objective(_nudge(point.x, i, step), point.notes, True)
-            return _record(rows, i, near.gradient, point.gradient, step)
+        def measure(hessian: Array) -> Array:
+            near, _ = objective(_nudge(point.x, i, step), notes, True)
+            return _record(hessian, i, near.gradient, point.gradient, step)
 
-        return i + 1, when(host(free)[i], measure, rows)
+        return i + 1, when(flags[i], measure, hessian)
 
-    free = jnp.asarray(free)
-    _, rows = while_loop(lambda s: s[0] < p, row, (np.int32(0), _blank(point.x)))
-    return _symmetric(rows, free)
+    return while_loop(lambda state: state[0] < p, row, (np.int32(0), np.zeros((p, p), dtype)))[1]
 
 
-@jax.jit
-def _blank(x: Array) -> Array:
-    return jnp.zeros(x.shape * 2, x.dtype)
-
-
-@jax.jit
+@program
 def _nudge(x: Array, i: Array, step: Array) -> Array:
-    return x.at[i].add(step)
+    return x + step * (jnp.arange(len(x)) == i)
 
 
-@jax.jit
-def _record(rows: Array, i: Array, near: Array, here: Array, step: Array) -> Array:
-    return rows.at[i].set((near - here) / step)
-
-
-@jax.jit
-def _symmetric(rows: Array, free: Array) -> Array:
-    return jnp.where(free & free[:, None], (rows + rows.T) / 2, 0)
+@program
+def _record(hessian: Array, i: Array, near: Array, here: Array, step: Array) -> Array:
+    """Add half of one measured row, and half as a column, so that the total is symmetric."""
+    half = (jnp.arange(len(here)) == i)[:, None] * (near - here) / (2 * step)
+    return hessian + half + half.T

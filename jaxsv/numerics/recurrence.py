@@ -1,8 +1,8 @@
-"""A `lax.scan` for steps of a few dozen scalar operations, compiled to one CPU kernel.
+"""A scan over a small carry whose derivative is one plain linear recursion.
 
-XLA's CPU runtime dispatches each operation of a loop body separately unless the body is tiny, and
-the dispatch then costs ten times the arithmetic. A call marked `xla_cpu_small_call` is emitted
-whole instead. The mark does not survive transposition, so the adjoint scan is spelled out here.
+XLA compiles a loop to a single CPU kernel only if its body is tiny. Differentiating `lax.scan` puts
+residuals and parameter gradients inside the body, which then runs twenty times slower. Here every
+day's derivatives are computed at once, outside the loop.
 """
 
 from collections.abc import Callable
@@ -11,63 +11,43 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.experimental.xla_metadata import set_xla_metadata
+from jax.flatten_util import ravel_pytree
+
+from jaxsv.numerics.small import mul
 
 Carry = TypeVar("Carry")
-Step = Callable[[Any, Carry, Any], tuple[Carry, Any]]
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(0, 4))
 def recur(
-    step: Step, shared: Any, first: Carry, xs: Any, reverse: bool = False
-) -> tuple[Carry, Any]:
-    """Scan `step(shared, carry, x) -> (carry, y)` over the leading axis of `xs`.
+    step: Callable[[Any, Carry, Any], Carry], shared: Any, first: Carry, xs: Any, reverse: bool
+) -> tuple[Carry, Carry]:
+    """Iterate `carry = step(shared, carry, x)` along the leading axis of `xs`.
 
-    The step must close over no traced value and use only the operations of `small`. All leaves
-    are floats. Reverse-mode derivatives work, and forward-mode ones on top of them.
+    Returns the last carry, and the stacked carries that went into each step. The step must close
+    over no traced value.
     """
-    return _recur(step, reverse, shared, first, xs)
+    return jax.lax.scan(lambda c, x: (step(shared, c, x), c), first, xs, reverse=reverse)
 
 
-def forward_mode(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, with each `recur` in it opened to forward-mode derivatives."""
-    return lambda *args: jax.vjp(function, *args)[0]
+@recur.defjvp
+def _(step: Any, reverse: bool, primals: Any, tangents: Any) -> Any:
+    (shared, first, xs), (d_shared, d_first, d_xs) = primals, tangents
+    last, carries = recur(step, shared, first, xs, reverse)
+    unravel = ravel_pytree(first)[1]
 
+    def flat_step(shared: Any, carry: Any, x: Any) -> Any:
+        return ravel_pytree(step(shared, carry, x))[0]
 
-def _kernel(step: Step, reverse: bool, shared: Any, first: Any, xs: Any) -> Any:
-    def scan(shared: Any, first: Any, xs: Any) -> Any:
-        return jax.lax.scan(partial(step, shared), first, xs, reverse=reverse)
+    def linearise(carry: Any, x: Any, d_x: Any) -> Any:
+        _, along = jax.linearize(lambda c: flat_step(shared, unravel(c), x), ravel_pytree(carry)[0])
+        push = jax.jvp(lambda s, x: flat_step(s, carry, x), (shared, x), (d_shared, d_x))[1]
+        return jax.vmap(along, out_axes=1)(jnp.eye(len(push), dtype=push.dtype)), push
 
-    compiled = jax.jit(scan)
-
-    def marked(*args: Any) -> Any:
-        return set_xla_metadata(compiled(*args), xla_cpu_small_call="true", inlineable="false")
-
-    return jax.lax.platform_dependent(shared, first, xs, cpu=marked, default=compiled)
-
-
-def _forward(step: Step, reverse: bool, shared: Any, first: Any, xs: Any) -> Any:
-    def remembering(shared: Any, carry: Any, x: Any) -> Any:
-        following, y = step(shared, carry, x)
-        return following, (carry, y)
-
-    last, (carries, ys) = _kernel(remembering, reverse, shared, first, xs)
-    return (last, ys), (shared, carries, xs)
-
-
-def _backward(step: Step, reverse: bool, saved: Any, cotangents: Any) -> Any:
-    shared, carries, xs = saved
-    d_last, d_ys = cotangents
-
-    def adjoint(shared: Any, running: Any, inputs: Any) -> Any:
-        total, d_following = running
-        carry, x, d_y = inputs
-        d_shared, d_carry, d_x = jax.vjp(step, shared, carry, x)[1]((d_following, d_y))
-        return (jax.tree.map(jnp.add, total, d_shared), d_carry), d_x
-
-    start = jax.tree.map(jnp.zeros_like, shared), d_last
-    (d_shared, d_first), d_xs = _kernel(adjoint, not reverse, shared, start, (carries, xs, d_ys))
-    return d_shared, d_first, d_xs
-
-
-_recur = jax.custom_vjp(_kernel, nondiff_argnums=(0, 1))
-_recur.defvjp(_forward, _backward)
+    d_last, d_carries = jax.lax.scan(
+        lambda d, day: (mul(day[0], d) + day[1], d),
+        ravel_pytree(d_first)[0],
+        jax.vmap(linearise)(carries, xs, d_xs),
+        reverse=reverse,
+    )
+    return (last, carries), (unravel(d_last), jax.vmap(unravel)(d_carries))

@@ -25,6 +25,13 @@ def dot(a: Float[Array, " n"], b: Float[Array, " n"]) -> Float[Array, ""]:
     return _mul(a[None], b)[0]
 
 
+def total(stack: Float[Array, "T *shape"]) -> Float[Array, "*shape"]:
+    """`stack.sum(0)`, as a product: XLA's CPU reductions are slow over a short trailing axis."""
+    return (jnp.ones(len(stack), stack.dtype) @ stack.reshape(len(stack), -1)).reshape(
+        stack.shape[1:]
+    )
+
+
 def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The lower factor. It holds NaN unless the matrix is positive definite."""
     n = len(matrix)

@@ -11,6 +11,8 @@ from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev, polynomial
 
 LOG_2PI = math.log(2 * math.pi)
+_EXP_POINTS = chebyshev.chebpts1(8) * math.log(2) / 2
+_EXP_SERIES: list[Any] = polynomial.polyfit(_EXP_POINTS, np.exp(_EXP_POINTS), 7).tolist()
 
 
 def log_normal(x: Array, mean: Any = 0.0, variance: Any = 1.0) -> Array:
@@ -20,9 +22,9 @@ def log_normal(x: Array, mean: Any = 0.0, variance: Any = 1.0) -> Array:
 
 @jax.custom_jvp
 def fast_exp(x: Array) -> Array:
-    """exp(x) to a relative 1e-14, at twice the speed of XLA's float64 exponential on a CPU.
+    """exp(x) to a relative 1e-10, at over twice the speed of XLA's float64 exponential on a CPU.
 
-    It writes x = k log 2 + r and multiplies a Taylor polynomial in r by the bits of 2^k.
+    It writes x = k log 2 + r and multiplies a polynomial in r by the bits of 2^k.
     """
     if x.dtype != jnp.float64:
         return jnp.exp(x)
@@ -30,11 +32,9 @@ def fast_exp(x: Array) -> Array:
     k = jnp.floor(x * (1 / math.log(2)) + 0.5)
     r = x - k * math.log(2)
     square = r * r
-    even: Any = 1 / math.factorial(10)
-    odd: Any = 1 / math.factorial(11)
-    for power in (8, 6, 4, 2, 0):
-        even = even * square + 1 / math.factorial(power)
-        odd = odd * square + 1 / math.factorial(power + 1)
+    even, odd = _EXP_SERIES[-2:]
+    for power in (4, 2, 0):
+        even, odd = even * square + _EXP_SERIES[power], odd * square + _EXP_SERIES[power + 1]
     exponent = jax.lax.bitcast_convert_type(k + (2.0**52 + 1023), jnp.int64) << 52
     return (even + r * odd) * jax.lax.bitcast_convert_type(exponent, jnp.float64)
 

@@ -2,7 +2,7 @@
 
 The likelihood is a sum over all paths through N nodes a day,
 
-    sum over i[0..L] of  first[i[0]] * prod_{t <= L} weight[t, i[t]] * prod_{t < L} psi[t](i[t], i[t+1]).
+    sum over i of  first[i[0]] prod_{t <= L} weight[t, i[t]] prod_{t < L} psi[t](i[t], i[t+1]).
 
 The passes rescale by the middle node, which lies on the posterior mode. That is cheaper than a sum,
 and the time goes to the number of operations in a step and of arrays that span days and nodes.
@@ -15,7 +15,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxsv.engines.quadrature.links import Link, Nodes, Passes, middle, offsets
-from jaxsv.numerics.special import fast_exp
 
 
 class Chain(NamedTuple):
@@ -41,7 +40,7 @@ def forward(chain: Chain) -> Forward:
     """Sum the paths from the first day on."""
     centre, counts = middle(chain.log_first), jnp.arange(len(chain.tilt)) <= chain.last
     at_centre = chain.density[:, centre]
-    weights = fast_exp(
+    weights = jnp.exp(
         chain.density - at_centre[:, None] + chain.tilt[:, None] * offsets(chain.density)
     )
 

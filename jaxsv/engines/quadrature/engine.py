@@ -2,8 +2,8 @@
 
 Two things can go wrong with a grid, and both are measured. The posterior mass on its outermost
 nodes bounds what lies beyond them. A second, coarser and wider grid shows whether the spacing
-matters. If either exceeds the tolerance, the next grid has more nodes, and spends them on being both
-finer and wider.
+matters. If either exceeds the tolerance, the next grid has more nodes, and spends them on being
+both finer and wider.
 """
 
 import dataclasses
@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.engines.base import Engine, Filtered, Likelihood, Smoothed
 from jaxsv.engines.laplace import Laplace, ModeEngine
@@ -27,9 +27,9 @@ from jaxsv.numerics.control import host
 from jaxsv.numerics.errors import InputError, check_count
 from jaxsv.numerics.laws import Params
 
-LADDER = 32, 40, 64, 128, 256, 512, 1024
+LADDER = 32, 40, 48, 64, 128, 256, 512, 1024
 TRACED_LADDER = 32, 64, 128  # under a transformation every rung compiles, needed or not
-SECOND_OPINION = 1.06  # this much coarser multiplies the spacing's error by about nine
+SECOND_OPINION = 1.05  # this much coarser multiplies the spacing's error by about five
 
 
 class _Need(NamedTuple):
@@ -45,8 +45,8 @@ class Quadrature(ModeEngine):
     """Numerical integration over a scalar state: deterministic, and exact to `tolerance`.
 
     Args:
-        nodes: the number of nodes a day, or several numbers to try in turn. By default they run from
-            32 to 1,024, or to 128 under a JAX transformation.
+        nodes: the number of nodes a day, or several numbers to try in turn. By default they run
+            from 32 to 1,024, or to 128 under a JAX transformation.
         tolerance: the largest estimated error of the log-likelihood at which a result is returned.
     """
 
@@ -94,9 +94,8 @@ class Quadrature(ModeEngine):
 
     def promising(self, guide: Window, task: str) -> Any:
         need, (nodes,) = NEEDS[task], self._ladder(traced=False)
-        return nodes / 2 * need.fineness * host(guide.coarsest) >= need.reach * host(
-            guide.deviation
-        )
+        half_width = nodes / 2 * need.fineness * host(guide.coarsest)
+        return (half_width >= need.reach * host(guide.deviation)) & (half_width >= host(guide.span))
 
     def second_opinion(self, guide: Window) -> Window:
         return guide._replace(stretch=np.asarray(SECOND_OPINION, guide.stretch.dtype))  # type: ignore[arg-type]
@@ -104,19 +103,20 @@ class Quadrature(ModeEngine):
     def _grid(self, model: Any, params: Params, data: Data, window: Window, task: str) -> Grid:
         need, (nodes,) = NEEDS[task], self._ladder(traced=False)
         coarsest = need.fineness * window.coarsest
-        finest = 1.5 * need.reach * window.deviation / (nodes / 2)
+        finest = 1.5 * jnp.maximum(need.reach * window.deviation, window.span) / (nodes / 2)
         spacing = window.stretch * jnp.minimum(coarsest, coarsest ** (2 / 3) * finest ** (1 / 3))
         return build(model, params, data, window, nodes, spacing)
 
     def evaluate(self, model: Any, params: Params, data: Data, guide: Window) -> Likelihood:
         grid = self._grid(model, params, data, guide, "evaluate")
         total, edges = log_total(grid.chain)
-        return Likelihood(total + grid.constant, edges)
+        return Likelihood(total + grid.constant, edges + _blind(grid, guide))
 
     def smooth(self, model: Any, params: Params, data: Data, guide: Window, level: Any) -> Smoothed:
         grid = self._grid(model, params, data, guide, "smooth")
         marginals = backward(grid.chain, forward(grid.chain)).marginals
-        return Smoothed(band(grid.h[:-1], marginals[:-1], level), edge_mass(marginals).sum())
+        error = _spill(grid, marginals[:-1], data) + _blind(grid, guide)
+        return Smoothed(band(grid.h[:-1], marginals[:-1], level), error)
 
     def filter(self, model: Any, params: Params, data: Data, guide: Window, level: Any) -> Filtered:
         grid = self._grid(model, params, data, guide, "filter")
@@ -127,11 +127,19 @@ class Quadrature(ModeEngine):
         joint = before + grid.chain.density[:-1]
         logliks = jnp.where(data.observed, jax.nn.logsumexp(joint, axis=1), 0)
         predicted, filtered = jnp.exp(before), jnp.exp(joint - logliks[:, None])
-        edges = _counted(edge_mass(predicted) + edge_mass(filtered), data)
+        edges = _spill(grid, predicted, data) + _spill(grid, filtered, data) + _blind(grid, guide)
         error = edges + jnp.abs(logliks.sum() - sweep.log_total - grid.constant)
         bands = [band(grid.h[:-1], law, level) for law in (predicted, filtered)]
         return Filtered(bands[0], bands[1], logliks, error)
 
 
-def _counted(daily: Array, data: Data) -> Array:
+def _spill(grid: Grid, laws: Float[Array, "T N"], data: Data) -> Array:
+    """The edges' share of the probability, and of the mean volatility, summed over the days."""
+    volatility = laws * jnp.exp((grid.h[:-1] - grid.h[:-1, -1:]) / 2)
+    daily = edge_mass(laws) + edge_mass(volatility) / volatility.sum(1)
     return jnp.where(jnp.arange(len(daily)) < data.length, daily, 0).sum()
+
+
+def _blind(grid: Grid, window: Window) -> Array:
+    """An infinite error if the grid does not reach to where a second mode might be."""
+    return jnp.where(grid.h[0, -1] - grid.h[0, 0] < 1.8 * window.span, jnp.inf, 0)

@@ -106,7 +106,7 @@ Link = Constant | Shifted | Pairwise
 
 
 def middle(like: Float[Array, "*batch N"]) -> int:
-    """The node on the mode. It is below the centre, since a log-variance has the longer tail above."""
+    """The node on the mode. More lie above it, where a log-variance has its longer tail."""
     return round(0.46 * (like.shape[-1] - 1))
 
 

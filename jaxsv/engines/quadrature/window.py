@@ -2,7 +2,7 @@
 
 Day t has the nodes centres[t] + spacing * u, for N whole numbers u. The trapezoid rule's error
 falls as exp(-2 pi^2 s^2 / spacing^2), where s is the posterior deviation of one day's move, so the
-spacing is never coarser than s. A coarser grid would overstate the likelihood, and draw an
+spacing is never much above s. A coarser grid would overstate the likelihood, and draw an
 optimiser to it. A grid that is too narrow can only understate it.
 """
 
@@ -21,23 +21,28 @@ from jaxsv.models.data import Data, Day
 from jaxsv.models.gaussian_state import Dynamics, GaussianStateModel
 from jaxsv.models.markov import days_of
 from jaxsv.numerics.laws import Params
+from jaxsv.numerics.programs import program
 from jaxsv.numerics.special import LOG_2PI, log_normal
 
 # A return's density is not Gaussian in h. It needs a spacing below this, however wide the prior.
 DENSITY_SPACING = 0.75
+MOVE_SPACING = 1.05  # in posterior deviations of a day's move
+STRAINED = 6.0  # a shock this large at the mode suggests that there is another mode
+RIVAL_REACH = 3.0  # in multiples of that shock's move
 
 
 class Window(NamedTuple):
-    """What the Laplace approximation says about where the state is, and how fine a grid it needs."""
+    """Where the Laplace approximation puts the state, and how fine a grid it asks for."""
 
     hint: Signal
     centres: Float[Array, " T+1"]  # of h
     deviation: Float[Array, ""]  # the largest of any day
+    span: Float[Array, ""]  # a half-width that must be covered whatever the deviation
     coarsest: Float[Array, ""]
     stretch: Float[Array, ""]  # multiplies the spacing, for a second opinion
 
 
-@jax.jit
+@program
 def survey(model: GaussianStateModel, params: Params, data: Data, mode: Signal) -> Window:
     """Place the window, given the mode."""
     params, data = jax.lax.stop_gradient((params, data.extended()))
@@ -45,11 +50,18 @@ def survey(model: GaussianStateModel, params: Params, data: Data, mode: Signal) 
         model, params, days_of(model, params, data), jnp.pad(mode, ((0, 1), (0, 0)))
     )
     dynamics, counts = posterior.dynamics, jnp.arange(len(data.y)) <= data.length
-    variance = jnp.max(jnp.where(counts, covariances(posterior)[0][:, 0, 0], 0))
+    variance = jnp.max(jnp.where(counts, covariances(posterior)[:, 0, 0], 0))
     move = jnp.min((dynamics.loading[0] * dynamics.impact[0, 0] * posterior.root[:, 0, 0]) ** 2)
-    coarsest = jax.lax.rsqrt(1 / move + 1 / DENSITY_SPACING**2)
-    centres = means(posterior).signal[:, 0]
-    return Window(mode, centres, jnp.sqrt(variance), coarsest, jnp.ones_like(coarsest))
+    coarsest = jax.lax.rsqrt(1 / (MOVE_SPACING**2 * move) + 1 / DENSITY_SPACING**2)
+    path = means(posterior)
+    span = jnp.zeros_like(coarsest)
+    if dynamics.leverage is not None:
+        # A huge jump may have a rival explanation: a very low h the day before, whose huge z drives
+        # the shock. Nothing near the mode shows that, so reach as far as the prior can pay for.
+        strain = jnp.max(jnp.abs(path.joint[:, 1]))
+        rival = strain * jnp.abs(dynamics.loading[0] * dynamics.impact[0, 0]) * RIVAL_REACH
+        span = jnp.where(strain > STRAINED, rival, 0)
+    return Window(mode, path.signal[:, 0], jnp.sqrt(variance), span, coarsest, jnp.ones_like(span))
 
 
 class Grid(NamedTuple):

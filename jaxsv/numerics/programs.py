@@ -1,0 +1,51 @@
+"""`jax.jit`, with a say for the front door in how the compiling is done.
+
+Compiler options are allowed on an outermost `jit` alone. So the pure layer, which may sit inside a
+user's own, uses none, and the front door brings its own compiler for the length of a call.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+
+from jaxsv.numerics.control import is_traced
+
+P = ParamSpec("P")
+R = TypeVar("R")
+Compiler = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+_compiler: ContextVar[Compiler | None] = ContextVar("compiler", default=None)
+
+
+@contextlib.contextmanager
+def compiling_with(compiler: Compiler | None) -> Iterator[None]:
+    """Run every outermost `program` as `compiler(function)(*args)`."""
+    token = _compiler.set(compiler)
+    try:
+        yield
+    finally:
+        _compiler.reset(token)
+
+
+def current_compiler() -> Compiler | None:
+    """The compiler in force, if any."""
+    return _compiler.get()
+
+
+def program(function: Callable[P, R]) -> Callable[P, R]:
+    """Jit a function whose arguments are positional pytrees."""
+    jitted = jax.jit(function)
+
+    @functools.wraps(function)
+    def run(*args: P.args, **kwargs: P.kwargs) -> R:
+        compiler = _compiler.get()
+        if compiler is None or is_traced(args):
+            return jitted(*args)
+        with compiling_with(None):  # a program inside this one is not outermost
+            return compiler(function)(*args)
+
+    return run
