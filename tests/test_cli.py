@@ -3,6 +3,7 @@ import os
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +11,8 @@ import pytest
 import jaxsv
 from cases import MODELS, params_for, sp500
 from jaxsv.front.cli import main
+from jaxsv.front.program_store import stored_programs
+from jaxsv.numerics.programs import program
 
 BASIC = MODELS["basic"]
 PARAMS = [f"--param={name}={value}" for name, value in params_for(BASIC).items()]
@@ -84,18 +87,42 @@ def test_a_failed_fit_exits_with_one_and_writes_no_volatility(prices, tmp_path, 
     assert not (tmp_path / "vol.csv").exists()
 
 
-@pytest.mark.parametrize("case", ["default", "chosen", "open to others"])
-def test_the_cache_is_private_and_a_users_own_setting_wins(case, tmp_path):
-    ours, theirs = tmp_path / "jaxsv", tmp_path / "chosen"
-    env = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+def run_fit(cache):
+    """The command's output in a new process, and whether it compiled the likelihood."""
+    env = os.environ | {"XDG_CACHE_HOME": str(cache), "JAX_LOG_COMPILES": "1"}
     env.pop("JAX_COMPILATION_CACHE_DIR", None)
-    if case == "chosen":
-        env["JAX_COMPILATION_CACHE_DIR"] = str(theirs)
+    command = [sys.executable, "-m", "jaxsv", "fit", "prices.csv", "--method", "laplace"]
+    done = subprocess.run(command, env=env, check=True, capture_output=True, text=True)
+    return done.stdout, "_measure" in done.stderr
+
+
+def test_a_second_run_reuses_programs_and_survives_damaged_ones(prices, tmp_path):
+    first, compiled = run_fit(tmp_path)
+    assert compiled
+    assert (tmp_path / "jaxsv").stat().st_mode & 0o077 == 0
+    assert run_fit(tmp_path) == (first, False)
+
+    pd.read_csv(prices)[:-20].to_csv(prices, index=False)
+    shorter, compiled = run_fit(tmp_path)
+    assert not compiled
+    assert "229 returns" in shorter
+
+    for path in (tmp_path / "jaxsv").iterdir():
+        path.write_bytes(path.read_bytes()[:-50] + bytes(50))
+    assert run_fit(tmp_path) == (shorter, True)
+
+
+@pytest.mark.parametrize("case", ["default", "the user's own cache", "open to others"])
+def test_programs_are_stored_only_where_that_is_safe_and_wanted(case, tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     if case == "open to others":
-        ours.mkdir()
-        ours.chmod(0o777)
-    command = [sys.executable, "-m", "jaxsv", "simulate", "5", *PARAMS]
-    subprocess.run(command, env=env, check=True, capture_output=True)
-    used = {path.parent for path in tmp_path.glob("*/*")}
-    assert used == {"default": {ours}, "chosen": {theirs}, "open to others": set()}[case]
-    assert case != "default" or ours.stat().st_mode & 0o077 == 0
+        (tmp_path / "jaxsv").mkdir()
+        (tmp_path / "jaxsv").chmod(0o777)
+    chosen = jax.config.jax_compilation_cache_dir
+    jax.config.update("jax_compilation_cache_dir", chosen if "own" in case else None)
+    try:
+        with stored_programs():
+            assert program(lambda x: x + 1)(np.ones(2)).tolist() == [2, 2]
+    finally:
+        jax.config.update("jax_compilation_cache_dir", chosen)
+    assert len(list(tmp_path.glob("jaxsv/*"))) == (case == "default")

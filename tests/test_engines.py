@@ -46,6 +46,15 @@ def test_eis_is_unbiased_and_knows_its_error(name, regression, x64):
     assert functional.loglik(model, params, y, key=7, **options) == values[7]
 
 
+def test_eis_settles_at_a_large_sigma_and_warns_when_few_draws_count():
+    params = params_for(BASIC, phi=0.5, sigma=3.0)
+    y = jaxsv.simulate(BASIC, params, 250).returns
+    with pytest.warns(jaxsv.FitWarning, match="a few draws dominate"):
+        simulated = jaxsv.loglik(BASIC, params, y, method="eis")
+    exact, laplace = (jaxsv.loglik(BASIC, params, y, method=m) for m in ("quadrature", "laplace"))
+    assert abs(simulated - exact) < abs(laplace - exact)
+
+
 @pytest.mark.parametrize("method", ["laplace", "eis"])
 def test_approximate_volatility_is_close_and_says_what_it_is(method):
     y, params = awkward(), params_for(LEVERAGE)

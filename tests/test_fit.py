@@ -141,7 +141,9 @@ def test_every_parameter_may_be_fixed(y):
     assert str(fit.summary()).count("fixed") == 4
 
 
-@pytest.mark.parametrize("start", [{"phi": -0.5, "sigma": 2.0}, {"mu": 9.0}, {"sigma": 0.005}])
+@pytest.mark.parametrize(
+    "start", [{"phi": -0.5, "sigma": 2}, {"mu": 9}, {"sigma": 0.001, "phi": 0}]
+)
 def test_a_poor_start_reaches_the_same_maximum(start, fit, y):
     assert jaxsv.fit(BASIC, y, start=start).params == pytest.approx(fit.params, abs=1e-3)
 

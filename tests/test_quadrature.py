@@ -54,6 +54,22 @@ def test_hard_parameters_and_series(changes, jump):
     np.testing.assert_allclose(filtered, reference.band("filtered", 0.9)[:, 0], rtol=1e-4)
 
 
+@pytest.mark.parametrize("y", [[-0.4, -50.0], [-0.3631, -51.5069, 0.5752]])
+def test_a_second_mode_behind_a_huge_jump_is_found(y):
+    model = MODELS["leverage"]
+    params = params_for(model, const=0.0, mu=0.0, phi=0.3, sigma=0.6, rho=-0.95)
+    want = dense.Filter(params, np.array(y), np.linspace(-14, 16, 1001)).loglik
+    assert jaxsv.loglik(model, params, y) == pytest.approx(want, abs=5e-4)
+    with pytest.raises(jaxsv.NumericalError):
+        jaxsv.loglik(model, params, y, nodes=32)
+
+
+def test_the_mean_volatility_keeps_its_long_tail():
+    params = params_for(BASIC, mu=0.0, phi=0.99, sigma=1.0)
+    mean = jaxsv.volatility(BASIC, params, [1.0], "predicted")["mean"][0]
+    assert mean == pytest.approx(np.exp(1 / (1 - 0.99**2) / 8), rel=1e-3)
+
+
 def test_a_long_gap_widens_the_grid():
     y, params = (
         sp500("2004-01-01", 250).to_numpy(copy=True),

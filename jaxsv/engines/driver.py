@@ -17,7 +17,7 @@ from jaxsv.models.data import Data
 from jaxsv.models.markov import Model, in_range
 from jaxsv.numerics.control import host, is_traced, staged, when
 from jaxsv.numerics.laws import Params
-from jaxsv.numerics.programs import program
+from jaxsv.numerics.programs import heavy, program
 
 S = TypeVar("S")
 
@@ -117,11 +117,13 @@ def _states(
 
 
 @program
+@heavy
 def _filter(engine: Engine, *args: Any) -> Filtered:
     return engine.filter(*args)
 
 
 @program
+@heavy
 def _smooth(engine: Engine, *args: Any) -> Smoothed:
     return engine.smooth(*args)
 
@@ -151,6 +153,7 @@ def _blank_if(failed: Array, model: Model, params: Params, result: Any) -> Any:
 
 
 @program
+@heavy
 def _evaluate(engine: Engine, model: Model, params: Params, data: Data, guide: Any) -> Likelihood:
     return _gradient_first(engine, model, params, data, guide)
 

@@ -24,7 +24,7 @@ from jaxsv.models.markov import Model, in_range
 from jaxsv.numerics.control import host, is_traced, when, while_loop
 from jaxsv.numerics.laws import Params
 from jaxsv.numerics.optimize import Minimum, Point, finish, minimize, unstarted
-from jaxsv.numerics.programs import program
+from jaxsv.numerics.programs import heavy, program
 
 # A search stops when a Newton step would gain less log-likelihood than this.
 TOLERANCE = 5e-5  # a hundredth of a standard error, which `finish` then squares
@@ -198,6 +198,7 @@ def _objective(
 
 
 @program
+@heavy
 def _measure(engine: Engine, space: Space, data: Data, x: Array, guide: Any) -> tuple[Point, Array]:
     """The negative log-likelihood and its gradient, and the engine's error."""
 

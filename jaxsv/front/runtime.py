@@ -10,37 +10,53 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsv.models.data import Data
-from jaxsv.numerics.programs import compiling_with, current_compiler
+from jaxsv.numerics.programs import compiling_with, current_compiler, is_heavy
 
-# Our operations take microseconds. Split over threads they finish no sooner, at twice the CPU time.
-ONE_THREAD = {
+OPTIONS = {
+    # Our operations take microseconds. On two threads they end no sooner, at twice the CPU time.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_backend_optimization_level": 1,  # compiles sooner, and runs no slower
 }
+# XLA's older emitters compile in 60% of the time, but can halve the speed of a long inner loop.
+LIGHT_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 
 
 @contextlib.contextmanager
 def front_door() -> Iterator[None]:
     """Compute in float64 with our compiler options, on this thread and for this call alone."""
+    _keep_scratch_memory()
     with jax.enable_x64(True), compiling_with(current_compiler() or tuned):
         yield
 
 
 @functools.cache
-def tuned(function: Callable[..., Any]) -> Any:
-    """`jax.jit` with our compiler options."""
-    return jax.jit(function, compiler_options=_options())
+def _keep_scratch_memory() -> None:
+    """Allocate and free one large block, untouched.
+
+    glibc then keeps freed blocks up to that size. Otherwise it hands each evaluation's scratch
+    memory back to the system, and faulting it in again takes as long as the arithmetic.
+    """
+    np.empty(30 << 20, np.uint8)
 
 
 @functools.cache
-def _options() -> dict[str, Any]:
-    """`ONE_THREAD`, unless this release of XLA has dropped one of its options."""
+def tuned(function: Callable[..., Any]) -> Any:
+    """`jax.jit` with our compiler options."""
+    wanted = OPTIONS if is_heavy(function) else OPTIONS | LIGHT_OPTIONS
+    known = {name: value for name, value in wanted.items() if _accepts(name, value)}
+    return jax.jit(function, compiler_options=known)
+
+
+@functools.cache
+def _accepts(name: str, value: Any) -> bool:
+    """Whether this is a CPU whose XLA has the option. Options come and go between releases."""
     try:
-        jax.jit(lambda: None, compiler_options=ONE_THREAD).lower().compile()
+        jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return {}
-    return ONE_THREAD
+        return False
+    return jax.default_backend() == "cpu"
 
 
 def padded_length(n: int) -> int:

@@ -19,6 +19,7 @@ R = TypeVar("R")
 Compiler = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 _compiler: ContextVar[Compiler | None] = ContextVar("compiler", default=None)
+_heavy: set[Callable[..., Any]] = set()
 
 
 @contextlib.contextmanager
@@ -34,6 +35,17 @@ def compiling_with(compiler: Compiler | None) -> Iterator[None]:
 def current_compiler() -> Compiler | None:
     """The compiler in force, if any."""
     return _compiler.get()
+
+
+def heavy(function: Callable[P, R]) -> Callable[P, R]:
+    """Mark, beneath `program`, a function whose running time matters more than its compile time."""
+    _heavy.add(function)
+    return function
+
+
+def is_heavy(function: Callable[..., Any]) -> bool:
+    """Whether a function is marked `heavy`."""
+    return function in _heavy
 
 
 def program(function: Callable[P, R]) -> Callable[P, R]:
