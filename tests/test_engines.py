@@ -104,13 +104,13 @@ def test_laplace_matches_the_dense_formula(name, changes):
 
 def test_the_mode_search_survives_improper_expansions(x64):
     from jaxsv.engines.gaussian import means
-    from jaxsv.engines.mode import approximate, find_mode, prior_signal
+    from jaxsv.engines.mode import approximate, find_mode
     from jaxsv.models.markov import days_of
 
     params = params_for(LEVERAGE, rho=-0.95, sigma=1.0, mu=-4.0)
     _, _, params, data, _ = functional._problem(LEVERAGE, params, awkward(), "auto", 0, {})
     days = days_of(LEVERAGE, params, data)
-    start = prior_signal(LEVERAGE, params, days) + np.array([3.0, 2.0])
+    start = np.column_stack([np.full(120, 2.0), 30 * np.sign(days.y)])
     assert np.isnan(approximate(LEVERAGE, params, days, start).log_normaliser)
     mode = find_mode(LEVERAGE, params, data, start)
     assert np.isfinite(mode).all()

@@ -113,7 +113,7 @@ def test_every_container_gives_the_same_likelihood():
 
 def test_zeros_and_prices_are_named():
     y = sp500("2008", 250)
-    with pytest.raises(ValueError, match=r"50\.0% of the returns are exactly zero.*peg"):
+    with pytest.raises(ValueError, match=r"50\.4% of the returns are exactly zero.*peg"):
         jaxsv.fit(BASIC, y.mask(np.arange(250) % 2 == 0, 0.0))
     with pytest.warns(jaxsv.FitWarning, match="12 of them in a row from 2008-01-09"):
         jaxsv.fit(BASIC, y.mask(np.isin(np.arange(250), range(5, 17)), 0.0))

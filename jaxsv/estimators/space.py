@@ -16,6 +16,7 @@ from jaxsv.numerics.laws import Params
 from jaxsv.numerics.programs import program
 
 AT_BOUND = 0.995  # of the way from the middle of a box to its edge
+NEAR_BOUND = 0.75
 
 
 class Space(NamedTuple):
@@ -49,11 +50,11 @@ class Space(NamedTuple):
         sine = jnp.clip((z - centre) / radius, -0.98, 0.98)
         return jnp.where(self.free, jnp.where(boxed, centre + radius * jnp.arcsin(sine), z), 0)
 
-    def side(self, x: Float[Array, " p"]) -> Array:
+    def side(self, x: Float[Array, " p"], threshold: float = AT_BOUND) -> Array:
         """-1 for a free coordinate at its lower bound, 1 at its upper bound, and otherwise 0."""
         boxed, centre, radius = self._boxes(x.dtype)
         sine = jnp.sin((x - centre) / radius)
-        return jnp.where(boxed & self.free & (jnp.abs(sine) > AT_BOUND), jnp.sign(sine), 0).astype(
+        return jnp.where(boxed & self.free & (jnp.abs(sine) > threshold), jnp.sign(sine), 0).astype(
             int
         )
 

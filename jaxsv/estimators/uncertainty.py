@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxsv.engines.base import Engine
 from jaxsv.engines.driver import filtered
-from jaxsv.estimators.space import Space, flatten, params_at, slices, unflatten
+from jaxsv.estimators.space import NEAR_BOUND, Space, flatten, params_at, slices, unflatten
 from jaxsv.models.data import Data
 from jaxsv.numerics.control import host, when, while_loop
 from jaxsv.numerics.laws import Params
@@ -66,10 +66,12 @@ def uncertainty(
     inverse, flat = _invert(outer if hessian is None else hessian, inside)
     if hessian is not None and outer is not None:
         inverse = inverse @ outer @ inverse
+    # The likelihood may level off so soon that a search towards a bound stops just short of it.
+    side = jnp.where(flat, space.side(x, NEAR_BOUND), side)
     jacobian = jax.jacfwd(lambda x: flatten(model, space.params(x)))(x)
     places = dict(zip(model.parameters, slices(model), strict=True))
     at_bound = {name: side[at][jnp.argmax(jnp.abs(side[at]))] for name, at in places.items()}
-    unidentified = {name: flat[at].any() for name, at in places.items()}
+    unidentified = {name: (flat & (side == 0))[at].any() for name, at in places.items()}
     # A value has no error if it leans on a flat coordinate, or on nothing but bounds.
     leans = jnp.abs(jax.jacfwd(lambda x: flatten(model, space.params(x)))(space.inward(x))) > 0
     lost = (leans & flat).any(1) | (leans.any(1) & ~(leans & inside).any(1))

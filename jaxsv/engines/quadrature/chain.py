@@ -76,8 +76,16 @@ def backward(chain: Chain, sweep: Forward) -> Passes:
 
 
 def edge_mass(marginals: Float[Array, "T N"]) -> Float[Array, " T"]:
-    """The probability of the outermost nodes, which bounds that of the tails beyond them."""
-    return marginals[:, 0] + marginals[:, -1]
+    """A bound on the probability beyond the grid.
+
+    It is that of the outermost nodes, or a geometric tail's where they fall off slowly.
+    """
+
+    def tail(edge: Array, inner: Array) -> Array:
+        ratio = jnp.where(inner > 0, jnp.clip(edge / inner, 0.5, 0.99), 0.5)
+        return edge * ratio / (1 - ratio)
+
+    return tail(marginals[:, 0], marginals[:, 1]) + tail(marginals[:, -1], marginals[:, -2])
 
 
 @jax.custom_jvp
