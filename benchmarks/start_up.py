@@ -1,4 +1,4 @@
-"""Wall time and peak memory of `jaxsv fit`: on a new machine, again, and on a shorter series."""
+"""Wall time and peak memory of `jaxsv fit`: on a new machine, again, and on a longer series."""
 
 import os
 import statistics
@@ -30,13 +30,13 @@ def main():
     prices = sp500.load()["Adj Close"]["2005-01-03":]
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        prices.to_csv(folder / "long.csv")
-        prices.iloc[:-40].to_csv(folder / "short.csv")
+        prices.to_csv(folder / "first.csv")
+        sp500.load()["Adj Close"].iloc[-len(prices) - 100 :].to_csv(folder / "longer.csv")
         imports = statistics.median(run(["-c", "import jax, pandas"], folder)[0] for _ in range(3))
         print(f"Importing jax and pandas alone: {imports:.1f} s")
-        print("| Options | First | Next | 40 returns fewer | Peak MB |\n" + "|---" * 5 + "|")
+        print("| Options | First | Next | 100 returns more | Peak MB |\n" + "|---" * 5 + "|")
         for number, flags in enumerate(FLAGS):
-            files = ["long.csv"] + 3 * ["long.csv"] + ["short.csv"]
+            files = ["first.csv"] + 3 * ["first.csv"] + ["longer.csv"]
             runs = [
                 run(["-m", "jaxsv", "fit", folder / file, *flags], folder / str(number))
                 for file in files

@@ -27,6 +27,7 @@ from jaxsv.models.markov import Model
 from jaxsv.numerics.control import is_traced
 from jaxsv.numerics.errors import InputError, check_choice, check_count
 from jaxsv.numerics.laws import Params
+from jaxsv.numerics.programs import program
 
 __all__ = [
     "Band",
@@ -160,6 +161,11 @@ def _params(model: Model, values: Values, dtype: Any, complete: bool = True) -> 
     return params
 
 
+@program
+def _seeded(seed: Any) -> PRNGKeyArray:
+    return jax.random.key(seed)
+
+
 def _key(key: Key) -> PRNGKeyArray:
     if isinstance(key, jax.Array | np.ndarray):
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
@@ -169,5 +175,5 @@ def _key(key: Key) -> PRNGKeyArray:
         if jnp.issubdtype(key.dtype, jnp.integer) and key.shape == ():
             return jax.random.key(key)
     elif isinstance(key, int | np.integer) and not isinstance(key, bool) and 0 <= key < 2**63:
-        return jax.random.key(key)
+        return _seeded(np.int64(key))
     raise InputError(f"key must be a non-negative integer or one JAX key, not {key!r:.60}")

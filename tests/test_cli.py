@@ -18,10 +18,14 @@ BASIC = MODELS["basic"]
 PARAMS = [f"--param={name}={value}" for name, value in params_for(BASIC).items()]
 
 
+def write_prices(n):
+    np.exp(sp500("2008", n).cumsum() / 100).rename("Close").to_csv("prices.csv")
+
+
 @pytest.fixture
 def prices(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    np.exp(sp500("2008", 250).cumsum() / 100).rename("Close").to_csv("prices.csv")
+    write_prices(250)
     return "prices.csv"
 
 
@@ -102,14 +106,14 @@ def test_a_second_run_reuses_programs_and_survives_damaged_ones(prices, tmp_path
     assert (tmp_path / "jaxsv").stat().st_mode & 0o077 == 0
     assert run_fit(tmp_path) == (first, False)
 
-    pd.read_csv(prices)[:-20].to_csv(prices, index=False)
-    shorter, compiled = run_fit(tmp_path)
+    write_prices(260)  # past the length at which the library's padding steps up
+    longer, compiled = run_fit(tmp_path)
     assert not compiled
-    assert "229 returns" in shorter
+    assert "259 returns" in longer
 
     for path in (tmp_path / "jaxsv").iterdir():
         path.write_bytes(path.read_bytes()[:-50] + bytes(50))
-    assert run_fit(tmp_path) == (shorter, True)
+    assert run_fit(tmp_path) == (longer, True)
 
 
 @pytest.mark.parametrize("case", ["default", "the user's own cache", "open to others"])

@@ -108,7 +108,7 @@ def _states(
 ) -> S:
     guide = engine.prepare(model, params, data, key, engine.no_hint(model, params, data))
 
-    def attempt(version: Engine, _: S) -> S:
+    def attempt(version: Engine, _: S) -> Any:
         return (_filter if task == "filter" else _smooth)(
             version, model, params, data, guide, level
         )

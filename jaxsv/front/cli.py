@@ -1,6 +1,7 @@
 """The `jaxsv` command."""
 
 import argparse
+import gc
 import json
 import os
 import sys
@@ -183,3 +184,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(error, FAILED)
     except KeyboardInterrupt:
         return 130
+
+
+def run() -> NoReturn:
+    """The entry point. Collecting JAX's garbage on the way out would add half a second."""
+    status = main()
+    gc.freeze()
+    sys.exit(status)

@@ -21,7 +21,7 @@ from typing import Any
 import jax
 from jax.experimental import serialize_executable
 
-from jaxsv.front.runtime import tuned
+from jaxsv.front.runtime import Compiler, tuned
 from jaxsv.numerics.programs import compiling_with
 
 
@@ -31,7 +31,7 @@ def stored_programs() -> Iterator[None]:
     settings = jax.config.values
     ours = settings["jax_enable_compilation_cache"] and not settings["jax_compilation_cache_dir"]
     folder = _private_folder() if ours and jax.default_backend() == "cpu" else None
-    with compiling_with(folder and _Store(folder)):
+    with compiling_with(_Store(folder) if folder else None):
         yield
 
 
@@ -66,7 +66,7 @@ def _processor() -> str:
     return platform.node()
 
 
-class _Store:
+class _Store(Compiler):
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.loaded: dict[Any, Callable[..., Any]] = {}
@@ -74,6 +74,18 @@ class _Store:
 
     def __call__(self, function: Callable[..., Any]) -> Callable[..., Any]:
         return functools.partial(self._run, function)
+
+    def capacity(self, n: int) -> int:
+        """A length used before if one is near, or else a new one with room to grow.
+
+        A series that gains a day at every run then recompiles no sooner than it must.
+        """
+        used = (int(path.stem) for path in self.folder.glob("[0-9]*.length"))
+        roomy = super().capacity(n + n // 20)
+        length = min((old for old in used if n <= old <= 1.3 * roomy), default=roomy)
+        with contextlib.suppress(OSError):
+            (self.folder / f"{length}.length").touch()
+        return length
 
     def _run(self, function: Callable[..., Any], *args: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)
@@ -93,9 +105,9 @@ def _load(path: Path) -> Any:
         if hashlib.sha256(content[32:]).digest() != content[:32]:
             return None
         _bind_lapack()
-        parts = pickle.loads(content[32:])
+        code, inputs, outputs = pickle.loads(content[32:])
         return serialize_executable.deserialize_and_load(
-            *parts, execution_devices=jax.devices()[:1]
+            code, inputs, outputs, execution_devices=jax.devices()[:1]
         )
     except Exception:
         return None

@@ -23,11 +23,28 @@ OPTIONS = {
 LIGHT_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 
 
+class Compiler:
+    """How the front door compiles: with which options, and for which lengths."""
+
+    def __call__(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        return tuned(function)
+
+    def capacity(self, n: int) -> int:
+        """The next of four lengths an octave, so that series of similar lengths share programs."""
+        step = max(256, 2 ** (n.bit_length() - 3))
+        return -(-n // step) * step
+
+
+def _compiler() -> Compiler:
+    current = current_compiler()
+    return current if isinstance(current, Compiler) else Compiler()
+
+
 @contextlib.contextmanager
 def front_door() -> Iterator[None]:
     """Compute in float64 with our compiler options, on this thread and for this call alone."""
     _keep_scratch_memory()
-    with jax.enable_x64(True), compiling_with(current_compiler() or tuned):
+    with jax.enable_x64(True), compiling_with(_compiler()):
         yield
 
 
@@ -59,14 +76,8 @@ def _accepts(name: str, value: Any) -> bool:
     return jax.default_backend() == "cpu"
 
 
-def padded_length(n: int) -> int:
-    """The next of four lengths an octave. Series of similar lengths then share programs."""
-    step = max(256, 2 ** (n.bit_length() - 3))
-    return -(-n // step) * step
-
-
 def padded(values: Float[np.ndarray, " n"]) -> Data:
     """A series as the engines take it. Padding changes no result."""
-    y = np.full(padded_length(len(values)), np.nan)
+    y = np.full(_compiler().capacity(len(values)), np.nan)
     y[: len(values)] = values
     return Data(*jax.device_put((y, np.int32(len(values)))))

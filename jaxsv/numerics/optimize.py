@@ -210,7 +210,8 @@ def _hessian(objective: Objective, point: Point, notes: Any, free: Array) -> Flo
 
         return i + 1, when(flags[i], measure, hessian)
 
-    return while_loop(lambda state: state[0] < p, row, (np.int32(0), np.zeros((p, p), dtype)))[1]
+    zeros: Any = np.zeros((p, p), dtype)
+    return while_loop(lambda state: state[0] < p, row, (np.int32(0), zeros))[1]
 
 
 @program

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev, polynomial
 
@@ -43,6 +44,7 @@ fast_exp.defjvps(lambda tangent, value, x: tangent * value)
 
 
 @jax.custom_jvp
+@jax.jit
 def fast_log(x: Array) -> Array:
     """log(x) for positive x, to 1e-15, in a form that XLA vectorises as it does not its own.
 
@@ -87,14 +89,24 @@ def _log_chi_mgf(dof: Array, half: Array) -> Array:
     return leading + _remainder((0, 0), half / root, 1 / dof)
 
 
-@_log_chi_mgf.defjvp
+@functools.partial(_log_chi_mgf.defjvp, symbolic_zeros=True)
 def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     dof, half = primals
     root, peak = _saddle_point(jnp, half)
     flat, tau = 1 / root, half / root
-    in_dof = fast_log(peak) + half * peak - _remainder((0, 1), tau, 1 / dof) * dof**-2
-    in_half = 2 * dof * peak + flat * (_remainder((1, 0), tau, 1 / dof) * flat**2 - (1 + tau) / 2)
-    return _log_chi_mgf(dof, half), in_dof * tangents[0] + in_half * tangents[1]
+    slopes = (
+        lambda: fast_log(peak) + half * peak - _remainder((0, 1), tau, 1 / dof) * dof**-2,
+        lambda: (
+            2 * dof * peak + flat * (_remainder((1, 0), tau, 1 / dof) * flat**2 - (1 + tau) / 2)
+        ),
+    )
+    return _log_chi_mgf(dof, half), _chain_rule(slopes, tangents)
+
+
+def _chain_rule(slopes: Any, tangents: Any) -> Any:
+    """Skip the partial derivatives that no tangent needs: at third order they are most of them."""
+    pairs = zip(slopes, tangents, strict=True)
+    return sum(slope() * t for slope, t in pairs if not isinstance(t, SymbolicZero))
 
 
 @functools.cache
@@ -120,6 +132,7 @@ def _remainder_table() -> Float[np.ndarray, "tau inverse_dof"]:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(jax.jit, static_argnums=0)
 def _remainder(orders: tuple[int, int], tau: Array, inverse_dof: Array) -> Array:
     """A partial derivative of the tabulated polynomial. Its own rule keeps high orders small."""
     table = polynomial.polyder(_remainder_table(), orders[0], axis=0)
@@ -131,8 +144,10 @@ def _remainder(orders: tuple[int, int], tau: Array, inverse_dof: Array) -> Array
     return value
 
 
-@_remainder.defjvp
+@functools.partial(_remainder.defjvp, symbolic_zeros=True)
 def _(orders: tuple[int, int], primals: Any, tangents: Any) -> tuple[Array, Array]:
     i, j = orders
-    change = _remainder((i + 1, j), *primals) * tangents[0]
-    return _remainder(orders, *primals), change + _remainder((i, j + 1), *primals) * tangents[1]
+    slopes = [
+        functools.partial(_remainder, higher, *primals) for higher in ((i + 1, j), (i, j + 1))
+    ]
+    return _remainder(orders, *primals), _chain_rule(slopes, tangents)
