@@ -58,7 +58,7 @@ class ModeEngine(Engine):
 
 
 class Laplace(ModeEngine):
-    """The Laplace approximation. On daily returns it is about 1 too low in 3,000 days."""
+    """The Laplace approximation: deterministic and fast, with a bias that it cannot estimate."""
 
     name: ClassVar[str] = "laplace"
     description: ClassVar[str] = "Laplace approximation"
