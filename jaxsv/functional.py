@@ -1,8 +1,9 @@
 """The pure layer: arrays and pytrees in and out.
 
 These functions follow the precision of their inputs, never print or warn, and work under `jit`,
-`vmap` and `shard_map`; `loglik` and `simulate` also under `grad`. Only what is known at trace time
-raises: an unknown name or a wrong shape. Any other failure is NaN, or a `Status`.
+`vmap` and `shard_map` (with `check_vma=False`); `loglik` and `simulate` also under `grad`. Only
+what is known at trace time raises: an unknown name or a wrong shape. Any other failure is NaN, or
+a `Status`.
 
 `y` is a vector of returns, NaN where missing. `method` names an engine, and `**options` are that
 engine's. `key` is an integer or a JAX key.

@@ -99,13 +99,27 @@ def test_the_pure_layer_follows_float32_and_the_front_door_does_not(method):
     assert not jax.config.jax_enable_x64
 
 
-def test_a_float32_fit_agrees_with_float64():
+def test_a_float32_fit_agrees_with_float64(x64):
     y = sp500("2007", 1000)
-    single, double = functional.fit(BASIC, y.to_numpy()), jaxsv.fit(BASIC, y)
+    single, double = functional.fit(BASIC, y.to_numpy(np.float32)), jaxsv.fit(BASIC, y)
     assert single.converged
+    assert single.loglik.dtype == single.std_errors["phi"].dtype == jnp.float32
     for key, error in double.std_errors.items():
         assert single.params[key] == pytest.approx(double.params[key], abs=0.05 * error)
         assert single.std_errors[key] == pytest.approx(error, rel=0.05)
+
+
+def test_loglik_shards_and_exports_for_cuda():
+    def f(y):
+        return functional.loglik(BASIC, PARAMS, y, nodes=32)
+
+    y, lanes = awkward(), jax.sharding.PartitionSpec("lanes")
+    mesh = jax.sharding.Mesh(jax.devices()[:1], "lanes")
+    sharded = jax.shard_map(
+        jax.vmap(f), mesh=mesh, in_specs=lanes, out_specs=lanes, check_vma=False
+    )
+    assert jax.jit(sharded)(y[None])[0] == pytest.approx(jaxsv.loglik(BASIC, PARAMS, y), abs=2e-3)
+    assert jax.export.export(jax.jit(jax.grad(f)), platforms=["cuda"])(y).platforms == ("cuda",)
 
 
 def test_blackjax_samples_the_posterior_from_our_gradients(x64):

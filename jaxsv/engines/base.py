@@ -101,8 +101,8 @@ class Engine(Spec):
         """Versions of this engine to try in turn, cheapest first."""
         return (self,)
 
-    def promising(self, guide: Any, task: str) -> Any:
-        """Whether this version may be enough for "evaluate", "filter" or "smooth"."""
+    def promising(self, guide: Any, task: str, last: bool) -> Any:
+        """Whether to try this version, perhaps the last, on "evaluate", "filter" or "smooth"."""
         return True
 
     def second_opinion(self, guide: Any) -> Any:

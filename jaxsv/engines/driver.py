@@ -33,7 +33,7 @@ def refine(
     """Attempt each promising refinement of the engine in turn, while the state is unsettled."""
     versions = engine.refinements(is_traced(guide))
     for version in versions:
-        go = unsettled(state) & (version is versions[-1] or version.promising(guide, task))
+        go = unsettled(state) & version.promising(guide, task, version is versions[-1])
         state = when(go, partial(attempt, version), state)
         if not is_traced(state) and not unsettled(state):
             break

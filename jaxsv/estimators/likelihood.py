@@ -127,11 +127,8 @@ def _best_of(
     engine: Engine, space: Space, data: Data, key: Array, starts: Array, tolerance: float
 ) -> _Found:
     """Climb from the first start, and from the others unless it leads to a firm maximum."""
-    objective, model, starts = (
-        partial(_objective, engine, space, data, key),
-        space.model,
-        host(starts),
-    )
+    objective = partial(_objective, engine, space, data, key)
+    model, starts = space.model, host(starts)
     params = params_at(space, starts[0])
     guide = engine.prepare(model, params, data, key, engine.no_hint(model, params, data))
     zero: Any = np.zeros((), starts.dtype)

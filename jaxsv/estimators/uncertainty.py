@@ -82,7 +82,7 @@ def uncertainty(
 
 def _invert(information: Any, inside: Array) -> tuple[Array, Array]:
     both = inside & inside[:, None]
-    values, vectors = jnp.linalg.eigh(jnp.where(both, information, jnp.eye(len(inside))))
+    values, vectors = jnp.linalg.eigh(jnp.where(both, information, jnp.diag(~inside)))
     firm = values > FLAT
     inverse = (vectors * jnp.where(firm, 1 / values, 0)) @ vectors.T
     return jnp.where(both, inverse, 0), inside & (vectors**2 @ ~firm > 0.01)

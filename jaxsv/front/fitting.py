@@ -115,4 +115,6 @@ def _findings(engine: Engine, model: Model, estimate: Estimate) -> list[str]:
             notes.append(
                 f"{name} is not identified: the likelihood has no peak in it, so no standard error"
             )
+        elif np.isnan(estimate.std_errors[name]).any():
+            notes.append(f"{name} has no standard error: the daily scores could not be computed")
     return notes + noise_warnings(engine, error)

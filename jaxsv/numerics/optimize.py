@@ -103,7 +103,8 @@ def _rounding(value: Array) -> Array:
 
 def _whitener(hessian: Float[Array, "p p"], free: Bool[Array, " p"]) -> Float[Array, "p p"]:
     """A with A A' = |H|^-1 on the free coordinates, and zero on the others."""
-    values, vectors = jnp.linalg.eigh(jnp.where(free & free[:, None], hessian, jnp.eye(len(free))))
+    identity = jnp.eye(len(free), dtype=hessian.dtype)
+    values, vectors = jnp.linalg.eigh(jnp.where(free & free[:, None], hessian, identity))
     return free[:, None] * vectors / jnp.sqrt(jnp.maximum(jnp.abs(values), FLAT))
 
 

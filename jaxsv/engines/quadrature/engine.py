@@ -92,7 +92,9 @@ class Quadrature(ModeEngine):
     ) -> Window:
         return survey(model, params, data, find_mode(model, params, data, hint))
 
-    def promising(self, guide: Window, task: str) -> Any:
+    def promising(self, guide: Window, task: str, last: bool) -> Any:
+        if last:
+            return host(guide.coarsest) > 0  # unless there is no mode to follow
         need, (nodes,) = NEEDS[task], self._ladder(traced=False)
         half_width = nodes / 2 * need.fineness * host(guide.coarsest)
         return (half_width >= need.reach * host(guide.deviation)) & (half_width >= host(guide.span))
@@ -121,9 +123,8 @@ class Quadrature(ModeEngine):
     def filter(self, model: Any, params: Params, data: Data, guide: Window, level: Any) -> Filtered:
         grid = self._grid(model, params, data, guide, "filter")
         sweep = forward(grid.chain)
-        before = jax.nn.log_softmax(
-            jnp.log(sweep.arriving) + grid.entering[:, None] * offsets(grid.h)
-        )[:-1]
+        untilted = jnp.log(sweep.arriving) + grid.entering[:, None] * offsets(grid.h)
+        before = jax.nn.log_softmax(untilted[:-1])
         joint = before + grid.chain.density[:-1]
         logliks = jnp.where(data.observed, jax.nn.logsumexp(joint, axis=1), 0)
         predicted, filtered = jnp.exp(before), jnp.exp(joint - logliks[:, None])
