@@ -12,6 +12,7 @@ from jaxsv.front.problems import FitWarning, NumericalError
 from jaxsv.front.reading import read_returns
 from jaxsv.front.results import Fit
 from jaxsv.models.sv import SV
+from jaxsv.models.switching import SwitchingSV
 from jaxsv.numerics.errors import InputError
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "InputError",
     "NumericalError",
     "Simulation",
+    "SwitchingSV",
     "__version__",
     "datasets",
     "fit",

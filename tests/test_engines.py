@@ -9,12 +9,11 @@ import dense
 import jaxsv
 from cases import MODELS, awkward, params_for, sp500
 from jaxsv import functional
-from jaxsv.engines.registry import ENGINES
 
 BASIC, LEVERAGE = MODELS["basic"], MODELS["leverage"]
 
 
-@pytest.mark.parametrize("method", ENGINES)
+@pytest.mark.parametrize("method", ["quadrature", "eis", "laplace"])
 @pytest.mark.parametrize("name", ["basic", "leverage", "t-leverage"])
 def test_gradients_match_finite_differences(name, method, x64):
     model, y = MODELS[name], awkward()
@@ -38,7 +37,7 @@ def test_eis_is_unbiased_and_knows_its_error(name, regression, x64):
     exact = jaxsv.loglik(model, params, y)
     options = {"method": "eis", "draws": 64, "regression": regression}
     runs = [functional.likelihood(model, params, y, key=key, **options) for key in range(200)]
-    values, errors = np.array(runs).T
+    values, errors = np.array([run[:2] for run in runs]).T
     ratios = np.exp(values - exact)
     assert abs(ratios.mean() - 1) < 3.5 * stats.sem(ratios)
     assert values.std() < 0.15
@@ -103,12 +102,14 @@ def test_laplace_matches_the_dense_formula(name, changes):
 
 
 def test_the_mode_search_survives_improper_expansions(x64):
+    from jaxsv.arguments import data_of
     from jaxsv.engines.gaussian import means
     from jaxsv.engines.mode import approximate, find_mode
     from jaxsv.models.markov import days_of
 
     params = params_for(LEVERAGE, rho=-0.95, sigma=1.0, mu=-4.0)
-    _, _, params, data, _ = functional._problem(LEVERAGE, params, awkward(), "auto", 0, {})
+    data = data_of(LEVERAGE, awkward(), None, None)
+    params = jax.tree.map(jax.numpy.asarray, params)
     days = days_of(LEVERAGE, params, data)
     start = np.column_stack([np.full(120, 2.0), 30 * np.sign(days.y)])
     assert np.isnan(approximate(LEVERAGE, params, days, start).log_normaliser)

@@ -7,7 +7,7 @@ import pytest
 from scipy.linalg import block_diag
 
 from jaxsv.engines.gaussian import Sites, condition, covariances, deviations, means
-from jaxsv.models.gaussian_state import Dynamics
+from jaxsv.models.dynamics import Dynamics
 
 pytestmark = pytest.mark.usefixtures("x64")
 DAYS = 7

@@ -6,6 +6,7 @@ import dense
 import jaxsv
 from cases import MODELS, awkward, params_for, sp500
 from jaxsv import functional
+from jaxsv.arguments import data_of, problem_of
 
 BASIC = MODELS["basic"]
 
@@ -84,7 +85,7 @@ def test_a_long_gap_widens_the_grid():
 def test_the_error_estimate_covers_the_error_and_blocks_the_result(nodes, x64):
     y, params = awkward(), params_for(BASIC)
     want = dense.Filter(params, y, np.linspace(-7, 9, 321)).loglik
-    value, error = functional.likelihood(BASIC, params, y, nodes=nodes, tolerance=100.0)
+    value, error, _ = functional.likelihood(BASIC, params, y, nodes=nodes, tolerance=100.0)
     assert 1e-3 < want - value < error
     with pytest.raises(jaxsv.NumericalError, match=r"estimated error.*try method='eis'"):
         jaxsv.loglik(BASIC, params, y, nodes=nodes)
@@ -100,8 +101,8 @@ def test_a_coarse_spacing_is_noticed(x64):
             return window._replace(coarsest=4 * window.coarsest)
 
     y, params = awkward(), params_for(BASIC)
-    problem = functional._problem(BASIC, params, y, "auto", 0, {})[1:]
-    value, error = functional.driver.likelihood(Coarse(nodes=24), *problem)
+    problem = problem_of(BASIC, params, data_of(BASIC, y, None, None), "auto", 0, {})[1:]
+    value, error, _ = functional.driver.likelihood(Coarse(nodes=24), *problem)
     assert np.isnan(value)
     assert error > 1e-3
 

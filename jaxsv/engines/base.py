@@ -7,6 +7,8 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.models.data import Data
+from jaxsv.models.markov import Model, parameters_of
+from jaxsv.numerics.domains import Domain
 from jaxsv.numerics.laws import Params
 from jaxsv.numerics.spec import Spec
 
@@ -15,11 +17,13 @@ class Likelihood(NamedTuple):
     """A log-likelihood, NaN on failure, and the engine's estimate of its own numerical error.
 
     `error` is the grid's error for quadrature, a standard error for a simulated method, and zero
-    for a deterministic approximation, whose bias is unknown.
+    for a deterministic approximation, whose bias is unknown. An importance sampler adds the log
+    weight of each path, up to a constant.
     """
 
     value: Float[Array, ""]
     error: Float[Array, ""]
+    log_weights: Float[Array, " paths"] | None = None
 
 
 class Band(NamedTuple):
@@ -44,6 +48,8 @@ class Filtered(NamedTuple):
     filtered: Band
     logliks: Float[Array, " T"]  # log p(y[t] | earlier returns)
     error: Float[Array, ""]
+    predicted_regimes: Float[Array, "T K"] | None = None  # probabilities, if the model has regimes
+    filtered_regimes: Float[Array, "T K"] | None = None
 
 
 class Smoothed(NamedTuple):
@@ -51,13 +57,14 @@ class Smoothed(NamedTuple):
 
     smoothed: Band
     error: Float[Array, ""]
+    smoothed_regimes: Float[Array, "T K"] | None = None
 
 
 class Engine(Spec):
     """A way to compute a likelihood and states. Its fields are the user's options.
 
-    The work has two parts. `prepare` searches, is not differentiated, and returns a guide: a mode,
-    a grid, random numbers. The other methods are straight-line code given the guide.
+    The work has two parts. `prepare` searches, and returns a guide: a mode, a grid, an importance
+    density, a key. The other methods are straight-line code given the guide.
     """
 
     name: ClassVar[str]
@@ -66,13 +73,41 @@ class Engine(Spec):
     smoother_description: ClassVar[str]
     simulated: ClassVar[bool] = False
     portable: ClassVar[bool] = False  # whether a guide also serves very close parameters
+    # Whether the value depends on the guide. Derivatives then pass through `prepare`, except in a
+    # fit, which holds one guide for the length of a search.
+    anchored: ClassVar[bool] = False
+    # Whether the value is smooth in the parameters at a fixed key. If not, a fit uses no gradient.
+    differentiable: ClassVar[bool] = True
+    # Whether a fit takes the mean equation from least squares, and the engine fits only the rest.
+    two_step: ClassVar[bool] = False
+
+    def describe(self, model: Any) -> str:
+        """What the likelihood is, for this model and these options."""
+        return self.description
+
+    def is_quasi(self, model: Any) -> bool:
+        """Whether the value is a quasi-likelihood, which must not be compared with others."""
+        return False
+
+    @property
+    def paths(self) -> int:
+        """The length of `Likelihood.log_weights`, or 0 if there are none."""
+        return 0
+
+    def domains(self, model: Model, data: Data) -> dict[str, Domain]:
+        """The parameters of the likelihood: the model's, the regressors', and any of its own."""
+        return parameters_of(model, data)
+
+    def starts(self, model: Model, data: Data) -> list[dict[str, Any]]:
+        """Starting values for them."""
+        return model.starts(data)
 
     def refusal(self, model: Any) -> str | None:
         """Why this engine cannot run the model, or None if it can."""
         raise NotImplementedError
 
     def pilot(self, model: Any) -> "Engine | None":
-        """A cheaper engine whose estimate is a good start for this one."""
+        """A cheap, smooth engine whose estimate is a good start for this one."""
         return None
 
     def no_hint(self, model: Any, params: Params, data: Data) -> Any:
@@ -80,7 +115,10 @@ class Engine(Spec):
         return None
 
     def prepare(self, model: Any, params: Params, data: Data, key: PRNGKeyArray, hint: Any) -> Any:
-        """The guide. Its `hint` attribute speeds up the next call at nearby parameters."""
+        """The guide. Its `hint` attribute speeds up the next call at nearby parameters.
+
+        It is called outside any `jit`, so its arithmetic belongs in a `program`.
+        """
         raise NotImplementedError
 
     def evaluate(self, model: Any, params: Params, data: Data, guide: Any) -> Likelihood:

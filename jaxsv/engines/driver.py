@@ -72,7 +72,8 @@ def likelihood(
         return result._replace(error=audited(version, guide, result, value_at))
 
     nan: Any = np.full((), np.nan, data.y.dtype)
-    return _settle(engine, model, params, data, guide, "evaluate", attempt, Likelihood(nan, nan))
+    blank = Likelihood(nan, nan, nan + np.zeros(engine.paths, nan.dtype) if engine.paths else None)
+    return _settle(engine, model, params, data, guide, "evaluate", attempt, blank)
 
 
 @staged
@@ -81,7 +82,8 @@ def filtered(
 ) -> Filtered:
     """The predicted and filtered volatility, and each day's share of the log-likelihood."""
     nan: Any = np.full(len(data.y), np.nan, data.y.dtype)
-    blank = Filtered(Band(nan, nan, nan), Band(nan, nan, nan), nan, nan[0])
+    band, regimes = Band(nan, nan, nan), _no_regimes(model, nan)
+    blank = Filtered(band, band, nan, nan[0], regimes, regimes)
     return _states("filter", blank, engine, model, params, data, key, level)
 
 
@@ -91,9 +93,12 @@ def smoothed(
 ) -> Smoothed:
     """The smoothed volatility."""
     nan: Any = np.full(len(data.y), np.nan, data.y.dtype)
-    return _states(
-        "smooth", Smoothed(Band(nan, nan, nan), nan[0]), engine, model, params, data, key, level
-    )
+    blank = Smoothed(Band(nan, nan, nan), nan[0], _no_regimes(model, nan))
+    return _states("smooth", blank, engine, model, params, data, key, level)
+
+
+def _no_regimes(model: Model, nan: np.ndarray) -> Any:
+    return np.tile(nan[:, None], model.regime_count) if model.regime_count > 1 else None
 
 
 def _states(
@@ -171,12 +176,14 @@ def _gradient_first(
 
 @_gradient_first.defjvp
 def _(engine: Engine, model: Model, primals: Any, tangents: Any) -> tuple[Likelihood, Likelihood]:
-    params, data, guide = primals
+    moving = 3 if engine.anchored else 2
 
-    def value(params: Params, data: Data) -> tuple[Array, Array]:
-        return tuple(engine.evaluate(model, params, data, guide))  # type: ignore[return-value]
+    def value(*arguments: Any) -> tuple[Array, Likelihood]:
+        result = engine.evaluate(model, *arguments)
+        return result.value, result
 
-    result, gradient = jax.value_and_grad(value, (0, 1), has_aux=True, allow_int=True)(params, data)
-    pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents[:2]), strict=True)
+    differentiate = jax.grad(value, tuple(range(moving)), has_aux=True, allow_int=True)
+    gradient, result = differentiate(*primals)
+    pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents[:moving]), strict=True)
     change = sum(jnp.sum(g * t) for g, t in pairs if g.dtype != jax.dtypes.float0)
-    return Likelihood(*result), Likelihood(jnp.asarray(change), jnp.zeros_like(result[1]))
+    return result, jax.tree.map(jnp.zeros_like, result)._replace(value=jnp.asarray(change))

@@ -66,10 +66,10 @@ class EIS(ModeEngine):
         return Laplace()
 
     def approximation(self, model: Any, params: Params, data: Data, guide: Any) -> Posterior:
-        return self._fit_sites(model, params, data, guide)[1]
+        return self.density(model, params, data, guide)[1]
 
     def evaluate(self, model: Any, params: Params, data: Data, guide: ModeGuide) -> Likelihood:
-        sites, posterior = self._fit_sites(model, params, data, guide)
+        sites, posterior = self.density(model, params, data, guide)
         spread = _draw(posterior, jax.random.fold_in(guide.key, 0), (self.draws + 1) // 2)
         days = days_of(model, params, data)
         mean = means(posterior).signal
@@ -86,7 +86,7 @@ class EIS(ModeEngine):
         pairs = jnp.exp(jax.lax.stop_gradient(log_weights - average)).reshape(2, -1).mean(0)
         return Likelihood(posterior.log_normaliser + average, pairs.std(ddof=1) / len(pairs) ** 0.5)
 
-    def _fit_sites(
+    def density(
         self, model: GaussianStateModel, params: Params, data: Data, guide: ModeGuide
     ) -> tuple[Sites, Posterior]:
         days, dynamics = days_of(model, params, data), model.dynamics(params)

@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsv.models.gaussian_state import Dynamics
+from jaxsv.models.dynamics import Dynamics
 from jaxsv.numerics.recurrence import recur
 from jaxsv.numerics.small import cholesky, diagonal, dot, invert_lower, mul
 

@@ -25,7 +25,7 @@ Signal = Float[Array, "T k"]
 def prior_signal(model: GaussianStateModel, params: Params, days: Day) -> Signal:
     """The prior mean of the signal."""
     dynamics = model.dynamics(params)
-    level = jnp.broadcast_to(dynamics.level, days.y.shape)[:, None]
+    level = (dynamics.level + days.shift)[:, None]
     return jnp.pad(level, ((0, 0), (0, len(dynamics.signal_matrix) - 1)))
 
 

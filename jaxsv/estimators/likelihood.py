@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxsv.engines.base import Engine, Likelihood
 from jaxsv.engines.driver import accurate, audited, refine
 from jaxsv.engines.registry import choose_engine
-from jaxsv.estimators.space import Space, params_at
+from jaxsv.estimators.space import Layout, Space, params_at, scales_of
 from jaxsv.estimators.uncertainty import daily_scores, uncertainty
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model, in_range
@@ -91,39 +91,60 @@ def _maximise(
     start: Params,
     covariance: str,
 ) -> Estimate:
-    space, starts = _set_up(model, data, fixed, start)
+    space, starts = set_up(engine, model, data, fixed, start)
     pilot = engine.pilot(model)
     tolerance = PILOT_TOLERANCE if pilot else TOLERANCE
-    best, notes = _best_of(pilot or engine, space, data, key, starts, tolerance)
+    best, notes = best_of(pilot or engine, space, data, key, starts, tolerance)
     if pilot:
         best, notes = _polish(engine, space, data, key, best, notes)
-    x, params, loglik, status = _verdict(space, best, accurate(engine, notes.error, data))
+    return conclude(engine, space, data, key, best, notes.error, covariance)
+
+
+def conclude(
+    engine: Engine,
+    space: Space,
+    data: Data,
+    key: Array,
+    best: Minimum,
+    error: Float[Array, ""],
+    covariance: str,
+) -> Estimate:
+    """The estimate where a search ended, given the engine's `error` there."""
+    model = space.model
+    x, params, loglik, status = _verdict(space, best, accurate(engine, error, data))
     scores = None
     if covariance != "hessian":
-        scores = daily_scores(choose_engine(model, "auto", {}), space, x, data, key)
+        scorer = engine if engine.is_quasi(model) else choose_engine(model, "auto", {})
+        scores = daily_scores(scorer, space, x, data, key)
     spread = uncertainty(space, x, None if covariance == "opg" else best.hessian, scores)
-    return Estimate(
-        params, loglik=loglik, loglik_error=notes.error, status=status, **spread._asdict()
-    )
+    return Estimate(params, loglik=loglik, loglik_error=error, status=status, **spread._asdict())
 
 
 _maximise_traced = jax.jit(_maximise, static_argnames="covariance")
 
 
 @program
-def _set_up(model: Model, data: Data, fixed: Params, start: Params) -> tuple[Space, Array]:
-    domains, dtype = model.parameters, data.y.dtype
-    own = model.starts(data)
+def set_up(
+    engine: Engine, model: Model, data: Data, fixed: Params, start: Params
+) -> tuple[Space, Array]:
+    """The space to search, and a row of its coordinates for each start."""
+    domains, dtype = engine.domains(model, data), data.y.dtype
+    layout = Layout(items=tuple(domains.items()))
+    scales, own = scales_of(layout, data), engine.starts(model, data)
+    middle = {
+        name: domain.constrain(jnp.zeros(domain.size, dtype), scales[name])
+        for name, domain in domains.items()
+    }
     starts = [
-        {name: jnp.asarray((given | fixed)[name], dtype) for name in domains}
+        {name: jnp.asarray((middle | given | fixed)[name], dtype) for name in domains}
         for given in ([own[0] | start, *own] if start else own)
     ]
     free = [name not in fixed for name, domain in domains.items() for _ in range(domain.size)]
-    space = Space(model, data.scale, jnp.array(free), starts[0])
+    space = Space(model, layout, scales, jnp.array(free), starts[0])
     return space, jnp.stack([space.locate(params) for params in starts])
 
 
-def _best_of(
+def best_of(
     engine: Engine, space: Space, data: Data, key: Array, starts: Array, tolerance: float
 ) -> _Found:
     """Climb from the first start, and from the others unless it leads to a firm maximum."""
@@ -200,8 +221,8 @@ def _measure(engine: Engine, space: Space, data: Data, x: Array, guide: Any) -> 
     """The negative log-likelihood and its gradient, and the engine's error."""
 
     def loss(x: Array) -> tuple[Array, Array]:
-        value, error = engine.evaluate(space.model, space.params(x), data, guide)
-        return -value, error
+        result = engine.evaluate(space.model, space.params(x), data, guide)
+        return -result.value, result.error
 
     (value, error), gradient = jax.value_and_grad(loss, has_aux=True)(x)
     return Point(x, value, jnp.where(space.free, gradient, 0), accurate(engine, error, data)), error

@@ -11,19 +11,57 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxsv.models.data import Data
 from jaxsv.models.markov import Model
+from jaxsv.numerics.domains import Domain
 from jaxsv.numerics.laws import Params
 from jaxsv.numerics.programs import program
+from jaxsv.numerics.spec import Spec
 
 AT_BOUND = 0.995  # of the way from the middle of a box to its edge
 NEAR_BOUND = 0.75
+
+
+class Layout(Spec):
+    """Named domains, in order, and where each lies in a flat vector."""
+
+    items: tuple[tuple[str, Domain], ...]
+
+    @property
+    def slices(self) -> dict[str, slice]:
+        """Where each parameter's coordinates lie."""
+        ends = np.cumsum([domain.size for _, domain in self.items]).tolist()
+        pairs = zip(self.items, ends, strict=True)
+        return {name: slice(end - domain.size, end) for (name, domain), end in pairs}
+
+    def flatten(self, params: Params) -> Float[Array, " q"]:
+        """The parameters' values as one vector."""
+        return jnp.concatenate([params[name].ravel() for name, _ in self.items])
+
+    def unflatten(self, values: Any) -> dict[str, Any]:
+        """The inverse of `flatten`."""
+        named, start = {}, 0
+        for name, domain in self.items:
+            end = start + int(np.prod(domain.shape))
+            named[name], start = values[start:end].reshape(domain.shape), end
+        return named
+
+
+def scales_of(layout: Layout, data: Data) -> Params:
+    """What each domain measures against: the returns' deviation, or a regressor's inverse size."""
+    scales = {name: data.scale for name, _ in layout.items}
+    for name, x in data.regressors.items():
+        size = jnp.sqrt((x**2).sum(0) / data.length)
+        scales[name] = (data.scale if name == "beta_mean" else 1) / jnp.where(size > 0, size, 1)
+    return scales
 
 
 class Space(NamedTuple):
     """A model's parameters for one series. Which are fixed is data, so it costs no compilation."""
 
     model: Model
-    scale: Float[Array, ""]
+    layout: Layout
+    scales: Params
     free: Bool[Array, " p"]
     fixed: Params  # every parameter; the values of the free ones are not used
 
@@ -31,21 +69,20 @@ class Space(NamedTuple):
         """The parameters at x."""
         boxed, centre, radius = self._boxes(x.dtype)
         z = jnp.where(boxed, centre + radius * jnp.sin((x - centre) / radius), x)
+        places = self.layout.slices
         return {
             name: jnp.where(
-                self.free[at.start], domain.constrain(z[at], self.scale), self.fixed[name]
+                self.free[places[name].start],
+                domain.constrain(z[places[name]], self.scales[name]),
+                self.fixed[name],
             )
-            for (name, domain), at in zip(
-                self.model.parameters.items(), slices(self.model), strict=True
-            )
+            for name, domain in self.layout.items
         }
 
     def locate(self, params: Params) -> Float[Array, " p"]:
         """The x of given parameters, or of the nearest ones just inside the boxes."""
-        domains = self.model.parameters
-        z = jnp.concatenate(
-            [domains[name].unconstrain(params[name], self.scale) for name in domains]
-        )
+        items = self.layout.items
+        z = jnp.concatenate([kind.unconstrain(params[n], self.scales[n]) for n, kind in items])
         boxed, centre, radius = self._boxes(z.dtype)
         sine = jnp.clip((z - centre) / radius, -0.98, 0.98)
         return jnp.where(self.free, jnp.where(boxed, centre + radius * jnp.arcsin(sine), z), 0)
@@ -65,31 +102,9 @@ class Space(NamedTuple):
         return jnp.where(side != 0, centre + side * radius * np.arcsin(0.7).item(), x)
 
     def _boxes(self, dtype: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        boxes = [
-            domain.box for domain in self.model.parameters.values() for _ in range(domain.size)
-        ]
+        boxes = [box for _, domain in self.layout.items for box in domain.boxes]
         low, high = np.array([box or (-1, 1) for box in boxes], dtype).T
         return np.array([box is not None for box in boxes]), (low + high) / 2, (high - low) / 2
-
-
-def slices(model: Model) -> list[slice]:
-    """Where each parameter's coordinates lie in the vector."""
-    ends = np.cumsum([domain.size for domain in model.parameters.values()]).tolist()
-    return [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
-
-
-def flatten(model: Model, params: Params) -> Float[Array, " q"]:
-    """The parameters' values as one vector, in the model's order."""
-    return jnp.concatenate([params[name].ravel() for name in model.parameters])
-
-
-def unflatten(model: Model, values: Any) -> dict[str, Any]:
-    """The inverse of `flatten`."""
-    named, start = {}, 0
-    for name, domain in model.parameters.items():
-        end = start + int(np.prod(domain.shape))
-        named[name], start = values[start:end].reshape(domain.shape), end
-    return named
 
 
 params_at = program(Space.params)

@@ -9,14 +9,24 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxsv.engines.base import Engine
 from jaxsv.engines.driver import filtered
-from jaxsv.estimators.space import NEAR_BOUND, Space, flatten, params_at, slices, unflatten
+from jaxsv.estimators.space import NEAR_BOUND, Space, params_at
 from jaxsv.models.data import Data
+from jaxsv.models.markov import Model
 from jaxsv.numerics.control import host, when, while_loop
+from jaxsv.numerics.errors import check_choice
 from jaxsv.numerics.laws import Params
 from jaxsv.numerics.optimize import FLAT
 from jaxsv.numerics.programs import program
 
 KINDS = "hessian", "opg", "sandwich"
+
+
+def covariance_kind(engine: Engine, model: Model, asked: str | None) -> str:
+    """The kind of standard errors: by default a sandwich for a quasi-likelihood alone."""
+    if asked is None:
+        return "sandwich" if engine.is_quasi(model) else "hessian"
+    check_choice("covariance", asked, KINDS)
+    return asked
 
 
 class Uncertainty(NamedTuple):
@@ -60,7 +70,7 @@ def uncertainty(
     Coordinates at a bound are held there. So are directions in which the likelihood is flat or
     bends the wrong way; a parameter with a part in one of those is unidentified.
     """
-    model, side = space.model, space.side(x)
+    layout, side = space.layout, space.side(x)
     inside = space.free & (side == 0)
     outer = None if scores is None else scores @ scores.T
     inverse, flat = _invert(outer if hessian is None else hessian, inside)
@@ -68,15 +78,15 @@ def uncertainty(
         inverse = inverse @ outer @ inverse
     # The likelihood may level off so soon that a search towards a bound stops just short of it.
     side = jnp.where(flat, space.side(x, NEAR_BOUND), side)
-    jacobian = jax.jacfwd(lambda x: flatten(model, space.params(x)))(x)
-    places = dict(zip(model.parameters, slices(model), strict=True))
+    jacobian_at = jax.jacfwd(lambda x: layout.flatten(space.params(x)))
+    jacobian, places = jacobian_at(x), layout.slices
     at_bound = {name: side[at][jnp.argmax(jnp.abs(side[at]))] for name, at in places.items()}
     unidentified = {name: (flat & (side == 0))[at].any() for name, at in places.items()}
     # A value has no error if it leans on a flat coordinate, or on nothing but bounds.
-    leans = jnp.abs(jax.jacfwd(lambda x: flatten(model, space.params(x)))(space.inward(x))) > 0
+    leans = jnp.abs(jacobian_at(space.inward(x))) > 0
     lost = (leans & flat).any(1) | (leans.any(1) & ~(leans & inside).any(1))
     covariance = jnp.where(lost | lost[:, None], jnp.nan, jacobian @ inverse @ jacobian.T)
-    std_errors = unflatten(model, jnp.sqrt(jnp.diag(covariance)))
+    std_errors = layout.unflatten(jnp.sqrt(jnp.diag(covariance)))
     return Uncertainty(std_errors, covariance, at_bound, unidentified)
 
 

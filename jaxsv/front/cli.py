@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 import pandas as pd
 
 import jaxsv
-from jaxsv.engines.registry import ENGINES
+from jaxsv.engines.registry import METHODS
 from jaxsv.estimators.uncertainty import KINDS
 from jaxsv.front.program_store import stored_programs
 from jaxsv.numerics.errors import InputError, check_choice
@@ -68,7 +68,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     fit.add_argument("--column", help="the column to read")
     fit.add_argument("--kind", choices=("auto", "prices", "returns"), default="auto")
-    fit.add_argument("--method", choices=("auto", *ENGINES), default="auto")
+    fit.add_argument("--method", choices=("auto", *METHODS), default="auto")
     fit.add_argument("--draws", type=int, help="the number of paths of a simulated method")
     fit.add_argument("--covariance", choices=KINDS, default="hessian", help="the standard errors")
     fit.add_argument("--fixed", help="hold a parameter; may be repeated", **values)

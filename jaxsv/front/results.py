@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsv._version import __version__
-from jaxsv.engines.registry import ENGINES
+from jaxsv.engines.registry import choose_engine
 from jaxsv.front.evaluation import volatility
 from jaxsv.front.inputs import label
 from jaxsv.front.problems import FitWarning
@@ -103,7 +103,7 @@ class Fit:
 
     def summary(self) -> Summary:
         """The estimates and their context, as a table for a terminal or a notebook."""
-        engine, index = ENGINES[self.method], self.returns.index
+        engine, index = choose_engine(self.model, self.method, self.options), self.returns.index
         sample = f"{self.nobs:,} returns"
         if missing := len(index) - self.nobs:
             sample += f" and {missing:,} missing"
@@ -113,7 +113,7 @@ class Fit:
         facts = {
             "Model": repr(self.model),
             "Data": sample if self.returns.name is None else f"{self.returns.name}: {sample}",
-            "Likelihood": engine.description,
+            "Likelihood": engine.describe(self.model),
             "Converged": "yes" if self.converged else "NO: these numbers are not estimates",
             "Log-likelihood": f"{self.loglik:.3f}{noise}",
             "AIC, BIC": f"{self.aic:.3f}, {self.bic:.3f}",

@@ -7,10 +7,15 @@ from jaxtyping import Array, Bool, Float, Int
 
 
 class Data(NamedTuple):
-    """Returns, NaN where missing. Rows from `length` on are padding, and are NaN too."""
+    """Returns, NaN where missing, and any regressors. Row t of those explains y[t].
+
+    Rows from `length` on are padding: NaN in `y`, and zero in the regressors.
+    """
 
     y: Float[Array, " T"]
     length: Int[Array, ""]
+    x_mean: Float[Array, "T a"] | None = None
+    x_vol: Float[Array, "T b"] | None = None
 
     @property
     def observed(self) -> Bool[Array, " T"]:
@@ -25,11 +30,26 @@ class Data(NamedTuple):
 
     def extended(self) -> "Data":
         """The same series with one more row of padding."""
-        return self._replace(y=jnp.append(self.y, jnp.nan))
+        x_mean, x_vol = (x if x is None else jnp.pad(x, ((0, 1), (0, 0))) for x in self[2:])
+        return Data(jnp.append(self.y, jnp.nan), self.length, x_mean, x_vol)
+
+    @property
+    def regressors(self) -> dict[str, Float[Array, "T columns"]]:
+        """Those that are given, by the name of their coefficients."""
+        named = {"beta_mean": self.x_mean, "beta_vol": self.x_vol}
+        return {name: x for name, x in named.items() if x is not None}
 
 
 class Day(NamedTuple):
-    """What a model's step may use. Engines stack days along a leading axis."""
+    """What a model's step may use. Engines stack days along a leading axis.
 
-    y: Float[Array, ""]  # a harmless stand-in where the return is missing
+    Attributes:
+        y: the return, less the part of its mean that is known beforehand (the constant, lags and
+            regressors of the mean equation). A harmless stand-in if the return is missing.
+        observed: false if it is missing.
+        shift: what the regressors add to the log-variance.
+    """
+
+    y: Float[Array, ""]
     observed: Bool[Array, ""]
+    shift: Float[Array, ""]

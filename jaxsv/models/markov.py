@@ -1,13 +1,16 @@
 """The Markov protocol, which every model meets."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsv.models.data import Data, Day
-from jaxsv.numerics.domains import Domain
+from jaxsv.models.mean import MeanEquation, Schedule
+from jaxsv.numerics.domains import Domain, Real
+from jaxsv.numerics.errors import InputError
 from jaxsv.numerics.laws import Params, Scalar
 from jaxsv.numerics.spec import Spec
 
@@ -20,13 +23,36 @@ class Model(Spec):
     come from `draw_noise`, which lets an engine draw them in bulk and hold them fixed.
     """
 
+    takes_x_vol: ClassVar[bool] = False  # whether the steps add `day.shift` to the log-variance
+
     @property
     def parameters(self) -> dict[str, Domain]:
         """The range of each parameter, in the order in which results list them."""
         raise NotImplementedError
 
     def starts(self, data: Data) -> list[dict[str, Any]]:
-        """Starting values for a fit, the most promising first."""
+        """Starting values for a fit, the most promising first.
+
+        A parameter that a start leaves out begins in the middle of its range.
+        """
+        return [{}]
+
+    @property
+    def mean_equation(self) -> MeanEquation:
+        """The known part of the mean. Its parameters must be among `parameters`."""
+        return MeanEquation()
+
+    def expected_return(self, params: Params, shift: Scalar) -> Scalar:
+        """The unconditional mean of `day.y`, which goes into the prediction of a missing lag."""
+        return jnp.zeros_like(shift)
+
+    @property
+    def regime_count(self) -> int:
+        """The number of regimes whose probabilities the engines report, if more than one."""
+        return 1
+
+    def regime(self, state: Any) -> Int[Array, ""]:
+        """The regime of a state, from 0."""
         raise NotImplementedError
 
     def draw_noise(self, params: Params, key: PRNGKeyArray, shape: tuple[int, ...]) -> Any:
@@ -57,17 +83,59 @@ class Model(Spec):
         raise NotImplementedError
 
 
+class LogVarianceModel(Model):
+    """A model whose return depends on the state through the log-variance h."""
+
+    takes_x_vol: ClassVar[bool] = True
+
+    def log_observation(self, params: Params, h: Scalar, day: Day) -> Scalar:
+        """log p(y[t] | h[t])."""
+        raise NotImplementedError
+
+    def draw_errors(self, params: Params, key: PRNGKeyArray, shape: tuple[int, ...]) -> Any:
+        """Any random numbers that a return needs besides one standard normal."""
+        return None
+
+    def draw_observation(
+        self, params: Params, h: Scalar, day: Day, z: Scalar, errors: Any
+    ) -> Scalar:
+        """y[t] given h[t] and the standard normal z[t] behind it."""
+        raise NotImplementedError
+
+    def log_day(self, params: Params, day: Day, h: Scalar) -> Scalar:
+        """`log_observation`, and zero on a missing day."""
+        return jnp.where(day.observed, self.log_observation(params, h, day), 0)
+
+
+def check_model(model: Any) -> None:
+    """Refuse anything but an instance of a model."""
+    if not isinstance(model, Model):
+        raise InputError(f"model must be a model such as jaxsv.SV(), not {model!r:.60}")
+
+
+def parameters_of(model: Model, data: Data) -> dict[str, Domain]:
+    """The model's parameters, then the coefficients of the data's regressors."""
+    coefficients = {name: Real(shape=x.shape[1:], units=1) for name, x in data.regressors.items()}
+    return model.parameters | coefficients
+
+
+def schedule_of(model: Model, params: Params, data: Data) -> tuple[Schedule, Float[Array, " T"]]:
+    """The mean equation on each day, and the shift of each day's log-variance."""
+    shift = jnp.zeros_like(data.y) if data.x_vol is None else data.x_vol @ params["beta_vol"]
+    expected = jax.vmap(model.expected_return, (None, 0))(params, shift)
+    schedule = model.mean_equation.schedule(params, data, expected)
+    return schedule, shift + schedule.inflation
+
+
 def days_of(model: Model, params: Params, data: Data) -> Day:
     """The days of a series, stacked."""
-    observed = data.observed
-    stand_in = jnp.nan_to_num(jax.lax.stop_gradient(data.y)[jnp.argmax(observed)], nan=1.0)
-    return Day(jnp.where(observed, data.y, stand_in), observed)
+    (schedule, shift), observed = schedule_of(model, params, data), data.observed
+    stand_in = jnp.nan_to_num(jnp.nanmean(jnp.abs(jax.lax.stop_gradient(data.y))), nan=1.0)
+    return Day(jnp.where(observed, schedule.residuals(data.y, observed), stand_in), observed, shift)
 
 
 def in_range(model: Model, params: Params) -> Scalar:
     """Whether every parameter is finite and in its domain."""
-    checks = [
-        jnp.isfinite(params[name]).all() & domain.contains(params[name])
-        for name, domain in model.parameters.items()
-    ]
-    return jnp.all(jnp.stack(checks))
+    checks = [jnp.isfinite(value).all() for value in params.values()]
+    checks += [domain.contains(params[name]) for name, domain in model.parameters.items()]
+    return jnp.all(jnp.stack([np.True_, *checks]))

@@ -3,87 +3,129 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+import numpy as np
 
-from jaxsv.models.data import Data, Day
-from jaxsv.models.gaussian_state import Dynamics, GaussianStateModel
-from jaxsv.numerics.domains import Domain, Interval, LogVariance, Positive, Real
-from jaxsv.numerics.errors import check_choice
-from jaxsv.numerics.laws import LAWS, ErrorLaw, Params, Scalar
+from jaxsv.models.data import Day
+from jaxsv.models.dynamics import Dynamics
+from jaxsv.models.family import Family
+from jaxsv.models.gaussian_state import GaussianStateModel
+from jaxsv.models.returns import IN_MEAN, ReturnLaw
+from jaxsv.numerics.domains import Domain, Interval, LogVariance, Positive
+from jaxsv.numerics.errors import InputError, check_choice, check_count
+from jaxsv.numerics.joint_domains import Ball, Decreasing, Stationary
+from jaxsv.numerics.laws import Params, Scalar
 
 
-class SV(GaussianStateModel):
+class SV(Family, GaussianStateModel):
     """Stochastic volatility.
 
         y[t]   = const + exp(h[t] / 2) e[t]
         h[t+1] = mu + phi (h[t] - mu) + sigma eta[t]
 
-    e has mean 0 and variance 1, and h[0] is drawn from its stationary law.
+    e has mean 0 and variance 1, and h[0] is drawn from its stationary law. The options compose.
 
     Args:
         mean: "constant", or "zero" to leave out `const`.
-        errors: the law of e, "normal" or "t" (with `nu` degrees of freedom).
-        leverage: whether today's return moves tomorrow's volatility, with `rho` the correlation of
-            eta[t] with e[t], or for t errors with the normal in its numerator.
+        ar: the number of lagged returns in the mean, with the coefficients `ar`.
+        ar_start: "predicted" puts the returns' mean in place of the lags before the first day;
+            "stationary" gives the first `ar` returns the density of a stationary autoregression.
+        in_mean: "volatility" adds `premium * exp(h / 2)` to the mean; "variance" adds
+            `premium * exp(h)`.
+        errors: the law of e: "normal", "t" or "ged" (with `nu`), "skew_normal" (with `skew`),
+            "skew_t" (with both), or an `ErrorLaw` of your own.
+        noise: add independent normal noise with the standard deviation `noise`.
+        jumps: add a N(`jump_mean`, `jump_sd`^2) jump with the probability `jump_prob`.
+        leverage: True correlates e[t] with eta[t], which moves tomorrow's volatility, and
+            "same_day" with the shock that formed h[t]. `rho` is the correlation with the normal
+            behind e: the numerator of a t, or otherwise its normal score.
+        order: h - mu is an autoregression of this order; `phi` is then a vector.
+        factors: h - mu is a sum of this many AR(1) factors, the most persistent first; `phi`,
+            `sigma` and `rho` are then vectors.
+        random_walk: phi is 1, and h starts at the parameter `h0`.
     """
 
-    mean: str = "constant"
-    errors: str = "normal"
-    leverage: bool = False
+    in_mean: str | None = None
+    noise: bool = False
+    jumps: bool = False
+    leverage: bool | str = False
+    order: int = 1
+    factors: int = 1
+    random_walk: bool = False
 
     def __post_init__(self) -> None:
-        check_choice("mean", self.mean, ("constant", "zero"))
-        check_choice("errors", self.errors, LAWS)
-        check_choice("leverage", self.leverage, (False, True))
+        check_choice("in_mean", self.in_mean, (None, *IN_MEAN))
+        check_choice("leverage", self.leverage, (False, True, "same_day"))
+        for flag in ("noise", "jumps", "random_walk"):
+            check_choice(flag, getattr(self, flag), (False, True))
+        check_count("order", self.order, 1, 8)
+        check_count("factors", self.factors, 1, 5)
+        if self.order > 1 and self.factors > 1:
+            raise InputError(
+                "order and factors cannot both exceed 1: each factor is an AR(1), and both"
+                " options define phi"
+            )
+        if self.random_walk and (self.order > 1 or self.factors > 1):
+            raise InputError("random_walk=True sets phi to 1, so order and factors must be 1")
+        super().__post_init__()
 
     @property
-    def _law(self) -> ErrorLaw:
-        return LAWS[self.errors]
+    def return_law(self) -> ReturnLaw:
+        return ReturnLaw(
+            errors=self.error_law, in_mean=self.in_mean, noise=self.noise, jumps=self.jumps
+        )
 
     @property
-    def parameters(self) -> dict[str, Domain]:
-        domains: dict[str, Domain] = {"const": Real(units=1)} if self.mean == "constant" else {}
-        domains |= {"mu": LogVariance(), "phi": Interval(), "sigma": Positive()}
+    def state_parameters(self) -> dict[str, Domain]:
+        each = (self.factors,) if self.factors > 1 else ()
+        domains: dict[str, Domain] = {"h0" if self.random_walk else "mu": LogVariance()}
+        if self.order > 1:
+            domains["phi"] = Stationary(shape=(self.order,))
+        elif not self.random_walk:
+            domains["phi"] = Decreasing(shape=each) if each else Interval()
+        domains["sigma"] = Positive(shape=each)
         if self.leverage:
-            domains["rho"] = Interval(margin=0.01)
-        return domains | self._law.parameters
+            domains["rho"] = (Ball if each else Interval)(shape=each, margin=0.01)
+        return domains
 
-    def starts(self, data: Data) -> list[dict[str, Any]]:
-        """The level and spread of h from two absolute moments, at three degrees of persistence."""
-        const = jnp.nanmean(data.y) * (self.mean == "constant")
-        size = jnp.abs(data.y - const)
-        first, half = jnp.nanmean(size), jnp.nanmean(jnp.sqrt(size))
-        # Under normal errors E|y| / (E sqrt|y|)^2 = 1.1803 exp(var(h) / 16).
-        variance = jnp.clip(16 * jnp.log(first / half**2 / 1.1803), 0.1, 3)
-        mu = 2 * jnp.log(first) + jnp.log(jnp.pi / 2) - variance / 4
-        common = {"const": const, "mu": mu, "rho": 0.0} | self._law.start
+    def state_starts(self, level: Scalar, variance: Scalar) -> list[dict[str, Any]]:
+        """Several degrees of persistence, each with the same variance of h."""
+        if self.random_walk:
+            return [{"h0": level, "sigma": sigma} for sigma in (0.1, 0.4)]
+        if self.factors > 1:
+            shares = np.array([2.0] + [1.0] * (self.factors - 1)) / (self.factors + 1)
+            ends = (0.01, 0.3), (0.02, 1.0), (0.003, 0.08)
+            phis = [1 - np.geomspace(slow, fast, self.factors) for slow, fast in ends]
+            return [
+                {"mu": level, "phi": phi, "sigma": jnp.sqrt(variance * shares * (1 - phi**2))}
+                for phi in phis
+            ]
         return [
-            common | {"phi": phi, "sigma": jnp.sqrt(variance * (1 - phi**2))}
+            {
+                "mu": level,
+                "phi": phi * np.eye(self.order)[0] if self.order > 1 else phi,
+                "sigma": jnp.sqrt(variance * (1 - phi**2)),
+            }
             for phi in (0.97, 0.6, -0.5)
         ]
 
     def dynamics(self, params: Params) -> Dynamics:
-        return Dynamics.ar1(params["mu"], params["phi"], params["sigma"], params.get("rho"))
+        sigma, rho = params["sigma"], params["rho"] if self.leverage else None
+        if self.random_walk:
+            dynamics = Dynamics.random_walk(params["h0"], sigma, rho)
+        else:
+            make = Dynamics.autoregression if self.order > 1 else Dynamics.factors
+            dynamics = make(params["mu"], params["phi"], sigma, rho)
+        return dynamics.same_day() if self.leverage == "same_day" else dynamics
 
-    def _error(self, params: Params, h: Scalar, day: Day) -> Scalar:
-        return (day.y - params.get("const", 0.0)) * jnp.exp(-h / 2)
-
-    def log_observation(self, params: Params, h: Scalar, day: Day) -> Scalar:
-        return self._law.log_density(params, self._error(params, h, day)) - h / 2
-
-    def draw_errors(self, params: Params, key: PRNGKeyArray, shape: tuple[int, ...]) -> Any:
-        return self._law.draw_noise(params, key, shape)
-
-    def draw_observation(
-        self, params: Params, h: Scalar, day: Day, z: Scalar, errors: Any
-    ) -> Scalar:
-        return params.get("const", 0.0) + jnp.exp(h / 2) * self._law.from_normal(params, z, errors)
+    def expected_return(self, params: Params, shift: Scalar) -> Scalar:
+        dynamics = self.dynamics(params)
+        return self.return_law.mean(params, dynamics.level + shift, dynamics.first_variance)
 
     def log_coupling(self, params: Params, h: Scalar, w: Scalar, day: Day) -> Scalar:
-        return self._law.log_tilt(params, self._error(params, h, day), w, 1 - params["rho"] ** 2)
+        return self.return_law.log_tilt(params, h, day.y, w, 1 - jnp.sum(params["rho"] ** 2))
 
     def draw_normal(self, params: Params, h: Scalar, day: Day, errors: Any) -> Scalar:
-        return self._law.to_normal(params, self._error(params, h, day), errors)
+        return self.return_law.to_normal(params, h, day.y, errors)
 
     def normal_score(self, params: Params, h: Scalar, day: Day) -> Scalar | None:
-        return self._law.normal_score(params, self._error(params, h, day))
+        return self.return_law.normal_score(params, h, day.y)

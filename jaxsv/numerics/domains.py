@@ -35,6 +35,11 @@ class Domain(Spec):
         """The bounds of a search, in each unconstrained coordinate."""
         return None
 
+    @property
+    def boxes(self) -> list[tuple[float, float] | None]:
+        """`box` for each coordinate, which a domain overrides where they differ."""
+        return [self.box] * self.size
+
     def contains(self, value: Any) -> Any:
         """Whether a finite value is in range. It works on NumPy and JAX arrays alike."""
         return np.True_

@@ -10,7 +10,7 @@ import jax
 class _Frozen:
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        dataclasses.dataclass(frozen=True, kw_only=True)(cls)
+        dataclasses.dataclass(frozen=True, kw_only=True, repr=False)(cls)
         jax.tree_util.register_static(cls)
 
 
@@ -19,3 +19,12 @@ class Spec(_Frozen):
 
     Equal specifications therefore share their compiled programs. Fields must be hashable.
     """
+
+    def __repr__(self) -> str:
+        """The call that makes it, without the arguments that are at their defaults."""
+        given = (
+            f"{field.name}={getattr(self, field.name)!r}"
+            for field in dataclasses.fields(self)
+            if getattr(self, field.name) != field.default
+        )
+        return f"{type(self).__name__}({', '.join(given)})"

@@ -75,7 +75,11 @@ class Quadrature(ModeEngine):
     def refusal(self, model: Any) -> str | None:
         if reason := super().refusal(model):
             return reason
-        return None if outline(model)[:2] == (1, 1) else "its state is not a single number"
+        return (
+            None
+            if outline(model)[:2] == (1, 1) and not outline(model).same_day
+            else "its state is not a single number"
+        )
 
     def pilot(self, model: Any) -> Engine:
         return Laplace()

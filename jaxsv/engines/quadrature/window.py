@@ -18,7 +18,8 @@ from jaxsv.engines.mode import Signal, approximate, prior_signal
 from jaxsv.engines.quadrature.chain import Chain
 from jaxsv.engines.quadrature.links import Constant, Link, Pairwise, Shifted, offsets
 from jaxsv.models.data import Data, Day
-from jaxsv.models.gaussian_state import Dynamics, GaussianStateModel
+from jaxsv.models.dynamics import Dynamics
+from jaxsv.models.gaussian_state import GaussianStateModel
 from jaxsv.models.markov import days_of
 from jaxsv.numerics.laws import Params
 from jaxsv.numerics.programs import program

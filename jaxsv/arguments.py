@@ -1,0 +1,123 @@
+"""The pure layer's arguments as the engines take them, checked as far as shapes and names allow."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxsv.engines.base import Engine
+from jaxsv.engines.registry import choose_engine
+from jaxsv.models.data import Data
+from jaxsv.models.markov import Model, check_model
+from jaxsv.numerics.control import is_traced
+from jaxsv.numerics.domains import Domain
+from jaxsv.numerics.errors import InputError, check_choice
+from jaxsv.numerics.laws import Params
+from jaxsv.numerics.programs import program
+
+Key = int | PRNGKeyArray
+Values = Mapping[str, Any]
+Returns = Float[ArrayLike, " T"] | Data
+Regressors = Float[ArrayLike, "T *columns"] | None
+
+
+def problem_of(
+    model: Model, params: Values, data: Data, method: str, key: Key, options: dict[str, Any]
+) -> tuple[Engine, Model, Params, Data, PRNGKeyArray]:
+    """What the driver needs to run an engine at given parameters."""
+    engine = choose_engine(model, method, options)
+    values = values_of(model, engine.domains(model, data), params, data.y.dtype)
+    return engine, model, values, data, key_of(key)
+
+
+def _array(value: Any, dtype: Any) -> Array:
+    """Convert on the host where possible: an eager JAX operation compiles a program of its own."""
+    return (
+        jnp.asarray(value, dtype) if is_traced(value) else jax.device_put(np.asarray(value, dtype))
+    )
+
+
+def data_of(model: Model, y: Returns, x_mean: Regressors, x_vol: Regressors) -> Data:
+    """The returns and their regressors, in the precision of the returns."""
+    check_model(model)
+    if not isinstance(y, Data):
+        given = y if is_traced(y) else np.asarray(y)
+        returns = _array(given, jnp.result_type(float, *jax.tree.leaves(given)))
+        if returns.ndim != 1 or not len(returns):
+            raise InputError(
+                f"y must be a vector of at least one return, not of shape {returns.shape}"
+            )
+        columns = _columns("x_mean", x_mean, returns), _columns("x_vol", x_vol, returns)
+        y = Data(returns, _array(len(returns), np.int32), *columns)
+    if y.x_vol is not None and not model.takes_x_vol:
+        raise InputError(
+            f"{model} cannot take x_vol: add day.shift to its log-variance, and set takes_x_vol"
+        )
+    return y
+
+
+def _columns(name: str, x: Regressors, y: Array) -> Array | None:
+    if x is None:
+        return None
+    table = _array(x, y.dtype)
+    if table.ndim not in (1, 2) or len(table) != len(y) or not table.size:
+        raise InputError(
+            f"{name} must have a row for each of {len(y):,} returns, not the shape {table.shape}"
+        )
+    return table.reshape(len(y), -1)
+
+
+def values_of(
+    model: Model, domains: dict[str, Domain], values: Values, dtype: Any, complete: bool = True
+) -> Params:
+    """Parameters as arrays. A vector of one element may be given as a number, and the reverse."""
+    check_names(domains, values)
+    if complete and (absent := [name for name in domains if name not in values]):
+        raise InputError(
+            f"no value for {', '.join(map(repr, absent))}; {model} needs {list(domains)}"
+        )
+    return {
+        name: _array(shaped(name, domains[name], value), dtype) for name, value in values.items()
+    }
+
+
+def check_names(domains: dict[str, Domain], values: Values) -> None:
+    """Refuse a parameter that is not among `domains`."""
+    for name in values:
+        if name in ("beta_mean", "beta_vol") and name not in domains:
+            raise InputError(f"parameter {name!r} needs its regressors: pass x{name[4:]}=")
+        check_choice("parameter", name, domains)
+
+
+def shaped(name: str, domain: Domain, value: Any) -> Any:
+    """A parameter's value in the shape of its domain."""
+    try:
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    except ValueError:
+        raise InputError(f"parameter {name!r} has rows of different lengths") from None
+    if array.shape == domain.shape or {array.shape, domain.shape} == {(), (1,)}:
+        return array.reshape(domain.shape)
+    want = f"have shape {domain.shape}" if domain.shape else "be a single number"
+    raise InputError(f"parameter {name!r} must {want}, not of shape {array.shape}")
+
+
+@program
+def _seeded(seed: Any) -> PRNGKeyArray:
+    return jax.random.key(seed)
+
+
+def key_of(key: Key) -> PRNGKeyArray:
+    """A typed JAX key."""
+    if isinstance(key, jax.Array | np.ndarray):
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            return key
+        if key.dtype == np.uint32 and key.shape == (2,):
+            return jax.random.wrap_key_data(key)
+        if jnp.issubdtype(key.dtype, jnp.integer) and key.shape == ():
+            return jax.random.key(key)
+    elif isinstance(key, int | np.integer) and not isinstance(key, bool) and 0 <= key < 2**63:
+        return _seeded(np.int64(key))
+    raise InputError(f"key must be a non-negative integer or one JAX key, not {key!r:.60}")

@@ -1,0 +1,5 @@
+"""Particle filters."""
+
+from jaxsv.engines.base import Engine
+
+ENGINES: tuple[type[Engine], ...] = ()

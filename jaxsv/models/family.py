@@ -1,0 +1,87 @@
+"""What the built-in families share: the options of the mean and of the errors."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from jaxsv.models.data import Data, Day
+from jaxsv.models.markov import LogVarianceModel
+from jaxsv.models.mean import MeanEquation
+from jaxsv.models.returns import ReturnLaw
+from jaxsv.numerics.domains import Domain
+from jaxsv.numerics.errors import InputError, check_choice, check_count
+from jaxsv.numerics.laws import LAWS, ErrorLaw, Params, Scalar
+
+
+class Family(LogVarianceModel):
+    """A model made of a mean equation, a law of the log-variance and a law of the return."""
+
+    mean: str = "constant"
+    ar: int = 0
+    ar_start: str = "predicted"
+    errors: str | ErrorLaw = "normal"
+
+    def __post_init__(self) -> None:
+        check_choice("mean", self.mean, ("constant", "zero"))
+        check_count("ar", self.ar, 0, 30)
+        check_choice("ar_start", self.ar_start, ("predicted", "stationary"))
+        if self.ar_start == "stationary" and not self.ar:
+            raise InputError("ar_start='stationary' concerns the first lags, so it needs ar >= 1")
+        if not isinstance(self.errors, ErrorLaw):
+            check_choice("errors", self.errors, LAWS)
+        taken = self.mean_equation.parameters | self.state_parameters
+        if both := [name for name in self.error_law.parameters if name in taken]:
+            raise InputError(f"the error law's parameter {both[0]!r} is also one of the model's")
+
+    @property
+    def error_law(self) -> ErrorLaw:
+        """The law of e."""
+        return LAWS[self.errors] if isinstance(self.errors, str) else self.errors
+
+    @property
+    def return_law(self) -> ReturnLaw:
+        """The law of a return given its log-variance."""
+        return ReturnLaw(errors=self.error_law)
+
+    @property
+    def mean_equation(self) -> MeanEquation:
+        stationary = self.ar_start == "stationary"
+        return MeanEquation(
+            constant=self.mean == "constant", lags=self.ar, stationary_start=stationary
+        )
+
+    @property
+    def state_parameters(self) -> dict[str, Domain]:
+        """The parameters of the log-variance."""
+        raise NotImplementedError
+
+    def state_starts(self, level: Scalar, variance: Scalar) -> list[dict[str, Any]]:
+        """Starts for them, given a guess at the mean and variance of h."""
+        raise NotImplementedError
+
+    @property
+    def parameters(self) -> dict[str, Domain]:
+        return self.mean_equation.parameters | self.state_parameters | self.return_law.parameters
+
+    def starts(self, data: Data) -> list[dict[str, Any]]:
+        """The level and spread of h come from two absolute moments."""
+        mean = self.mean_equation.start(data)
+        size = jnp.abs(data.y - mean["const"])
+        first, half = jnp.nanmean(size), jnp.nanmean(jnp.sqrt(size))
+        # Under normal errors E|y| / (E sqrt|y|)^2 = 1.1803 exp(var(h) / 16).
+        variance = jnp.clip(16 * jnp.log(first / half**2 / 1.1803), 0.1, 3)
+        level = 2 * jnp.log(first) + jnp.log(jnp.pi / 2) - variance / 4
+        common = mean | self.return_law.start(jnp.exp(level / 2))
+        return [common | start for start in self.state_starts(level, variance)]
+
+    def log_observation(self, params: Params, h: Scalar, day: Day) -> Scalar:
+        return self.return_law.log_density(params, h, day.y)
+
+    def draw_errors(self, params: Params, key: PRNGKeyArray, shape: tuple[int, ...]) -> Any:
+        return self.return_law.draw_noise(params, key, shape)
+
+    def draw_observation(
+        self, params: Params, h: Scalar, day: Day, z: Scalar, errors: Any
+    ) -> Scalar:
+        return self.return_law.from_normal(params, h, z, errors)

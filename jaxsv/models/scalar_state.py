@@ -1,0 +1,94 @@
+"""The scalar-state protocol: one number that takes normal steps, and perhaps a regime."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxsv.models.data import Day
+from jaxsv.models.markov import LogVarianceModel
+from jaxsv.numerics.laws import Params, Scalar
+
+
+class State(NamedTuple):
+    """The log-variance before any regressors, and the regime."""
+
+    x: Scalar
+    regime: Int[Array, ""]
+
+
+class ScalarStateModel(LogVarianceModel):
+    """A model whose log-variance takes a normal step each day, with any mean and deviation.
+
+    A subclass gives `parameters`, `first_law`, `move`, `log_observation` and `draw_observation`.
+    One with regimes also gives `regime_count` and `transition`: the regime moves first, as a Markov
+    chain that starts from its steady state. The Markov steps follow.
+    """
+
+    def transition(self, params: Params) -> Float[Array, "K K"]:
+        """P(s[t] = j | s[t-1] = i), in row i and column j."""
+        return jnp.ones((1, 1), _dtype(params))
+
+    def first_law(self, params: Params, regime: Int[Array, ""]) -> tuple[Scalar, Scalar]:
+        """The mean and standard deviation of x[0], given s[0]."""
+        raise NotImplementedError
+
+    def move(
+        self, params: Params, x: Scalar, regime: Int[Array, ""], day: Day
+    ) -> tuple[Scalar, Scalar]:
+        """The mean and standard deviation of x[t+1], given x[t], s[t+1] and day t."""
+        raise NotImplementedError
+
+    def first_regimes(self, params: Params) -> Float[Array, " K"]:
+        """The probabilities of s[0]."""
+        return steady_state(self.transition(params))
+
+    def draw_noise(self, params: Params, key: PRNGKeyArray, shape: tuple[int, ...]) -> Any:
+        keys, dtype = jax.random.split(key, 4), _dtype(params)
+        shock, z = (jax.random.normal(key, shape, dtype) for key in keys[:2])
+        uniform = jax.random.uniform(keys[2], shape, dtype)
+        return uniform, shock, z, self.draw_errors(params, keys[3], shape)
+
+    def first_state(self, params: Params, key: PRNGKeyArray) -> State:
+        uniform, shock, *_ = self.draw_noise(params, key, ())
+        regime = pick(self.first_regimes(params), uniform)
+        mean, deviation = self.first_law(params, regime)
+        return State(mean + deviation * shock, regime)
+
+    def next_state(self, params: Params, state: State, day: Day, noise: Any) -> State:
+        uniform, shock, *_ = noise
+        regime = pick(self.transition(params)[state.regime], uniform)
+        mean, deviation = self.move(params, state.x, regime, day)
+        return State(mean + deviation * shock, regime)
+
+    def draw_return(self, params: Params, state: State, day: Day, noise: Any) -> Scalar:
+        return self.draw_observation(params, state.x + day.shift, day, *noise[2:])
+
+    def log_density(self, params: Params, state: State, day: Day) -> Scalar:
+        return self.log_observation(params, state.x + day.shift, day)
+
+    def log_variance(self, params: Params, state: State, day: Day) -> Scalar:
+        return state.x + day.shift
+
+    def regime(self, state: State) -> Int[Array, ""]:
+        return state.regime
+
+
+def _dtype(params: Params) -> Any:
+    return jnp.result_type(float, *params.values())
+
+
+def pick(probabilities: Float[Array, " K"], uniform: Scalar) -> Int[Array, ""]:
+    """The category in which a uniform number falls."""
+    chosen = jnp.zeros_like(uniform, jnp.int32)
+    for k in range(len(probabilities) - 1):
+        uniform -= probabilities[k]
+        chosen += uniform >= 0
+    return chosen
+
+
+def steady_state(transition: Float[Array, "K K"]) -> Float[Array, " K"]:
+    """The probabilities that a transition matrix leaves unchanged."""
+    unit = jnp.eye(len(transition), dtype=transition.dtype)
+    return jnp.maximum(jnp.linalg.solve((unit - transition + 1).T, unit.sum(0)), 0)

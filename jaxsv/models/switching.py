@@ -1,0 +1,80 @@
+"""Stochastic volatility whose level switches between regimes (Choi, 2011, chapter 4)."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxsv.models.data import Day
+from jaxsv.models.family import Family
+from jaxsv.models.scalar_state import ScalarStateModel
+from jaxsv.numerics.domains import Domain, Interval, Positive
+from jaxsv.numerics.errors import InputError, check_count
+from jaxsv.numerics.joint_domains import IncreasingLogVariances, Transitions
+from jaxsv.numerics.laws import Params, Scalar
+
+
+class SwitchingSV(Family, ScalarStateModel):
+    """Stochastic volatility around the level of a hidden regime s[t].
+
+        y[t] = const + exp(h[t] / 2) e[t]
+        h[t] = mu[s[t]] + phi (h[t-1] - mu[s[t]]) + sigma eta[t]
+
+    `mu` is increasing, and `transition[i, j]` is P(s[t] = j | s[t-1] = i). s[0] is drawn from the
+    steady state, and h[0] from N(mu[s[0]], sigma^2 / (1 - phi^2)).
+
+    Args:
+        regimes: their number.
+        mean, ar, ar_start, errors: as in `SV`.
+    """
+
+    regimes: int = 2
+
+    def __post_init__(self) -> None:
+        if self.regimes == 1:
+            raise InputError("with one regime nothing switches: use SV, or regimes >= 2")
+        check_count("regimes", self.regimes, 2, 8)
+        super().__post_init__()
+
+    @property
+    def regime_count(self) -> int:
+        return self.regimes
+
+    @property
+    def state_parameters(self) -> dict[str, Domain]:
+        return {
+            "mu": IncreasingLogVariances(shape=(self.regimes,)),
+            "phi": Interval(margin=1e-3),
+            "sigma": Positive(search=(0.02, 10.0)),  # a grid needs a node for every sigma of width
+            "transition": Transitions(shape=(self.regimes, self.regimes)),
+        }
+
+    def state_starts(self, level: Scalar, variance: Scalar) -> list[dict[str, Any]]:
+        """Long regimes under quick volatility, the reverse, and a rare violent regime."""
+        spread, unit = np.linspace(-1, 1, self.regimes), np.eye(self.regimes)
+        rare = np.where(spread == 1, 0.3, 0.005)[:, None]
+        designs = (0.9, spread, 0.003), (0.3, spread, 0.02), (0.97, 6 * (spread + 1) - 0.5, rare)
+        return [
+            {
+                "mu": level + jnp.sqrt(variance / 2) * offsets,
+                "phi": phi,
+                "sigma": jnp.sqrt(variance / 2 * (1 - phi**2)),
+                "transition": (1 - leave) * unit + leave * (1 - unit) / (self.regimes - 1),
+            }
+            for phi, offsets, leave in designs
+        ]
+
+    def transition(self, params: Params) -> Float[Array, "K K"]:
+        matrix = params["transition"]
+        return matrix / matrix.sum(1, keepdims=True)
+
+    def first_law(self, params: Params, regime: Int[Array, ""]) -> tuple[Scalar, Scalar]:
+        phi = params["phi"]
+        return params["mu"][regime], params["sigma"] / jnp.sqrt((1 - phi) * (1 + phi))
+
+    def move(
+        self, params: Params, x: Scalar, regime: Int[Array, ""], day: Day
+    ) -> tuple[Scalar, Scalar]:
+        mu = params["mu"][regime]
+        return mu + params["phi"] * (x - mu), params["sigma"]

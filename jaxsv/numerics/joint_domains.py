@@ -1,0 +1,127 @@
+"""The ranges of vector parameters whose elements constrain one another."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsv.numerics.autoregression import from_partials, shorter
+from jaxsv.numerics.domains import Domain, Interval
+
+TIE = 1e-12  # stands for a gap or a probability of zero, which has no coordinate
+
+
+class Stationary(Interval):
+    """The coefficients of a stationary autoregression, through its partial autocorrelations."""
+
+    @property
+    def requirement(self) -> str:
+        return "the coefficients of a stationary autoregression"
+
+    def contains(self, value: Any) -> Any:
+        inside: Any = np.True_
+        with np.errstate(divide="ignore", invalid="ignore"):
+            for order in shorter(value):
+                inside = inside & (abs(order[-1]) < 1)
+        return inside
+
+    def constrain(self, z: Float[Array, " size"], scale: Array) -> Array:
+        return from_partials(jnp.tanh(z))
+
+    def unconstrain(self, value: Array, scale: Array) -> Float[Array, " size"]:
+        return jnp.arctanh(jnp.stack([order[-1] for order in shorter(value)]))
+
+
+class Decreasing(Interval):
+    """Numbers in an interval, the largest first. Each is a share of the way up to the last."""
+
+    @property
+    def requirement(self) -> str:
+        return f"{super().requirement}, the largest first"
+
+    def contains(self, value: Any) -> Any:
+        return super().contains(value) & (value[1:] <= value[:-1]).all()
+
+    def constrain(self, z: Float[Array, " size"], scale: Array) -> Array:
+        return self.low + (self.high - self.low) * jnp.cumprod(jax.nn.sigmoid(2 * z))
+
+    def unconstrain(self, value: Array, scale: Array) -> Float[Array, " size"]:
+        gaps = jnp.append(self.high, value[:-1]) - value
+        return 0.5 * jnp.log((value - self.low) / jnp.maximum(gaps, TIE))
+
+
+class Ball(Interval):
+    """Correlations with independent variables, through the partial correlations."""
+
+    @property
+    def requirement(self) -> str:
+        return "a vector whose squares sum to less than 1"
+
+    def contains(self, value: Any) -> Any:
+        return (value**2).sum() < 1
+
+    def constrain(self, z: Float[Array, " size"], scale: Array) -> Array:
+        return jnp.tanh(z) / jnp.cumprod(jnp.append(1, jnp.cosh(z[:-1])))
+
+    def unconstrain(self, value: Array, scale: Array) -> Float[Array, " size"]:
+        return jnp.arcsinh(value / jnp.sqrt(1 - jnp.cumsum(value**2)))
+
+
+class IncreasingLogVariances(Domain):
+    """Log-variances, the smallest first: their average, and the log of each gap."""
+
+    @property
+    def requirement(self) -> str:
+        return "increasing"
+
+    @property
+    def boxes(self) -> list[tuple[float, float] | None]:
+        return [None, *[(math.log(1e-2), math.log(40))] * (self.size - 1)]
+
+    def contains(self, value: Any) -> Any:
+        return (value[1:] >= value[:-1]).all()
+
+    def constrain(self, z: Float[Array, " size"], scale: Array) -> Array:
+        steps = jnp.append(0, jnp.cumsum(jnp.exp(z[1:])))
+        return 2 * jnp.log(scale) + z[0] + steps - steps.mean()
+
+    def unconstrain(self, value: Array, scale: Array) -> Float[Array, " size"]:
+        gaps = jnp.log(jnp.maximum(jnp.diff(value), TIE))
+        return jnp.append(value.mean() - 2 * jnp.log(scale), gaps)
+
+
+class Transitions(Domain):
+    """The transition matrix of a Markov chain: the log odds of each move against staying."""
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * (self.shape[0] - 1)
+
+    @property
+    def requirement(self) -> str:
+        return "probabilities whose rows sum to 1, with some regime that all the others lead to"
+
+    @property
+    def box(self) -> tuple[float, float]:
+        return math.log(1e-6), math.log(1e3)
+
+    def contains(self, value: Any) -> Any:
+        reach = (value > 0) | np.eye(len(value), dtype=bool)
+        for _ in range(len(value).bit_length()):
+            reach = (reach[:, :, None] & reach).any(1)
+        # The slack lets a finite difference step in one entry alone.
+        return (value >= 0).all() & (abs(value.sum(1) - 1) < 2e-5).all() & reach.all(0).any()
+
+    @property
+    def _moves(self) -> tuple[np.ndarray, ...]:
+        return np.nonzero(~np.eye(self.shape[0], dtype=bool))
+
+    def constrain(self, z: Float[Array, " size"], scale: Array) -> Array:
+        return jax.nn.softmax(jnp.zeros(self.shape, z.dtype).at[self._moves].set(z), axis=1)
+
+    def unconstrain(self, value: Array, scale: Array) -> Float[Array, " size"]:
+        logs = jnp.log(jnp.maximum(value, TIE))
+        return (logs - jnp.diag(logs)[:, None])[self._moves]
