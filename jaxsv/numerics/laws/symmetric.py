@@ -1,64 +1,25 @@
-"""Laws of the return's error e, each with mean 0 and variance 1.
+"""The symmetric error laws."""
 
-Leverage acts through a standard normal z behind e, which is correlated with the volatility shock.
-"""
-
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from jaxsv.numerics.domains import Domain, Positive
-from jaxsv.numerics.spec import Spec
-from jaxsv.numerics.special import fast_log, log_chi_mgf, log_normal
-
-Params = dict[str, Array]
-Scalar = Float[Array, ""]
-
-
-class ErrorLaw(Spec):
-    """A law with mean 0 and variance 1."""
-
-    @property
-    def parameters(self) -> dict[str, Domain]:
-        """The law's own parameters."""
-        return {}
-
-    @property
-    def start(self) -> dict[str, float]:
-        """Where a fit starts them."""
-        return {}
-
-    def log_density(self, params: Params, e: Scalar) -> Scalar:
-        """log p(e)."""
-        raise NotImplementedError
-
-    def draw_noise(self, params: Params, key: PRNGKeyArray, shape: tuple[int, ...]) -> Any:
-        """Random numbers, besides z, for `from_normal` and `to_normal`. None if z alone fixes e."""
-        return None
-
-    def from_normal(self, params: Params, z: Scalar, noise: Any) -> Scalar:
-        """A draw of e given z."""
-        raise NotImplementedError
-
-    def to_normal(self, params: Params, e: Scalar, noise: Any) -> Scalar:
-        """A draw of z given e."""
-        raise NotImplementedError
-
-    def normal_score(self, params: Params, e: Scalar) -> Scalar | None:
-        """z, where it is a function of e."""
-        return self.to_normal(params, e, None)
-
-    def log_tilt(self, params: Params, e: Scalar, mean: Scalar, variance: Scalar) -> Scalar:
-        """The change in log p(e) when z is N(mean, variance) rather than standard normal."""
-        z = self.to_normal(params, e, None)
-        return log_normal(z, mean, variance) - log_normal(z)
+from jaxsv.numerics.laws.base import ErrorLaw
+from jaxsv.numerics.laws.density import Params, Scalar
+from jaxsv.numerics.special import fast_exp, fast_log, log_chi_mgf, log_normal
 
 
 class Normal(ErrorLaw):
     """The standard normal."""
+
+    @property
+    def symmetric(self) -> bool:
+        return True
 
     def log_density(self, params: Params, e: Scalar) -> Scalar:
         return log_normal(e)
@@ -80,6 +41,10 @@ class StudentT(ErrorLaw):
     @property
     def start(self) -> dict[str, float]:
         return {"nu": 10.0}
+
+    @property
+    def symmetric(self) -> bool:
+        return True
 
     def log_density(self, params: Params, e: Scalar) -> Scalar:
         nu = params["nu"]
@@ -112,4 +77,26 @@ class StudentT(ErrorLaw):
         return narrowed - mean**2 * (0.5 / variance) + log_chi_mgf(nu + 1, pull)
 
 
-LAWS: dict[str, ErrorLaw] = {"normal": Normal(), "t": StudentT()}
+class GED(ErrorLaw):
+    """The generalised error law, p(e) ~ exp(-|e / scale|^nu): Laplace's at 1, the normal at 2."""
+
+    @property
+    def parameters(self) -> dict[str, Domain]:
+        return {"nu": Positive(search=(0.5, 10.0))}
+
+    @property
+    def start(self) -> dict[str, float]:
+        return {"nu": 1.7}
+
+    @property
+    def symmetric(self) -> bool:
+        return True
+
+    def log_density(self, params: Params, e: Scalar) -> Scalar:
+        nu = params["nu"]
+        log_gamma = gammaln(1 / nu)
+        log_scale = (log_gamma - gammaln(3 / nu)) / 2
+        # On the cusp, where derivatives in e may be infinite, they are all taken as zero.
+        cusp = jnp.abs(e) < jnp.finfo(jnp.result_type(e)).eps
+        power = fast_exp(nu * (fast_log(jnp.where(cusp, 1, jnp.abs(e))) - log_scale))
+        return jnp.log(nu) - math.log(2) - log_scale - log_gamma - jnp.where(cusp, 0, power)

@@ -1,0 +1,49 @@
+"""The protocol of an error law, and what follows from its density alone."""
+
+from typing import Any
+
+from jaxtyping import PRNGKeyArray
+
+from jaxsv.numerics.laws.density import Density, Params, Scalar
+from jaxsv.numerics.laws.score import quantile, score
+from jaxsv.numerics.special import log_normal
+
+
+class ErrorLaw(Density):
+    """A law with mean 0 and variance 1.
+
+    A subclass gives `log_density`, and `parameters` if it has any. If the density has a corner or
+    its peak far from 0, it also gives `kink`. The rest is then computed numerically, with z the
+    normal score ndtri(cdf(e)).
+    """
+
+    @property
+    def start(self) -> dict[str, float]:
+        """Where a fit starts the parameters."""
+        return {}
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether -e has the same law as e."""
+        return False
+
+    def draw_noise(self, params: Params, key: PRNGKeyArray, shape: tuple[int, ...]) -> Any:
+        """Random numbers, besides z, for `from_normal` and `to_normal`. None if z alone fixes e."""
+        return None
+
+    def from_normal(self, params: Params, z: Scalar, noise: Any) -> Scalar:
+        """A draw of e given z."""
+        return quantile(self, params, z)
+
+    def to_normal(self, params: Params, e: Scalar, noise: Any) -> Scalar:
+        """A draw of z given e."""
+        return score(self, params, e)
+
+    def normal_score(self, params: Params, e: Scalar) -> Scalar | None:
+        """z, where it is a function of e."""
+        return self.to_normal(params, e, None)
+
+    def log_tilt(self, params: Params, e: Scalar, mean: Scalar, variance: Scalar) -> Scalar:
+        """The change in log p(e) when z is N(mean, variance) rather than standard normal."""
+        z = self.to_normal(params, e, None)
+        return log_normal(z, mean, variance) - log_normal(z)
