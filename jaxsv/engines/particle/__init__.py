@@ -1,5 +1,8 @@
 """Particle filters."""
 
 from jaxsv.engines.base import Engine
+from jaxsv.engines.particle.engine import Particle, Prior
 
-ENGINES: tuple[type[Engine], ...] = ()
+__all__ = ["ENGINES", "Particle", "Prior"]
+
+ENGINES: tuple[type[Engine], ...] = (Particle, Prior)

@@ -1,0 +1,214 @@
+"""The particle filter and the importance sampler from the prior, as engines."""
+
+import numbers
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+from jaxtyping import PRNGKeyArray
+
+from jaxsv.engines.base import Engine, Filtered, Likelihood, Smoothed
+from jaxsv.engines.eis import EIS
+from jaxsv.engines.gaussian import Sites
+from jaxsv.engines.laplace import Laplace
+from jaxsv.engines.particle import states
+from jaxsv.engines.particle.cloud import normalise
+from jaxsv.engines.particle.continuity import is_continuous, without_derivative
+from jaxsv.engines.particle.gaussian_proposals import AcceptReject, Guided, is_concave
+from jaxsv.engines.particle.proposals import Auxiliary, Bootstrap
+from jaxsv.engines.particle.sweep import sweep
+from jaxsv.models.data import Data
+from jaxsv.models.gaussian_state import GaussianStateModel, outline
+from jaxsv.numerics.control import is_traced
+from jaxsv.numerics.errors import InputError, check_choice, check_count
+from jaxsv.numerics.laws import Params
+from jaxsv.numerics.programs import program
+
+# The proposals whose weights are those of the filtering law, and what each filter is called.
+FILTERS = {"bootstrap": Bootstrap, "auxiliary": Auxiliary, "accept_reject": AcceptReject}
+NAMES = {name: name.replace("_", "-") for name in FILTERS} | {"guided": "EIS-guided"}
+SMOOTHED = "simulated; a fit maximises a smoothed version"
+BLOCK = 50  # days
+FEWEST_PATHS = 5  # below this effective number, the weights cannot show their own variance
+
+
+class Guide(NamedTuple):
+    """The key, and the sites of the importance density if the proposal is guided."""
+
+    key: PRNGKeyArray
+    sites: Sites | None = None
+    hint: None = None
+
+
+class MarkovEngine(Engine):
+    """An engine that needs only the Markov steps."""
+
+    simulated: ClassVar[bool] = True
+    differentiable: ClassVar[bool] = False
+
+    def refusal(self, model: Any) -> str | None:
+        return None
+
+    def pilot(self, model: Any) -> Engine | None:
+        from jaxsv.engines import registry  # which imports this module
+
+        if isinstance(model, GaussianStateModel):
+            return Laplace()
+        if "quadrature" not in registry.methods_for(model):
+            return None
+        exact = registry.choose_engine(model, "quadrature", {})
+        return exact.pilot(model) or exact
+
+    def prepare(self, model: Any, params: Params, data: Data, key: PRNGKeyArray, hint: Any) -> Any:
+        return Guide(key)
+
+
+class Particle(MarkovEngine):
+    """A particle filter. exp(loglik) is unbiased, whatever the options.
+
+    Args:
+        particles: their number.
+        proposal: "bootstrap" or "auxiliary" for any model. "accept_reject" needs a Gaussian state
+            and a log-density that is concave in h. "guided" needs a Gaussian state, and draws from
+            the EIS density; as that has seen every return, `filter` uses the bootstrap instead.
+        threshold: resample when the effective sample size is below this share of the particles.
+        lag: the days over which the smoother, and the estimate of the error, follow a particle's
+            descendants: at least this many, and at most twice as many.
+    """
+
+    name: ClassVar[str] = "particle"
+    description: ClassVar[str] = f"particle filter ({SMOOTHED})"
+    filter_description: ClassVar[str] = "a particle filter (simulated)"
+    smoother_description: ClassVar[str] = (
+        "a fixed-lag particle smoother (simulated; a day is not weighed by returns more than"
+        " `lag` to twice `lag` days later)"
+    )
+
+    particles: int = 2000
+    proposal: str = "bootstrap"
+    threshold: float = 0.5
+    lag: int = BLOCK
+
+    def __post_init__(self) -> None:
+        check_count("particles", self.particles, 10, 1_000_000)
+        check_choice("proposal", self.proposal, NAMES)
+        check_count("lag", self.lag, 5, 1000)
+        if not (isinstance(self.threshold, numbers.Real) and 0 < float(self.threshold) <= 1):
+            raise InputError(f"threshold must be above 0 and at most 1, not {self.threshold!r}")
+
+    def describe(self, model: Any) -> str:
+        return f"{NAMES[self.proposal]} {self.description}"
+
+    def refusal(self, model: Any) -> str | None:
+        if self.proposal in ("bootstrap", "auxiliary"):
+            return None
+        if not isinstance(model, GaussianStateModel):
+            reason = "a Gaussian state"
+        elif self.proposal == "guided":
+            return EIS().refusal(model)
+        elif outline(model).same_day:
+            reason = "a return that depends on h alone, and not also on the shock that formed it"
+        elif not is_concave(model):
+            reason = "a log-density that is concave in h, so that a tangent bounds it"
+        else:
+            return None
+        return f"proposal {self.proposal!r} needs {reason} ('bootstrap' and 'auxiliary' do not)"
+
+    def prepare(self, model: Any, params: Params, data: Data, key: PRNGKeyArray, hint: Any) -> Any:
+        if self.proposal != "guided":
+            return Guide(key)
+        if is_traced((params, data)):
+            params, data = stop_gradient((params, data))
+        engine = EIS()
+        guide = engine.prepare(model, params, data, key, engine.no_hint(model, params, data))
+        return _guide(engine, model, params, data, guide, key)
+
+    def evaluate(self, model: Any, params: Params, data: Data, guide: Guide) -> Likelihood:
+        def run(params: Params, data: Data) -> Likelihood:
+            proposal = self._proposal(model, params, data, guide.sites)
+            return Likelihood(*sweep(proposal, guide.key, self.threshold, self.lag)[:2])
+
+        smooth = guide.sites is not None or is_continuous(model, params, data.y.dtype)
+        return run(params, data) if smooth else _rough(run, params, data)
+
+    def filter(self, model: Any, params: Params, data: Data, guide: Guide, level: Any) -> Filtered:
+        def run(params: Params, data: Data) -> Filtered:
+            proposal = self._proposal(model, params, data, None)
+            return states.filtered(proposal, guide.key, self.threshold, self.lag, level)
+
+        return _rough(run, params, data)
+
+    def smooth(self, model: Any, params: Params, data: Data, guide: Guide, level: Any) -> Smoothed:
+        def run(params: Params, data: Data) -> Smoothed:
+            proposal = self._proposal(model, params, data, guide.sites)
+            return states.fixed_lag(proposal, guide.key, self.threshold, self.lag, level)
+
+        return _rough(run, params, data)
+
+    def _proposal(self, model: Any, params: Params, data: Data, sites: Sites | None) -> Bootstrap:
+        if sites is not None:
+            return Guided(model, params, data, self.particles, sites)
+        return FILTERS.get(self.proposal, Bootstrap)(model, params, data, self.particles)
+
+
+class Prior(MarkovEngine):
+    """Importance sampling of whole paths from the model's own transitions: a baseline.
+
+    Its weights degenerate within some hundred days. The error is then reported as infinite.
+
+    Args:
+        draws: the number of paths.
+    """
+
+    name: ClassVar[str] = "prior"
+    description: ClassVar[str] = f"importance sampling from the prior ({SMOOTHED})"
+    filter_description: ClassVar[str] = "weighted paths from the prior (simulated)"
+    smoother_description: ClassVar[str] = filter_description
+
+    draws: int = 10_000
+
+    def __post_init__(self) -> None:
+        check_count("draws", self.draws, 10, 1_000_000)
+
+    @property
+    def paths(self) -> int:
+        return self.draws
+
+    def evaluate(self, model: Any, params: Params, data: Data, guide: Guide) -> Likelihood:
+        def run(params: Params, data: Data) -> Likelihood:
+            outcome = sweep(Bootstrap(model, params, data, self.draws), guide.key, 0, BLOCK)
+            degenerate = FEWEST_PATHS * jnp.sum(normalise(outcome.log_weights)[0] ** 2) > 1
+            error = jnp.where(degenerate, jnp.inf, outcome.error)
+            return Likelihood(outcome.loglik, error, outcome.log_weights)
+
+        smooth = is_continuous(model, params, data.y.dtype)
+        return run(params, data) if smooth else _rough(run, params, data)
+
+    def filter(self, model: Any, params: Params, data: Data, guide: Guide, level: Any) -> Filtered:
+        def run(params: Params, data: Data) -> Filtered:
+            proposal = Bootstrap(model, params, data, self.draws)
+            return states.filtered(proposal, guide.key, 0, BLOCK, level)
+
+        return _rough(run, params, data)
+
+    def smooth(self, model: Any, params: Params, data: Data, guide: Guide, level: Any) -> Smoothed:
+        def run(params: Params, data: Data) -> Smoothed:
+            proposal = Bootstrap(model, params, data, self.draws)
+            return states.whole_paths(proposal, guide.key, BLOCK, level)
+
+        return _rough(run, params, data)
+
+
+def _rough(run: Any, params: Params, data: Data) -> Any:
+    """`run(params, data)`, with NaN for a derivative that would be wrong."""
+    return without_derivative(run(*stop_gradient((params, data))), (params, data))
+
+
+@program
+def _guide(
+    engine: EIS, model: Any, params: Params, data: Data, guide: Any, key: PRNGKeyArray
+) -> Guide:
+    """The filter's key is not one that EIS may have used, or the estimate would be biased."""
+    sites, _ = engine.density(model, params, data, guide)
+    return Guide(jax.random.fold_in(key, 2**31 - 1), stop_gradient(sites))
