@@ -1,16 +1,26 @@
 """Stochastic volatility in JAX.
 
 The names here are the front door: they check their input, compute in float64, and return NumPy and
-pandas. `jaxsv.functional` is the pure layer beneath them. Every other module is private.
+pandas. `jaxsv.functional` is the pure layer beneath them, and `jaxsv.custom` holds the parts of a
+model of your own. Every other module is private.
 """
 
-from jaxsv import datasets, functional
+from jaxsv import custom, datasets, functional
 from jaxsv._version import __version__
-from jaxsv.front.evaluation import Simulation, loglik, simulate, volatility
+from jaxsv.front.evaluation import (
+    Likelihood,
+    Simulation,
+    likelihood,
+    loglik,
+    regime_probabilities,
+    simulate,
+    volatility,
+)
 from jaxsv.front.fitting import fit
 from jaxsv.front.problems import FitWarning, NumericalError
 from jaxsv.front.reading import read_returns
 from jaxsv.front.results import Fit
+from jaxsv.front.weights import Weights
 from jaxsv.models.sv import SV
 from jaxsv.models.switching import SwitchingSV
 from jaxsv.numerics.errors import InputError
@@ -20,15 +30,20 @@ __all__ = [
     "Fit",
     "FitWarning",
     "InputError",
+    "Likelihood",
     "NumericalError",
     "Simulation",
     "SwitchingSV",
+    "Weights",
     "__version__",
+    "custom",
     "datasets",
     "fit",
     "functional",
+    "likelihood",
     "loglik",
     "read_returns",
+    "regime_probabilities",
     "simulate",
     "volatility",
 ]

@@ -10,6 +10,7 @@ each return. `method` names an engine, and `**options` are that engine's. `key` 
 JAX key.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -137,18 +138,20 @@ def fit(
     method: str = "auto",
     key: Key = 0,
     fixed: Values | None = None,
-    start: Values | None = None,
+    start: Values | Sequence[Values] | None = None,
     covariance: str | None = None,
     **options: Any,
 ) -> Estimate:
     """Maximise the likelihood. See `jaxsv.fit` for the arguments."""
     engine, data = choose_engine(model, method, options), data_of(model, y, x_mean, x_vol)
     covariance = covariance_kind(engine, model, covariance)
-    held, first = (
+    several: Any = start if isinstance(start, list | tuple) else [start]
+    held, *given = (
         values_of(model, engine.domains(model, data), some or {}, data.y.dtype, complete=False)
-        for some in (fixed, start)
+        for some in (fixed, *several)
     )
-    if both := [name for name in held if name in first]:
+    first = [one for one in given if one]
+    if both := [name for name in held if any(name in one for one in first)]:
         raise InputError(f"parameter {both[0]!r} is both fixed and given a start")
     run = maximise if engine.differentiable else surface.maximise
     return (two_step.maximise if engine.two_step else run)(

@@ -80,6 +80,7 @@ class Engine(Spec):
     differentiable: ClassVar[bool] = True
     # Whether a fit takes the mean equation from least squares, and the engine fits only the rest.
     two_step: ClassVar[bool] = False
+    auto_options: ClassVar[dict[str, Any]] = {}  # the defaults when "auto" picks this engine
 
     def describe(self, model: Any) -> str:
         """What the likelihood is, for this model and these options."""

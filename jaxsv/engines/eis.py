@@ -3,33 +3,27 @@
 Starting from the Laplace approximation, each round regresses log p(y[t] | signal) on a quadratic in
 the signal, under the current importance density, and makes the fit that day's site g[t]. Choi adds
 the next day's integrating constant to the regressand; it is exactly quadratic, so the backward pass
-of `gaussian.condition` carries it instead. Then
-
-    p(y) = E_prior[prod g[t]] * E_importance[prod p(y[t] | signal) / g[t]],
-
-and the last factor is averaged over fresh antithetic draws, which keeps exp(loglik) unbiased. The
-key fixes every random number, so the estimate is a smooth function of the parameters.
+of `gaussian.condition` carries it instead.
 """
 
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxsv.engines.base import Engine, Likelihood
-from jaxsv.engines.gaussian import Posterior, Sites, condition, covariances, deviations, means
-from jaxsv.engines.laplace import Laplace, ModeEngine, ModeGuide
-from jaxsv.engines.mode import differentiable, expand, prior_signal
+from jaxsv.engines.gaussian import Posterior, Sites, condition, covariances, means
+from jaxsv.engines.importance import GaussianSampler, Sampler, draw, normals
+from jaxsv.engines.mode import Signal, differentiable, expand, find_mode, prior_signal
 from jaxsv.models.data import Data, Day
 from jaxsv.models.gaussian_state import GaussianStateModel
 from jaxsv.models.markov import days_of
 from jaxsv.numerics.control import select
 from jaxsv.numerics.errors import check_choice, check_count
 from jaxsv.numerics.laws import Params
+from jaxsv.numerics.programs import program
 from jaxsv.numerics.small import cholesky, dot, invert_lower, mul
 
 # Added to the variance of the regressors, so that a degenerate signal still spans a regression.
@@ -38,11 +32,10 @@ HERMITE_NODES = 7, 4  # for h, and for the shock
 REGRESSION_DRAWS = 64
 
 
-class EIS(ModeEngine):
-    """Efficient importance sampling.
+class Regressing(Sampler):
+    """The options of efficient importance sampling, besides those of any sampler.
 
     Args:
-        draws: the number of paths, half of them mirror images of the rest.
         regression: "numerical" solves each regression in expectation by Gauss-Hermite quadrature
             (NAIS); "simulated" runs it on drawn paths, as Choi does.
         rounds: how many times the regressions are repeated.
@@ -51,85 +44,104 @@ class EIS(ModeEngine):
     name: ClassVar[str] = "eis"
     description: ClassVar[str] = "efficient importance sampling (simulated)"
     smoother_description: ClassVar[str] = "the EIS importance density (an approximation)"
-    simulated: ClassVar[bool] = True
 
-    draws: int = 256
     regression: str = "numerical"
     rounds: int = 3
 
     def __post_init__(self) -> None:
-        check_count("draws", self.draws, 4, 100_000)
+        super().__post_init__()
         check_choice("regression", self.regression, ("numerical", "simulated"))
         check_count("rounds", self.rounds, 1, 100)
 
-    def pilot(self, model: Any) -> Engine:
-        return Laplace()
 
-    def approximation(self, model: Any, params: Params, data: Data, guide: Any) -> Posterior:
-        return self.density(model, params, data, guide)[1]
+class Design(NamedTuple):
+    """Where a round's regressions are run: at `centre + root @ points`."""
 
-    def evaluate(self, model: Any, params: Params, data: Data, guide: ModeGuide) -> Likelihood:
-        sites, posterior = self.density(model, params, data, guide)
-        spread = _draw(posterior, jax.random.fold_in(guide.key, 0), (self.draws + 1) // 2)
-        days = days_of(model, params, data)
-        mean = means(posterior).signal
+    centre: Signal
+    root: Float[Array, "T k k"]
+    points: Float[Array, "*T k n"]  # simulated ones differ by day
+    solver: Float[Array, "*T terms n"]  # the map from responses to coefficients
 
-        def log_ratio(day: Day, site: Sites, signals: Float[Array, "k S"]) -> Float[Array, " S"]:
-            away = signals - site.centre[:, None]
-            linear = site.slope[:, None] - mul(site.precision, away) / 2
-            quadratic = site.value + sum(a * b for a, b in zip(away, linear, strict=True))
-            return jax.vmap(partial(model.log_signal, params, day))(*signals) - quadratic
 
-        paths = mean[..., None] + jnp.concatenate([spread, -spread], axis=2)
-        log_weights = jax.vmap(log_ratio)(days, sites, paths).sum(0)
-        average = logsumexp(log_weights) - np.log(len(log_weights)).item()
-        pairs = jnp.exp(jax.lax.stop_gradient(log_weights - average)).reshape(2, -1).mean(0)
-        return Likelihood(posterior.log_normaliser + average, pairs.std(ddof=1) / len(pairs) ** 0.5)
+class Guide(NamedTuple):
+    """All but the last round, which `density` runs at the parameters it is given."""
+
+    hint: Signal
+    key: PRNGKeyArray
+    sites: Sites
+    design: Design
+
+
+class EIS(Regressing, GaussianSampler):
+    """Efficient importance sampling of a Gaussian state."""
+
+    def prepare(
+        self, model: Any, params: Params, data: Data, key: PRNGKeyArray, hint: Any
+    ) -> Guide:
+        options = EIS(regression=self.regression, rounds=self.rounds)  # `draws` compiles nothing
+        return _early_rounds(
+            options, model, params, data, key, find_mode(model, params, data, hint)
+        )
 
     def density(
-        self, model: GaussianStateModel, params: Params, data: Data, guide: ModeGuide
+        self, model: Any, params: Params, data: Data, guide: Guide
     ) -> tuple[Sites, Posterior]:
-        days, dynamics = days_of(model, params, data), model.dynamics(params)
-        level = prior_signal(model, params, days)
+        days = days_of(model, params, data)
+        prior = model.dynamics(params), prior_signal(model, params, days)
+        sites = _regressions(model, params, days, guide.design)
+        proper = jnp.isfinite(condition(*jax.lax.stop_gradient((*prior, sites))).log_normaliser)
+        sites = select(proper, sites, guide.sites)
+        return sites, condition(*prior, sites)
 
-        def improve(current: tuple[Sites, Posterior], _: None) -> tuple[Any, None]:
-            posterior = current[1]
-            jitter = JITTER * jnp.eye(level.shape[1], dtype=level.dtype)
-            root = jax.vmap(cholesky)(covariances(posterior) + jitter)
-            design = self._design(posterior, root, guide.key)
-            regress = partial(_regress, model, params)
-            axes = (0, 0, 0, *(0 if part.ndim == 3 else None for part in design))
-            sites = jax.vmap(regress, axes)(days, means(posterior).signal, root, *design)
-            sites = jax.vmap(_damp)(current[0], sites, root)
-            proposal = condition(dynamics, level, sites)
-            return select(jnp.isfinite(proposal.log_normaliser), (sites, proposal), current), None
 
-        sites = expand(model, params, days, differentiable(model, params, data, guide.hint))
-        start = sites, condition(dynamics, level, sites)
-        return jax.lax.scan(improve, start, length=self.rounds)[0]
+@program
+def _early_rounds(
+    options: EIS, model: Any, params: Params, data: Data, key: PRNGKeyArray, mode: Signal
+) -> Guide:
+    days = days_of(model, params, data)
+    prior = model.dynamics(params), prior_signal(model, params, days)
 
-    def _design(self, posterior: Posterior, root: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
-        """Standardised regressors (k, n), and the map (terms, n) from responses to coefficients.
+    def improve(state: tuple[Sites, Sites, Design], _: None) -> tuple[Any, None]:
+        """Take up the last round's sites unless they are improper, and propose the next."""
+        proposed, *kept = state
+        posterior = condition(*prior, proposed)
+        design = _design(options.regression, posterior, key)
+        sites, design = select(jnp.isfinite(posterior.log_normaliser), [proposed, design], kept)
+        proposed = jax.vmap(_damp)(sites, _regressions(model, params, days, design), design.root)
+        return (proposed, sites, design), None
 
-        Simulated ones differ by day, and so have a leading axis more.
-        """
-        k, dtype = root.shape[1], root.dtype
-        if self.regression == "numerical":
-            rules = [np.polynomial.hermite_e.hermegauss(n) for n in HERMITE_NODES[:k]]
-            nodes, weights = (
-                np.stack([axis.ravel() for axis in np.meshgrid(*part)])
-                for part in zip(*rules, strict=True)
-            )
-            terms = np.stack(_terms(nodes))
-            weighted = terms * weights.prod(0)
-            solver = np.linalg.solve(weighted @ terms.T, weighted)
-            return jnp.asarray(nodes, dtype), jnp.asarray(solver, dtype)
-        half = _draw(posterior, jax.random.fold_in(key, 1), REGRESSION_DRAWS // 2)
-        half += JITTER**0.5 * _normals(jax.random.fold_in(key, 2), half.shape, dtype)
-        half = jax.vmap(lambda root, draws: mul(invert_lower(root), draws))(root, half)
-        points = jnp.concatenate([half, -half], axis=2)
-        columns = jax.vmap(lambda x: jnp.stack(_terms(x)))(points)
-        return points, jnp.linalg.solve(columns @ columns.mT, columns)
+    sites = expand(model, params, days, differentiable(model, params, data, mode))
+    shapes = jax.eval_shape(lambda: _design(options.regression, condition(*prior, sites), key))
+    unknown = jax.tree.map(lambda x: jnp.full(x.shape, jnp.nan, x.dtype), shapes)
+    _, sites, design = jax.lax.scan(improve, (sites, sites, unknown), length=options.rounds)[0]
+    return Guide(mode, key, sites, design)
+
+
+def _design(regression: str, posterior: Posterior, key: PRNGKeyArray) -> Design:
+    centre = means(posterior).signal
+    k, dtype = centre.shape[1], centre.dtype
+    root = jax.vmap(cholesky)(covariances(posterior) + JITTER * jnp.eye(k, dtype=dtype))
+    if regression == "numerical":
+        rules = [np.polynomial.hermite_e.hermegauss(n) for n in HERMITE_NODES[:k]]
+        nodes, weights = (
+            np.stack([axis.ravel() for axis in np.meshgrid(*part)])
+            for part in zip(*rules, strict=True)
+        )
+        terms = np.stack(_terms(nodes))
+        weighted = terms * weights.prod(0)
+        solver = np.linalg.solve(weighted @ terms.T, weighted)
+        return Design(centre, root, jnp.asarray(nodes, dtype), jnp.asarray(solver, dtype))
+    half = draw(posterior, jax.random.fold_in(key, 1), REGRESSION_DRAWS // 2)
+    half += JITTER**0.5 * normals(jax.random.fold_in(key, 2), half.shape, dtype)
+    half = jax.vmap(lambda root, draws: mul(invert_lower(root), draws))(root, half)
+    points = jnp.concatenate([half, -half], axis=2)
+    columns = jax.vmap(lambda x: jnp.stack(_terms(x)))(points)
+    return Design(centre, root, points, jnp.linalg.solve(columns @ columns.mT, columns))
+
+
+def _regressions(model: GaussianStateModel, params: Params, days: Day, design: Design) -> Sites:
+    axes = [0 if part.ndim == 3 else None for part in design[2:]]
+    return jax.vmap(partial(_regress, model, params), (0, 0, 0, *axes))(days, *design)
 
 
 def _terms(x: Any) -> list[Any]:
@@ -166,15 +178,3 @@ def _damp(old: Sites, new: Sites, root: Float[Array, "k k"]) -> Sites:
     slope = old.slope - mul(old.precision, away)
     old = Sites(new.centre, old.value + dot(away, old.slope + slope) / 2, slope, old.precision)
     return jax.tree.map(lambda a, b: b + keep * (a - b), old, new)
-
-
-def _normals(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
-    """Drawn in float32, which is faster and gives the same numbers in either precision."""
-    return jax.random.normal(key, shape, jnp.float32).astype(dtype)
-
-
-def _draw(posterior: Posterior, key: PRNGKeyArray, count: int) -> Float[Array, "T k count"]:
-    (days, r, m), dtype = posterior.gain.shape, posterior.gain.dtype
-    first, rest = jax.random.split(key)
-    normals = _normals(first, (m, count), dtype), _normals(rest, (days, r, count), dtype)
-    return deviations(posterior, *normals)

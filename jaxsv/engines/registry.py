@@ -7,14 +7,19 @@ from jaxsv.engines import log_squares, particle
 from jaxsv.engines.base import Engine
 from jaxsv.engines.eis import EIS
 from jaxsv.engines.laplace import Laplace
-from jaxsv.engines.quadrature import Quadrature
+from jaxsv.engines.mcl import MCL
+from jaxsv.engines.quadrature import FixedQuadrature, Quadrature
+from jaxsv.engines.regime_eis import RegimeEIS
 from jaxsv.models.markov import Model, check_model
 from jaxsv.numerics.errors import InputError, check_choice
 
 # "auto" takes the first that can run the model. Engines for different protocols may share a name.
 ENGINES: tuple[type[Engine], ...] = (
     Quadrature,
+    FixedQuadrature,
     EIS,
+    RegimeEIS,
+    MCL,
     Laplace,
     *particle.ENGINES,
     *log_squares.ENGINES,
@@ -36,7 +41,7 @@ def choose_engine(model: Model, method: str, options: dict[str, Any]) -> Engine:
     for option in options:
         known = [field.name for field in dataclasses.fields(kind)]
         check_choice(f"option of method {kind.name!r}:", option, known)
-    engine = kind(**options)
+    engine = kind(**(kind.auto_options | options if method == "auto" else options))
     if reason := engine.refusal(model):
         others = ", ".join(repr(name) for name in methods_for(model) if name != kind.name)
         advice = f"; use one of {others}" if others else ""

@@ -2,7 +2,8 @@
 
 A cheap pilot engine climbs from the model's starts. The chosen engine then starts at the pilot's
 estimate with the pilot's Hessian, so it needs only a few steps. If its numerical error at the end
-is too large, it refines and climbs on.
+is too large, it refines and climbs on. An engine whose value depends on its guide climbs with the
+guide held still, and again with a new one if it has moved far.
 """
 
 import enum
@@ -15,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxsv.engines.base import Engine, Likelihood
-from jaxsv.engines.driver import accurate, audited, refine
+from jaxsv.engines.driver import accurate, audited, likelihood, refine
 from jaxsv.engines.registry import choose_engine
 from jaxsv.estimators.space import Layout, Space, params_at, scales_of
 from jaxsv.estimators.uncertainty import daily_scores, uncertainty
@@ -29,6 +30,9 @@ from jaxsv.numerics.programs import heavy, program
 # A search stops when a Newton step would gain less log-likelihood than this.
 TOLERANCE = 5e-5  # a hundredth of a standard error, which `finish` then squares
 PILOT_TOLERANCE = 3e-3
+ANCHORED_TOLERANCE = 1e-3  # far below the noise of a simulated likelihood
+LEASH = 2.0  # how many standard errors a search may move from where its guide was made
+MAX_ANCHORS = 5
 # Below this curvature, in any direction, a maximum may be a local one: try the other starts too.
 FIRM = 4.0
 
@@ -53,6 +57,7 @@ class Estimate(NamedTuple):
     status: Int[Array, ""]
     at_bound: dict[str, Int[Array, ""]]  # -1 lower, 1 upper, 0 neither
     unidentified: dict[str, Bool[Array, ""]]
+    log_weights: Float[Array, " paths"] | None = None  # of an importance sampler, at the estimate
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -74,10 +79,10 @@ def maximise(
     data: Data,
     key: PRNGKeyArray,
     fixed: Params,
-    start: Params,
+    start: list[Params],
     covariance: str,
 ) -> Estimate:
-    """Fit the parameters that are not `fixed`. `start` is tried before the model's own starts."""
+    """Fit the parameters that are not `fixed`. Each `start` comes before the model's own."""
     run = _maximise_traced if is_traced((data, key, fixed, start)) else _maximise
     return run(engine, model, data, key, fixed, start, covariance)
 
@@ -88,15 +93,17 @@ def _maximise(
     data: Data,
     key: Array,
     fixed: Params,
-    start: Params,
+    start: list[Params],
     covariance: str,
 ) -> Estimate:
     space, starts = set_up(engine, model, data, fixed, start)
     pilot = engine.pilot(model)
     tolerance = PILOT_TOLERANCE if pilot else TOLERANCE
-    best, notes = best_of(pilot or engine, space, data, key, starts, tolerance)
+    best, notes = best_of(pilot or engine, space, data, key, starts, tolerance, len(start))
     if pilot:
-        best, notes = _polish(engine, space, data, key, best, notes)
+        best, notes = (_anchor if engine.anchored else _polish)(
+            engine, space, data, key, best, notes
+        )
     return conclude(engine, space, data, key, best, notes.error, covariance)
 
 
@@ -112,12 +119,22 @@ def conclude(
     """The estimate where a search ended, given the engine's `error` there."""
     model = space.model
     x, params, loglik, status = _verdict(space, best, accurate(engine, error, data))
+    log_weights = None
+    if engine.paths:  # report what `likelihood` gives, with a guide made at the estimate itself
+        fresh, error, log_weights = likelihood(engine, model, params, data, key)
+        loglik, status = _restated(fresh, status)
     scores = None
     if covariance != "hessian":
         scorer = engine if engine.is_quasi(model) else choose_engine(model, "auto", {})
         scores = daily_scores(scorer, space, x, data, key)
     spread = uncertainty(space, x, None if covariance == "opg" else best.hessian, scores)
-    return Estimate(params, loglik=loglik, loglik_error=error, status=status, **spread._asdict())
+    outcome = {"loglik": loglik, "loglik_error": error, "status": status}
+    return Estimate(params, **outcome, **spread._asdict(), log_weights=log_weights)
+
+
+@program
+def _restated(loglik: Array, status: Array) -> tuple[Array, Array]:
+    return loglik, jnp.where(jnp.isfinite(loglik), status, Status.NOT_FINITE.value)
 
 
 _maximise_traced = jax.jit(_maximise, static_argnames="covariance")
@@ -125,7 +142,7 @@ _maximise_traced = jax.jit(_maximise, static_argnames="covariance")
 
 @program
 def set_up(
-    engine: Engine, model: Model, data: Data, fixed: Params, start: Params
+    engine: Engine, model: Model, data: Data, fixed: Params, start: list[Params]
 ) -> tuple[Space, Array]:
     """The space to search, and a row of its coordinates for each start."""
     domains, dtype = engine.domains(model, data), data.y.dtype
@@ -137,7 +154,7 @@ def set_up(
     }
     starts = [
         {name: jnp.asarray((middle | given | fixed)[name], dtype) for name in domains}
-        for given in ([own[0] | start, *own] if start else own)
+        for given in (*(own[0] | one for one in start), *own)
     ]
     free = [name not in fixed for name, domain in domains.items() for _ in range(domain.size)]
     space = Space(model, layout, scales, jnp.array(free), starts[0])
@@ -145,9 +162,19 @@ def set_up(
 
 
 def best_of(
-    engine: Engine, space: Space, data: Data, key: Array, starts: Array, tolerance: float
+    engine: Engine,
+    space: Space,
+    data: Data,
+    key: Array,
+    starts: Array,
+    tolerance: float,
+    insist: int = 1,
 ) -> _Found:
-    """Climb from the first start, and from the others unless it leads to a firm maximum."""
+    """Climb from the first start, and from the others unless it leads to a firm maximum.
+
+    The first `insist` starts are tried in any case, and all of them for a multimodal model.
+    """
+    least = len(starts) if space.model.multimodal else insist
     objective = partial(_objective, engine, space, data, key)
     model, starts = space.model, host(starts)
     params = params_at(space, starts[0])
@@ -161,7 +188,7 @@ def best_of(
         )
         wins, firm = host(_compare(found[0], best[0], space.free))
         best = when(wins | (i == 0), lambda _: found, best)
-        return best, i + 1, (i + 1 < len(starts)) & ~(firm & (i == 0))
+        return best, i + 1, (i + 1 < len(starts)) & ~(firm & wins & (i + 1 >= least))
 
     nothing = unstarted(starts[0]), _Notes(guide, zero)
     return while_loop(lambda state: state[2], body, (nothing, np.int32(0), np.True_))[0]
@@ -200,6 +227,39 @@ def _polish(
 
     start = pilot._replace(point=pilot.point._replace(x=x)), _Notes(guide, unknown)
     return refine(engine, guide, "evaluate", attempt, unsettled, start)
+
+
+def _anchor(
+    engine: Engine, space: Space, data: Data, key: Array, pilot: Minimum, notes: _Notes
+) -> _Found:
+    """Climb on from the pilot's estimate, with one guide for each search."""
+
+    def lap(state: tuple[Minimum, Any, Any, Any, Any]) -> tuple[Minimum, Any, Any, Any, Any]:
+        last, hint, error, laps, _ = state
+        guide = engine.prepare(space.model, params_at(space, last.point.x), data, key, hint)
+
+        def objective(x: Array, error: Array, adjacent: bool) -> tuple[Point, Array]:
+            return _measure(engine, space, data, x, guide)
+
+        found, error = minimize(objective, last, error, space.free, ANCHORED_TOLERANCE)
+        return (
+            found,
+            guide.hint,
+            error,
+            laps + 1,
+            host(_strayed(last, found)) & (laps < MAX_ANCHORS),
+        )
+
+    start = pilot._replace(point=pilot.point._replace(x=_inward(space, pilot.point.x)))
+    state = start, notes.guide.hint, notes.error, np.int32(1), np.True_
+    found, _, error, *_ = while_loop(lambda state: state[4], lap, state)
+    return found, _Notes(None, error)
+
+
+@program
+def _strayed(last: Minimum, found: Minimum) -> Bool[Array, ""]:
+    move = found.point.x - last.point.x
+    return (move @ found.hessian @ move > LEASH**2) | (~found.converged & (move != 0).any())
 
 
 _inward = program(Space.inward)

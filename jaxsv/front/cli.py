@@ -13,11 +13,11 @@ from typing import Any, NoReturn
 import pandas as pd
 
 import jaxsv
-from jaxsv.engines.registry import METHODS
+from jaxsv.engines.registry import METHODS, choose_engine
 from jaxsv.estimators.uncertainty import KINDS
+from jaxsv.front.cli_model import add_model_flags, model_of, option, parameter
 from jaxsv.front.program_store import stored_programs
 from jaxsv.numerics.errors import InputError, check_choice
-from jaxsv.numerics.laws import LAWS
 
 FAILED, BAD_INPUT = 1, 2
 
@@ -27,20 +27,12 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message} (see {self.prog} --help)")
 
 
-def _assignment(text: str) -> tuple[str, float]:
-    name, _, value = text.partition("=")
-    try:
-        return name.strip(), float(value)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"expected NAME=NUMBER, not {text!r}") from None
-
-
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="jaxsv", description="Stochastic volatility models.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"jaxsv {jaxsv.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     values: dict[str, Any] = {
-        "type": _assignment,
+        "type": parameter,
         "action": "append",
         "default": [],
         "metavar": "NAME=VALUE",
@@ -51,12 +43,7 @@ def _parser() -> argparse.ArgumentParser:
             name, help=run.__doc__, description=run.__doc__, allow_abbrev=False
         )
         sub.set_defaults(run=run)
-        model = sub.add_argument_group("model")
-        model.add_argument("--mean", choices=("constant", "zero"), default="constant")
-        model.add_argument("--errors", choices=LAWS, default="normal")
-        model.add_argument(
-            "--leverage", action="store_true", help="returns move tomorrow's volatility"
-        )
+        add_model_flags(sub)
         sub.add_argument("--key", type=int, default=0, help="the seed of any random numbers")
         return sub
 
@@ -70,7 +57,9 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--kind", choices=("auto", "prices", "returns"), default="auto")
     fit.add_argument("--method", choices=("auto", *METHODS), default="auto")
     fit.add_argument("--draws", type=int, help="the number of paths of a simulated method")
-    fit.add_argument("--covariance", choices=KINDS, default="hessian", help="the standard errors")
+    words: dict[str, Any] = values | {"type": option}
+    fit.add_argument("--option", help="any option of the method; may be repeated", **words)
+    fit.add_argument("--covariance", choices=KINDS, help="the standard errors")
     fit.add_argument("--fixed", help="hold a parameter; may be repeated", **values)
     fit.add_argument("--start", help="start a parameter here; may be repeated", **values)
     fit.add_argument("--json", type=Path, metavar="FILE", help="write the estimates as JSON")
@@ -86,10 +75,6 @@ def _parser() -> argparse.ArgumentParser:
         "--output", type=Path, metavar="FILE", help="write here, not to standard output"
     )
     return parser
-
-
-def _model(args: argparse.Namespace) -> jaxsv.SV:
-    return jaxsv.SV(mean=args.mean, errors=args.errors, leverage=args.leverage)
 
 
 def _check_outputs(source: Path | None, *outputs: Path | None) -> None:
@@ -120,18 +105,22 @@ def _fit(args: argparse.Namespace) -> int:
     _check_outputs(args.file, args.json, args.volatility, args.plot)
     if args.plot:
         check_choice("plot format", args.plot.suffix.lower(), (".png", ".pdf", ".svg"))
+    model, options = model_of(args), dict(args.option)
+    if args.draws is not None:
+        options["draws"] = args.draws
+    choose_engine(model, args.method, options)  # refuses a name that is not an option
     returns = _returns(args)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jaxsv.FitWarning)  # the summary shows them
         fit = jaxsv.fit(
-            _model(args),
+            model,
             returns,
             method=args.method,
             key=args.key,
             fixed=dict(args.fixed),
             start=dict(args.start),
             covariance=args.covariance,
-            **({} if args.draws is None else {"draws": args.draws}),
+            **options,
         )
     if args.file:
         print(
@@ -155,8 +144,8 @@ def _fit(args: argparse.Namespace) -> int:
 def _simulate(args: argparse.Namespace) -> int:
     """Simulate returns and their volatility, as CSV."""
     _check_outputs(None, args.output)
-    path = jaxsv.simulate(_model(args), dict(args.param), args.n, key=args.key)
-    pd.concat([path.returns, path.volatility], axis=1).to_csv(
+    path = jaxsv.simulate(model_of(args), dict(args.param), args.n, key=args.key)
+    pd.concat([part for part in vars(path).values() if part is not None], axis=1).to_csv(
         args.output or sys.stdout, index=False
     )
     return 0

@@ -1,4 +1,4 @@
-"""The verbs that work at given parameters: `loglik`, `volatility` and `simulate`."""
+"""The verbs that work at given parameters."""
 
 import warnings
 from dataclasses import dataclass
@@ -9,49 +9,109 @@ import numpy as np
 import pandas as pd
 
 from jaxsv import functional
+from jaxsv.arguments import Key, Values, data_of
 from jaxsv.engines.base import Engine
-from jaxsv.engines.registry import choose_engine, methods_for
-from jaxsv.front.inputs import level_of, params_of, returns_of
-from jaxsv.front.problems import FitWarning, NumericalError
-from jaxsv.front.runtime import front_door, padded
-from jaxsv.functional import Key, Values
-from jaxsv.models.markov import Model
-from jaxsv.numerics.errors import check_choice
+from jaxsv.engines.registry import choose_engine
+from jaxsv.front.inputs import level_of, params_of
+from jaxsv.front.problems import FitWarning, NumericalError, explain_failure, noise_warnings
+from jaxsv.front.runtime import front_door
+from jaxsv.front.sample import Sample, regressors_of, sample_of
+from jaxsv.front.weights import Weights, weights_of
+from jaxsv.models.markov import Model, check_model, parameters_of
+from jaxsv.numerics.errors import InputError, check_choice, check_count
 
-NOISY = 0.25  # a Monte Carlo standard error above this rests on a dozen draws or fewer
+KINDS = "smoothed", "filtered", "predicted"
 
 
-@front_door()
+@dataclass(frozen=True)
+class Likelihood:
+    """A log-likelihood, and how far to trust it.
+
+    Attributes:
+        error: the grid's estimated error, a Monte Carlo standard error, or 0 for a deterministic
+            approximation, whose bias is unknown.
+        method: the engine that computed it, and `description` what it is.
+        quasi: whether it is a quasi-likelihood, which must not be compared with others.
+        weights: the diagnostics of an importance sampler, or None.
+    """
+
+    value: float
+    error: float
+    method: str
+    description: str
+    quasi: bool
+    weights: Weights | None
+
+
 def loglik(
-    model: Model, params: Values, y: Any, *, method: str = "auto", key: Key = 0, **options: Any
+    model: Model,
+    params: Values,
+    y: Any,
+    *,
+    x_mean: Any = None,
+    x_vol: Any = None,
+    method: str = "auto",
+    key: Key = 0,
+    **options: Any,
 ) -> float:
     """The log-density of the returns `y` at `params`, with all constants.
 
-    `method`, `key` and `options` are as in `fit`. A missing return (NaN) adds nothing.
+    The other arguments are as in `fit`. A missing return (NaN) adds nothing.
 
     Raises:
         InputError: the returns, a parameter or an option cannot be used.
         NumericalError: the engine could not reach its accuracy.
     """
-    values, data = params_of(model, params), padded(returns_of(y).to_numpy())
-    result = jax.device_get(
-        functional.likelihood(model, values, data, method=method, key=key, **options)
-    )
+    return _likelihood(model, params, sample_of(y, x_mean, x_vol), method, key, options).value
+
+
+def likelihood(
+    model: Model,
+    params: Values,
+    y: Any,
+    *,
+    x_mean: Any = None,
+    x_vol: Any = None,
+    method: str = "auto",
+    key: Key = 0,
+    **options: Any,
+) -> Likelihood:
+    """`loglik`, with its numerical error and the diagnostics of any importance weights."""
+    return _likelihood(model, params, sample_of(y, x_mean, x_vol), method, key, options)
+
+
+def _run(
+    task: Any, model: Model, params: Values, sample: Sample, method: str, options: Any, **more: Any
+) -> tuple[Engine, Any]:
     engine = choose_engine(model, method, options)
-    if not np.isfinite(result.value):
-        raise NumericalError(explain_failure(engine, model, "likelihood", float(result.error)))
-    for message in noise_warnings(engine, float(result.error)):
+    with front_door():
+        data = sample.data(model)
+        values = params_of(engine.domains(model, data), params)
+        return engine, jax.device_get(task(model, values, data, method=method, **more, **options))
+
+
+def _likelihood(
+    model: Model, params: Values, sample: Sample, method: str, key: Key, options: dict[str, Any]
+) -> Likelihood:
+    engine, result = _run(functional.likelihood, model, params, sample, method, options, key=key)
+    value, error = float(result.value), float(result.error)
+    if not np.isfinite(value):
+        raise NumericalError(explain_failure(engine, model, "likelihood", error))
+    weights = weights_of(result.log_weights)
+    for message in noise_warnings(engine, error, weights):
         warnings.warn(message, FitWarning, stacklevel=3)
-    return float(result.value)
+    labels = engine.name, engine.describe(model), engine.is_quasi(model)
+    return Likelihood(value, error, *labels, weights)
 
 
-@front_door()
 def volatility(
     model: Model,
     params: Values,
     y: Any,
     kind: str = "smoothed",
     *,
+    x_mean: Any = None,
+    x_vol: Any = None,
     level: float = 0.95,
     method: str = "auto",
     key: Key = 0,
@@ -68,58 +128,89 @@ def volatility(
         The columns `mean`, `lower` and `upper`, on the index of `y`. `attrs["method"]` says how
         they were computed, and whether that is an approximation.
     """
-    check_choice("kind", kind, ("smoothed", "filtered", "predicted"))
-    values, returns = params_of(model, params), returns_of(y)
-    engine = choose_engine(model, method, options)
-    run: Any = functional.smooth if kind == "smoothed" else functional.filter
-    data = padded(returns.to_numpy())
-    result = run(model, values, data, level=level_of(level), method=method, key=key, **options)
-    band = jax.device_get(getattr(result, kind))._asdict()
-    table = pd.DataFrame({name: rows[: len(returns)] for name, rows in band.items()}, returns.index)
+    problem = model, params, sample_of(y, x_mean, x_vol), method, options
+    table = _states("volatility", kind, *problem, key=key, level=level_of(level))
+    table.attrs["level"] = level
+    return table
+
+
+def regime_probabilities(
+    model: Model,
+    params: Values,
+    y: Any,
+    kind: str = "smoothed",
+    *,
+    x_mean: Any = None,
+    x_vol: Any = None,
+    method: str = "auto",
+    key: Key = 0,
+    **options: Any,
+) -> pd.DataFrame:
+    """The probability of each regime on each day: a column for each, from 0, the calmest.
+
+    The arguments are as in `volatility`.
+    """
+    check_regimes(model)
+    problem = model, params, sample_of(y, x_mean, x_vol), method, options
+    return _states("regimes", kind, *problem, key=key, level=0.95).rename_axis(columns="regime")
+
+
+def check_regimes(model: Model) -> None:
+    """Refuse a model without regimes."""
+    check_model(model)
+    if model.regime_count == 1:
+        raise InputError(f"{model} has no regimes; jaxsv.SwitchingSV has")
+
+
+def _states(
+    what: str, kind: str, model: Model, params: Values, sample: Sample, *how: Any, **more: Any
+) -> pd.DataFrame:
+    check_choice("kind", kind, KINDS)
+    task = functional.smooth if kind == "smoothed" else functional.filter
+    engine, result = _run(task, model, params, sample, *how, **more)
+    rows = (
+        getattr(result, f"{kind}_regimes") if what == "regimes" else getattr(result, kind)._asdict()
+    )
+    table = pd.DataFrame(rows).iloc[: len(sample.returns)].set_axis(sample.returns.index)
     if not np.isfinite(table.to_numpy()).all():
-        raise NumericalError(explain_failure(engine, model, "volatility", float(result.error)))
-    how = engine.smoother_description if kind == "smoothed" else engine.filter_description
-    table.attrs.update(kind=kind, level=level, method=how)
+        raise NumericalError(explain_failure(engine, model, what, float(result.error)))
+    method = engine.smoother_description if kind == "smoothed" else engine.filter_description
+    table.attrs.update(kind=kind, method=method)
     return table
 
 
 @dataclass(frozen=True)
 class Simulation:
-    """Simulated returns, and the volatility exp(h / 2) behind each."""
+    """Simulated returns, the volatility exp(h / 2) behind each, and the regime if there is one."""
 
     returns: pd.Series
     volatility: pd.Series
+    regime: pd.Series | None = None
 
 
 @front_door()
-def simulate(model: Model, params: Values, n: int, *, key: Key = 0) -> Simulation:
-    """Draw `n` days from the model. The same key gives the same days."""
-    path = jax.device_get(functional.simulate(model, params_of(model, params), n, key=key))
-    if (bad := np.flatnonzero(~np.isfinite(path.returns))).size:
+def simulate(
+    model: Model, params: Values, n: int, *, x_mean: Any = None, x_vol: Any = None, key: Key = 0
+) -> Simulation:
+    """Draw `n` days from the model. The same key gives the same days.
+
+    They are on the index of the regressors, if those have one.
+    """
+    check_model(model)
+    check_count("n", n, 1, 10**9)
+    labelled = [x for x in (x_mean, x_vol) if isinstance(x, pd.Series | pd.DataFrame)]
+    index = next((x.index for x in labelled if len(x) == n), pd.RangeIndex(n))
+    given = {"x_mean": x_mean, "x_vol": x_vol}
+    tables: Any = {
+        name: regressors_of(name, x, index, len(labelled) > 1) for name, x in given.items()
+    }
+    domains = parameters_of(model, data_of(model, np.zeros(n), *tables.values()))
+    path = functional.simulate(model, params_of(domains, params), n, key=key, **tables)
+    parts = {
+        name: rows for name, rows in jax.device_get(path)._asdict().items() if rows is not None
+    }
+    if (bad := np.flatnonzero(~np.isfinite(parts["returns"]))).size:
         raise NumericalError(
             f"the simulated return at row {bad[0]} overflowed; check the parameters"
         )
-    return Simulation(
-        pd.Series(path.returns, name="returns"), pd.Series(path.volatility, name="volatility")
-    )
-
-
-def noise_warnings(engine: Engine, error: float) -> list[str]:
-    """What to tell the user about a simulated likelihood with this standard error."""
-    if not (engine.simulated and error > NOISY):
-        return []
-    return [
-        f"a few draws dominate the simulated likelihood: its standard error of {error:.2f} may be"
-        " far too small, and its value too low; raise draws=, or use an exact method"
-    ]
-
-
-def explain_failure(engine: Engine, model: Model, what: str, error: float) -> str:
-    """Why an engine gave no result, and what to try."""
-    others = " or ".join(f"method={name!r}" for name in methods_for(model) if name != engine.name)
-    if error > engine.allowed_error:
-        cause = f"its estimated error is {error:.2g} at its finest, above {engine.allowed_error:g}"
-    else:
-        cause = "it is not finite, as when the parameters are far from anything the returns allow"
-    advice = f"; try {others}" if others else ""
-    return f"method {engine.name!r} could not compute the {what}: {cause}{advice}"
+    return Simulation(**{name: pd.Series(rows, index, name=name) for name, rows in parts.items()})

@@ -1,6 +1,7 @@
 """`fit`: check the input, run the pure estimator, and put what it found into words."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -8,27 +9,33 @@ import numpy as np
 import pandas as pd
 
 from jaxsv import functional
+from jaxsv.arguments import Key, Values
 from jaxsv.engines.base import Engine
 from jaxsv.engines.registry import choose_engine
-from jaxsv.front.evaluation import explain_failure, noise_warnings
-from jaxsv.front.inputs import params_of, returns_of
-from jaxsv.front.problems import FitWarning
-from jaxsv.front.results import Fit, element_names
-from jaxsv.front.runtime import front_door, padded
-from jaxsv.front.screening import screen
-from jaxsv.functional import Estimate, Key, Status, Values
+from jaxsv.estimators.uncertainty import covariance_kind
+from jaxsv.front.inputs import params_of
+from jaxsv.front.problems import FitWarning, explain_failure, noise_warnings
+from jaxsv.front.results import Fit
+from jaxsv.front.runtime import front_door
+from jaxsv.front.sample import Sample, sample_of
+from jaxsv.front.screening import check_rank, screen
+from jaxsv.front.weights import Weights, weights_of
+from jaxsv.functional import Estimate, Status
 from jaxsv.models.markov import Model
+from jaxsv.numerics.domains import Domain
 
 
 def fit(
     model: Model,
     y: Any,
     *,
+    x_mean: Any = None,
+    x_vol: Any = None,
     method: str = "auto",
     key: Key = 0,
     fixed: Values | None = None,
-    start: Values | None = None,
-    covariance: str = "hessian",
+    start: Values | Sequence[Values] | None = None,
+    covariance: str | None = None,
     **options: Any,
 ) -> Fit:
     """Fit a model to the returns `y` by maximum likelihood.
@@ -36,13 +43,17 @@ def fit(
     Args:
         model: a specification, such as `jaxsv.SV(errors="t")`.
         y: a list, or a NumPy, pandas or Polars series, in any units. NaN marks a missing day.
-        method: "quadrature" (exact), "eis" (simulated) or "laplace" (approximate). "auto" takes the
-            first of these that can run the model.
+        x_mean, x_vol: regressors of the mean and of the log-variance, with the coefficients
+            `beta_mean` and `beta_vol`. Row t explains y[t].
+        method: "auto" takes the first that can run the model of "quadrature" (exact), "eis" and
+            "particle" (simulated). Others are "mcl", "mcl_log_squares" and "prior" (simulated),
+            "laplace" (approximate) and "qml" (a quasi-likelihood).
         key: an integer or a JAX key, for a simulated method.
         fixed: values of parameters that are not to be estimated.
-        start: starting values, tried before those taken from the data.
+        start: starting values, tried before those taken from the data; or a list of several sets,
+            all of which are tried.
         covariance: the standard errors: "hessian", "opg" (the outer product of the daily scores) or
-            "sandwich".
+            "sandwich". By default the last for a quasi-likelihood, and otherwise the first.
         **options: the method's own, such as `draws=` for "eis".
 
     Returns:
@@ -51,61 +62,80 @@ def fit(
     Raises:
         InputError: the returns, a parameter or an option cannot be used.
     """
-    engine, returns = choose_engine(model, method, options), returns_of(y)
-    held = params_of(model, {} if fixed is None else fixed, "fixed")
-    first = params_of(model, {} if start is None else start, "start")
-    concerns = screen(returns) if len(held) < len(model.parameters) else []
+    engine, sample = choose_engine(model, method, options), sample_of(y, x_mean, x_vol)
+    covariance = covariance_kind(engine, model, covariance)
     with front_door():
-        estimate = functional.fit(
-            model,
-            padded(returns.to_numpy()),
-            method=method,
-            key=key,
-            fixed=held,
-            start=first,
-            covariance=covariance,
-            **options,
-        )
-    estimate = jax.device_get(estimate)
-    converged = bool(estimate.converged)
+        data = sample.data(model)
+        domains = engine.domains(model, data)
+        held = params_of(domains, {} if fixed is None else fixed, "fixed")
+        several = start if isinstance(start, list | tuple) else [{} if start is None else start]
+        starts = [params_of(domains, one, "start") for one in several]
+        free = [name for name in domains if name not in held]
+        concerns = screen(sample.returns) if free else []
+        check_rank(sample, free)
+        settings: Any = {"method": method, "key": key, "covariance": covariance, **options}
+        estimate = jax.device_get(functional.fit(model, data, fixed=held, start=starts, **settings))
+    converged, weights = bool(estimate.converged), weights_of(estimate.log_weights)
     blank = 1.0 if converged else np.nan
-    names = element_names(model)
+    names = _element_names(domains, sample)
     result = Fit(
         model=model,
-        returns=returns,
-        params=_plain(model, estimate.params),
-        std_errors=_plain(model, estimate.std_errors, blank),
+        **sample._asdict(),
+        params=_plain(domains, estimate.params),
+        std_errors=_plain(domains, estimate.std_errors, blank),
         cov_params=pd.DataFrame(estimate.covariance * blank, names, names),
         cov_type=covariance,
         loglik=float(estimate.loglik),
         loglik_error=float(estimate.loglik_error),
+        weights=weights,
+        quasi=engine.is_quasi(model),
+        nparams=sum(domains[name].size for name in free),
         converged=converged,
         method=engine.name,
-        options=options,
+        options=engine.auto_options | options if method == "auto" else options,
         key=key,
-        fixed=tuple(name for name in model.parameters if name in held),
-        at_bound=tuple(name for name in model.parameters if estimate.at_bound[name]),
-        notes=(*concerns, *_findings(engine, model, estimate)),
+        fixed=tuple(name for name in domains if name in held),
+        at_bound=tuple(name for name in domains if estimate.at_bound[name]),
+        notes=(*concerns, *_findings(engine, model, domains, estimate, weights)),
     )
     if result.notes:
         warnings.warn("; ".join(result.notes), FitWarning, stacklevel=2)
     return result
 
 
-def _plain(model: Model, values: dict[str, Any], factor: float = 1.0) -> dict[str, Any]:
+def _element_names(domains: dict[str, Domain], sample: Sample) -> list[str]:
+    """A name for each number in the parameters: "mu", "phi[0]", or "beta_vol[Monday]"."""
+    names = []
+    for name, domain in domains.items():
+        if name in sample.regressors:
+            names += [f"{name}[{title}]" for title in sample.regressors[name].columns]
+        else:
+            names += [name + (str(list(at)) if at else "") for at in np.ndindex(domain.shape)]
+    return names
+
+
+def _plain(
+    domains: dict[str, Domain], values: dict[str, Any], factor: float = 1.0
+) -> dict[str, Any]:
     """Floats, or NumPy arrays for vectors, in the model's order."""
-    arrays = {name: np.asarray(values[name] * factor) for name in model.parameters}
+    arrays = {name: np.asarray(values[name] * factor) for name in domains}
     return {name: value if value.ndim else float(value) for name, value in arrays.items()}
 
 
-def _findings(engine: Engine, model: Model, estimate: Estimate) -> list[str]:
+def _findings(
+    engine: Engine,
+    model: Model,
+    domains: dict[str, Domain],
+    estimate: Estimate,
+    weights: Weights | None,
+) -> list[str]:
     error = float(estimate.loglik_error)
     if estimate.status == Status.LARGE_GRADIENT:
         return ["not converged: the search stopped at a large gradient; try another start="]
     if estimate.status != Status.CONVERGED:
         return [f"not converged: {explain_failure(engine, model, 'likelihood', error)}"]
     notes = []
-    for name in model.parameters:
+    for name in domains:
         if side := int(estimate.at_bound[name]):
             which = "upper" if side > 0 else "lower"
             notes.append(
@@ -117,4 +147,4 @@ def _findings(engine: Engine, model: Model, estimate: Estimate) -> list[str]:
             )
         elif np.isnan(estimate.std_errors[name]).any():
             notes.append(f"{name} has no standard error: the daily scores could not be computed")
-    return notes + noise_warnings(engine, error)
+    return notes + noise_warnings(engine, error, weights)

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsv.models.markov import Model
+from jaxsv.arguments import check_names, shaped
 from jaxsv.numerics.control import is_traced
-from jaxsv.numerics.errors import InputError, check_choice
+from jaxsv.numerics.domains import Domain
+from jaxsv.numerics.errors import InputError
 
 LARGEST = 1e100  # beyond it, or below its inverse, squares leave the range of float64
 
@@ -23,7 +24,7 @@ def label(index: pd.Index, position: int) -> str:
 
 def returns_of(y: Any) -> pd.Series:
     """A float64 copy of one series of returns, NaN where missing, with its index and name."""
-    series = _numbers(_one_series(y))
+    series = numbers(_one_series(y), "the return")
     index, values = series.index, series.to_numpy()
     observed = values[~np.isnan(values)]
     if not len(observed):
@@ -65,44 +66,43 @@ def _one_series(y: Any) -> pd.Series:
     return pd.Series(values, name=getattr(y, "name", None) or None)
 
 
-def _numbers(series: pd.Series) -> pd.Series:
-    if series.dtype.kind in "bcmM":
-        raise InputError(f"returns must be real numbers, not of type {series.dtype}")
-    if series.dtype.kind in "fiu":
+def numbers(series: pd.Series, what: str, truths: bool = False) -> pd.Series:
+    """A float64 copy, NaN where missing. With `truths`, True and False count as 1 and 0."""
+    if series.dtype.kind in ("cmM" if truths else "bcmM"):
+        raise InputError(f"{what} must be given in real numbers, not of type {series.dtype}")
+    if series.dtype.kind in "bfiu":
         values = series.to_numpy(np.float64, copy=True, na_value=np.nan)
         return pd.Series(values, series.index, name=series.name)
     values = np.full(len(series), np.nan)
     for row, (value, missing) in enumerate(zip(series, series.isna(), strict=True)):
         try:
-            if isinstance(value, str | bytes | bool | complex):
+            if isinstance(value, str | bytes | complex) or (isinstance(value, bool) and not truths):
                 raise TypeError
             values[row] = np.nan if missing else float(value)
         except (TypeError, ValueError):
             place = label(series.index, row)
-            raise InputError(f"the return at row {place} is not a number: {value!r:.40}") from None
+            raise InputError(f"{what} at row {place} is not a number: {value!r:.40}") from None
     return pd.Series(values, series.index, name=series.name)
 
 
-def params_of(model: Model, values: Any, what: str = "params") -> dict[str, np.ndarray]:
-    """Parameter values as float64 arrays, each known to the model, finite and in range."""
-    if not isinstance(model, Model):
-        raise InputError(f"model must be a model such as jaxsv.SV(), not {model!r:.60}")
+def params_of(
+    domains: dict[str, Domain], values: Any, what: str = "params"
+) -> dict[str, np.ndarray]:
+    """Parameter values as float64 arrays, each among `domains`, finite and in range."""
     if not isinstance(values, Mapping | pd.Series):
         raise InputError(f"{what} must be a dict of values by name, not {values!r:.60}")
-    domains, checked = model.parameters, {}
+    check_names(domains, dict(values))
+    checked = {}
     for name, value in values.items():
-        check_choice("parameter", name, domains)
         if is_traced(value):
             raise InputError(
                 f"parameter {name!r} is being traced by JAX; use jaxsv.functional there"
             )
-        array = np.asarray(value)
+        domain = domains[str(name)]
+        array = shaped(str(name), domain, value)
         if array.dtype.kind not in "fiu":
             raise InputError(f"parameter {name!r} must be a number, not {value!r:.40}")
-        domain = domains[str(name)]
-        if array.shape == domain.shape and not (
-            np.isfinite(array).all() and domain.contains(array)
-        ):
+        if not (np.isfinite(array).all() and domain.contains(array)):
             need = domain.requirement if np.isfinite(array).all() else "finite"
             raise InputError(f"parameter {name!r} must be {need}, not {array.tolist()}")
         checked[str(name)] = array.astype(np.float64)

@@ -1,4 +1,13 @@
-"""What the front door raises and warns about, besides bad input."""
+"""What the front door raises and warns about, besides bad input, and the words for it."""
+
+from jaxsv.engines.base import Engine
+from jaxsv.engines.registry import methods_for
+from jaxsv.front.weights import Weights
+from jaxsv.models.markov import Model
+
+NOISY = 0.25  # an importance sampler's standard error above this rests on a dozen draws or fewer
+NOISY_FILTER = 1.5
+HEAVY_TAIL = 0.7
 
 
 class NumericalError(ArithmeticError):
@@ -7,3 +16,34 @@ class NumericalError(ArithmeticError):
 
 class FitWarning(UserWarning):
     """A result came back, but it needs attention: the message says why, and what to do."""
+
+
+def noise_warnings(engine: Engine, error: float, weights: Weights | None) -> list[str]:
+    """What to tell the user about a simulated likelihood with this standard error."""
+    if not engine.simulated:
+        return []
+    if weights is None:
+        noisy = f"the simulated likelihood has a standard error of {error:.1f}; raise particles="
+        return [noisy] if error > NOISY_FILTER else []
+    # The shape is free of scale: it means nothing while all the weights are nearly equal.
+    uneven = weights.ess < weights.draws / 2
+    heavy = uneven and weights.pareto_k > HEAVY_TAIL and weights.finite_variance_pvalue < 0.05
+    if not (heavy or error > NOISY):
+        return []
+    return [
+        f"a few draws dominate the simulated likelihood ({weights}): its standard error of"
+        f" {error:.2f} may be far too small, and its value too low; raise draws=, or use another"
+        " method"
+    ]
+
+
+def explain_failure(engine: Engine, model: Model, what: str, error: float) -> str:
+    """Why an engine gave no result, and what to try."""
+    names = [name for name in methods_for(model) if name != engine.name][:3]
+    others = " or ".join(f"method={name!r}" for name in names)
+    if error > engine.allowed_error:
+        cause = f"its estimated error is {error:.2g} at its finest, above {engine.allowed_error:g}"
+    else:
+        cause = "it is not finite, as when the parameters are far from anything the returns allow"
+    advice = f"; try {others}" if others else ""
+    return f"method {engine.name!r} could not compute the {what}: {cause}{advice}"

@@ -5,32 +5,29 @@ import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from jaxsv._version import __version__
+from jaxsv.arguments import Key
 from jaxsv.engines.registry import choose_engine
-from jaxsv.front.evaluation import volatility
+from jaxsv.front.evaluation import check_regimes, regime_probabilities, volatility
 from jaxsv.front.inputs import label
 from jaxsv.front.problems import FitWarning
+from jaxsv.front.refits import monte_carlo_errors
+from jaxsv.front.runtime import front_door
+from jaxsv.front.sample import Sample
 from jaxsv.front.summary import Summary
-from jaxsv.functional import Key
+from jaxsv.front.weights import Weights
 from jaxsv.models.markov import Model
+from jaxsv.models.scalar_state import steady_state
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 COVARIANCES = {"hessian": "Hessian", "opg": "outer product of scores", "sandwich": "sandwich"}
-
-
-def element_names(model: Model) -> list[str]:
-    """A name for each number in the parameters: "mu", or "phi[0]" and "phi[1]"."""
-    return [
-        name + (str(list(at)) if at else "")
-        for name, domain in model.parameters.items()
-        for at in np.ndindex(domain.shape)
-    ]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -43,6 +40,9 @@ class Fit:
         cov_params: the estimates' covariance matrix, of the kind `cov_type`.
         loglik: the log-density of the returns, with all constants.
         loglik_error: the grid's estimated error, a Monte Carlo standard error, or 0 for Laplace.
+        weights: the diagnostics of an importance sampler at the estimates, or None.
+        quasi: whether `loglik` is a quasi-likelihood, which must not be compared with others.
+        nparams: the number of freely estimated numbers.
         converged: whether the likelihood is finite and accurate, and its gradient small.
         fixed: the names of the parameters that were held.
         at_bound: the names of those that ran to a bound of the search.
@@ -51,12 +51,17 @@ class Fit:
 
     model: Model
     returns: pd.Series
+    x_mean: pd.DataFrame | None
+    x_vol: pd.DataFrame | None
     params: dict[str, Any]
     std_errors: dict[str, Any]
     cov_params: pd.DataFrame
     cov_type: str
     loglik: float
     loglik_error: float
+    weights: Weights | None
+    quasi: bool
+    nparams: int
     converged: bool
     method: str
     options: dict[str, Any]
@@ -72,26 +77,54 @@ class Fit:
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, -2 loglik + 2 k. NaN unless the fit converged."""
+        """Akaike's criterion, -2 loglik + 2 k. NaN for a failed or a quasi-likelihood fit."""
         return self._criterion(2)
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion, -2 loglik + k log(nobs). NaN unless the fit converged."""
+        """Schwarz's criterion, -2 loglik + k log(nobs). NaN where `aic` is."""
         return self._criterion(math.log(self.nobs))
 
     def _criterion(self, penalty: float) -> float:
-        domains = self.model.parameters
-        free = sum(domains[name].size for name in domains if name not in self.fixed)
-        return penalty * free - 2 * self.loglik if self.converged else math.nan
+        comparable = self.converged and not self.quasi
+        return penalty * self.nparams - 2 * self.loglik if comparable else math.nan
 
     def volatility(self, kind: str = "smoothed", *, level: float = 0.95) -> pd.DataFrame:
         """`jaxsv.volatility` at the estimates, whose own uncertainty the band leaves out."""
+        return self._at_estimates(volatility, kind, level=level)
+
+    def regime_probabilities(self, kind: str = "smoothed") -> pd.DataFrame:
+        """`jaxsv.regime_probabilities` at the estimates."""
+        return self._at_estimates(regime_probabilities, kind)
+
+    def _at_estimates(self, verb: Any, kind: str, **more: Any) -> pd.DataFrame:
         if not self.converged:
-            message = "the fit did not converge: this is the volatility where its search stopped"
-            warnings.warn(message, FitWarning, stacklevel=2)
-        problem = self.model, self.params, self.returns, kind
-        return volatility(*problem, level=level, method=self.method, key=self.key, **self.options)
+            message = "the fit did not converge: these are the states where its search stopped"
+            warnings.warn(message, FitWarning, stacklevel=3)
+        how = {"x_mean": self.x_mean, "x_vol": self.x_vol, "method": self.method, "key": self.key}
+        return verb(self.model, self.params, self.returns, kind, **how, **more, **self.options)
+
+    def regimes(self) -> pd.DataFrame:
+        """A row for each regime: its `steady_state` probability and `expected_duration` in days."""
+        check_regimes(self.model)
+        with front_door():
+            params = {name: np.asarray(value) for name, value in self.params.items()}
+            transition = self.model.transition(params)  # type: ignore[arg-type]
+            columns = {
+                "steady_state": np.asarray(steady_state(transition)),
+                "expected_duration": np.asarray(1 / (1 - jnp.diag(transition))),
+            }
+        return pd.DataFrame(columns).rename_axis("regime")
+
+    def monte_carlo_errors(self, repeats: int = 10) -> dict[str, Any]:
+        """How far each estimate moves with the key: its standard deviation over `repeats` refits.
+
+        It is 0 for a method that draws nothing.
+
+        Raises:
+            NumericalError: this fit, or one of the refits, did not converge.
+        """
+        return monte_carlo_errors(self, Sample(self.returns, self.x_mean, self.x_vol), repeats)
 
     def plot(
         self, kind: str = "smoothed", *, level: float = 0.95, ax: "Axes | None" = None
@@ -115,10 +148,17 @@ class Fit:
             "Data": sample if self.returns.name is None else f"{self.returns.name}: {sample}",
             "Likelihood": engine.describe(self.model),
             "Converged": "yes" if self.converged else "NO: these numbers are not estimates",
-            "Log-likelihood": f"{self.loglik:.3f}{noise}",
-            "AIC, BIC": f"{self.aic:.3f}, {self.bic:.3f}",
-            "Standard errors": COVARIANCES[self.cov_type],
+            "Log quasi-likelihood" if self.quasi else "Log-likelihood": f"{self.loglik:.3f}{noise}",
         }
+        if not self.quasi:
+            facts["AIC, BIC"] = f"{self.aic:.3f}, {self.bic:.3f}"
+        if self.weights:
+            facts["Importance weights"] = str(self.weights)
+        facts["Standard errors"] = COVARIANCES[self.cov_type]
+        if self.model.regime_count > 1:
+            steady, durations = self.regimes().to_numpy().T
+            facts["Steady state"] = ", ".join(f"{share:.3f}" for share in steady)
+            facts["Expected durations"] = ", ".join(f"{days:.1f}" for days in durations)
         remarks = dict.fromkeys(self.fixed, "fixed") | dict.fromkeys(self.at_bound, "at bound")
         columns = {
             "estimate": np.concatenate([np.ravel(value) for value in self.params.values()]),
@@ -140,6 +180,8 @@ class Fit:
             "cov_type": self.cov_type,
             "loglik": self.loglik,
             "loglik_error": self.loglik_error,
+            "weights": self.weights and vars(self.weights),
+            "quasi": self.quasi,
             "aic": self.aic,
             "bic": self.bic,
             "fixed": self.fixed,

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsv.front.inputs import label
+from jaxsv.front.sample import Sample
 from jaxsv.numerics.errors import InputError
 
 FEWEST_RETURNS = 20
@@ -19,6 +20,25 @@ ADVICE = (
 def looks_like_prices(values: np.ndarray) -> bool:
     """Whether values are almost never negative and move little from row to row."""
     return bool(np.mean(values >= 0) > 0.9 and np.var(np.diff(values)) < np.var(values))
+
+
+def check_rank(sample: Sample, free: list[str]) -> None:
+    """Refuse a regressor that adds nothing to the ones before it, or to a free intercept."""
+    for name, table in sample.regressors.items():
+        if name not in free:
+            continue
+        levels = ("const",) if name == "beta_mean" else ("mu", "h0")
+        intercept = [level for level in levels if level in free]
+        x = table.to_numpy()[sample.returns.notna().to_numpy()]
+        x = np.column_stack([np.ones((len(x), len(intercept))), x])
+        pivots = np.abs(np.diag(np.linalg.qr(x, mode="r")))
+        pivots = np.pad(pivots, (0, x.shape[1] - len(pivots)))
+        if (idle := np.flatnonzero(pivots <= 1e-10 * np.linalg.norm(x, axis=0))).size:
+            others = "the columns before it" + "".join(f" and of {n}'s constant" for n in intercept)
+            raise InputError(
+                f"x{name[4:]} column {table.columns[idle[0] - len(intercept)]!r} is a combination"
+                f" of {others}, so its coefficient is not identified; drop it"
+            )
 
 
 def screen(returns: pd.Series) -> list[str]:

@@ -40,6 +40,17 @@ class Data(NamedTuple):
         return {name: x for name, x in named.items() if x is not None}
 
 
+def moving_log_variance(data: Data, days: int) -> Float[Array, " T"]:
+    """The log of the mean square over a centred window. NaN where half of it is missing."""
+    counts = data.observed.astype(data.y.dtype)
+    squares = jnp.nan_to_num(data.y - jnp.nanmean(data.y)) ** 2 + 1e-3 * data.scale**2 * counts
+    total, count = (
+        jnp.convolve(part, jnp.ones(days, part.dtype))[days // 2 :][: len(part)]
+        for part in (squares, counts)
+    )
+    return jnp.log(total / jnp.where(count > days / 2, count, jnp.nan))
+
+
 class Day(NamedTuple):
     """What a model's step may use. Engines stack days along a leading axis.
 

@@ -1,8 +1,9 @@
 """Linear Gaussian dynamics of a log-variance, and the usual ways to make them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsv.numerics.autoregression import stationary_root
@@ -20,7 +21,7 @@ class Dynamics(NamedTuple):
 
     The signal is h[t], or (h[t], w[t]) with leverage. `leverage` holds the correlations of the
     shocks with the standard normal z[t] behind the return, so z[t] given w[t] is
-    N(w[t], 1 - leverage @ leverage).
+    N(w[t], 1 - leverage @ leverage). Only `same_day` sets `lead`.
     """
 
     level: Scalar
@@ -52,7 +53,8 @@ class Dynamics(NamedTuple):
     def random_walk(cls, h0: Scalar, sigma: Scalar, rho: Scalar | None = None) -> "Dynamics":
         """h[t+1] = h[t] + sigma eta[t], from h0."""
         one = jnp.ones((1, 1), jnp.result_type(sigma))
-        return cls(h0, one, sigma * one, 0 * one, one[0], _vector(rho))
+        known: Any = np.zeros((1, 1), one.dtype)
+        return cls(h0, one, sigma * one, known, one[0], _vector(rho))
 
     def same_day(self) -> "Dynamics":
         """The same process, with each return tied to the shock that formed its own h.
@@ -77,6 +79,11 @@ class Dynamics(NamedTuple):
         if self.leverage is not None:
             rows.append(jnp.pad(self.leverage, (m, 0)))
         return jnp.stack(rows)
+
+    @property
+    def known_start(self) -> bool:
+        """Whether a[0] is zero whatever the parameters: `first_root` is then a NumPy zero."""
+        return isinstance(self.first_root, np.ndarray) and not self.first_root.any()
 
     @property
     def first_variance(self) -> Scalar:

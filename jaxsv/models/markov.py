@@ -38,6 +38,11 @@ class Model(Spec):
         return [{}]
 
     @property
+    def multimodal(self) -> bool:
+        """Whether a fit should try every start, even when the first leads to a firm maximum."""
+        return False
+
+    @property
     def mean_equation(self) -> MeanEquation:
         """The known part of the mean. Its parameters must be among `parameters`."""
         return MeanEquation()
@@ -50,6 +55,10 @@ class Model(Spec):
     def regime_count(self) -> int:
         """The number of regimes whose probabilities the engines report, if more than one."""
         return 1
+
+    def transition(self, params: Params) -> Float[Array, "K K"]:
+        """P(s[t] = j | s[t-1] = i) of the regimes s, in row i and column j."""
+        return jnp.ones((1, 1), jnp.result_type(float, *params.values()))
 
     def regime(self, state: Any) -> Int[Array, ""]:
         """The regime of a state, from 0."""

@@ -26,10 +26,6 @@ class ScalarStateModel(LogVarianceModel):
     chain that starts from its steady state. The Markov steps follow.
     """
 
-    def transition(self, params: Params) -> Float[Array, "K K"]:
-        """P(s[t] = j | s[t-1] = i), in row i and column j."""
-        return jnp.ones((1, 1), _dtype(params))
-
     def first_law(self, params: Params, regime: Int[Array, ""]) -> tuple[Scalar, Scalar]:
         """The mean and standard deviation of x[0], given s[0]."""
         raise NotImplementedError

@@ -42,6 +42,10 @@ class SwitchingSV(Family, ScalarStateModel):
         return self.regimes
 
     @property
+    def multimodal(self) -> bool:
+        return True
+
+    @property
     def state_parameters(self) -> dict[str, Domain]:
         return {
             "mu": IncreasingLogVariances(shape=(self.regimes,)),

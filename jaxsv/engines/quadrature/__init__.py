@@ -1,5 +1,9 @@
-"""Exact likelihoods and states for a scalar state, by the trapezoid rule."""
+"""Exact likelihoods and states for a scalar state, by the trapezoid rule.
 
-from jaxsv.engines.quadrature.engine import Quadrature
+A Gaussian state gets a small window of nodes that follows its mode. Any other gets one fixed grid.
+"""
 
-__all__ = ["Quadrature"]
+from jaxsv.engines.quadrature.fixed import FixedQuadrature
+from jaxsv.engines.quadrature.following import Quadrature
+
+__all__ = ["FixedQuadrature", "Quadrature"]

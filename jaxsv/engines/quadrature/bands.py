@@ -26,7 +26,8 @@ def band(h: Float[Array, "T N"], probabilities: Float[Array, "T N"], level: Any)
     lower, upper = jnp.exp(
         quantiles(h, probabilities, cdf, jnp.stack([1 - level, 1 + level]) / 2) / 2
     )
-    return Band(jnp.sum(probabilities * jnp.exp(h / 2), axis=1), lower, upper)
+    mean, known = jnp.sum(probabilities * jnp.exp(h / 2), axis=1), probabilities.max(1) > 0.99999
+    return Band(mean, jnp.where(known, mean, lower), jnp.where(known, mean, upper))
 
 
 def _quantile(h: Array, probabilities: Array, cdf: Array, p: Array) -> Array:

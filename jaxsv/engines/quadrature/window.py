@@ -4,6 +4,9 @@ Day t has the nodes centres[t] + spacing * u, for N whole numbers u. The trapezo
 falls as exp(-2 pi^2 s^2 / spacing^2), where s is the posterior deviation of one day's move, so the
 spacing is never much above s. A coarser grid would overstate the likelihood, and draw an
 optimiser to it. A grid that is too narrow can only understate it.
+
+The chain has a row for each state a[0] to a[T]. Day t's log-variance is read off row t, or off row
+t + 1 when its own shock forms it.
 """
 
 from functools import partial
@@ -13,9 +16,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsv.engines.gaussian import covariances, means
-from jaxsv.engines.mode import Signal, approximate, prior_signal
-from jaxsv.engines.quadrature.chain import Chain
+from jaxsv.engines.gaussian import joint_covariances, means
+from jaxsv.engines.mode import Signal, approximate
+from jaxsv.engines.quadrature.chain import Chain, Forward
+from jaxsv.engines.quadrature.ladder import DENSITY_SPACING
 from jaxsv.engines.quadrature.links import Constant, Link, Pairwise, Shifted, offsets
 from jaxsv.models.data import Data, Day
 from jaxsv.models.dynamics import Dynamics
@@ -25,8 +29,6 @@ from jaxsv.numerics.laws import Params
 from jaxsv.numerics.programs import program
 from jaxsv.numerics.special import LOG_2PI, log_normal
 
-# A return's density is not Gaussian in h. It needs a spacing below this, however wide the prior.
-DENSITY_SPACING = 0.75
 MOVE_SPACING = 1.05  # in posterior deviations of a day's move
 STRAINED = 6.0  # a shock this large at the mode suggests that there is another mode
 RIVAL_REACH = 3.0  # in multiples of that shock's move
@@ -47,35 +49,45 @@ class Window(NamedTuple):
 def survey(model: GaussianStateModel, params: Params, data: Data, mode: Signal) -> Window:
     """Place the window, given the mode."""
     params, data = jax.lax.stop_gradient((params, data.extended()))
-    posterior = approximate(
-        model, params, days_of(model, params, data), jnp.pad(mode, ((0, 1), (0, 0)))
-    )
+    days = days_of(model, params, data)
+    posterior = approximate(model, params, days, jnp.pad(mode, ((0, 1), (0, 0))))
     dynamics, counts = posterior.dynamics, jnp.arange(len(data.y)) <= data.length
-    variance = jnp.max(jnp.where(counts, covariances(posterior)[:, 0, 0], 0))
-    move = jnp.min((dynamics.loading[0] * dynamics.impact[0, 0] * posterior.root[:, 0, 0]) ** 2)
+    days, loading = _rows(dynamics, days)
+    variance = loading**2 * jnp.max(jnp.where(counts, joint_covariances(posterior)[:, 0, 0], 0))
+    move = jnp.min((loading * dynamics.impact[0, 0] * posterior.root[:, 0, 0]) ** 2)
     coarsest = jax.lax.rsqrt(1 / (MOVE_SPACING**2 * move) + 1 / DENSITY_SPACING**2)
     path = means(posterior)
     span = jnp.zeros_like(coarsest)
-    if dynamics.leverage is not None:
+    if dynamics.leverage is not None and dynamics.lead is None:
         # A huge jump may have a rival explanation: a very low h the day before, whose huge z drives
         # the shock. Nothing near the mode shows that, so reach as far as the prior can pay for.
         strain = jnp.max(jnp.abs(path.joint[:, 1]))
-        rival = strain * jnp.abs(dynamics.loading[0] * dynamics.impact[0, 0]) * RIVAL_REACH
+        rival = strain * jnp.abs(loading * dynamics.impact[0, 0]) * RIVAL_REACH
         span = jnp.where(strain > STRAINED, rival, 0)
-    return Window(mode, path.signal[:, 0], jnp.sqrt(variance), span, coarsest, jnp.ones_like(span))
+    centres = dynamics.level + days.shift + loading * path.joint[:, 0]
+    return Window(mode, centres, jnp.sqrt(variance), span, coarsest, jnp.ones_like(span))
+
+
+def _rows(dynamics: Dynamics, days: Day) -> tuple[Day, Array]:
+    """The day that each row of the chain scores, and the change in its h for a unit of state."""
+    if dynamics.lead is None:
+        return days, dynamics.loading[0]
+    return jax.tree.map(lambda x: jnp.roll(x, 1), days), dynamics.lead[0] / dynamics.impact[0, 0]
 
 
 class Grid(NamedTuple):
     """The chain, and how to read it.
 
-    The log-likelihood is the chain's log total plus `constant`. The state's predicted law on day t
-    is proportional to `arriving[t] * exp(entering[t] * u)`.
+    The log-likelihood is the chain's log total plus the sum of `constants`. The state's law on row
+    t, before that row's density, is proportional to `arriving[t] * exp(entering[t] * u)`.
     """
 
     chain: Chain
-    constant: Float[Array, ""]
+    constants: Float[Array, " T"]
     h: Float[Array, "T N"]
     entering: Float[Array, " T"]
+    days: slice  # the rows that hold the days' log-variances
+    blind_link: Link | None  # the moves without their returns, if a link holds its own row's return
 
 
 def build(
@@ -89,19 +101,24 @@ def build(
     """The chain for a series. It has one day more, since the last return may move the state."""
     data = data.extended()
     days, dynamics = days_of(model, params, data), model.dynamics(params)
-    phi, sigma, loading = dynamics.transition[0, 0], dynamics.impact[0, 0], dynamics.loading[0]
+    (rows, loading), same_day = _rows(dynamics, days), dynamics.lead is not None
+    phi, sigma, level = (
+        dynamics.transition[0, 0],
+        dynamics.impact[0, 0],
+        dynamics.level + rows.shift,
+    )
     u = offsets(jnp.empty(nodes, spacing.dtype))
 
     # The nodes stand still in h as the parameters move, so few derivatives touch every node.
-    h = window.centres[:, None] + spacing * u
-    density = _at_nodes(partial(model.log_signal, params), days, h)
-    centres, cell = (
-        (window.centres - prior_signal(model, params, days)[:, 0]) / loading,
-        spacing / loading,
-    )
-    first = log_normal(centres[0] + cell * u, 0, dynamics.first_root[0, 0] ** 2) + jnp.log(
-        jnp.abs(cell)
-    )
+    middles = window.centres.at[0].set(level[0]) if dynamics.known_start else window.centres
+    h = middles[:, None] + spacing * u
+    density = _at_nodes(partial(model.log_day, params), rows, h)
+    centres, cell = (middles - level) / loading, spacing / loading
+    if dynamics.known_start:
+        first = jnp.where(u == 0, 0 * u, -1e4)
+    else:
+        first = log_normal(centres[0] + cell * u, 0, dynamics.first_root[0, 0] ** 2)
+        first += jnp.log(jnp.abs(cell))
 
     # The shock from node i to node j is drift[t] + step * (u[j] - phi u[i]).
     step = cell / sigma
@@ -109,7 +126,12 @@ def build(
     daily = jnp.log(jnp.abs(step)) - LOG_2PI / 2
     entering = leaving = jnp.zeros_like(drift)
     link: Link
-    if dynamics.leverage is None:
+    blind_link = None
+    if same_day:
+        blind_link = Shifted(step * phi * u - drift[:, None], jnp.full_like(drift, step))
+        today = days, jnp.roll(h, -1, axis=0), drift
+        link = Pairwise((params, dynamics, step), today, partial(_log_pairs, model))
+    elif dynamics.leverage is None:
         # The square of the shock splits into a constant matrix and a tilt of either day's nodes.
         link = Constant(jnp.exp(-0.5 * (step * (u - phi * u[:, None])) ** 2))
         entering, leaving = -step * jnp.pad(drift[:-1], (1, 0)), step * phi * drift
@@ -128,7 +150,25 @@ def build(
         link = Pairwise((params, dynamics, step), (days, h, drift), partial(_log_pairs, model))
     linked = jnp.arange(len(drift)) < data.length
     chain = Chain(first, density, entering + jnp.where(linked, leaving, 0), link, data.length)
-    return Grid(chain, jnp.where(linked, daily, 0).sum(), h, entering)
+    at = slice(1, None) if same_day else slice(None, -1)
+    return Grid(chain, jnp.where(linked, daily, 0), h, entering, at, blind_link)
+
+
+def filter_laws(grid: Grid, sweep: Forward) -> tuple[Float[Array, "T N"], Float[Array, "T N"]]:
+    """The log-probability of each day's nodes given earlier returns, alone and with its return."""
+    chain = grid.chain
+    if grid.blind_link is None:
+        untilted = jnp.log(sweep.arriving) + grid.entering[:, None] * offsets(grid.h)
+        before = jax.nn.log_softmax(untilted[:-1])
+        return before, before + chain.density[:-1]
+    laws = sweep.arriving * sweep.weights
+
+    def log_moved(link: Link) -> Array:
+        moves = laws / laws.sum(1, keepdims=True), link.daily
+        return jnp.log(jax.lax.map(lambda day: link.advance(*day), moves)[:-1])
+
+    joint = log_moved(chain.link) + grid.constants[:-1, None] + chain.density[1:]
+    return jax.nn.log_softmax(log_moved(grid.blind_link)), joint
 
 
 def _at_nodes(function: Any, days: Day, h: Float[Array, "T N"]) -> Any:
@@ -141,8 +181,11 @@ def _log_pairs(
     today: tuple[Day, Array, Array],
 ) -> Float[Array, "N N"]:
     (params, dynamics, step), (day, h, drift) = shared, today
-    assert dynamics.leverage is not None
     u = offsets(h)
     shock = drift + step * (u - dynamics.transition[0, 0] * u[:, None])
-    coupling = jax.vmap(jax.vmap(lambda h, w: model.log_coupling(params, h, w, day), (None, 0)))
-    return jnp.where(day.observed, coupling(h, dynamics.leverage[0] * shock), 0) - shock**2 / 2
+    if dynamics.leverage is None:
+        return -(shock**2) / 2
+    along = 0 if dynamics.lead is None else 1  # h is that of the node left, or of the one reached
+    row = jax.vmap(lambda h, w: model.log_coupling(params, h, w, day), (None, 0))
+    coupling = jax.vmap(row, (0, along), along)(h, dynamics.leverage[0] * shock)
+    return jnp.where(day.observed, coupling, 0) - shock**2 / 2

@@ -1,0 +1,78 @@
+"""Quadrature for a Gaussian state of one number, on a window that follows its mode."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxsv.engines.base import Engine, Filtered, Likelihood, Smoothed
+from jaxsv.engines.laplace import Laplace, ModeEngine
+from jaxsv.engines.mode import find_mode
+from jaxsv.engines.quadrature.bands import band
+from jaxsv.engines.quadrature.chain import backward, forward, log_total
+from jaxsv.engines.quadrature.ladder import FINENESS, Ladder, spill
+from jaxsv.engines.quadrature.window import Grid, Window, build, filter_laws, survey
+from jaxsv.models.data import Data
+from jaxsv.models.gaussian_state import outline
+from jaxsv.numerics.control import host
+from jaxsv.numerics.laws import Params
+
+# The least half-width, in posterior deviations. A filter strays further than the smoother.
+REACH = {"evaluate": 4.5, "smooth": 5.5, "filter": 10.0}
+
+
+class Quadrature(Ladder, ModeEngine):
+    """Quadrature around the mode."""
+
+    rungs: ClassVar[tuple[int, ...]] = 32, 40, 48, 64, 128, 256, 512, 1024
+    traced_rungs: ClassVar[tuple[int, ...]] = 32, 64, 128
+
+    def refusal(self, model: Any) -> str | None:
+        if super().refusal(model) or outline(model)[:2] != (1, 1):
+            return "its state is not a single number"
+        return None
+
+    def pilot(self, model: Any) -> Engine:
+        return Laplace()
+
+    def prepare(
+        self, model: Any, params: Params, data: Data, key: PRNGKeyArray, hint: Any
+    ) -> Window:
+        return survey(model, params, data, find_mode(model, params, data, hint))
+
+    def promising(self, guide: Window, task: str, last: bool) -> Any:
+        if last:
+            return host(guide.coarsest) > 0  # unless there is no mode to follow
+        half = self.count / 2 * FINENESS[task] * host(guide.coarsest)
+        return (half >= REACH[task] * host(guide.deviation)) & (half >= host(guide.span))
+
+    def _grid(self, model: Any, params: Params, data: Data, window: Window, task: str) -> Grid:
+        width = 3 * jnp.maximum(REACH[task] * window.deviation, window.span)
+        return build(model, params, data, window, self.count, self.spacing(window, task, width))
+
+    def evaluate(self, model: Any, params: Params, data: Data, guide: Window) -> Likelihood:
+        grid = self._grid(model, params, data, guide, "evaluate")
+        total, edges = log_total(grid.chain)
+        return Likelihood(total + grid.constants.sum(), edges + _blind(grid, guide))
+
+    def smooth(self, model: Any, params: Params, data: Data, guide: Window, level: Any) -> Smoothed:
+        grid = self._grid(model, params, data, guide, "smooth")
+        h, laws = grid.h[grid.days], backward(grid.chain, forward(grid.chain)).marginals[grid.days]
+        return Smoothed(band(h, laws, level), spill(h, laws, data) + _blind(grid, guide))
+
+    def filter(self, model: Any, params: Params, data: Data, guide: Window, level: Any) -> Filtered:
+        grid = self._grid(model, params, data, guide, "filter")
+        sweep = forward(grid.chain)
+        h, (before, joint) = grid.h[grid.days], filter_laws(grid, sweep)
+        logliks = jax.nn.logsumexp(joint, axis=1)
+        predicted, filtered = jnp.exp(before), jnp.exp(joint - logliks[:, None])
+        logliks = jnp.where(data.observed, logliks, 0)
+        edges = spill(h, predicted, data) + spill(h, filtered, data) + _blind(grid, guide)
+        error = edges + jnp.abs(logliks.sum() - sweep.log_total - grid.constants.sum())
+        return Filtered(band(h, predicted, level), band(h, filtered, level), logliks, error)
+
+
+def _blind(grid: Grid, window: Window) -> Array:
+    """An infinite error if the grid does not reach to where a second mode might be."""
+    return jnp.where(grid.h[0, -1] - grid.h[0, 0] < 1.8 * window.span, jnp.inf, 0)

@@ -1,0 +1,70 @@
+"""The command's flags for a model, and its way of writing values."""
+
+import argparse
+import ast
+import dataclasses
+from typing import Any
+
+from jaxsv.models.markov import Model
+from jaxsv.models.returns import IN_MEAN
+from jaxsv.models.sv import SV
+from jaxsv.models.switching import SwitchingSV
+from jaxsv.numerics.errors import InputError
+from jaxsv.numerics.laws import LAWS
+
+
+def add_model_flags(parser: argparse.ArgumentParser) -> None:
+    """A flag for each option of `SV` and `SwitchingSV`. One that is not given sets nothing."""
+    group = parser.add_argument_group("model", argument_default=argparse.SUPPRESS)
+    add = group.add_argument
+    add("--mean", choices=("constant", "zero"))
+    add("--ar", type=int, metavar="P", help="lagged returns in the mean")
+    add("--ar-start", choices=("predicted", "stationary"), help="how the first P are scored")
+    add("--in-mean", choices=IN_MEAN, help="a risk premium")
+    add("--errors", choices=LAWS)
+    add("--noise", action="store_true", help="additive normal noise")
+    add("--jumps", action="store_true", help="jumps in the returns")
+    timing = group.add_mutually_exclusive_group().add_argument
+    timing("--leverage", action="store_true", help="returns move tomorrow's volatility")
+    timing(
+        "--same-day-leverage",
+        action="store_const",
+        const="same_day",
+        dest="leverage",
+        help="returns move with today's volatility",
+    )
+    add("--order", type=int, metavar="P", help="the log-variance is AR(P)")
+    add("--factors", type=int, metavar="K", help="it is a sum of K factors")
+    add("--random-walk", action="store_true", help="it is a random walk")
+    add("--regimes", type=int, metavar="K", help="its level switches between K regimes")
+
+
+def model_of(args: argparse.Namespace) -> Model:
+    """The model that the flags describe."""
+    family: Any = SwitchingSV if "regimes" in args else SV
+    options = {field.name for kind in (SV, SwitchingSV) for field in dataclasses.fields(kind)}
+    given = {name: value for name, value in vars(args).items() if name in options}
+    if foreign := given.keys() - {field.name for field in dataclasses.fields(family)}:
+        raise InputError(f"--{min(foreign).replace('_', '-')} does not combine with --regimes")
+    return family(**given)
+
+
+def parameter(text: str) -> tuple[str, Any]:
+    """NAME=VALUE, with commas between a vector's numbers and slashes between a matrix's rows."""
+    name, _, value = text.partition("=")
+    try:
+        rows = [[float(number) for number in row.split(",")] for row in value.split("/")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected NAME=NUMBER, not {text!r}") from None
+    return name.strip(), rows if len(rows) > 1 else rows[0] if len(rows[0]) > 1 else rows[0][0]
+
+
+def option(text: str) -> tuple[str, Any]:
+    """NAME=VALUE, where the value is a Python literal or a bare word."""
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, not {text!r}")
+    try:
+        return name.strip(), ast.literal_eval(value)
+    except (ValueError, SyntaxError):
+        return name.strip(), value

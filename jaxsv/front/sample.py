@@ -1,0 +1,88 @@
+"""A series of returns with its regressors, checked against one another."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxsv.arguments import data_of
+from jaxsv.front.inputs import label, numbers, returns_of
+from jaxsv.front.runtime import padded
+from jaxsv.models.data import Data
+from jaxsv.models.markov import Model
+from jaxsv.numerics.control import is_traced
+from jaxsv.numerics.errors import InputError
+
+
+class Sample(NamedTuple):
+    """The regressors are on the index of the returns."""
+
+    returns: pd.Series
+    x_mean: pd.DataFrame | None
+    x_vol: pd.DataFrame | None
+
+    @property
+    def regressors(self) -> dict[str, pd.DataFrame]:
+        """Those that are given, by the name of their coefficients."""
+        named = {"beta_mean": self.x_mean, "beta_vol": self.x_vol}
+        return {name: x for name, x in named.items() if x is not None}
+
+    def data(self, model: Model) -> Data:
+        """The sample as the engines take it. Call this inside the front door."""
+        data = padded(self.returns.to_numpy())
+        rows = (0, len(data.y) - len(self.returns)), (0, 0)
+        x_mean, x_vol = (x if x is None else jax.device_put(np.pad(x, rows)) for x in self[1:])
+        return data_of(model, data._replace(x_mean=x_mean, x_vol=x_vol), None, None)
+
+
+def sample_of(y: Any, x_mean: Any, x_vol: Any) -> Sample:
+    """Check the returns and the regressors."""
+    returns = returns_of(y)
+    index, labelled = returns.index, isinstance(y, pd.Series | pd.DataFrame)
+    tables = (regressors_of(*x, index, labelled) for x in (("x_mean", x_mean), ("x_vol", x_vol)))
+    return Sample(returns, *tables)
+
+
+def regressors_of(name: str, x: Any, index: pd.Index, labelled: bool) -> pd.DataFrame | None:
+    """A float64 table on `index`. Rows go by label if both sides have labels, else by position."""
+    if x is None:
+        return None
+    table = _table(name, x)
+    unlabelled = table.index.equals(pd.RangeIndex(len(table))) and len(table) == len(index)
+    by_label = labelled and isinstance(x, pd.Series | pd.DataFrame) and not unlabelled
+    if by_label and not table.index.equals(index):
+        if not table.index.is_unique:
+            row = label(table.index, int(np.argmax(table.index.duplicated())))
+            raise InputError(f"{name} has the row {row} more than once")
+        if (absent := np.flatnonzero(~index.isin(table.index))).size:
+            raise InputError(f"{name} has no row {label(index, absent[0])}, which the returns have")
+        table = table.loc[index]
+    if len(table) != len(index):
+        raise InputError(f"{name} has {len(table):,} rows, but there are {len(index):,} returns")
+    columns = []
+    for title, column in table.set_axis(index).items():
+        what = f"{name} column {title!r}"
+        values = numbers(column, what, truths=True).to_numpy()
+        if (bad := np.flatnonzero(~np.isfinite(values))).size:
+            cause = "missing" if np.isnan(values[bad[0]]) else "infinite"
+            raise InputError(f"{what} at row {label(index, bad[0])} is {cause}")
+        columns.append(values)
+    return pd.DataFrame(np.column_stack(columns), index, table.columns)
+
+
+def _table(name: str, x: Any) -> pd.DataFrame:
+    if is_traced(x):
+        raise InputError(f"{name} is being traced by JAX; use jaxsv.functional there")
+    if isinstance(x, pd.Series | pd.DataFrame):
+        table = pd.DataFrame(x)
+    else:
+        if np.ma.isMaskedArray(x):
+            x = np.ma.filled(x.astype(float), np.nan)
+        values = np.asarray(x, dtype=None if hasattr(x, "shape") else object)
+        if values.ndim not in (1, 2):
+            raise InputError(f"{name} must be a series or a table, not {x!r:.60}")
+        table = pd.DataFrame(values, columns=getattr(x, "columns", None))
+    if not table.shape[1]:
+        raise InputError(f"{name} has no columns")
+    return table
