@@ -65,6 +65,14 @@ def fast_log(x: Array) -> Array:
 fast_log.defjvps(lambda tangent, value, x: tangent / x)
 
 
+def log_add(*terms: Array) -> Array:
+    """The log of the sum of the terms' exponentials."""
+    if len(terms) == 1:
+        return terms[0]
+    top = jax.lax.stop_gradient(functools.reduce(jnp.maximum, terms))
+    return top + fast_log(sum(fast_exp(term - top) for term in terms))
+
+
 def log_chi_mgf(dof: Float[Array, ""], x: Array) -> Array:
     """log E exp(x S), where S is chi-distributed with dof >= 3, to 1e-6 at worst.
 

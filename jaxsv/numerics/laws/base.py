@@ -4,8 +4,11 @@ from typing import Any
 
 from jaxtyping import PRNGKeyArray
 
+from jaxsv.numerics.laws.blur import Blur, Nodes
+from jaxsv.numerics.laws.convolution import error_rule
 from jaxsv.numerics.laws.density import Density, Params, Scalar
 from jaxsv.numerics.laws.score import quantile, score
+from jaxsv.numerics.laws.score_table import tabulated_score
 from jaxsv.numerics.special import log_normal
 
 
@@ -40,10 +43,16 @@ class ErrorLaw(Density):
         return score(self, params, e)
 
     def normal_score(self, params: Params, e: Scalar) -> Scalar | None:
-        """z, where it is a function of e."""
+        """z, where it is a function of e. Grids call it, at many values of e for each law."""
+        if type(self).to_normal is ErrorLaw.to_normal:
+            return tabulated_score(self, params, e)
         return self.to_normal(params, e, None)
 
     def log_tilt(self, params: Params, e: Scalar, mean: Scalar, variance: Scalar) -> Scalar:
         """The change in log p(e) when z is N(mean, variance) rather than standard normal."""
         z = self.to_normal(params, e, None)
         return log_normal(z, mean, variance) - log_normal(z)
+
+    def blur(self, params: Params, x: Scalar, spread: Scalar) -> Blur:
+        """What is known given x = e + N(0, spread)."""
+        return Nodes(self, params, *error_rule(self, self.own(params), x, spread))

@@ -29,7 +29,8 @@ def reach(drop: Callable[[Array], Array], guess: Array, depth: float, steps: int
     def step(_: Any, distance: Array) -> Array:
         value, slope = jax.jvp(drop, (distance,), (distance,))
         value = jnp.maximum(value, 1e-3)
-        move = -fast_log(value / depth) / jnp.maximum(slope / value, 0.2)
+        least = jnp.where(value > depth, 2, 0.2)  # on a low shelf the slope is no guide
+        move = -fast_log(value / depth) / jnp.maximum(slope / value, least.astype(value.dtype))
         return distance * fast_exp(jnp.clip(jnp.nan_to_num(move, nan=-5), -5, 5))
 
     return jax.lax.fori_loop(0, steps, step, guess)

@@ -10,6 +10,8 @@ from jaxtyping import PRNGKeyArray
 
 from jaxsv.numerics.domains import Domain, Positive
 from jaxsv.numerics.laws.base import ErrorLaw
+from jaxsv.numerics.laws.blur import Blur, Scaled, ScaleMixture
+from jaxsv.numerics.laws.convolution import scale_rule
 from jaxsv.numerics.laws.density import Params, Scalar
 from jaxsv.numerics.special import fast_exp, fast_log, log_chi_mgf, log_normal
 
@@ -29,6 +31,9 @@ class Normal(ErrorLaw):
 
     def to_normal(self, params: Params, e: Scalar, noise: Any) -> Scalar:
         return e
+
+    def blur(self, params: Params, x: Scalar, spread: Scalar) -> Blur:
+        return Scaled(x, spread, 1.0)
 
 
 class StudentT(ErrorLaw):
@@ -76,13 +81,17 @@ class StudentT(ErrorLaw):
         pull = e * jax.lax.rsqrt(spread * variance) * mean
         return narrowed - mean**2 * (0.5 / variance) + log_chi_mgf(nu + 1, pull)
 
+    def blur(self, params: Params, x: Scalar, spread: Scalar) -> Blur:
+        scales, weights, log_prior = scale_rule(params["nu"], x, spread)
+        return ScaleMixture(Scaled(x, spread, scales), weights, log_prior)
+
 
 class GED(ErrorLaw):
     """The generalised error law, p(e) ~ exp(-|e / scale|^nu): Laplace's at 1, the normal at 2."""
 
     @property
     def parameters(self) -> dict[str, Domain]:
-        return {"nu": Positive(search=(0.5, 10.0))}
+        return {"nu": Positive(search=(0.5, 6.0))}
 
     @property
     def start(self) -> dict[str, float]:
