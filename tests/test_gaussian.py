@@ -55,7 +55,8 @@ def test_conditioning_matches_the_dense_gaussian(m, r):
 
     # Draws are linear in their normals, so unit vectors reveal their whole covariance.
     units = np.eye(A.shape[1])
-    root = deviations(posterior, units[:m], units[m:].reshape(DAYS, r, -1)).reshape(2 * DAYS, -1)
+    parts = deviations(posterior, units[:m], units[m:].reshape(DAYS, r, -1))
+    root = np.stack(parts, axis=1).reshape(2 * DAYS, -1)
     np.testing.assert_allclose(root @ root.T, spread, atol=1e-10)
 
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxsv.engines.gaussian import Posterior, Sites, condition, covariances, means
+from jaxsv.engines.gaussian import Posterior, Sites, condition, covariances, means, recentre
 from jaxsv.engines.importance import GaussianSampler, Sampler, draw, normals
 from jaxsv.engines.mode import Signal, differentiable, expand, find_mode, prior_signal
 from jaxsv.models.data import Data, Day
@@ -24,7 +24,7 @@ from jaxsv.numerics.control import select
 from jaxsv.numerics.errors import check_choice, check_count
 from jaxsv.numerics.laws import Params
 from jaxsv.numerics.programs import program
-from jaxsv.numerics.small import cholesky, dot, invert_lower, mul
+from jaxsv.numerics.small import cholesky, invert_lower, mul
 
 # Added to the variance of the regressors, so that a degenerate signal still spans a regression.
 JITTER = 1e-4
@@ -131,7 +131,7 @@ def _design(regression: str, posterior: Posterior, key: PRNGKeyArray) -> Design:
         weighted = terms * weights.prod(0)
         solver = np.linalg.solve(weighted @ terms.T, weighted)
         return Design(centre, root, jnp.asarray(nodes, dtype), jnp.asarray(solver, dtype))
-    half = draw(posterior, jax.random.fold_in(key, 1), REGRESSION_DRAWS // 2)
+    half = jnp.stack(draw(posterior, jax.random.fold_in(key, 1), REGRESSION_DRAWS // 2), axis=1)
     half += JITTER**0.5 * normals(jax.random.fold_in(key, 2), half.shape, dtype)
     half = jax.vmap(lambda root, draws: mul(invert_lower(root), draws))(root, half)
     points = jnp.concatenate([half, -half], axis=2)
@@ -174,7 +174,4 @@ def _regress(
 def _damp(old: Sites, new: Sites, root: Float[Array, "k k"]) -> Sites:
     """Move only part of the way to the new site where h is uncertain: a full step overshoots."""
     keep = root[0, 0] ** 2 / (2 + root[0, 0] ** 2)
-    away = new.centre - old.centre
-    slope = old.slope - mul(old.precision, away)
-    old = Sites(new.centre, old.value + dot(away, old.slope + slope) / 2, slope, old.precision)
-    return jax.tree.map(lambda a, b: b + keep * (a - b), old, new)
+    return jax.tree.map(lambda a, b: b + keep * (a - b), recentre(old, new.centre), new)

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsv.models.dynamics import Dynamics
-from jaxsv.numerics.recurrence import recur
+from jaxsv.numerics.recurrence import linear_recursion, recur
 from jaxsv.numerics.small import cholesky, diagonal, dot, invert_lower, mul
 
 
@@ -31,6 +31,13 @@ class Sites(NamedTuple):
     value: Float[Array, " T"]
     slope: Float[Array, "T k"]
     precision: Float[Array, "T k k"]
+
+
+def recentre(site: Sites, centre: Float[Array, " k"]) -> Sites:
+    """One day's quadratic, written about another point."""
+    away = centre - site.centre
+    slope = site.slope - mul(site.precision, away)
+    return Sites(centre, site.value + dot(away, site.slope + slope) / 2, slope, site.precision)
 
 
 class Posterior(NamedTuple):
@@ -146,15 +153,24 @@ def _spread(matrix: Float[Array, "n m+r"], covariance: Float[Array, "m m"], poli
 
 def deviations(
     posterior: Posterior, first: Float[Array, "m S"], normals: Float[Array, "T r S"]
-) -> Float[Array, "T k S"]:
-    """S draws of the signal less its posterior mean, from standard normals."""
+) -> list[Float[Array, "T S"]]:
+    """S draws of each part of the signal less its posterior mean, from standard normals.
+
+    Every product over the draws is a matrix product, whose derivative XLA runs far faster than
+    that of a broadcast.
+    """
     dynamics = posterior.dynamics
+    m = len(dynamics.transition)
 
-    def step(state: Array, day: Any) -> tuple[Array, Array]:
-        gain, root, normal = day
-        joint = jnp.concatenate([state, mul(gain, state) + mul(root, normal)])
-        return mul(F, joint), mul(L, joint)
+    def maps(matrix: Float[Array, "n m+r"]) -> tuple[Array, Array]:
+        on_shock = jax.vmap(partial(mul, matrix[:, m:]))
+        return matrix[:, :m] + on_shock(posterior.gain), on_shock(posterior.root)
 
-    F, L = dynamics.step_matrix, dynamics.signal_matrix
-    start = mul(dynamics.first_root, posterior.first_root, first)
-    return jax.lax.scan(step, start, (posterior.gain, posterior.root, normals))[1]
+    on_state, on_noise = maps(dynamics.step_matrix)
+    start = mul(dynamics.first_root, posterior.first_root) @ first
+    states = linear_recursion(on_state, on_noise @ normals, start)
+    on_state, on_noise = maps(dynamics.signal_matrix)
+    return [
+        (on_state[:, i, None] @ states + on_noise[:, i, None] @ normals)[:, 0]
+        for i in range(on_state.shape[1])
+    ]

@@ -26,13 +26,12 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.engines.base import Engine, Likelihood
-from jaxsv.engines.gaussian import Posterior, Sites, deviations, means
+from jaxsv.engines.gaussian import Posterior, Sites, deviations, means, recentre
 from jaxsv.engines.laplace import Laplace, ModeEngine
-from jaxsv.models.data import Data, Day
+from jaxsv.models.data import Data
 from jaxsv.models.markov import days_of
 from jaxsv.numerics.errors import check_choice, check_count
 from jaxsv.numerics.laws import Params
-from jaxsv.numerics.small import mul
 
 BLOCK = 128  # pairs of paths held in memory at once
 
@@ -123,18 +122,28 @@ class GaussianSampler(Sampler, ModeEngine):
         sites, posterior = self.density(model, params, data, guide)
         days, mean = days_of(model, params, data), means(posterior).signal
 
-        def log_ratio(day: Day, site: Sites, signals: Float[Array, "k S"]) -> Float[Array, " S"]:
-            away = signals - site.centre[:, None]
-            linear = site.slope[:, None] - mul(site.precision, away) / 2
-            quadratic = site.value + sum(a * b for a, b in zip(away, linear, strict=True))
-            return jax.vmap(partial(model.log_signal, params, day))(*signals) - quadratic
+        sites, size = jax.vmap(recentre)(sites, mean), self.stretch or len(mean)
+
+        def by_stretch(factor: Float[Array, " T"], values: Float[Array, "T S"]) -> Array:
+            padding = 0, -len(factor) % size
+            factor = jnp.pad(factor, padding).reshape(-1, 1, size)
+            values = jnp.pad(values, (padding, (0, 0))).reshape(len(factor), size, -1)
+            return (factor @ values)[:, 0]
 
         def weigh(key: PRNGKeyArray, pairs: int) -> Float[Array, "stretches S"]:
-            spread = draw(posterior, key, pairs)
-            paths = mean[..., None] + jnp.concatenate([spread, -spread], axis=2)
-            ratios, size = jax.vmap(log_ratio)(days, sites, paths), self.stretch or len(paths)
-            ratios = jnp.pad(ratios, ((0, -len(paths) % size), (0, 0)))
-            return ratios.reshape(-1, size, 2 * pairs).sum(1)
+            spread, ones = draw(posterior, key, pairs), jnp.ones_like(sites.value)
+            odd = sum(by_stretch(sites.slope[:, i], part) for i, part in enumerate(spread))
+            even = by_stretch(sites.value, ones[:, None]) - sum(
+                by_stretch(sites.precision[:, i, j] / (1 + (i == j)), spread[i] * spread[j])
+                for i, j in zip(*np.triu_indices(len(spread)), strict=True)
+            )
+            density = jax.vmap(lambda day, *s: jax.vmap(partial(model.log_signal, params, day))(*s))
+
+            def half(sign: int) -> Array:
+                signals = (mean[:, i, None] + sign * part for i, part in enumerate(spread))
+                return by_stretch(ones, density(days, *signals)) - even - sign * odd
+
+            return jnp.concatenate([half(1), half(-1)], axis=1)
 
         result = self.average(weigh, jax.random.fold_in(guide.key, 0))
         return result._replace(value=posterior.log_normaliser + result.value)
@@ -145,7 +154,7 @@ def normals(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
     return jax.random.normal(key, shape, jnp.float32).astype(dtype)
 
 
-def draw(posterior: Posterior, key: PRNGKeyArray, count: int) -> Float[Array, "T k count"]:
+def draw(posterior: Posterior, key: PRNGKeyArray, count: int) -> list[Float[Array, "T count"]]:
     """Signals less their mean."""
     (days, r, m), dtype = posterior.gain.shape, posterior.gain.dtype
     first, rest = jax.random.split(key)

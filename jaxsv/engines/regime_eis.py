@@ -22,7 +22,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxsv.engines.base import Band, Engine, Filtered, Likelihood, Smoothed
 from jaxsv.engines.eis import HERMITE_NODES, JITTER, REGRESSION_DRAWS, Regressing
 from jaxsv.engines.importance import normals
-from jaxsv.engines.laplace import Laplace as Particle
+from jaxsv.engines.particle import Particle
 from jaxsv.engines.quadrature.fixed import RoughGrid
 from jaxsv.models.data import Data, Day, moving_log_variance
 from jaxsv.models.markov import days_of

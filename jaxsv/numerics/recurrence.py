@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
 
 from jaxsv.numerics.small import mul
 
@@ -51,3 +52,21 @@ def _(step: Any, reverse: bool, primals: Any, tangents: Any) -> Any:
         reverse=reverse,
     )
     return (last, carries), (unravel(d_last), jax.vmap(unravel)(d_carries))
+
+
+@jax.custom_jvp
+def linear_recursion(
+    matrices: Float[Array, "T m m"], pushes: Float[Array, "T m S"], first: Float[Array, "m S"]
+) -> Float[Array, "T m S"]:
+    """x[0] to x[T-1] of x[t+1] = matrices[t] @ x[t] + pushes[t]."""
+    return _linear_scan(matrices, pushes, first)
+
+
+def _linear_scan(matrices: Array, pushes: Array, first: Array) -> Array:
+    return jax.lax.scan(lambda x, day: (day[0] @ x + day[1], x), first, (matrices, pushes))[1]
+
+
+@linear_recursion.defjvp
+def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    states = linear_recursion(*primals)
+    return states, _linear_scan(primals[0], tangents[0] @ states + tangents[1], tangents[2])
