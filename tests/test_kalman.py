@@ -15,6 +15,22 @@ from jaxsv.numerics.errors import InputError
 
 pytestmark = pytest.mark.usefixtures("x64")
 DAYS = 9
+UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+
+
+@functools.cache
+def quick(function):
+    """`jax.jit` for problems so small that compiling is all of their cost."""
+    try:
+        jax.jit(lambda: None, compiler_options=UNOPTIMISED).lower().compile()
+    except jax.errors.JaxRuntimeError:  # options come and go between releases
+        return jax.jit(function)
+    return jax.jit(function, compiler_options=UNOPTIMISED)
+
+
+@quick
+def both(model, y):
+    return kalman_filter(model, y), kalman_smoother(model, y)
 
 
 @functools.cache
@@ -82,7 +98,7 @@ def assert_day(moments, t, mean, covariance):
 @pytest.mark.parametrize("name", ["plain", "diffuse", "large"])
 def test_filter_and_smoother_match_the_joint_gaussian(name):
     model, y = case(name)
-    run, smoothed = jax.device_get((kalman_filter(model, y), kalman_smoother(model, y)))
+    run, smoothed = jax.device_get(both(model, y))
     mean, covariance, loglik = dense(model, y)
     assert_allclose([run.loglik, run.logliks.sum(), smoothed.loglik], loglik, rtol=1e-10)
     tail = slice(smoothed.smoothed.mean.size, None)
@@ -100,7 +116,7 @@ def test_filter_and_smoother_match_the_joint_gaussian(name):
 
 def test_a_state_has_no_mean_while_it_is_diffuse():
     model, y = case("diffuse")
-    mean, covariance = jax.device_get(kalman_filter(model, y).predicted)
+    mean, covariance = jax.device_get(both(model, y)[0].predicted)
     assert_allclose(mean[0], [model.first_mean[0], np.nan])
     assert_allclose(covariance[0], [[model.first_covariance[0, 0], np.nan], [np.nan, np.inf]])
 
@@ -108,7 +124,9 @@ def test_a_state_has_no_mean_while_it_is_diffuse():
 def test_draws_have_the_joint_law():
     model, y = case("diffuse")
     count = 20_000
-    drawn = jax.device_get(simulation_smoother(model, y, draws=count, key=1))
+    drawn = jax.device_get(
+        quick(functools.partial(simulation_smoother, draws=count))(model, y, key=1)
+    )
     mean, covariance, _ = dense(model, y)
     paths = np.hstack([drawn.states.reshape(count, -1), drawn.coefficients])
     white = np.linalg.solve(np.linalg.cholesky(covariance), (paths - mean).T)
@@ -119,7 +137,8 @@ def test_draws_have_the_joint_law():
 def trend(noise, level, slope, regressors):
     return StateSpace(
         transition=[[1, 1], [0, 1]],
-        state_covariance=[[level, 0], [0, slope]],
+        state_covariance=np.diag([level, slope]),
+        cross_covariance=np.zeros(2),
         loading=[1, 0],
         observation_covariance=noise,
         regressors=regressors,
@@ -142,7 +161,7 @@ def test_a_diffuse_trend_matches_statsmodels(variances):
     peer = models.UnobservedComponents(
         y, "lltrend", exog=x, mle_regression=False, use_exact_diffuse=True
     ).smooth(variances)
-    run, smoothed = (f(trend(*variances, x), y) for f in (kalman_filter, kalman_smoother))
+    run, smoothed = jax.device_get(both(trend(*variances, x), y))
     assert_allclose(run.loglik, peer.llf_obs.sum(), rtol=1e-9)
     assert_allclose(smoothed.smoothed.mean, peer.smoothed_state[:2].T, atol=1e-8)
     assert_allclose(run.coefficients.mean, peer.filtered_state[2:, -1])
@@ -156,7 +175,7 @@ def test_a_diffuse_trend_matches_statsmodels(variances):
 def test_the_units_of_a_regressor_do_not_matter():
     y, x = trend_data()
     units = np.array([1e9, 1e-9])
-    plain, scaled = (kalman_filter(trend(0.5, 0.3, 0.01, x * c), y) for c in (1, units))
+    plain, scaled = (both(trend(0.5, 0.3, 0.01, x * c), y)[0] for c in (1, units))
     assert_allclose(np.asarray(scaled.coefficients.mean) * units, plain.coefficients.mean)
     assert_allclose(scaled.filtered.mean, plain.filtered.mean)
 
@@ -164,16 +183,16 @@ def test_the_units_of_a_regressor_do_not_matter():
 def test_failures_are_nan():
     y, x = trend_data()
     collinear = np.column_stack([x[:, 0], 0.1 * np.arange(30) + 3])
-    assert np.isnan(kalman_filter(trend(0.5, 0.3, 0.01, collinear), y).loglik)
-    assert np.isnan(kalman_smoother(trend(0.5, 0.3, 0.01, collinear), y).smoothed.mean).all()
+    run, smoothed = both(trend(0.5, 0.3, 0.01, collinear), y)
+    assert np.isnan(run.loglik) and np.isnan(smoothed.smoothed.mean).all()
     model = trend(0.5, 0.3, 0.01, x)
     for change in (
         {"observation_covariance": -0.001},
-        {"state_covariance": [[0.3, 0.01], [0, 0.1]]},
-        {"cross_covariance": [0.4, 0]},
+        {"state_covariance": np.array([[0.3, 0.01], [0, 0.1]])},
+        {"cross_covariance": np.array([0.4, 0])},
     ):
-        assert np.isnan(kalman_filter(dataclasses.replace(model, **change), y).loglik)
-    assert np.isnan(kalman_filter(model, np.append(y[:-1], np.inf)).loglik)
+        assert np.isnan(both(dataclasses.replace(model, **change), y)[0].loglik)
+    assert np.isnan(both(model, np.append(y[:-1], np.inf))[0].loglik)
 
 
 def test_gradients_under_jit_and_vmap():
@@ -194,7 +213,7 @@ def test_gradients_under_jit_and_vmap():
         return filtered.loglik + filtered.filtered.mean[20, 0] + drawn[0, 7, 0]
 
     points = np.array([0.9, 0.5, 0.7, 0.2]) + 1e-6 * np.vstack([np.zeros(4), np.eye(4), -np.eye(4)])
-    values, gradients = jax.device_get(jax.jit(jax.vmap(jax.value_and_grad(value)))(points))
+    values, gradients = jax.device_get(quick(jax.vmap(jax.value_and_grad(value)))(points))
     assert_allclose(gradients[0], (values[1:5] - values[5:]) / 2e-6, rtol=1e-6)
 
 

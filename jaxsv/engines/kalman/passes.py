@@ -78,6 +78,7 @@ def affine(_: None, carry: Array, day: tuple[Array, Array]) -> Array:
     return product(day[0], carry) + day[1]
 
 
+@jax.jit
 def gains_of(system: System) -> Gains:
     """The Riccati recursion. It is NaN from the first F that is not positive definite."""
     P = iterate(_riccati, system.first, system[:5])
@@ -103,6 +104,7 @@ def _riccati(_: None, P: Array, day: Any) -> Array:
     return (P + P.T) / 2
 
 
+@jax.jit
 def forward(
     gains: Gains, first: Float[Array, "m c"], drift: States, y: Observations
 ) -> tuple[States, Observations]:
@@ -111,6 +113,7 @@ def forward(
     return predicted, each(gains.W, y) - each(gains.WZ, predicted)
 
 
+@jax.jit
 def backward(gains: Gains, whitened: Observations) -> tuple[States, States]:
     """r before and after each day: the slope in the state of the later innovations' log-density."""
     days = gains.L.mT, each(gains.WZ.mT, whitened)
