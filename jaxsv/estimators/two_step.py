@@ -39,7 +39,7 @@ def maximise(
     data: Data,
     key: PRNGKeyArray,
     fixed: Params,
-    start: Params,
+    start: list[Params],
     covariance: str,
 ) -> Estimate:
     """As `likelihood.maximise`. Least squares needs no start, so any for the mean is dropped."""
@@ -49,7 +49,7 @@ def maximise(
     if not mean.items:
         return likelihood.maximise(engine, model, data, key, fixed, start, covariance)
     first = least_squares(model, mean, data, fixed)
-    start = {name: value for name, value in start.items() if name not in in_mean}
+    start = [{name: one[name] for name in one if name not in in_mean} for one in start]
     second = likelihood.maximise(engine, model, data, key, fixed | first.params, start, covariance)
     return _join(Layout(items=tuple(domains.items())), mean, first, second)
 
