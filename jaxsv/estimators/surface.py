@@ -1,5 +1,171 @@
-"""Maximum likelihood without gradients."""
+"""Maximum likelihood without gradients, for an engine whose value is noisy and not smooth.
 
-from jaxsv.estimators.likelihood import maximise
+The estimate is the maximum of a quadratic fitted to the log-likelihood over about a standard error
+each way, and the Hessian is that quadratic's. The search starts from the pilot's estimate and
+Hessian if the engine has a pilot, and otherwise from the model's starts.
+"""
 
-__all__ = ["maximise"]
+import math
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxsv.engines.base import Engine, Likelihood
+from jaxsv.engines.driver import likelihood
+from jaxsv.engines.registry import choose_engine
+from jaxsv.estimators.likelihood import PILOT_TOLERANCE, Estimate, Status, best_of, conclude, set_up
+from jaxsv.estimators.quadratic import NOISIEST, Found, Objective, minimize
+from jaxsv.estimators.space import Space
+from jaxsv.models.data import Data
+from jaxsv.models.markov import Model
+from jaxsv.numerics.control import host, is_traced, select, when, while_loop
+from jaxsv.numerics.errors import InputError
+from jaxsv.numerics.laws import Params
+from jaxsv.numerics.optimize import Minimum, Point
+from jaxsv.numerics.programs import program
+
+REPEATS = 8  # evaluations behind the reported log-likelihood
+
+
+def maximise(
+    engine: Engine,
+    model: Model,
+    data: Data,
+    key: PRNGKeyArray,
+    fixed: Params,
+    start: Params,
+    covariance: str,
+) -> Estimate:
+    """Fit the parameters that are not `fixed`. `start` is tried before the model's own starts."""
+    if covariance != "hessian" and not choose_engine(model, "auto", {}).differentiable:
+        raise InputError(
+            f"covariance={covariance!r} needs each day's score, and no method gives a smooth"
+            f" likelihood of {model}; use 'hessian'"
+        )
+    run = _maximise_traced if is_traced((data, key, fixed, start)) else _maximise
+    return run(engine, model, data, key, fixed, start, covariance)
+
+
+def _maximise(
+    engine: Engine,
+    model: Model,
+    data: Data,
+    key: Array,
+    fixed: Params,
+    start: Params,
+    covariance: str,
+) -> Estimate:
+    space, starts = set_up(engine, model, data, fixed, start)
+    p, (search_key, last_key) = starts.shape[1], _halves(key)
+    hessian: Any = np.full((p, p), np.nan, starts.dtype)
+    if pilot := engine.pilot(model):
+        first, _ = best_of(pilot, space, data, key, starts, PILOT_TOLERANCE)
+        starts, hessian = _from_pilot(space, first, starts)
+    measure = partial(_measure, engine, space, data)
+    found = _best_of(lambda *args: _unbiased(measure(*args)), space, starts, hessian, search_key)
+    points, every = host(found.x)[None].repeat(REPEATS, axis=0), np.ones(REPEATS, bool)
+    best, error = _minimum(found, measure(points, every, last_key))
+    estimate = conclude(engine, space, data, key, best, error, covariance)
+    return estimate._replace(status=_status(estimate.status, found))
+
+
+_maximise_traced = jax.jit(_maximise, static_argnames="covariance")
+
+
+def _best_of(
+    objective: Objective, space: Space, starts: Array, hessian: Array, key: Array
+) -> Found:
+    """Search from the first start, and from the others unless it leads to a firm maximum."""
+    starts = host(starts)
+
+    def body(state: tuple[Found, Any, Any]) -> tuple[Found, Any, Any]:
+        best, i, _ = state
+        x, own_key = _pick(starts, key, i)
+        found = minimize(objective, x, hessian, space.free, own_key)
+        best, enough = _compare(found, best, i)
+        return best, i + 1, (i + 1 < len(starts)) & ~host(enough)
+
+    no: Any = np.False_
+    nothing = Found(starts[0], hessian[0, 0], hessian, no, no, no)
+    return while_loop(lambda state: state[2], body, (nothing, np.int32(0), np.True_))[0]
+
+
+def _measure(
+    engine: Engine, space: Space, data: Data, points: Array, wanted: Any, key: Array
+) -> Float[Array, "n 2"]:
+    """The negative log-likelihood and its error at the wanted points, each with its own key."""
+    wanted = host(wanted)
+
+    def body(state: tuple[Any, Array]) -> tuple[Any, Array]:
+        i, rows = state
+
+        def evaluate(rows: Array) -> Array:
+            params, own_key = _problem(space, points, key, i)
+            return _record(rows, i, likelihood(engine, space.model, params, data, own_key))
+
+        go = jnp.asarray(wanted)[i] if is_traced(i) else wanted[i]
+        return i + 1, when(go, evaluate, rows)
+
+    rows: Any = np.zeros((len(points), 2), points.dtype)
+    return while_loop(lambda state: state[0] < len(points), body, (np.int32(0), rows))[1]
+
+
+@program
+def _halves(key: Array) -> tuple[Array, ...]:
+    return tuple(jax.random.split(key))
+
+
+@program
+def _pick(points: Array, key: Array, i: Array) -> tuple[Array, Array]:
+    return points[i], jax.random.fold_in(key, i)
+
+
+@program
+def _problem(space: Space, points: Array, key: Array, i: Array) -> tuple[Params, Array]:
+    x, key = _pick(points, key, i)
+    return space.params(x), key
+
+
+@program
+def _record(rows: Array, i: Array, result: Likelihood) -> Array:
+    return rows.at[i].set(jnp.stack([-result.value, result.error]))
+
+
+@program
+def _unbiased(rows: Float[Array, "n 2"]) -> Float[Array, "n 2"]:
+    """The log of an unbiased estimate is low by half its variance, which varies with the point."""
+    return rows.at[:, 0].add(-(jnp.minimum(rows[:, 1], 2 * NOISIEST) ** 2) / 2)
+
+
+@program
+def _from_pilot(space: Space, pilot: Minimum, starts: Array) -> tuple[Array, Array]:
+    found = jnp.isfinite(pilot.point.value)
+    x = jnp.where(found, space.inward(pilot.point.x), starts[0])
+    return x[None], jnp.where(found, pilot.hessian, jnp.nan)
+
+
+@program
+def _compare(found: Found, best: Found, i: Array) -> tuple[Found, Array]:
+    """The better of the two, with convergence first, and whether to try no more starts."""
+    higher = (found.value < best.value) | jnp.isnan(best.value)
+    wins = (i == 0) | jnp.where(found.settled == best.settled, higher, found.settled)
+    return select(wins, found, best), (i == 0) & found.settled & found.firm
+
+
+@program
+def _minimum(found: Found, rows: Float[Array, "n 2"]) -> tuple[Minimum, Array]:
+    """The end of the search, with the log of the mean likelihood there, and its error."""
+    value = math.log(len(rows)) - jax.nn.logsumexp(-rows[:, 0])
+    point = Point(found.x, value, jnp.zeros_like(found.x), found.precise)
+    error = jnp.linalg.norm(rows[:, 1]) / len(rows)
+    return Minimum(point, found.hessian, found.settled), error
+
+
+@program
+def _status(status: Array, found: Found) -> Array:
+    noisy = (status != Status.NOT_FINITE.value) & ~found.precise
+    return jnp.where(noisy, Status.INACCURATE.value, status)
