@@ -1,7 +1,23 @@
 import os
+import subprocess
+import sys
 
 import jax
 import pytest
+
+# Compiling is most of the suite's time, and these flags cut it to a third. The front door keeps its
+# own optimisation level. XLA aborts on a flag that it does not know, so each is tried apart first.
+QUICK = "--xla_backend_optimization_level=0", "--xla_cpu_use_fusion_emitters=false"
+
+
+def pytest_configure():
+    def known(flag):
+        trial = [sys.executable, "-c", "import jax; jax.devices()"]
+        env = os.environ | {"XLA_FLAGS": flag}
+        return subprocess.run(trial, env=env, capture_output=True).returncode == 0
+
+    if "XLA_FLAGS" not in os.environ:
+        os.environ["XLA_FLAGS"] = " ".join(filter(known, QUICK))
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -1,23 +1,28 @@
-"""The contract that every engine meets on every model, then what is particular to each."""
+"""What is particular to Laplace and to the importance samplers."""
+
+import warnings
 
 import jax
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import dense
 import jaxsv
 from cases import MODELS, awkward, params_for, sp500
 from jaxsv import functional
+from jaxsv.front.weights import weights_of
 
 BASIC, LEVERAGE = MODELS["basic"], MODELS["leverage"]
 
 
-@pytest.mark.parametrize("method", ["quadrature", "eis", "laplace"])
-@pytest.mark.parametrize("name", ["basic", "leverage", "t-leverage"])
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [("basic", "quadrature"), ("t-leverage", "quadrature"), ("t-leverage", "laplace")],
+)
 def test_gradients_match_finite_differences(name, method, x64):
     model, y = MODELS[name], awkward()
-    options = {"quadrature": {"nodes": 40}, "eis": {"draws": 16}}.get(method, {})
+    options = {"nodes": 40} if method == "quadrature" else {}
     f = jax.jit(
         jax.value_and_grad(lambda p: functional.loglik(model, p, y, method=method, **options))
     )
@@ -28,21 +33,43 @@ def test_gradients_match_finite_differences(name, method, x64):
         assert gradient[key] == pytest.approx(float(slope), rel=1e-4, abs=1e-4), key
 
 
-@pytest.mark.parametrize(
-    ("name", "regression"), [*((name, "numerical") for name in MODELS), ("leverage", "simulated")]
-)
-def test_eis_is_unbiased_and_knows_its_error(name, regression, x64):
-    model, y = MODELS[name], awkward()
-    params = params_for(model)
-    exact = jaxsv.loglik(model, params, y)
-    options = {"method": "eis", "draws": 64, "regression": regression}
-    runs = [functional.likelihood(model, params, y, key=key, **options) for key in range(200)]
-    values, errors = np.array([run[:2] for run in runs]).T
-    ratios = np.exp(values - exact)
-    assert abs(ratios.mean() - 1) < 3.5 * stats.sem(ratios)
-    assert values.std() < 0.15
-    assert np.sqrt(np.mean(errors**2)) == pytest.approx(values.std(), rel=0.25)
-    assert functional.loglik(model, params, y, key=7, **options) == values[7]
+def test_stretches_are_more_precise_than_whole_paths_and_know_their_error():
+    y, params = sp500("2007-01-01", 1000), params_for(BASIC, phi=0.9, sigma=0.6)
+    exact = jaxsv.loglik(BASIC, params, y)
+    with warnings.catch_warnings(action="ignore", category=jaxsv.FitWarning):
+        whole = [jaxsv.loglik(BASIC, params, y, method="eis", key=key) for key in range(60)]
+        runs = [
+            jaxsv.likelihood(BASIC, params, y, method="eis", stretch=32, key=key)
+            for key in range(60)
+        ]
+    values, errors = np.array([(run.value, run.error) for run in runs]).T
+    assert values.std() < 0.7 * np.std(whole)
+    assert abs(values.mean() - exact) < 4 * stats.sem(values) + values.var() / 2
+    assert np.sqrt(np.mean(errors**2)) == pytest.approx(values.std(), rel=0.35)
+    assert "approximate" in runs[0].description
+
+
+def test_the_bias_correction_adds_half_the_squared_error():
+    y, params = awkward(), params_for(BASIC)
+    plain, corrected = (
+        jaxsv.likelihood(BASIC, params, y, method="mcl", draws=600, bias_correction=flag)
+        for flag in (False, True)
+    )
+    assert plain.weights.draws == 600
+    assert plain.value == pytest.approx(jaxsv.loglik(BASIC, params, y), abs=4 * plain.error)
+    assert corrected.value - plain.value == pytest.approx(plain.error**2 / 2, rel=1e-6)
+
+
+@pytest.mark.parametrize("shape", [0.1, 0.5, 0.9])
+def test_the_tail_of_pareto_weights_is_measured(shape):
+    rng = np.random.default_rng(0)
+    samples = np.log(stats.genpareto.rvs(shape, size=(400, 4000), random_state=rng))
+    found = [weights_of(logs) for logs in samples]
+    assert np.mean([one.pareto_k for one in found]) == pytest.approx(shape, abs=0.03)
+    rejected = np.mean([one.finite_variance_pvalue < 0.05 for one in found])
+    low, high = {0.1: (0, 0), 0.5: (0.015, 0.08), 0.9: (0.85, 1)}[shape]
+    assert low <= rejected <= high
+    assert found[0].ess == pytest.approx(1 / np.sum(special.softmax(samples[0]) ** 2))
 
 
 def test_eis_settles_at_a_large_sigma_and_warns_when_few_draws_count():

@@ -17,9 +17,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxsv.engines.base import Engine, Likelihood
 from jaxsv.engines.driver import accurate, audited, likelihood, refine
-from jaxsv.engines.registry import choose_engine
 from jaxsv.estimators.space import Layout, Space, params_at, scales_of
-from jaxsv.estimators.uncertainty import daily_scores, uncertainty
+from jaxsv.estimators.uncertainty import daily_scores, scorer, uncertainty
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model, in_range
 from jaxsv.numerics.control import host, is_traced, when, while_loop
@@ -125,8 +124,7 @@ def conclude(
         loglik, status = _restated(fresh, status)
     scores = None
     if covariance != "hessian":
-        scorer = engine if engine.is_quasi(model) else choose_engine(model, "auto", {})
-        scores = daily_scores(scorer, space, x, data, key)
+        scores = daily_scores(scorer(engine, model), space, x, data, key)
     spread = uncertainty(space, x, None if covariance == "opg" else best.hessian, scores)
     outcome = {"loglik": loglik, "loglik_error": error, "status": status}
     return Estimate(params, **outcome, **spread._asdict(), log_weights=log_weights)

@@ -9,11 +9,12 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxsv.engines.base import Engine
 from jaxsv.engines.driver import filtered
+from jaxsv.engines.registry import choose_engine
 from jaxsv.estimators.space import NEAR_BOUND, Space, params_at
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model
 from jaxsv.numerics.control import host, when, while_loop
-from jaxsv.numerics.errors import check_choice
+from jaxsv.numerics.errors import InputError, check_choice
 from jaxsv.numerics.laws import Params
 from jaxsv.numerics.optimize import FLAT
 from jaxsv.numerics.programs import program
@@ -26,7 +27,17 @@ def covariance_kind(engine: Engine, model: Model, asked: str | None) -> str:
     if asked is None:
         return "sandwich" if engine.is_quasi(model) else "hessian"
     check_choice("covariance", asked, KINDS)
+    if asked != "hessian" and not scorer(engine, model).differentiable:
+        raise InputError(
+            f"covariance {asked!r} needs daily scores, and {model} has no smooth filter to give"
+            " them; use 'hessian'"
+        )
     return asked
+
+
+def scorer(engine: Engine, model: Model) -> Engine:
+    """The engine whose filter gives the daily scores of a fit by `engine`."""
+    return engine if engine.is_quasi(model) else choose_engine(model, "auto", {})
 
 
 class Uncertainty(NamedTuple):
