@@ -20,6 +20,8 @@ lint: $(VENV)/.dev
 bench: $(VENV)/.dev
 	$(BIN)/python benchmarks/fit_speed.py
 	$(BIN)/python benchmarks/start_up.py
+	$(BIN)/python benchmarks/large_models.py
+	$(BIN)/python benchmarks/particle_speed.py
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit("jaxsv needs Python 3.11 or later; name one with PYTHON=" if sys.version_info < (3, 11) else 0)'

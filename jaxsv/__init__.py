@@ -7,6 +7,7 @@ model of your own. Every other module is private.
 
 from jaxsv import custom, datasets, functional
 from jaxsv._version import __version__
+from jaxsv.engines.registry import methods
 from jaxsv.front.evaluation import (
     Likelihood,
     Simulation,
@@ -42,6 +43,7 @@ __all__ = [
     "functional",
     "likelihood",
     "loglik",
+    "methods",
     "read_returns",
     "regime_probabilities",
     "simulate",

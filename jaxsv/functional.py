@@ -21,6 +21,16 @@ from jaxtyping import Array, Float
 from jaxsv.arguments import Key, Regressors, Returns, Values, data_of, key_of, problem_of, values_of
 from jaxsv.engines import driver, simulation
 from jaxsv.engines.base import Band, Filtered, Likelihood, Smoothed
+from jaxsv.engines.kalman import (
+    KalmanDraws,
+    KalmanFiltered,
+    KalmanSmoothed,
+    Moments,
+    StateSpace,
+    kalman_filter,
+    kalman_smoother,
+    simulation_smoother,
+)
 from jaxsv.engines.registry import choose_engine
 from jaxsv.engines.simulation import Path
 from jaxsv.estimators import surface, two_step
@@ -33,15 +43,23 @@ __all__ = [
     "Band",
     "Estimate",
     "Filtered",
+    "KalmanDraws",
+    "KalmanFiltered",
+    "KalmanSmoothed",
     "Likelihood",
+    "Moments",
     "Path",
     "Smoothed",
+    "StateSpace",
     "Status",
     "filter",
     "fit",
+    "kalman_filter",
+    "kalman_smoother",
     "likelihood",
     "loglik",
     "simulate",
+    "simulation_smoother",
     "smooth",
 ]
 

@@ -2,6 +2,7 @@
 
 import json
 import re
+import runpy
 from pathlib import Path
 
 import pytest
@@ -29,6 +30,11 @@ def test_examples_run(page):
     for example in examples(page):
         exec(example, names)
     assert "fit" not in names or names["fit"].converged
+
+
+def test_the_table_of_methods_is_current():
+    script = runpy.run_path(str(ROOT / "docs" / "method_table.py"))
+    assert script["updated_page"]() == script["PAGE"].read_text("utf-8"), "run docs/method_table.py"
 
 
 @pytest.mark.parametrize(

@@ -27,8 +27,9 @@ ENGINES: tuple[type[Engine], ...] = (
 METHODS = tuple(dict.fromkeys(kind.name for kind in ENGINES))
 
 
-def methods_for(model: Model) -> list[str]:
-    """The names of the methods that can run a model, best first."""
+def methods(model: Model) -> list[str]:
+    """The names of the methods that can run a model. "auto" takes the first."""
+    check_model(model)
     return list(dict.fromkeys(kind.name for kind in ENGINES if kind().refusal(model) is None))
 
 
@@ -43,7 +44,7 @@ def choose_engine(model: Model, method: str, options: dict[str, Any]) -> Engine:
         check_choice(f"option of method {kind.name!r}:", option, known)
     engine = kind(**(kind.auto_options | options if method == "auto" else options))
     if reason := engine.refusal(model):
-        others = ", ".join(repr(name) for name in methods_for(model) if name != kind.name)
+        others = ", ".join(repr(name) for name in methods(model) if name != kind.name)
         advice = f"; use one of {others}" if others else ""
         raise InputError(f"method {method!r} cannot run {model}: {reason}{advice}")
     return engine

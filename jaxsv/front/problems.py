@@ -1,7 +1,7 @@
 """What the front door raises and warns about, besides bad input, and the words for it."""
 
 from jaxsv.engines.base import Engine
-from jaxsv.engines.registry import methods_for
+from jaxsv.engines.registry import methods
 from jaxsv.front.weights import Weights
 from jaxsv.models.markov import Model
 
@@ -39,7 +39,7 @@ def noise_warnings(engine: Engine, error: float, weights: Weights | None) -> lis
 
 def explain_failure(engine: Engine, model: Model, what: str, error: float) -> str:
     """Why an engine gave no result, and what to try."""
-    names = [name for name in methods_for(model) if name != engine.name][:3]
+    names = [name for name in methods(model) if name != engine.name][:3]
     others = " or ".join(f"method={name!r}" for name in names)
     if error > engine.allowed_error:
         cause = f"its estimated error is {error:.2g} at its finest, above {engine.allowed_error:g}"
