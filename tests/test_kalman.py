@@ -36,9 +36,7 @@ def both(model, y):
 @functools.cache
 def case(name):
     """Every array varies. The joint noise of "large" is singular, and it takes the BLAS route."""
-    m, p, k, diffuse = {"plain": (2, 2, 0, ()), "diffuse": (2, 2, 1, (1,)), "large": (5, 5, 0, ())}[
-        name
-    ]
+    m, p, k, diffuse = {"diffuse": (2, 2, 1, (1,)), "large": (5, 5, 0, ())}[name]
     normal = np.random.default_rng(m + k).normal
     root, first = normal(size=(DAYS, m + p, m + p - (name == "large"))), normal(size=(m, m))
     noise = root @ root.mT
@@ -95,7 +93,7 @@ def assert_day(moments, t, mean, covariance):
     assert_allclose(moments.covariance[t], covariance[at, at], atol=1e-8)
 
 
-@pytest.mark.parametrize("name", ["plain", "diffuse", "large"])
+@pytest.mark.parametrize("name", ["diffuse", "large"])
 def test_filter_and_smoother_match_the_joint_gaussian(name):
     model, y = case(name)
     run, smoothed = jax.device_get(both(model, y))

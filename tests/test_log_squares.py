@@ -177,6 +177,13 @@ def test_the_mean_is_least_squares_and_a_zero_residual_fails():
     assert plain_fit(y).status == functional.Status.NOT_FINITE
 
 
+def test_a_two_step_fit_traces_under_vmap_in_float32():
+    with compiling_with(None):
+        fit = jax.vmap(lambda y: functional.fit(SV(), y, method="qml", covariance="hessian"))
+        shapes = jax.eval_shape(fit, np.zeros((3, 20), np.float32))
+    assert (shapes.covariance.shape, shapes.covariance.dtype) == ((3, 4, 4), np.float32)
+
+
 def test_least_squares_with_lags_and_regressors():
     normal, model = np.random.default_rng(1).normal, SV(mean="zero", ar=1)
     x = normal(size=(200, 2)) * [1, 1e6]
@@ -225,20 +232,20 @@ def test_the_repair_is_the_nearest_covariance():
         assert_allclose(found, repaired(joint, [*sigma, 1]), atol=1e-9)
 
 
-def asai(mu, phi, sigma, rho):
+def asai(y, mu, phi, sigma, rho):
     """His likelihood by dense algebra and many draws, its standard error, and the repaired days."""
-    x, z, n = np.log(Y**2) - mu, np.ones(len(Y)), len(Y)
+    x, z, n = np.log(y**2) - mu, np.ones(len(y)), len(y)
     for _ in range(150):
-        means, joints = given_signs(np.nan_to_num(np.sign(Y)), [rho], 2 / special.exprel(z))
+        means, joints = given_signs(np.nan_to_num(np.sign(y)), [rho], 2 / special.exprel(z))
         covariances = [repaired(joint, [sigma, 1]) for joint in joints]
         law = joint_law(np.array([[phi]]), np.array([[sigma]]), np.ones(1), means, covariances)
-        gaussian, mean, covariance = conditioned(law, x, SEEN)
+        gaussian, mean, covariance = conditioned(law, x, ~np.isnan(y))
         z += 0.2 * (mean[n:] - z)
     draws = np.random.default_rng(0).multivariate_normal(z, covariance[n:, n:], 200_000)
     ratios = (draws - np.exp(draws) - np.log(2 * np.pi)) / 2
     ratios -= stats.norm.logpdf(draws, scale=np.sqrt(np.array(covariances)[:, 1, 1]))
-    weights = np.exp(ratios[:, SEEN].sum(1))
-    value = gaussian + np.log(weights.mean()) - np.nansum(np.log(np.abs(Y)))
+    weights = np.exp(ratios[:, ~np.isnan(y)].sum(1))
+    value = gaussian + np.log(weights.mean()) - np.nansum(np.log(np.abs(y)))
     return value, stats.sem(weights) / weights.mean(), (np.linalg.det(joints) < 0).sum()
 
 
@@ -253,10 +260,14 @@ def test_mcl_with_signs_is_asai_s_likelihood_and_has_its_gradient():
 
     differentiate = quick(jax.value_and_grad(value, has_aux=True))
     (found, error), gradient = jax.device_get(differentiate(point))
-    expected, other_error, repairs = asai(*point)
+    expected, other_error, repairs = asai(Y, *point)
     assert repairs and abs(found - expected) < 4 * np.hypot(error, other_error) < 0.05
     ends = [[differentiate(point + s * move)[0][0] for move in np.eye(4)] for s in (1e-5, -1e-5)]
     assert_allclose(gradient, np.subtract(*ends) / 2e-5, rtol=1e-5)
+    params = dict(zip(model.parameters, point, strict=True))
+    # The daily terms keep the state normal, which a crash tests unless it comes first.
+    daily = functional.filter(model, params, np.roll(Y, -4), **MCL).logliks
+    assert_allclose(np.sum(daily), asai(np.roll(Y, -4), *point)[0], atol=0.02)
 
 
 def test_quasi_likelihoods_say_so():

@@ -9,7 +9,6 @@ conditions on the signs and the weights correct only the law of z, not that of t
 The result is then a quasi-likelihood, however many draws there are.
 """
 
-import math
 from functools import partial
 from typing import Any, ClassVar
 
@@ -17,9 +16,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
-from jaxtyping import Array
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.engines.base import Band, Engine, Filtered, Likelihood, Smoothed
+from jaxsv.engines.importance import Sampler
 from jaxsv.engines.laplace import Laplace
 from jaxsv.engines.log_squares.linear import (
     Guide,
@@ -36,35 +36,26 @@ from jaxsv.engines.moment_filter import moment_filter
 from jaxsv.models.data import Data
 from jaxsv.models.dynamics import Dynamics
 from jaxsv.models.gaussian_state import outline
-from jaxsv.numerics.errors import check_choice, check_count
 from jaxsv.numerics.laws import Params
 from jaxsv.numerics.small import dot, mul
 from jaxsv.numerics.special import log_normal
 
 
-class LogSquaresMCL(LogSquaresEngine):
+class LogSquaresMCL(Sampler, LogSquaresEngine):
     """Importance sampling on the log squares.
 
     Args:
         offset: as for "qml". Anything but 0 changes the data, and so gives a quasi-likelihood.
-        draws: the number of paths, half of them mirror images of the rest.
-        bias_correction: add half the squared standard error, which removes the leading bias of the
-            log-likelihood. Its exponential is then no longer unbiased.
     """
 
     name: ClassVar[str] = "mcl_log_squares"
     description: ClassVar[str] = "Monte Carlo likelihood on the log squares (simulated)"
     filter_description: ClassVar[str] = "a moment-matching filter (an approximation)"
     smoother_description: ClassVar[str] = "the importance density (an approximation)"
-    simulated: ClassVar[bool] = True
-
-    draws: int = 256
-    bias_correction: bool = False
 
     def __post_init__(self) -> None:
-        super().__post_init__()
-        check_count("draws", self.draws, 4, 100_000)
-        check_choice("bias_correction", self.bias_correction, (False, True))
+        Sampler.__post_init__(self)
+        LogSquaresEngine.__post_init__(self)
 
     def describe(self, model: Any) -> str:
         if not self.is_quasi(model):
@@ -75,10 +66,6 @@ class LogSquaresMCL(LogSquaresEngine):
 
     def is_quasi(self, model: Any) -> bool:
         return self.offset > 0 or outline(model).signal > 1
-
-    @property
-    def paths(self) -> int:
-        return self.draws + self.draws % 2
 
     def refusal(self, model: Any) -> str | None:
         if reason := super().refusal(model):
@@ -92,22 +79,20 @@ class LogSquaresMCL(LogSquaresEngine):
 
     def evaluate(self, model: Any, params: Params, data: Data, guide: Guide) -> Likelihood:
         dynamics, squares, mode, shocks = self._stand_in(model, params, data)
-        run, count = run_filter(dynamics, squares, mode, 1, shocks), self.paths // 2
-        # Drawn in float32, which is faster and gives the same numbers in either precision.
-        normals = jax.random.normal(guide.key, (len(data.y), count), jnp.float32)
-        spread = error_deviations(run, normals.astype(data.y.dtype))
-        z = smoothed_errors(run)[:, None] + jnp.concatenate([spread, -spread], axis=1)
-        true = jnp.vectorize(partial(log_density, model.return_law.errors, params))(mode + z)
-        ratios = true - log_normal(z, 0, shocks.variance[:, None])
-        log_weights = jnp.where(squares.observed[:, None], ratios, 0).sum(0)
-        average = logsumexp(log_weights) - math.log(self.paths)
-        # A path and its mirror image are one independent draw.
-        variance = jnp.exp(log_weights - average).reshape(2, -1).mean(0).var(ddof=1) / count
-        value = (run.logliks + squares.jacobians).sum() + average
-        error = jnp.sqrt(jax.lax.stop_gradient(variance))
-        return Likelihood(
-            value + variance / 2 if self.bias_correction else value, error, log_weights
-        )
+        run = run_filter(dynamics, squares, mode, 1, shocks)
+        mean = smoothed_errors(run)[:, None]
+        density = jnp.vectorize(partial(log_density, model.return_law.errors, params))
+
+        def weigh(key: PRNGKeyArray, pairs: int) -> Float[Array, "1 2*pairs"]:
+            # Drawn in float32, which is faster and gives the same numbers in either precision.
+            normals = jax.random.normal(key, (len(mean), pairs), jnp.float32)
+            spread = error_deviations(run, normals.astype(mean.dtype))
+            z = mean + jnp.concatenate([spread, -spread], axis=1)
+            ratios = density(mode + z) - log_normal(z, 0, shocks.variance[:, None])
+            return jnp.where(squares.observed[:, None], ratios, 0).sum(0, keepdims=True)
+
+        result = self.average(weigh, guide.key)
+        return result._replace(value=result.value + (run.logliks + squares.jacobians).sum())
 
     def filter(self, model: Any, params: Params, data: Data, guide: Any, level: Any) -> Filtered:
         """The stand-in's own filter would not do: each H[t] depends on later returns."""
