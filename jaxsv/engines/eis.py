@@ -103,10 +103,12 @@ def _early_rounds(
 
     def improve(state: tuple[Sites, Sites, Design], _: None) -> tuple[Any, None]:
         """Take up the last round's sites unless they are improper, and propose the next."""
-        proposed, *kept = state
+        proposed = state[0]
         posterior = condition(*prior, proposed)
         design = _design(options.regression, posterior, key)
-        sites, design = select(jnp.isfinite(posterior.log_normaliser), [proposed, design], kept)
+        sites, design = select(
+            jnp.isfinite(posterior.log_normaliser), (proposed, design), state[1:]
+        )
         proposed = jax.vmap(_damp)(sites, _regressions(model, params, days, design), design.root)
         return (proposed, sites, design), None
 

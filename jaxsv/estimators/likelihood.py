@@ -126,7 +126,7 @@ def conclude(
     if covariance != "hessian":
         scores = daily_scores(scorer(engine, model), space, x, data, key)
     spread = uncertainty(space, x, None if covariance == "opg" else best.hessian, scores)
-    outcome = {"loglik": loglik, "loglik_error": error, "status": status}
+    outcome: Any = {"loglik": loglik, "loglik_error": error, "status": status}
     return Estimate(params, **outcome, **spread._asdict(), log_weights=log_weights)
 
 

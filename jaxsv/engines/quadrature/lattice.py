@@ -40,7 +40,8 @@ class Lattice(NamedTuple):
     def _cells(self, mean: Array, deviation: Array) -> Float[Array, " N"]:
         """The probability of each node under a normal law."""
         cell = self.x[1] - self.x[0]
-        mean, spread, total = (mean - self.x[0]) / cell, deviation / cell, 1.0
+        mean, spread = (mean - self.x[0]) / cell, deviation / cell
+        total: Any = 1.0
         if self.blur is not None:
             spread = (spread**4 + self.blur**4) ** 0.25
             total = 1 + 2 * jnp.exp(-2 * (jnp.pi * spread) ** 2) * jnp.cos(2 * jnp.pi * mean)
