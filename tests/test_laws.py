@@ -229,6 +229,7 @@ def test_tilts_and_draws_match_integration(name):
     assert mean == pytest.approx(np.trapezoid(grid * np.exp(density), grid), abs=1e-4)
     cdf = integrate.cumulative_trapezoid(np.exp(density + tilt), grid, initial=0)
     assert stats.kstest(draws, lambda u: np.interp(u, grid, cdf)).pvalue > 1e-3
+    assert stats.spearmanr(draws, back).pvalue > 1e-3  # their random numbers are independent
     ratios = stats.norm.pdf(back, -0.8, np.sqrt(0.5)) / stats.norm.pdf(back)
     assert abs(ratios.mean() - np.exp(tilt[300])) < 4 * stats.sem(ratios)
 
