@@ -287,6 +287,7 @@ def test_quasi_likelihoods_say_so():
         ({"errors": "skew_t"}, {"method": "qml"}, "symmetric"),
         ({"errors": "t"}, {"method": "qml", "variance": "free"}, "needs normal errors"),
         ({}, {"method": "qml", "offset": -0.1}, "from 0 to 1"),
+        ({"leverage": "same_day"}, {"method": "qml"}, "cannot estimate 'const'"),
         ({"jumps": True}, MCL, "with jumps"),
         ({"leverage": "same_day"}, MCL, "same day's.*'qml'"),
     ],

@@ -17,7 +17,9 @@ from jaxsv.estimators import likelihood
 from jaxsv.estimators.likelihood import Estimate, Status
 from jaxsv.estimators.space import Layout
 from jaxsv.models.data import Data
+from jaxsv.models.gaussian_state import GaussianStateModel, outline
 from jaxsv.models.markov import Model
+from jaxsv.numerics.errors import InputError
 from jaxsv.numerics.laws import Params
 from jaxsv.numerics.programs import program
 
@@ -48,6 +50,13 @@ def maximise(
     mean = Layout(items=tuple(item for item in domains.items() if item[0] in in_mean))
     if not mean.items:
         return likelihood.maximise(engine, model, data, key, fixed, start, covariance)
+    if isinstance(model, GaussianStateModel) and outline(model).same_day:
+        names = ", ".join(repr(name) for name, _ in mean.items)
+        raise InputError(
+            f"method {engine.name!r} cannot estimate {names} for {model}: same-day leverage gives"
+            " exp(h / 2) e a mean of its own, which biases least squares; fix the mean equation,"
+            " use mean='zero', or use method='auto'"
+        )
     first = least_squares(model, mean, data, fixed)
     start = [{name: one[name] for name in one if name not in in_mean} for one in start]
     second = likelihood.maximise(engine, model, data, key, fixed | first.params, start, covariance)
