@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.engines.gaussian import Sites, condition
 from jaxsv.engines.mode import prior_signal
+from jaxsv.engines.particle.bits import quickly
 from jaxsv.engines.particle.cloud import Weights
 from jaxsv.engines.particle.proposals import Bootstrap, Reading, Step
 from jaxsv.engines.particle.sweep import NEGLIGIBLE
@@ -71,7 +72,8 @@ class AcceptReject(Bootstrap):
         states, rise = centre + mul(on_state, shock), slope * mul(on_h[None], shock)[0]
         level = self._log_day(states, step.tomorrow) - rise
         log_chance = stop_gradient(jnp.minimum(level - height, 0))
-        rejected = jax.random.uniform(keys[1], (self.count,), jnp.float32) >= jnp.exp(log_chance)
+        uniform = partial(jax.random.uniform, shape=(self.count,), dtype=jnp.float32)
+        rejected = quickly(uniform, keys[1]) >= jnp.exp(log_chance)
         gain = level + slope**2 * dot(on_h, on_h) / 2 - log_chance
         return states, jnp.where(rejected, -jnp.inf, gain)
 
@@ -176,4 +178,5 @@ class Guided(Bootstrap):
         return jnp.concatenate([state, shock])
 
     def _normals(self, key: PRNGKeyArray, rows: int) -> Float[Array, "rows N"]:
-        return jax.random.normal(key, (rows, self.count), jnp.float32).astype(self.dtype)
+        draw = partial(jax.random.normal, shape=(rows, self.count), dtype=jnp.float32)
+        return quickly(draw, key).astype(self.dtype)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxsv.engines.particle.bits import quickly
 from jaxsv.engines.particle.cloud import Indices, Weights, normalise
 from jaxsv.models.data import Data, Day
 from jaxsv.models.markov import Model, days_of
@@ -102,7 +103,7 @@ class Bootstrap:
     def _noise(self, key: PRNGKeyArray, count: int) -> Any:
         """Noise follows the precision of the parameters, and float32 is several times faster."""
         single = {name: value.astype(jnp.float32) for name, value in self.params.items()}
-        return self._cast(self.model.draw_noise(single, key, (count,)))
+        return self._cast(quickly(lambda key: self.model.draw_noise(single, key, (count,)), key))
 
     def _cast(self, tree: Any) -> Any:
         return jax.tree.map(
@@ -118,7 +119,7 @@ class Auxiliary(Bootstrap):
 
     def __init__(self, model: Model, params: Params, data: Data, count: int) -> None:
         super().__init__(model, params, data, count)
-        sample = jax.lax.stop_gradient(self._noise(jax.random.key(0), 1001))
+        sample = jax.lax.stop_gradient(self._noise(jax.random.key(0, impl="threefry2x32"), 1001))
         self.median = jax.tree.map(_middle, sample)
 
     def look_ahead(

@@ -76,9 +76,7 @@ def filtered(
     observer, observed = _Filter(proposal, level), proposal.days.observed
     outcome = sweep(proposal, key, threshold, lag, observer)
     today, tomorrow = _rows(outcome, 0, len(observed))
-    first = proposal.read(
-        proposal.first(jax.random.split(key)[0]), jax.tree.map(lambda x: x[0], proposal.steps)
-    )
+    first = proposal.read(proposal.first(key), jax.tree.map(lambda x: x[0], proposal.steps))
     opening = observer.summarise(first, jnp.full_like(first.h, 1 / proposal.count))
     before = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[:-1]]), opening, tomorrow)
     after = jax.tree.map(lambda a, b: jnp.where(observed, a.T, b.T).T, today, before)

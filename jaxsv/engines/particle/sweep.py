@@ -20,6 +20,7 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsv.engines.particle.bits import standard
 from jaxsv.engines.particle.cloud import (
     Indices,
     Weights,
@@ -90,7 +91,7 @@ def sweep(
     """Filter the series. The observer sees at least `spare` idle days after it."""
     n, dtype, watcher = proposal.count, proposal.dtype, observer or Observer()
     identity, even = jnp.arange(n, dtype=jnp.int32), jnp.full(n, -math.log(n), dtype)
-    first, rest = jax.random.split(key)
+    first, rest = jax.random.split(standard(key))
 
     def day(cloud: Cloud, inputs: tuple[Step, PRNGKeyArray]) -> tuple[Cloud, Any]:
         step, keys = inputs
