@@ -30,6 +30,7 @@ MODEL = MODELS["leverage"]
 PARAMS = params_for(MODEL)
 GRID = np.linspace(-6, 7, 200)
 FEW = {"method": "particle", "particles": 200}
+SOME = {"method": "particle", "particles": 4000}
 MANY = {"method": "particle", "particles": 10_000}
 
 
@@ -189,7 +190,7 @@ def test_the_gradient_estimates_the_score_in_float32_under_jit_and_vmap():
     y = awkward()[:60]
 
     def loglik(params, key):
-        return functional.loglik(MODEL, params, y.astype("f"), key=key, **MANY)
+        return functional.loglik(MODEL, params, y.astype("f"), key=key, **SOME)
 
     with jax.enable_x64(False):
         gradients = jax.jit(jax.vmap(jax.grad(loglik), (None, 0)))
@@ -206,7 +207,7 @@ def test_the_gradient_estimates_the_score_in_float32_under_jit_and_vmap():
 def test_a_gradient_that_would_miss_a_discrete_draw_is_nan():
     y = two_level_returns(20)
     loglik = functools.partial(functional.loglik, TwoLevels(), y=y, **FEW)
-    value, gradient = jax.jit(jax.value_and_grad(loglik))(LEVELS)
+    value, gradient = jax.jit(jax.value_and_grad(loglik))(LEVELS, key=jax.random.key(0))
     assert value == pytest.approx(hamilton(y, **LEVELS)[0], abs=1)
     assert np.isnan(list(gradient.values())).all()
 

@@ -16,10 +16,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.engines.base import Engine, Likelihood
 from jaxsv.engines.driver import likelihood
-from jaxsv.engines.registry import choose_engine
 from jaxsv.estimators.likelihood import PILOT_TOLERANCE, Estimate, Status, best_of, conclude, set_up
 from jaxsv.estimators.quadratic import NOISIEST, Found, Objective, minimize
 from jaxsv.estimators.space import Space
+from jaxsv.estimators.uncertainty import scorer
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model
 from jaxsv.numerics.control import host, is_traced, select, when, while_loop
@@ -37,17 +37,17 @@ def maximise(
     data: Data,
     key: PRNGKeyArray,
     fixed: Params,
-    start: Params,
+    given: list[Params],
     covariance: str,
 ) -> Estimate:
-    """Fit the parameters that are not `fixed`. `start` is tried before the model's own starts."""
-    if covariance != "hessian" and not choose_engine(model, "auto", {}).differentiable:
+    """Fit the parameters that are not `fixed`. The `given` starts are tried before the model's."""
+    if covariance != "hessian" and not scorer(engine, model).differentiable:
         raise InputError(
             f"covariance={covariance!r} needs each day's score, and no method gives a smooth"
             f" likelihood of {model}; use 'hessian'"
         )
-    run = _maximise_traced if is_traced((data, key, fixed, start)) else _maximise
-    return run(engine, model, data, key, fixed, start, covariance)
+    run = _maximise_traced if is_traced((data, key, fixed, given)) else _maximise
+    return run(engine, model, data, key, fixed, given, covariance)
 
 
 def _maximise(
@@ -56,10 +56,10 @@ def _maximise(
     data: Data,
     key: Array,
     fixed: Params,
-    start: Params,
+    given: list[Params],
     covariance: str,
 ) -> Estimate:
-    space, starts = set_up(engine, model, data, fixed, start)
+    space, starts = set_up(engine, model, data, fixed, given)
     p, (search_key, last_key) = starts.shape[1], _halves(key)
     hessian: Any = np.full((p, p), np.nan, starts.dtype)
     if pilot := engine.pilot(model):

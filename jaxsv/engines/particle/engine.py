@@ -55,7 +55,7 @@ class MarkovEngine(Engine):
 
         if isinstance(model, GaussianStateModel):
             return Laplace()
-        if "quadrature" not in registry.methods_for(model):
+        if "quadrature" not in registry.methods(model):
             return None
         exact = registry.choose_engine(model, "quadrature", {})
         return exact.pilot(model) or exact
