@@ -15,10 +15,9 @@ from jaxsv.models.markov import Model, check_model
 from jaxsv.numerics.control import is_traced
 from jaxsv.numerics.domains import Domain
 from jaxsv.numerics.errors import InputError, check_choice
+from jaxsv.numerics.keys import Key, key_of
 from jaxsv.numerics.laws import Params
-from jaxsv.numerics.programs import program
 
-Key = int | PRNGKeyArray
 Values = Mapping[str, Any]
 Returns = Float[ArrayLike, " T"] | Data
 Regressors = Float[ArrayLike, "T *columns"] | None
@@ -102,22 +101,3 @@ def shaped(name: str, domain: Domain, value: Any) -> Any:
         return array.reshape(domain.shape)
     want = f"have shape {domain.shape}" if domain.shape else "be a single number"
     raise InputError(f"parameter {name!r} must {want}, not of shape {array.shape}")
-
-
-@program
-def _seeded(seed: Any) -> PRNGKeyArray:
-    return jax.random.key(seed)
-
-
-def key_of(key: Key) -> PRNGKeyArray:
-    """A typed JAX key."""
-    if isinstance(key, jax.Array | np.ndarray):
-        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
-            return key
-        if key.dtype == np.uint32 and key.shape == (2,):
-            return jax.random.wrap_key_data(key)
-        if jnp.issubdtype(key.dtype, jnp.integer) and key.shape == ():
-            return jax.random.key(key)
-    elif isinstance(key, int | np.integer) and not isinstance(key, bool) and 0 <= key < 2**63:
-        return _seeded(np.int64(key))
-    raise InputError(f"key must be a non-negative integer or one JAX key, not {key!r:.60}")

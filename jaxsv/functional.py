@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsv.arguments import Key, Regressors, Returns, Values, data_of, key_of, problem_of, values_of
+from jaxsv.arguments import Regressors, Returns, Values, data_of, problem_of, values_of
 from jaxsv.engines import driver, simulation
 from jaxsv.engines.base import Band, Filtered, Likelihood, Smoothed
 from jaxsv.engines.kalman import (
@@ -38,6 +38,7 @@ from jaxsv.estimators.likelihood import Estimate, Status, maximise
 from jaxsv.estimators.uncertainty import covariance_kind
 from jaxsv.models.markov import Model, parameters_of
 from jaxsv.numerics.errors import InputError, check_count
+from jaxsv.numerics.keys import Key, key_of
 
 __all__ = [
     "Band",

@@ -65,8 +65,8 @@ def sv(model, p, y, x_mean=None, x_vol=None):
     rho, scale = np.broadcast_to(p.get("rho", 0.0), model.factors), _mixing(p, h.shape, rng)
     premium = p.get("premium", 0) * np.exp(h if model.in_mean == "variance" else h / 2)
     chance, jump, spread = (p.get(name, 0) for name in ("jump_prob", "jump_mean", "jump_sd"))
-    u = residuals(p, y, x_mean, premium.mean(1) + chance * jump)[:, None] - premium
     mean = np.exp(h / 2) * scale * (eta @ rho)
+    u = residuals(p, y, x_mean, (premium + mean).mean(1) + chance * jump)[:, None] - premium
     variance = np.exp(h) * scale**2 * (1 - rho @ rho) + p.get("noise", 0) ** 2
     density = (1 - chance) * stats.norm.pdf(u, mean, np.sqrt(variance))
     if chance:

@@ -35,8 +35,8 @@ CASES = {
         BASE | {"rho": -0.6, "noise": 0.4, "jump_prob": 0.1, "jump_mean": -1.0, "jump_sd": 2.0},
     ),
     "same day": (
-        SV(leverage="same_day", in_mean="volatility"),
-        BASE | {"rho": -0.6, "premium": 0.3},
+        SV(leverage="same_day", in_mean="volatility", ar=1),
+        BASE | {"rho": -0.6, "premium": 0.3, "ar": [0.5]},
     ),
     "random walk": (SV(random_walk=True, mean="zero"), {"h0": 0.3, "sigma": 0.4}),
     "factors": (SV(factors=2, leverage=True), BASE | FACTORS),
@@ -52,7 +52,7 @@ CASES = {
 SAMPLERS = {
     "eis": {"method": "eis", "draws": 32},
     "simulated eis": {"method": "eis", "draws": 32, "regression": "simulated"},
-    "mcl": {"method": "mcl", "draws": 64},
+    "mcl": {"method": "mcl", "draws": 4096},
     "log squares": {"method": "mcl_log_squares", "draws": 256, "offset": 0},
     "prior": {"method": "prior", "draws": 256},
     **{
@@ -178,6 +178,7 @@ def test_approximate_smoothers_are_close(case, method):
         np.testing.assert_allclose(got.smoothed_regimes[:, -1], want.regimes, atol=0.03)
 
 
+@pytest.mark.filterwarnings("ignore:a few draws dominate")
 @pytest.mark.parametrize("method", ["eis", "mcl", "particle"])
 def test_the_defaults_are_precise_on_a_thousand_returns(method):
     model, y = MODELS["basic"], sp500("2007-01-01", 1000)

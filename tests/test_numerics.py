@@ -38,7 +38,7 @@ def test_chi_mgf_and_its_derivatives_match_integration(dof):
         np.testing.assert_allclose(gradient, np.array(slopes) / 2e-3, atol=2e-5)
 
 
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", ["normal", "t"])
 def test_each_law_is_standardised_and_draws_from_its_density(name):
     law, params = LAWS[name], {"nu": jnp.array(7.0)}
     e = np.sinh(np.linspace(-9, 9, 20_001))

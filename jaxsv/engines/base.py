@@ -60,6 +60,12 @@ class Smoothed(NamedTuple):
     smoothed_regimes: Float[Array, "T K"] | None = None
 
 
+class NoGuide(NamedTuple):
+    """The guide of an engine that needs none. It passes a hint on."""
+
+    hint: Any
+
+
 class Engine(Spec):
     """A way to compute a likelihood and states. Its fields are the user's options.
 
@@ -85,6 +91,11 @@ class Engine(Spec):
     def describe(self, model: Any) -> str:
         """What the likelihood is, for this model and these options."""
         return self.description
+
+    @property
+    def usual_failure(self) -> str:
+        """The likeliest cause of a value that is not finite, to follow "as when"."""
+        return "the parameters are far from anything the returns allow"
 
     def is_quasi(self, model: Any) -> bool:
         """Whether the value is a quasi-likelihood, which must not be compared with others."""

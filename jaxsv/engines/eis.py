@@ -4,6 +4,8 @@ Starting from the Laplace approximation, each round regresses log p(y[t] | signa
 the signal, under the current importance density, and makes the fit that day's site g[t]. Choi adds
 the next day's integrating constant to the regressand; it is exactly quadratic, so the backward pass
 of `gaussian.condition` carries it instead.
+
+For a model whose mode is no guide, the rounds start from the returns' moving variance instead.
 """
 
 from functools import partial
@@ -17,7 +19,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxsv.engines.gaussian import Posterior, Sites, condition, covariances, means, recentre
 from jaxsv.engines.importance import GaussianSampler, Sampler, draw, normals
 from jaxsv.engines.mode import Signal, differentiable, expand, find_mode, prior_signal
-from jaxsv.models.data import Data, Day
+from jaxsv.models.data import Data, Day, moving_log_variance
 from jaxsv.models.gaussian_state import GaussianStateModel
 from jaxsv.models.markov import days_of
 from jaxsv.numerics.control import select
@@ -30,6 +32,7 @@ from jaxsv.numerics.small import cholesky, invert_lower, mul
 JITTER = 1e-4
 HERMITE_NODES = 7, 4  # for h, and for the shock
 REGRESSION_DRAWS = 64
+EXTRA_ROUNDS = 4  # from a crude start
 
 
 class Regressing(Sampler):
@@ -79,9 +82,8 @@ class EIS(Regressing, GaussianSampler):
         self, model: Any, params: Params, data: Data, key: PRNGKeyArray, hint: Any
     ) -> Guide:
         options = EIS(regression=self.regression, rounds=self.rounds)  # `draws` compiles nothing
-        return _early_rounds(
-            options, model, params, data, key, find_mode(model, params, data, hint)
-        )
+        mode = find_mode(model, params, data, hint) if model.regular else hint
+        return _early_rounds(options, model, params, data, key, mode)
 
     def density(
         self, model: Any, params: Params, data: Data, guide: Guide
@@ -101,22 +103,41 @@ def _early_rounds(
     days = days_of(model, params, data)
     prior = model.dynamics(params), prior_signal(model, params, days)
 
-    def improve(state: tuple[Sites, Sites, Design], _: None) -> tuple[Any, None]:
-        """Take up the last round's sites unless they are improper, and propose the next."""
-        proposed = state[0]
+    def improve(state: tuple[Sites, Array, Sites, Design], _: None) -> tuple[Any, None]:
+        """Take up the last round's sites and propose the next. If improper, go less far."""
+        proposed, reach = state[:2]
         posterior = condition(*prior, proposed)
-        design = _design(options.regression, posterior, key)
-        sites, design = select(
-            jnp.isfinite(posterior.log_normaliser), (proposed, design), state[1:]
+        proper, design = (
+            jnp.isfinite(posterior.log_normaliser),
+            _design(options.regression, posterior, key),
         )
-        proposed = jax.vmap(_damp)(sites, _regressions(model, params, days, design), design.root)
-        return (proposed, sites, design), None
+        sites, design = select(proper, (proposed, design), state[2:])
+        reach = jnp.where(proper, jnp.minimum(2 * reach, 1), reach / 3)
+        target = _regressions(model, params, days, design)
+        return (
+            jax.vmap(partial(_damp, reach))(sites, target, design.root),
+            reach,
+            sites,
+            design,
+        ), None
 
-    sites = expand(model, params, days, differentiable(model, params, data, mode))
+    if model.regular:
+        sites = expand(model, params, days, differentiable(model, params, data, mode))
+    else:
+        sites = _crude_sites(data, prior[1])
     shapes = jax.eval_shape(lambda: _design(options.regression, condition(*prior, sites), key))
     unknown = jax.tree.map(lambda x: jnp.full(x.shape, jnp.nan, x.dtype), shapes)
-    _, sites, design = jax.lax.scan(improve, (sites, sites, unknown), length=options.rounds)[0]
-    return Guide(mode, key, sites, design)
+    start = sites, jnp.ones((), mode.dtype), sites, unknown
+    rounds = options.rounds + (0 if model.regular else EXTRA_ROUNDS)
+    return Guide(mode, key, *jax.lax.scan(improve, start, length=rounds)[0][2:])
+
+
+def _crude_sites(data: Data, level: Signal) -> Sites:
+    """Each day says that h is the moving log-variance, as firmly as a normal return would."""
+    guess, unit = moving_log_variance(data, 9), np.eye(level.shape[1], dtype=level.dtype)[0]
+    known = data.observed & ~jnp.isnan(guess)
+    precision = known[:, None, None] * unit * unit[:, None] / 2
+    return Sites(jnp.nan_to_num(guess)[:, None] * unit, 0 * level[:, 0], 0 * level, precision)
 
 
 def _design(regression: str, posterior: Posterior, key: PRNGKeyArray) -> Design:
@@ -173,7 +194,7 @@ def _regress(
     return Sites(centre, coefficients[0], slope, -precision)
 
 
-def _damp(old: Sites, new: Sites, root: Float[Array, "k k"]) -> Sites:
+def _damp(reach: Array, old: Sites, new: Sites, root: Float[Array, "k k"]) -> Sites:
     """Move only part of the way to the new site where h is uncertain: a full step overshoots."""
-    keep = root[0, 0] ** 2 / (2 + root[0, 0] ** 2)
+    keep = 1 - reach * 2 / (2 + root[0, 0] ** 2)
     return jax.tree.map(lambda a, b: b + keep * (a - b), recentre(old, new.centre), new)

@@ -27,7 +27,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.engines.base import Engine, Likelihood
 from jaxsv.engines.gaussian import Posterior, Sites, deviations, means, recentre
-from jaxsv.engines.laplace import Laplace, ModeEngine
+from jaxsv.engines.laplace import ModeEngine
 from jaxsv.models.data import Data
 from jaxsv.models.markov import days_of
 from jaxsv.numerics.errors import check_choice, check_count
@@ -105,9 +105,6 @@ class GaussianSampler(Sampler, ModeEngine):
     def describe(self, model: Any) -> str:
         local = f" over stretches of {self.stretch} days (simulated, approximate)"
         return self.description.replace(" (simulated)", local) if self.stretch else self.description
-
-    def pilot(self, model: Any) -> Engine:
-        return Laplace()
 
     def density(
         self, model: Any, params: Params, data: Data, guide: Any

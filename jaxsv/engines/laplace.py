@@ -8,16 +8,15 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxsv.engines.base import Band, Engine, Filtered, Likelihood, Smoothed
 from jaxsv.engines.gaussian import Posterior, covariances, means
 from jaxsv.engines.laplace_score import laplace_loglik
-from jaxsv.engines.mode import Signal, approximate, differentiable, find_mode
-from jaxsv.engines.moment_filter import moment_filter
+from jaxsv.engines.mode import Signal, approximate, differentiable, find_mode, no_mode
+from jaxsv.engines.moment_filter import MomentPilot, moment_filter
 from jaxsv.models.data import Data
-from jaxsv.models.gaussian_state import GaussianStateModel, outline
+from jaxsv.models.gaussian_state import GaussianStateModel
 from jaxsv.models.markov import days_of
 from jaxsv.numerics.laws import Params
 
@@ -38,7 +37,10 @@ class ModeEngine(Engine):
         return None if isinstance(model, GaussianStateModel) else "its state is not Gaussian"
 
     def no_hint(self, model: GaussianStateModel, params: Params, data: Data) -> Any:
-        return np.full((len(data.y), outline(model).signal), np.nan, data.y.dtype)
+        return no_mode(model, data)
+
+    def pilot(self, model: Any) -> Engine | None:
+        return Laplace() if model.regular else MomentPilot()
 
     def prepare(self, model: Any, params: Params, data: Data, key: PRNGKeyArray, hint: Any) -> Any:
         return ModeGuide(find_mode(model, params, data, hint), key)
@@ -63,6 +65,9 @@ class Laplace(ModeEngine):
     name: ClassVar[str] = "laplace"
     description: ClassVar[str] = "Laplace approximation"
     smoother_description: ClassVar[str] = "the Gaussian at the mode (an approximation)"
+
+    def pilot(self, model: Any) -> Engine | None:
+        return None if model.regular else MomentPilot()
 
     def evaluate(self, model: Any, params: Params, data: Data, guide: ModeGuide) -> Likelihood:
         value = laplace_loglik(model, params, data, guide.hint)

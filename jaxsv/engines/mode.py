@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsv.engines.gaussian import Posterior, Sites, condition, means
 from jaxsv.models.data import Data, Day
-from jaxsv.models.gaussian_state import GaussianStateModel
+from jaxsv.models.gaussian_state import GaussianStateModel, outline
 from jaxsv.models.markov import days_of
 from jaxsv.numerics.control import select
 from jaxsv.numerics.laws import Params
@@ -20,6 +21,11 @@ MAX_STEPS = 300
 MAX_HALVINGS = 30
 
 Signal = Float[Array, "T k"]
+
+
+def no_mode(model: GaussianStateModel, data: Data) -> Any:
+    """The hint of a search that has nothing to start from."""
+    return np.full((len(data.y), outline(model).signal), np.nan, data.y.dtype)
 
 
 def prior_signal(model: GaussianStateModel, params: Params, days: Day) -> Signal:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsv import functional
-from jaxsv.arguments import Key, Values, data_of
+from jaxsv.arguments import Values, data_of
 from jaxsv.engines.base import Engine
 from jaxsv.engines.registry import choose_engine
 from jaxsv.front.inputs import level_of, params_of
@@ -19,6 +19,7 @@ from jaxsv.front.sample import Sample, regressors_of, sample_of
 from jaxsv.front.weights import Weights, weights_of
 from jaxsv.models.markov import Model, check_model, parameters_of
 from jaxsv.numerics.errors import InputError, check_choice, check_count
+from jaxsv.numerics.keys import Key
 
 KINDS = "smoothed", "filtered", "predicted"
 

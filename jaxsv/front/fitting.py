@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsv import functional
-from jaxsv.arguments import Key, Values
+from jaxsv.arguments import Values
 from jaxsv.engines.base import Engine
 from jaxsv.engines.registry import choose_engine
 from jaxsv.estimators.uncertainty import covariance_kind
@@ -23,6 +23,7 @@ from jaxsv.front.weights import Weights, weights_of
 from jaxsv.functional import Estimate, Status
 from jaxsv.models.markov import Model
 from jaxsv.numerics.domains import Domain
+from jaxsv.numerics.keys import Key
 
 
 def fit(

@@ -44,6 +44,6 @@ def explain_failure(engine: Engine, model: Model, what: str, error: float) -> st
     if error > engine.allowed_error:
         cause = f"its estimated error is {error:.2g} at its finest, above {engine.allowed_error:g}"
     else:
-        cause = "it is not finite, as when the parameters are far from anything the returns allow"
+        cause = f"it is not finite, as when {engine.usual_failure}"
     advice = f"; try {others}" if others else ""
     return f"method {engine.name!r} could not compute the {what}: {cause}{advice}"

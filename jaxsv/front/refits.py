@@ -6,12 +6,12 @@ import jax
 import numpy as np
 
 from jaxsv import functional
-from jaxsv.arguments import key_of
 from jaxsv.engines.registry import choose_engine
 from jaxsv.front.problems import NumericalError
 from jaxsv.front.runtime import front_door
 from jaxsv.front.sample import Sample
 from jaxsv.numerics.errors import check_count
+from jaxsv.numerics.keys import key_of
 
 
 @front_door()

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from jaxsv._version import __version__
-from jaxsv.arguments import Key
 from jaxsv.engines.registry import choose_engine
 from jaxsv.front.evaluation import check_regimes, regime_probabilities, volatility
 from jaxsv.front.inputs import label
@@ -22,6 +21,7 @@ from jaxsv.front.summary import Summary
 from jaxsv.front.weights import Weights
 from jaxsv.models.markov import Model
 from jaxsv.models.scalar_state import steady_state
+from jaxsv.numerics.keys import Key
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -26,6 +26,11 @@ class GaussianStateModel(LogVarianceModel):
         """The law of the state."""
         raise NotImplementedError
 
+    @property
+    def regular(self) -> bool:
+        """Whether a quadratic at the mode describes the posterior: not with cusps or mixtures."""
+        return True
+
     def log_coupling(self, params: Params, h: Scalar, w: Scalar, day: Day) -> Scalar:
         """log p(y[t] | h[t], w[t]) - log p(y[t] | h[t])."""
         raise NotImplementedError

@@ -117,9 +117,18 @@ class SV(Family, GaussianStateModel):
             dynamics = make(params["mu"], params["phi"], sigma, rho)
         return dynamics.same_day() if self.leverage == "same_day" else dynamics
 
+    @property
+    def regular(self) -> bool:
+        return not (self.noise or self.jumps or (self.in_mean and self.error_law.cusped))
+
     def expected_return(self, params: Params, shift: Scalar) -> Scalar:
         dynamics = self.dynamics(params)
-        return self.return_law.mean(params, dynamics.level + shift, dynamics.first_variance)
+        h, variance = dynamics.level + shift, dynamics.first_variance
+        mean = self.return_law.mean(params, h, variance)
+        if dynamics.lead is None or dynamics.leverage is None:
+            return mean
+        # E[exp(h / 2) e] when the two are correlated: exact for normal errors.
+        return mean + jnp.exp(h / 2 + variance / 8) * (dynamics.lead @ dynamics.leverage) / 2
 
     def log_coupling(self, params: Params, h: Scalar, w: Scalar, day: Day) -> Scalar:
         return self.return_law.log_tilt(params, h, day.y, w, 1 - jnp.sum(params["rho"] ** 2))

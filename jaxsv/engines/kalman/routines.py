@@ -7,7 +7,7 @@ semidefinite, or if an observation is an exact function of the earlier ones.
 
 import dataclasses
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,8 @@ from jaxsv.engines.kalman import passes
 from jaxsv.engines.kalman.diffuse import Effects, final_effects, running_effects, still_unknown
 from jaxsv.engines.kalman.passes import each
 from jaxsv.engines.kalman.state_space import StateSpace, checked, problem_of
-from jaxsv.numerics.errors import InputError, check_count
+from jaxsv.numerics.errors import check_count
+from jaxsv.numerics.keys import key_of
 
 
 class Moments(NamedTuple):
@@ -85,21 +86,7 @@ def simulation_smoother(
 ) -> KalmanDraws:
     """Paths of the state given all of `y`. At a fixed key they are smooth in the model."""
     check_count("draws", draws, 1, 10**7)
-    return _simulate(*checked(model, y), _typed(key), int(draws))
-
-
-def _typed(key: Any) -> PRNGKeyArray:
-    if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
-        if key.shape == ():
-            return key
-    elif isinstance(key, jax.Array | np.ndarray):
-        if key.dtype == np.uint32 and key.shape == (2,):
-            return jax.random.wrap_key_data(jnp.asarray(key))
-        if jnp.issubdtype(key.dtype, jnp.integer) and key.shape == ():
-            return jax.random.key(key)
-    elif isinstance(key, int | np.integer) and not isinstance(key, bool) and 0 <= key < 2**63:
-        return jax.random.key(key)
-    raise InputError(f"key must be a non-negative integer or one JAX key, not {key!r:.60}")
+    return _simulate(*checked(model, y), key_of(key), int(draws))
 
 
 @jax.jit

@@ -50,6 +50,11 @@ class LogSquaresEngine(Engine):
             raise InputError(f"offset must be a number from 0 to 1, not {offset!r}")
         object.__setattr__(self, "offset", float(offset))
 
+    @property
+    def usual_failure(self) -> str:
+        zero = "a return equals its mean and has no log square, which offset=0.02 cures"
+        return super().usual_failure if self.offset else zero
+
     def refusal(self, model: Any) -> str | None:
         if not isinstance(model, GaussianStateModel):
             return "its state is not Gaussian"

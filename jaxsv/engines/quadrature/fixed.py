@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxsv.engines.base import Engine, Filtered, Likelihood, Smoothed
+from jaxsv.engines.base import Engine, Filtered, Likelihood, NoGuide, Smoothed
 from jaxsv.engines.quadrature.bands import band
 from jaxsv.engines.quadrature.ladder import DENSITY_SPACING, FINENESS, Ladder, spill
 from jaxsv.engines.quadrature.lattice import (
@@ -155,10 +155,6 @@ def _read(lattice: Lattice, laws: Float[Array, "T K N"], data: Data, level: Any)
     return band(h, law, level), spill(h, law, data), regimes / total if laws.shape[1] > 1 else None
 
 
-class _NoGuide(NamedTuple):
-    hint: Any
-
-
 class RoughGrid(Engine):
     """A pilot: the likelihood on a small blurred lattice that the returns alone place."""
 
@@ -168,7 +164,7 @@ class RoughGrid(Engine):
         return np.full(2, np.nan, data.y.dtype)
 
     def prepare(self, model: Any, params: Params, data: Data, key: PRNGKeyArray, hint: Any) -> Any:
-        return _NoGuide(hint)
+        return NoGuide(hint)
 
     def evaluate(self, model: Any, params: Params, data: Data, guide: Any) -> Likelihood:
         value, _ = log_total(rough_lattice(model, params, data, _seen(data)))

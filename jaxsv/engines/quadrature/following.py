@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxsv.engines.base import Engine, Filtered, Likelihood, Smoothed
-from jaxsv.engines.laplace import Laplace, ModeEngine
+from jaxsv.engines.base import Filtered, Likelihood, Smoothed
+from jaxsv.engines.eis import EIS
+from jaxsv.engines.laplace import ModeEngine
 from jaxsv.engines.mode import find_mode
 from jaxsv.engines.quadrature.bands import band
 from jaxsv.engines.quadrature.chain import backward, forward, log_total
@@ -15,7 +16,7 @@ from jaxsv.engines.quadrature.ladder import FINENESS, Ladder, spill
 from jaxsv.engines.quadrature.window import Grid, Window, build, filter_laws, survey
 from jaxsv.models.data import Data
 from jaxsv.models.gaussian_state import outline
-from jaxsv.numerics.control import host
+from jaxsv.numerics.control import host, is_traced
 from jaxsv.numerics.laws import Params
 
 # The least half-width, in posterior deviations. A filter strays further than the smoother.
@@ -33,13 +34,15 @@ class Quadrature(Ladder, ModeEngine):
             return "its state is not a single number"
         return None
 
-    def pilot(self, model: Any) -> Engine:
-        return Laplace()
-
     def prepare(
         self, model: Any, params: Params, data: Data, key: PRNGKeyArray, hint: Any
     ) -> Window:
-        return survey(model, params, data, find_mode(model, params, data, hint))
+        if model.regular:
+            return survey(model, params, data, find_mode(model, params, data, hint), None)
+        constants = (
+            jax.lax.stop_gradient((params, data)) if is_traced((params, data)) else (params, data)
+        )
+        return survey(model, params, data, hint, EIS().prepare(model, *constants, key, hint).sites)
 
     def promising(self, guide: Window, task: str, last: bool) -> Any:
         if last:

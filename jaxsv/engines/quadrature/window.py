@@ -16,8 +16,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsv.engines.gaussian import joint_covariances, means
-from jaxsv.engines.mode import Signal, approximate
+from jaxsv.engines.gaussian import Sites, condition, joint_covariances, means
+from jaxsv.engines.mode import Signal, expand, prior_signal
 from jaxsv.engines.quadrature.chain import Chain, Forward
 from jaxsv.engines.quadrature.ladder import DENSITY_SPACING
 from jaxsv.engines.quadrature.links import Constant, Link, Pairwise, Shifted, offsets
@@ -35,7 +35,7 @@ RIVAL_REACH = 3.0  # in multiples of that shock's move
 
 
 class Window(NamedTuple):
-    """Where the Laplace approximation puts the state, and how fine a grid it asks for."""
+    """Where a Gaussian approximation puts the state, and how fine a grid it asks for."""
 
     hint: Signal
     centres: Float[Array, " T+1"]  # of h
@@ -46,11 +46,17 @@ class Window(NamedTuple):
 
 
 @program
-def survey(model: GaussianStateModel, params: Params, data: Data, mode: Signal) -> Window:
-    """Place the window, given the mode."""
+def survey(
+    model: GaussianStateModel, params: Params, data: Data, mode: Signal, sites: Sites | None
+) -> Window:
+    """Place the window, given the mode, or given sites where that is no guide."""
     params, data = jax.lax.stop_gradient((params, data.extended()))
     days = days_of(model, params, data)
-    posterior = approximate(model, params, days, jnp.pad(mode, ((0, 1), (0, 0))))
+    if sites is None:
+        sites = expand(model, params, days, _one_more(mode))
+    else:
+        sites = jax.tree.map(_one_more, sites)
+    posterior = condition(model.dynamics(params), prior_signal(model, params, days), sites)
     dynamics, counts = posterior.dynamics, jnp.arange(len(data.y)) <= data.length
     days, loading = _rows(dynamics, days)
     variance = loading**2 * jnp.max(jnp.where(counts, joint_covariances(posterior)[:, 0, 0], 0))
@@ -66,6 +72,10 @@ def survey(model: GaussianStateModel, params: Params, data: Data, mode: Signal) 
         span = jnp.where(strain > STRAINED, rival, 0)
     centres = dynamics.level + days.shift + loading * path.joint[:, 0]
     return Window(mode, centres, jnp.sqrt(variance), span, coarsest, jnp.ones_like(span))
+
+
+def _one_more(rows: Array) -> Array:
+    return jnp.pad(rows, [(0, 1)] + [(0, 0)] * (rows.ndim - 1))
 
 
 def _rows(dynamics: Dynamics, days: Day) -> tuple[Day, Array]:

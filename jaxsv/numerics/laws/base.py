@@ -30,6 +30,11 @@ class ErrorLaw(Density):
         """Whether -e has the same law as e."""
         return False
 
+    @property
+    def cusped(self) -> bool:
+        """Whether the log-density's curvature is unbounded somewhere."""
+        return False
+
     def draw_noise(self, params: Params, key: PRNGKeyArray, shape: tuple[int, ...]) -> Any:
         """Random numbers, besides z, for `from_normal` and `to_normal`. None if z alone fixes e."""
         return None

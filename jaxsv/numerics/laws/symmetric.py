@@ -101,6 +101,10 @@ class GED(ErrorLaw):
     def symmetric(self) -> bool:
         return True
 
+    @property
+    def cusped(self) -> bool:
+        return True
+
     def log_density(self, params: Params, e: Scalar) -> Scalar:
         nu = params["nu"]
         log_gamma = gammaln(1 / nu)
