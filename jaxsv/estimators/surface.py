@@ -61,12 +61,14 @@ def _maximise(
 ) -> Estimate:
     space, starts = set_up(engine, model, data, fixed, given)
     p, (search_key, last_key) = starts.shape[1], _halves(key)
+    insist = max(len(given), 1)
     hessian: Any = np.full((p, p), np.nan, starts.dtype)
     if pilot := engine.pilot(model):
-        first, _ = best_of(pilot, space, data, key, starts, PILOT_TOLERANCE)
+        first, _ = best_of(pilot, space, data, key, starts, PILOT_TOLERANCE, insist)
         starts, hessian = _from_pilot(space, first, starts)
     measure = partial(_measure, engine, space, data)
-    found = _best_of(lambda *args: _unbiased(measure(*args)), space, starts, hessian, search_key)
+    objective: Objective = lambda *args: _unbiased(measure(*args))  # noqa: E731
+    found = _best_of(objective, space, starts, hessian, search_key, insist)
     points, every = host(found.x)[None].repeat(REPEATS, axis=0), np.ones(REPEATS, bool)
     best, error = _minimum(found, measure(points, every, last_key))
     estimate = conclude(engine, space, data, key, best, error, covariance)
@@ -77,17 +79,20 @@ _maximise_traced = jax.jit(_maximise, static_argnames="covariance")
 
 
 def _best_of(
-    objective: Objective, space: Space, starts: Array, hessian: Array, key: Array
+    objective: Objective, space: Space, starts: Array, hessian: Array, key: Array, insist: int
 ) -> Found:
-    """Search from the first start, and from the others unless it leads to a firm maximum."""
-    starts = host(starts)
+    """Search from each start in turn, until one leads to a firm maximum that is the best so far.
+
+    The first `insist` starts are tried in any case, and all of them for a multimodal model.
+    """
+    starts, least = host(starts), len(starts) if space.model.multimodal else insist
 
     def body(state: tuple[Found, Any, Any]) -> tuple[Found, Any, Any]:
         best, i, _ = state
         x, own_key = _pick(starts, key, i)
         found = minimize(objective, x, hessian, space.free, own_key)
         best, enough = _compare(found, best, i)
-        return best, i + 1, (i + 1 < len(starts)) & ~host(enough)
+        return best, i + 1, (i + 1 < len(starts)) & ~(host(enough) & (i + 1 >= least))
 
     no: Any = np.False_
     nothing = Found(starts[0], hessian[0, 0], hessian, no, no, no)
@@ -150,10 +155,10 @@ def _from_pilot(space: Space, pilot: Minimum, starts: Array) -> tuple[Array, Arr
 
 @program
 def _compare(found: Found, best: Found, i: Array) -> tuple[Found, Array]:
-    """The better of the two, with convergence first, and whether to try no more starts."""
+    """The better of the two, with convergence first, and whether it is new and firm."""
     higher = (found.value < best.value) | jnp.isnan(best.value)
     wins = (i == 0) | jnp.where(found.settled == best.settled, higher, found.settled)
-    return select(wins, found, best), (i == 0) & found.settled & found.firm
+    return select(wins, found, best), wins & found.settled & found.firm
 
 
 @program
