@@ -29,9 +29,9 @@ from jaxsv.numerics.special import log_normal
 MODEL = MODELS["leverage"]
 PARAMS = params_for(MODEL)
 GRID = np.linspace(-6, 7, 200)
-FEW = {"method": "particle", "particles": 200}
-SOME = {"method": "particle", "particles": 4000}
-MANY = {"method": "particle", "particles": 10_000}
+FEW = {"method": "particle", "proposal": "bootstrap", "particles": 200}
+SOME = {"method": "particle", "proposal": "bootstrap", "particles": 4000}
+MANY = {"method": "particle", "proposal": "bootstrap", "particles": 10_000}
 
 
 @pytest.fixture(autouse=True)
@@ -120,7 +120,7 @@ def hamilton(y, low, high, stay):
 @pytest.mark.parametrize("proposal", ["bootstrap", "auxiliary", "accept_reject", "guided"])
 def test_the_likelihood_is_unbiased_and_knows_its_error(proposal):
     y = awkward()[:55]
-    values, errors = repeated(300, MODEL, PARAMS, y, proposal=proposal, **FEW)
+    values, errors = repeated(300, MODEL, PARAMS, y, **FEW | {"proposal": proposal})
     assert_unbiased(values, exact().logliks[:55].sum())
     assert np.sqrt(np.mean(errors**2)) == pytest.approx(values.std(), rel=0.25)
     assert proposal != "guided" or values.std() < 0.05
@@ -144,7 +144,7 @@ def test_a_collapse_of_the_weights_is_nan():
 
 
 def test_the_filter_matches_the_exact_one_and_never_looks_ahead():
-    run = functools.partial(functional.filter, MODEL, PARAMS, proposal="auxiliary", **MANY)
+    run = functools.partial(functional.filter, MODEL, PARAMS, **MANY | {"proposal": "auxiliary"})
     y = awkward()
     result = run(y)
     assert distance(result.predicted, exact().band("predicted", 0.95)) < 0.02

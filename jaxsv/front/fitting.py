@@ -133,6 +133,8 @@ def _findings(
     error = float(estimate.loglik_error)
     if estimate.status == Status.LARGE_GRADIENT:
         return ["not converged: the search stopped at a large gradient; try another start="]
+    if estimate.status == Status.INACCURATE and engine.simulated:
+        return ["not converged: the likelihood is too noisy to show its peak; draw more paths"]
     if estimate.status != Status.CONVERGED:
         return [f"not converged: {explain_failure(engine, model, 'likelihood', error)}"]
     notes = []

@@ -6,7 +6,7 @@ from jaxsv.front.weights import Weights
 from jaxsv.models.markov import Model
 
 NOISY = 0.25  # an importance sampler's standard error above this rests on a dozen draws or fewer
-NOISY_FILTER = 1.5
+NOISY_FILTER = 1.0  # from here on a particle filter understates its own error
 HEAVY_TAIL = 0.7
 
 
@@ -23,7 +23,7 @@ def noise_warnings(engine: Engine, error: float, weights: Weights | None) -> lis
     if not engine.simulated:
         return []
     if weights is None:
-        noisy = f"the simulated likelihood has a standard error of {error:.1f}; raise particles="
+        noisy = f"the simulated likelihood has a standard error of {error:.1f} or more; raise particles="
         return [noisy] if error > NOISY_FILTER else []
     # The shape is free of scale: it means nothing while all the weights are nearly equal.
     uneven = weights.ess < weights.draws / 2

@@ -22,7 +22,7 @@ class Weights:
         draws: the number of paths.
         ess: their effective number, (sum w)^2 / sum w^2.
         pareto_k: the shape of the tail. Above 0.7 an average converges too slowly to be of use.
-        finite_variance_pvalue: of Koopman, Shephard and Creal's (2009) likelihood-ratio test. A
+        finite_variance_pvalue: of Koopman, Shephard and Creal's likelihood-ratio test. A
             small one says that the variance is infinite, and the standard error meaningless.
     """
 

@@ -11,7 +11,6 @@ from jaxtyping import PRNGKeyArray
 from jaxsv.engines.base import Engine, Filtered, Likelihood, Smoothed
 from jaxsv.engines.eis import EIS
 from jaxsv.engines.gaussian import Sites
-from jaxsv.engines.laplace import Laplace
 from jaxsv.engines.particle import states
 from jaxsv.engines.particle.cloud import normalise
 from jaxsv.engines.particle.continuity import is_continuous, without_derivative
@@ -53,12 +52,8 @@ class MarkovEngine(Engine):
     def pilot(self, model: Any) -> Engine | None:
         from jaxsv.engines import registry  # which imports this module
 
-        if isinstance(model, GaussianStateModel):
-            return Laplace()
-        if "quadrature" not in registry.methods(model):
-            return None
-        exact = registry.choose_engine(model, "quadrature", {})
-        return exact.pilot(model) or exact
+        best = registry.choose_engine(model, "auto", {})
+        return best.pilot(model) if best.differentiable else None
 
     def prepare(self, model: Any, params: Params, data: Data, key: PRNGKeyArray, hint: Any) -> Any:
         return Guide(key)
@@ -72,6 +67,7 @@ class Particle(MarkovEngine):
         proposal: "bootstrap" or "auxiliary" for any model. "accept_reject" needs a Gaussian state
             and a log-density that is concave in h. "guided" needs a Gaussian state, and draws from
             the EIS density; as that has seen every return, `filter` uses the bootstrap instead.
+            "auto" is "guided" for a regular Gaussian state, and otherwise "bootstrap".
         threshold: resample when the effective sample size is below this share of the particles.
         lag: the days over which the smoother, and the estimate of the error, follow a particle's
             descendants: at least this many, and at most twice as many.
@@ -86,22 +82,27 @@ class Particle(MarkovEngine):
     )
 
     particles: int = 2000
-    proposal: str = "bootstrap"
+    proposal: str = "auto"
     threshold: float = 0.5
     lag: int = BLOCK
 
     def __post_init__(self) -> None:
         check_count("particles", self.particles, 10, 1_000_000)
-        check_choice("proposal", self.proposal, NAMES)
+        check_choice("proposal", self.proposal, ("auto", *NAMES))
         check_count("lag", self.lag, 5, 1000)
         if not (isinstance(self.threshold, numbers.Real) and 0 < float(self.threshold) <= 1):
             raise InputError(f"threshold must be above 0 and at most 1, not {self.threshold!r}")
 
+    def _chosen(self, model: Any) -> str:
+        if self.proposal != "auto":
+            return self.proposal
+        return "guided" if isinstance(model, GaussianStateModel) and model.regular else "bootstrap"
+
     def describe(self, model: Any) -> str:
-        return f"{NAMES[self.proposal]} {self.description}"
+        return f"{NAMES[self._chosen(model)]} {self.description}"
 
     def refusal(self, model: Any) -> str | None:
-        if self.proposal in ("bootstrap", "auxiliary"):
+        if self.proposal in ("auto", "bootstrap", "auxiliary"):
             return None
         if not isinstance(model, GaussianStateModel):
             reason = "a Gaussian state"
@@ -116,7 +117,7 @@ class Particle(MarkovEngine):
         return f"proposal {self.proposal!r} needs {reason} ('bootstrap' and 'auxiliary' do not)"
 
     def prepare(self, model: Any, params: Params, data: Data, key: PRNGKeyArray, hint: Any) -> Any:
-        if self.proposal != "guided":
+        if self._chosen(model) != "guided":
             return Guide(key)
         if is_traced((params, data)):
             params, data = stop_gradient((params, data))
