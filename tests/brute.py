@@ -66,7 +66,9 @@ def sv(model, p, y, x_mean=None, x_vol=None):
     premium = p.get("premium", 0) * np.exp(h if model.in_mean == "variance" else h / 2)
     chance, jump, spread = (p.get(name, 0) for name in ("jump_prob", "jump_mean", "jump_sd"))
     mean = np.exp(h / 2) * scale * (eta @ rho)
-    u = residuals(p, y, x_mean, (premium + mean).mean(1) + chance * jump)[:, None] - premium
+    same_day = (model.leverage == "same_day") * np.exp(h.mean(1) / 2) * np.sum(rho * p["sigma"]) / 2
+    expected = np.median(premium, axis=1) + chance * jump + same_day
+    u = residuals(p, y, x_mean, expected)[:, None] - premium
     variance = np.exp(h) * scale**2 * (1 - rho @ rho) + p.get("noise", 0) ** 2
     density = (1 - chance) * stats.norm.pdf(u, mean, np.sqrt(variance))
     if chance:

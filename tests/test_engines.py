@@ -90,6 +90,26 @@ def test_approximate_volatility_is_close_and_says_what_it_is(method):
         assert "approximation" in got.attrs["method"]
 
 
+@pytest.mark.parametrize("changes", [{"rho": -0.95, "sigma": 0.15}, {"phi": 0.99999, "sigma": 0.2}])
+def test_the_moment_filter_resolves_a_crash_and_a_diffuse_start(changes, x64):
+    """On the first day the predicted law is normal, so the update has no error but its grid's."""
+    params, y = params_for(LEVERAGE, **changes), np.array([-25.0])
+    got = functional.filter(LEVERAGE, params, y, method="laplace")
+    want = dense.Filter(params, y, np.linspace(-10, 50, 1201))
+    assert got.logliks[0] == pytest.approx(want.loglik, abs=0.01)
+    centre = np.log(got.filtered.lower * got.filtered.upper)[0]
+    assert centre == pytest.approx(want.filtered[0] @ want.h, abs=0.05)
+
+
+def test_a_collapsed_particle_filter_is_named():
+    y = awkward()
+    y[100] = -300.0
+    with pytest.warns(jaxsv.FitWarning, match="all the weight, first at row 100"):
+        jaxsv.volatility(
+            BASIC, params_for(BASIC), y, "filtered", method="particle", proposal="bootstrap"
+        )
+
+
 def dense_laplace(params, y):
     """Laplace's formula in h[0..n], with a generic optimiser and a numerical Hessian."""
     mu, phi, sigma, rho = (params.get(name, 0) for name in ("mu", "phi", "sigma", "rho"))

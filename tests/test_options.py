@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from scipy import linalg, stats
 
+import dense
 import jaxsv
 from cases import sp500
 from jaxsv import SV, SwitchingSV, functional
@@ -105,7 +106,7 @@ def test_the_stationary_start_is_exact_under_constant_volatility(x64):
     want = stats.multivariate_normal.logpdf(
         y - 0.1 / (1 - ar.sum()), cov=linalg.toeplitz(covariances)
     )
-    got = functional.loglik(SV(ar=2, ar_start="stationary"), params, y)
+    got = functional.loglik(SV(ar=2, ar_start="stationary"), params, [np.nan, *y])
     assert got == pytest.approx(want, abs=1e-6)
 
 
@@ -166,3 +167,19 @@ def test_same_day_leverage_ties_a_return_to_its_own_shock():
     assert e.std() == pytest.approx(1, abs=0.012)
     assert np.corrcoef(e[1:], shock)[0, 1] == pytest.approx(-0.6, abs=0.012)
     assert np.corrcoef(e[:-1], shock)[0, 1] == pytest.approx(0, abs=0.018)
+
+
+@pytest.mark.parametrize("method", ["quadrature", "eis"])
+def test_a_regime_that_is_left_for_good_never_occurs(method, x64):
+    """The returns favour a start in it by hundreds of log points."""
+    y = np.random.default_rng(0).normal(size=200) * np.repeat([4, 1], 100)
+    want = dense.Filter({"mu": 0.0, "phi": 0.5, "sigma": 0.3}, y, np.linspace(-4, 6, 101)).loglik
+    for rate in (0.003, 0.02, 0.05):
+        params = {
+            "mu": [0, 2.8],
+            "phi": 0.5,
+            "sigma": 0.3,
+            "transition": [[1, 0], [rate, 1 - rate]],
+        }
+        value, error, _ = functional.likelihood(SwitchingSV(mean="zero"), params, y, method=method)
+        assert value == pytest.approx(want, abs=1e-3 + 4 * float(error))

@@ -26,7 +26,7 @@ from jaxsv.numerics.control import select
 from jaxsv.numerics.errors import check_choice, check_count
 from jaxsv.numerics.laws import Params
 from jaxsv.numerics.programs import program
-from jaxsv.numerics.small import cholesky, invert_lower, mul
+from jaxsv.numerics.small import cholesky, invert_lower, mul, positive_part
 
 # Added to the variance of the regressors, so that a degenerate signal still spans a regression.
 JITTER = 1e-4
@@ -114,6 +114,8 @@ def _early_rounds(
         sites, design = select(proper, (proposed, design), state[2:])
         reach = jnp.where(proper, jnp.minimum(2 * reach, 1), reach / 3)
         target = _regressions(model, params, days, design)
+        if not model.regular:  # negative precisions can leave the next design nearly singular
+            target = target._replace(precision=jax.vmap(positive_part)(target.precision))
         return (
             jax.vmap(partial(_damp, reach))(sites, target, design.root),
             reach,

@@ -1,18 +1,19 @@
 """An approximate filter that keeps the state normal, by matching its first two moments each day.
 
-The update integrates the day's density over the signal on a fixed grid in the predicted law, so it
-needs no derivatives and no log-concavity. It is deterministic and uses no later return.
+The update integrates the day's density over the signal on a grid in the predicted law, and again on
+a closer one if that does not resolve it. So it needs no derivatives and no log-concavity. It is
+deterministic and uses no later return.
 """
 
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
 from jax.scipy.special import logsumexp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from jaxsv.engines.base import Band, Engine, Filtered, Likelihood, NoGuide
 from jaxsv.engines.mode import no_mode, prior_signal
@@ -20,29 +21,57 @@ from jaxsv.models.data import Data
 from jaxsv.models.gaussian_state import GaussianStateModel
 from jaxsv.models.markov import days_of
 from jaxsv.numerics.laws import Params
-from jaxsv.numerics.small import cholesky, invert_lower, mul
-
-# The half-width and number of nodes, for h and for the shock. They reach far: a crash lands there.
-FINE, COARSE = ((10, 61), (7, 25)), ((7, 19), (5, 9))
+from jaxsv.numerics.small import cholesky, diagonal, invert_lower, mul
+from jaxsv.numerics.special import log_normal
 
 
-def _grid(sizes: Any) -> tuple[Float[np.ndarray, "k n"], Float[np.ndarray, " n"]]:
-    """Nodes and log weights for a standard normal."""
-    axes = [np.linspace(-reach, reach, count) for reach, count in sizes]
-    nodes = np.stack([axis.ravel() for axis in np.meshgrid(*axes)])
-    log_weights = -0.5 * (nodes**2).sum(0)
-    return nodes, log_weights - np.logaddexp.reduce(log_weights)
+class Rule(NamedTuple):
+    """The half-width and number of nodes, for h and for the shock, and the most grids in a day."""
+
+    axes: tuple[tuple[int, int], ...]
+    passes: int
 
 
-@partial(jax.jit, static_argnames="sizes")
+FINE = Rule(((10, 61), (7, 25)), 8)
+COARSE = Rule(((7, 19), (5, 9)), 1)  # one pass is smooth, and has a derivative
+
+
+def _update(log_density: Any, k: int, rule: Rule, dtype: Any) -> tuple[Array, Array, Array]:
+    """The log of E density(x) for a standard normal x, and the mean and covariance given it."""
+    axes = [np.linspace(-reach, reach, count, dtype=dtype) for reach, count in rule.axes[:k]]
+    nodes: Any = np.stack([axis.ravel() for axis in np.meshgrid(*axes)])
+    cells = np.array([axis[1] - axis[0] for axis in axes])
+
+    def integrate(centre: Array, root: Array) -> tuple[Any, ...]:
+        x = centre[:, None] + mul(root, nodes)
+        joint = log_normal(x).sum(0) + log_density(x)
+        total = logsumexp(joint)
+        weights = jnp.exp(joint - total)
+        shift = nodes @ weights
+        spread = (nodes * weights) @ nodes.T - shift[:, None] * shift
+        loglik = total + jnp.log(diagonal(root) * cells).sum()
+        resolved = (diagonal(cholesky(spread)) > 0.8 * cells).all() & (jnp.abs(shift) < 3).all()
+        closer = 1.2 * mul(root, cholesky(spread + np.diag(cells**2 / 4)))
+        return loglik, centre + mul(root, shift), mul(root, spread, root.T), closer, resolved
+
+    found = integrate(jnp.zeros(k, dtype), jnp.eye(k, dtype=dtype))
+    if rule.passes > 1:
+        found, _ = jax.lax.while_loop(
+            lambda state: ~state[0][4] & (state[1] < rule.passes),
+            lambda state: (integrate(state[0][1], state[0][3]), state[1] + 1),
+            (found, 1),
+        )
+    return found[0], found[1], found[2]
+
+
+@partial(jax.jit, static_argnames="rule")
 def moment_filter(
-    model: GaussianStateModel, params: Params, data: Data, level: Any, sizes: Any = FINE
+    model: GaussianStateModel, params: Params, data: Data, level: Any, rule: Rule = FINE
 ) -> Filtered:
     """Run the filter. Its error is unknown, and reported as zero."""
     days, dynamics = days_of(model, params, data), model.dynamics(params)
     F, L, dtype = dynamics.step_matrix, dynamics.signal_matrix, data.y.dtype
     (m, r), k = dynamics.impact.shape, len(L)
-    nodes, log_weights = (jnp.asarray(part, dtype) for part in _grid(sizes[:k]))
     identity = jnp.eye(k, dtype=dtype)
 
     def step(state: tuple[Array, Array], inputs: Any) -> tuple[Any, Any]:
@@ -51,12 +80,11 @@ def moment_filter(
         covariance = block_diag(state[1], jnp.eye(r, dtype=dtype))
         centre, spread = prior + mul(L, mean), mul(L, covariance, L.T)
         root = cholesky(spread + 10 * jnp.finfo(dtype).eps * (1 + jnp.trace(spread)) * identity)
-        signals = centre[:, None] + mul(root, nodes)
-        joint = log_weights + jax.vmap(partial(model.log_signal, params, day))(*signals)
-        loglik = logsumexp(joint)
-        weights = jnp.exp(joint - loglik)
-        shift = nodes @ weights
-        shrink = (nodes * weights) @ nodes.T - shift[:, None] * shift - identity
+        density = jax.vmap(partial(model.log_signal, params, day))
+        loglik, shift, left = _update(
+            lambda x: density(*(centre[:, None] + mul(root, x))), k, rule, dtype
+        )
+        shrink = left - identity
         gain = mul(covariance, L.T, invert_lower(root).T)
         mean, covariance = mean + mul(gain, shift), covariance + mul(gain, shrink, gain.T)
         after = prior[0] + mul(L, mean)[0], mul(L, covariance, L.T)[0, 0]

@@ -30,7 +30,8 @@ from jaxsv.models.scalar_state import ScalarStateModel, pick
 from jaxsv.numerics.laws import Params
 from jaxsv.numerics.programs import program
 
-TINY = 1e-30  # stands for a probability of zero
+TINY = 1e-30  # keeps a regression defined in a regime that no path visits
+NEVER = -1e9  # the log of a probability of zero, which no series can outweigh
 
 
 class Kernels(NamedTuple):
@@ -82,7 +83,9 @@ class _Chain(NamedTuple):
 
     def _step(self, probabilities: Array, law: Any) -> Step:
         mean, deviation = jax.vmap(law)(jnp.arange(self.model.regime_count, dtype=jnp.int32))
-        return Step(jnp.log(jnp.maximum(probabilities, TINY)), mean, deviation**2)
+        possible = probabilities > 0
+        logs = jnp.where(possible, jnp.log(jnp.where(possible, probabilities, 1)), NEVER)
+        return Step(logs, mean, deviation**2)
 
     def first(self, n: int) -> Step:
         model, params, _ = self
@@ -147,7 +150,9 @@ def _simulate(
         kernel, day, shock, uniform = inputs
         step = state[0].times(kernel)
         log_chances = jax.lax.stop_gradient(jax.nn.log_softmax(step.log_weight, axis=0))
-        regime = pick(jnp.exp(log_chances), jnp.append(uniform, 1 - uniform).astype(dtype))
+        regime = pick(
+            jnp.exp(log_chances), jnp.append(uniform, (1 - 2.0**-23) - uniform).astype(dtype)
+        )
         x = step.mean + jnp.sqrt(step.variance) * jnp.append(shock, -shock)
         centre, value, slope, precision = (part[:, None] for part in kernel)
         log_kernel = value + (x - centre) * (slope - precision * (x - centre) / 2)
@@ -242,5 +247,7 @@ class RegimeEIS(Regressing):
         _, mean, variance = _moments(Points(*(part.reshape(len(part), -1) for part in points)))
         regimes = points.weight.sum(2) if model.regime_count > 1 else None
         return Smoothed(
-            Band.lognormal(mean + chain.days.shift, variance, level), 0 * mean.sum(), regimes
+            Band.lognormal(mean + chain.days.shift, variance, level),
+            self.evaluate(model, params, data, guide).error,
+            regimes,
         )

@@ -106,4 +106,7 @@ def _invert(information: Any, inside: Array) -> tuple[Array, Array]:
     values, vectors = jnp.linalg.eigh(jnp.where(both, information, jnp.diag(~inside)))
     firm = values > FLAT
     inverse = (vectors * jnp.where(firm, 1 / values, 0)) @ vectors.T
-    return jnp.where(both, inverse, 0), inside & (vectors**2 @ ~firm > 0.01)
+    share = vectors**2 @ ~firm  # over FLAT, it is the least variance that was left out
+    return jnp.where(both, inverse, 0), inside & (
+        share > jnp.minimum(0.01, FLAT * jnp.diag(inverse))
+    )

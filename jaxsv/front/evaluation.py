@@ -13,7 +13,13 @@ from jaxsv.arguments import Values, data_of
 from jaxsv.engines.base import Engine
 from jaxsv.engines.registry import choose_engine
 from jaxsv.front.inputs import level_of, params_of
-from jaxsv.front.problems import FitWarning, NumericalError, explain_failure, noise_warnings
+from jaxsv.front.problems import (
+    FitWarning,
+    NumericalError,
+    collapse_warnings,
+    explain_failure,
+    noise_warnings,
+)
 from jaxsv.front.runtime import front_door
 from jaxsv.front.sample import Sample, regressors_of, sample_of
 from jaxsv.front.weights import Weights, weights_of
@@ -175,6 +181,8 @@ def _states(
     table = pd.DataFrame(rows).iloc[: len(sample.returns)].set_axis(sample.returns.index)
     if not np.isfinite(table.to_numpy()).all():
         raise NumericalError(explain_failure(engine, model, what, float(result.error)))
+    for message in collapse_warnings(engine, result.error, getattr(result, kind), table.index):
+        warnings.warn(message, FitWarning, stacklevel=3)
     method = engine.smoother_description if kind == "smoothed" else engine.filter_description
     table.attrs.update(kind=kind, method=method)
     return table

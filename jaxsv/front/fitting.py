@@ -72,7 +72,7 @@ def fit(
         several = start if isinstance(start, list | tuple) else [{} if start is None else start]
         starts = [params_of(domains, one, "start") for one in several]
         free = [name for name in domains if name not in held]
-        concerns = screen(sample.returns) if free else []
+        concerns = screen(sample.returns, "const" in free) if free else []
         check_rank(sample, free)
         settings: Any = {"method": method, "key": key, "covariance": covariance, **options}
         estimate = jax.device_get(functional.fit(model, data, fixed=held, start=starts, **settings))

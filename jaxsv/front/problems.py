@@ -1,13 +1,19 @@
 """What the front door raises and warns about, besides bad input, and the words for it."""
 
-from jaxsv.engines.base import Engine
+import numpy as np
+import pandas as pd
+
+from jaxsv.engines.base import Band, Engine
 from jaxsv.engines.registry import methods
+from jaxsv.front.inputs import label
 from jaxsv.front.weights import Weights
 from jaxsv.models.markov import Model
 
 NOISY = 0.25  # an importance sampler's standard error above this rests on a dozen draws or fewer
 NOISY_FILTER = 1.0  # from here on a particle filter understates its own error
 HEAVY_TAIL = 0.7
+COLLAPSED = 0.9  # the standard error that one path with all the weight gives is about 1
+THIN = 0.05  # of the usual width of a band
 
 
 class NumericalError(ArithmeticError):
@@ -23,7 +29,7 @@ def noise_warnings(engine: Engine, error: float, weights: Weights | None) -> lis
     if not engine.simulated:
         return []
     if weights is None:
-        noisy = f"the simulated likelihood has a standard error of {error:.1f} or more; raise particles="
+        noisy = f"the likelihood has a standard error of {error:.1f} or more; raise particles="
         return [noisy] if error > NOISY_FILTER else []
     # The shape is free of scale: it means nothing while all the weights are nearly equal.
     uneven = weights.ess < weights.draws / 2
@@ -35,6 +41,18 @@ def noise_warnings(engine: Engine, error: float, weights: Weights | None) -> lis
         f" {error:.2f} may be far too small, and its value too low; raise draws=, or use another"
         " method"
     ]
+
+
+def collapse_warnings(engine: Engine, error: float, band: Band, index: pd.Index) -> list[str]:
+    """What to tell the user about simulated states that rest on a few paths."""
+    if not engine.simulated:
+        return []
+    widths = np.log(band.upper / band.lower)[1 : len(index)]  # the first may be known exactly
+    thin = np.flatnonzero(widths < THIN * np.median(widths)) if len(widths) else widths
+    if not (thin.size or error > COLLAPSED):
+        return []
+    place = f", first at row {label(index, thin[0] + 1)}" if thin.size else ""
+    return [f"a few paths carry all the weight{place}: draw more, or use another method"]
 
 
 def explain_failure(engine: Engine, model: Model, what: str, error: float) -> str:

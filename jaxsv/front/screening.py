@@ -41,7 +41,7 @@ def check_rank(sample: Sample, free: list[str]) -> None:
             )
 
 
-def screen(returns: pd.Series) -> list[str]:
+def screen(returns: pd.Series, free_mean: bool) -> list[str]:
     """Refuse a series that cannot be fitted, and return the concerns about one that can."""
     observed = returns.dropna()
     values = observed.to_numpy()
@@ -52,11 +52,16 @@ def screen(returns: pd.Series) -> list[str]:
         concerns.append(
             "the series looks like prices, not returns: pass 100 * diff(log(prices)) instead"
         )
-    zero = values == 0
+    distinct, counts = np.unique(values, return_counts=True)
+    # A mean that is free to move makes any repeated value a zero, as after demeaning.
+    stuck = (
+        distinct[counts.argmax()] if free_mean and counts.max() > max(5, np.sum(values == 0)) else 0
+    )
+    zero = values == stuck
     edges = np.flatnonzero(np.diff(zero, prepend=False, append=False)).reshape(-1, 2)
     start, end = edges[np.argmax(edges[:, 1] - edges[:, 0])] if zero.any() else (0, 0)
     if zero.mean() > ZEROS_WARNED or end - start >= RUN_WARNED:
-        cause = f"{zero.mean():.1%} of the returns are exactly zero"
+        cause = f"{zero.mean():.1%} of the returns are exactly {f'{stuck:g}' if stuck else 'zero'}"
         if end - start >= RUN_WARNED:
             cause += f", {end - start} of them in a row from {label(observed.index, start)}"
         cause += f", as under a peg or thin trading; zeros make the likelihood unbounded: {ADVICE}"

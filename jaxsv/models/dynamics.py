@@ -85,12 +85,6 @@ class Dynamics(NamedTuple):
         """Whether a[0] is zero whatever the parameters: `first_root` is then a NumPy zero."""
         return isinstance(self.first_root, np.ndarray) and not self.first_root.any()
 
-    @property
-    def first_variance(self) -> Scalar:
-        """The variance of h[0]."""
-        variance = jnp.sum(mul(self.first_root.T, self.loading) ** 2)
-        return variance if self.lead is None else variance + jnp.sum(self.lead**2)
-
 
 def _vector(rho: Array | None) -> Array | None:
     return None if rho is None else jnp.atleast_1d(rho)

@@ -48,7 +48,7 @@ class Model(Spec):
         return MeanEquation()
 
     def expected_return(self, params: Params, shift: Scalar) -> Scalar:
-        """The unconditional mean of `day.y`, which goes into the prediction of a missing lag."""
+        """The mean of `day.y` on a typical day, which goes into the prediction of a missing lag."""
         return jnp.zeros_like(shift)
 
     @property

@@ -82,7 +82,7 @@ class MeanEquation(Spec):
         return {"const": jnp.nanmean(data.y) * self.constant, "ar": np.zeros(self.lags)}
 
     def schedule(self, params: Params, data: Data, expected: Series) -> Schedule:
-        """The equation on each day, given the unconditional mean of u."""
+        """The equation on each day, given the typical mean of u."""
         zero = jnp.zeros_like(data.y)
         drift = zero + params["const"] if self.constant else zero
         if data.x_mean is not None:
@@ -93,7 +93,7 @@ class MeanEquation(Spec):
         level = (drift + expected) / (1 - ar.sum())
         weights, inflation = zero[:, None] + ar, zero
         if self.stationary_start:
-            order = np.minimum(np.arange(len(zero)), self.lags)
+            order = jnp.clip(jnp.arange(len(zero)) - jnp.argmax(data.observed), 0, self.lags)
             weights, variances = (part[order] for part in predictors(ar))
             drift, inflation = level * (1 - weights.sum(1)) - expected, jnp.log(variances)
         return Schedule(drift, weights, inflation, expected, jnp.full(self.lags, level[0]))

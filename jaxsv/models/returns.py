@@ -57,16 +57,15 @@ class ReturnLaw(Spec):
         jumps = {"jump_prob": 0.01, "jump_mean": 0.0, "jump_sd": 3 * scale}
         return self.errors.start | {"premium": 0.0, "noise": 0.3 * scale} | jumps
 
-    def mean(self, params: Params, h: Scalar, variance: Any = 0.0) -> Scalar:
-        """E[u], for a normal log-variance with the mean `h`."""
-        premium = self._premium(params, h, variance)
+    def mean(self, params: Params, h: Scalar) -> Scalar:
+        """E[u | h]."""
+        premium = self._premium(params, h)
         return premium + params["jump_prob"] * params["jump_mean"] if self.jumps else premium
 
-    def _premium(self, params: Params, h: Scalar, variance: Any = 0.0) -> Scalar:
+    def _premium(self, params: Params, h: Scalar) -> Scalar:
         if not self.in_mean:
             return jnp.zeros_like(h)
-        power = IN_MEAN[self.in_mean]
-        return params["premium"] * jnp.exp(power * h + power**2 * variance / 2)
+        return params["premium"] * jnp.exp(IN_MEAN[self.in_mean] * h)
 
     def _error(self, params: Params, h: Scalar, u: Scalar) -> Scalar:
         return (u - self._premium(params, h) if self.in_mean else u) * jnp.exp(-h / 2)

@@ -1,13 +1,16 @@
 """The scalar-state protocol: one number that takes normal steps, and perhaps a regime."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsv.models.data import Day
 from jaxsv.models.markov import LogVarianceModel
+from jaxsv.numerics.joint_domains import recurrent
 from jaxsv.numerics.laws import Params, Scalar
 
 
@@ -38,7 +41,8 @@ class ScalarStateModel(LogVarianceModel):
 
     def first_regimes(self, params: Params) -> Float[Array, " K"]:
         """The probabilities of s[0]."""
-        return steady_state(self.transition(params))
+        transition = self.transition(params)
+        return steady_state(transition) if len(transition) > 1 else transition[0]
 
     def draw_noise(self, params: Params, key: PRNGKeyArray, shape: tuple[int, ...]) -> Any:
         keys, dtype = jax.random.split(key, 4), _dtype(params)
@@ -76,15 +80,19 @@ def _dtype(params: Params) -> Any:
 
 
 def pick(probabilities: Float[Array, " K"], uniform: Scalar) -> Int[Array, ""]:
-    """The category in which a uniform number falls."""
-    chosen = jnp.zeros_like(uniform, jnp.int32)
-    for k in range(len(probabilities) - 1):
-        uniform -= probabilities[k]
-        chosen += uniform >= 0
-    return chosen
+    """The category in which a number from [0, 1) falls. It is never one of probability zero."""
+    *ends, total = itertools.accumulate(probabilities)
+    return sum((uniform * total >= end for end in ends), jnp.zeros_like(uniform, jnp.int32))
 
 
 def steady_state(transition: Float[Array, "K K"]) -> Float[Array, " K"]:
-    """The probabilities that a transition matrix leaves unchanged."""
-    unit = jnp.eye(len(transition), dtype=transition.dtype)
-    return jnp.maximum(jnp.linalg.solve((unit - transition + 1).T, unit.sum(0)), 0)
+    """The probabilities that a transition matrix leaves unchanged, by the matrix-tree theorem.
+
+    A regime that is left for good gets exactly zero: a long series could outweigh a rounding error.
+    """
+    moves = transition * ~np.eye(len(transition), dtype=bool)
+    rates = jnp.diag(moves.sum(1)) - moves
+    others = (np.delete(np.arange(len(moves)), k) for k in range(len(moves)))
+    trees = jnp.stack([jnp.linalg.det(rates[np.ix_(at, at)]) for at in others])
+    trees = jnp.where(recurrent(transition), jnp.maximum(trees, 0), 0)
+    return trees / trees.sum()

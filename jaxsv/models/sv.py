@@ -123,12 +123,12 @@ class SV(Family, GaussianStateModel):
 
     def expected_return(self, params: Params, shift: Scalar) -> Scalar:
         dynamics = self.dynamics(params)
-        h, variance = dynamics.level + shift, dynamics.first_variance
-        mean = self.return_law.mean(params, h, variance)
+        h = dynamics.level + shift  # the median: the mean of exp(h) explodes as phi nears 1
+        mean = self.return_law.mean(params, h)
         if dynamics.lead is None or dynamics.leverage is None:
             return mean
-        # E[exp(h / 2) e] when the two are correlated: exact for normal errors.
-        return mean + jnp.exp(h / 2 + variance / 8) * (dynamics.lead @ dynamics.leverage) / 2
+        # E[exp(h / 2) e] when the two are correlated, to first order.
+        return mean + jnp.exp(h / 2) * (dynamics.lead @ dynamics.leverage) / 2
 
     def log_coupling(self, params: Params, h: Scalar, w: Scalar, day: Day) -> Scalar:
         return self.return_law.log_tilt(params, h, day.y, w, 1 - jnp.sum(params["rho"] ** 2))

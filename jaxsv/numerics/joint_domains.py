@@ -93,6 +93,14 @@ class IncreasingLogVariances(Domain):
         return jnp.append(value.mean() - 2 * jnp.log(scale), gaps)
 
 
+def recurrent(transition: Any) -> Any:
+    """Which regimes all the others lead to. It works on NumPy and JAX arrays alike."""
+    reach = (transition > 0) | np.eye(len(transition), dtype=bool)
+    for _ in range(len(transition).bit_length()):
+        reach = (reach[:, :, None] & reach).any(1)
+    return reach.all(0)
+
+
 class Transitions(Domain):
     """The transition matrix of a Markov chain: the log odds of each move against staying."""
 
@@ -109,11 +117,8 @@ class Transitions(Domain):
         return math.log(1e-6), math.log(1e3)
 
     def contains(self, value: Any) -> Any:
-        reach = (value > 0) | np.eye(len(value), dtype=bool)
-        for _ in range(len(value).bit_length()):
-            reach = (reach[:, :, None] & reach).any(1)
         # The slack lets a finite difference step in one entry alone.
-        return (value >= 0).all() & (abs(value.sum(1) - 1) < 2e-5).all() & reach.all(0).any()
+        return (value >= 0).all() & (abs(value.sum(1) - 1) < 2e-5).all() & recurrent(value).any()
 
     @property
     def _moves(self) -> tuple[np.ndarray, ...]:
