@@ -1,3 +1,4 @@
+import io
 import json
 import os
 import subprocess
@@ -63,6 +64,28 @@ def test_simulate_writes_what_fit_can_read(tmp_path, capsys):
     assert capsys.readouterr().out == path.read_text()
 
 
+def test_vectors_and_matrices_reach_the_model(capsys):
+    values = ["mu=-1,1", "phi=0.5", "sigma=0.3", "transition=0.9,0.1/0.3,0.7"]
+    assert (
+        main(["simulate", "50", "--regimes=2", "--mean=zero", *(f"--param={v}" for v in values)])
+        == 0
+    )
+    params = {"mu": [-1, 1], "phi": 0.5, "sigma": 0.3, "transition": [[0.9, 0.1], [0.3, 0.7]]}
+    want = pd.DataFrame(vars(jaxsv.simulate(jaxsv.SwitchingSV(mean="zero"), params, 50)))
+    pd.testing.assert_frame_equal(
+        pd.read_csv(io.StringIO(capsys.readouterr().out)), want, check_dtype=False
+    )
+
+
+def test_a_quasi_likelihood_is_labelled_and_has_no_criteria(prices, tmp_path, capsys):
+    assert main(["fit", prices, "--method=qml", "--option=variance=free", "--json=fit.json"]) == 0
+    printed, found = capsys.readouterr().out, json.loads((tmp_path / "fit.json").read_text())
+    assert "Log quasi-likelihood" in printed
+    assert "AIC" not in printed
+    assert (found["quasi"], found["aic"], found["cov_type"]) == (True, None, "sandwich")
+    assert found["params"]["error_variance"] > 0
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -73,6 +96,10 @@ def test_simulate_writes_what_fit_can_read(tmp_path, capsys):
         (["fit", "prices.csv", "--volatility", "prices.csv"], "also the input"),
         (["fit", "prices.csv", "--json", "absent/fit.json"], "no such folder"),
         (["fit", "prices.csv", "--plot", "vol.txt"], "plot format"),
+        (["fit", "prices.csv", "--regimes", "2", "--jumps"], "--jumps does not combine"),
+        (["fit", "prices.csv", "--order=2", "--method=quadrature"], "use one of 'eis', 'mcl'"),
+        (["fit", "prices.csv", "--method=qml", "--option", "offset=-1"], "offset must be"),
+        (["fit", "prices.csv", "--option", "key=1"], "unknown option"),
         (["simulate", "10"], "no value for 'const'"),
         (["forecast"], "invalid choice"),
     ],
