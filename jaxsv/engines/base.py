@@ -4,7 +4,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model, parameters_of
@@ -58,6 +58,13 @@ class Smoothed(NamedTuple):
     smoothed: Band
     error: Float[Array, ""]
     smoothed_regimes: Float[Array, "T K"] | None = None
+
+
+class States(NamedTuple):
+    """One draw of the whole path. Rows of padding hold anything."""
+
+    h: Float[Array, " T"]  # the log-variance, with what the regressors add
+    regime: Int[Array, " T"] | None = None
 
 
 class NoGuide(NamedTuple):

@@ -1,0 +1,73 @@
+"""Simulation-based calibration of a kernel (Talts and others, 2018).
+
+Draw parameters from the prior and returns from the model, and run a chain on those returns. If the
+chain draws from the posterior, the true value is as likely to hold any rank among its draws.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import stats
+
+from jaxsv.engines.simulation import simulate
+from jaxsv.estimators.mcmc.target import target_of
+from jaxsv.models.data import Data
+
+
+def prior_target(model, priors, days):
+    """A target without returns, and with one row of padding. Every prior must be given."""
+    assert set(priors) == set(model.parameters), "a default prior may depend on the data"
+    return target_of(model, Data(jnp.full(days + 1, jnp.nan), jnp.int32(days)), priors, {})
+
+
+def ranks(sampler, tuning, target, replications, *, burn, thin, kept=9, missing=(3,), seed=0):
+    """The rank of the truth among `kept` draws: a row for each replication, from 0 to `kept`.
+
+    The columns are the coordinates, and then, if the chain holds a path, three features of it.
+    """
+    days = int(target.data.length)
+    absent = np.isin(np.arange(days + 1), [*missing, days])
+
+    def features(position, h):
+        if h is None:
+            return position
+        return jnp.append(position, jnp.stack([h[0], h[days - 1], jnp.diff(h[:days]).std()]))
+
+    def replicate(key):
+        keys = jax.random.split(key, 4)
+        truth = target.draw_prior(keys[0])
+        path = simulate(target.model, target.params(truth), target.data, keys[1])
+        data = target.data._replace(y=jnp.where(absent, jnp.nan, path.returns))
+        posterior = target._replace(data=data)
+        kernel = sampler.kernel(posterior, tuning)
+
+        def step(state, key):
+            state, info = kernel.step(key, state)
+            draw = sampler.read(posterior, state, info)
+            return state, (draw.position, draw.states and draw.states.h)
+
+        # From another draw of the prior: a chain that never left the truth must not pass.
+        first, rest = jax.random.split(keys[2])
+        state = kernel.init(target.draw_prior(first), rest)
+        _, rows = jax.lax.scan(step, state, jax.random.split(keys[3], burn + thin * kept))
+        positions, paths = jax.tree.map(lambda x: x[burn + thin - 1 :: thin], rows)
+        draws = jax.vmap(features)(positions, paths)
+        true = features(truth, None if paths is None else 2 * jnp.log(path.volatility))
+        return jnp.where(jnp.isfinite(draws).all(0), (draws < true).sum(0), -1)
+
+    keys = jax.random.split(jax.random.key(seed), replications)
+    found = np.asarray(jax.jit(lambda keys: jax.lax.map(replicate, keys))(keys))
+    assert (found >= 0).all(), "a chain produced NaN"
+    return found
+
+
+def p_value(ranks, kept=9):
+    """Of uniform ranks: Bonferroni over each column's mean, spread and whole histogram."""
+    levels, tests = np.arange(kept + 1) - kept / 2, []
+    for column in ranks.T:
+        counts = np.bincount(column, minlength=kept + 1)
+        tests.append(stats.chisquare(counts).pvalue)
+        for score in (levels, levels**2):
+            z = counts @ (score - score.mean()) / (score.std() * len(column) ** 0.5)
+            tests.append(2 * stats.norm.sf(abs(z)))
+    return min(1.0, len(tests) * min(tests))

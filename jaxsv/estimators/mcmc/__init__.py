@@ -1,0 +1,1 @@
+"""Markov chain Monte Carlo: a posterior (`target`), and the samplers that explore it."""

@@ -1,0 +1,89 @@
+"""Where the samplers start: the posterior's modes under a cheap, approximate likelihood."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxsv.engines.base import Engine
+from jaxsv.engines.registry import choose_engine
+from jaxsv.estimators.mcmc.target import Position, Target
+from jaxsv.estimators.space import scales_of
+from jaxsv.numerics.optimize import Point, minimize, unstarted
+from jaxsv.numerics.programs import heavy, program
+
+TOLERANCE = 0.02
+FLATTEST = 0.1  # the least curvature that a mode is given
+
+params_at = program(Target.params)
+
+
+class Mode(NamedTuple):
+    """A rough Gaussian approximation of the posterior, or of one of its humps."""
+
+    position: Float[np.ndarray, " p"]
+    covariance: Float[np.ndarray, "p p"]
+    log_mass: float  # up to a constant; minus infinity for a mere start
+
+
+def find_modes(target: Target, key: PRNGKeyArray) -> list[Mode]:
+    """The mode reached from each of the model's starts, the heaviest first. They may coincide.
+
+    A model without a smooth likelihood gets its starts themselves, with a unit covariance.
+    """
+    starts = np.asarray(_starts(target))
+    pilot = choose_engine(target.model, "auto", {}).pilot(target.model)
+    modes: list[Mode] = []
+    for start in starts if pilot else ():
+        if mode := _climb(pilot, target, key, start):  # type: ignore[arg-type]
+            modes.append(mode)
+    unit = np.eye(target.size, dtype=starts.dtype)
+    modes = modes or [Mode(start, unit, -np.inf) for start in starts]
+    return sorted(modes, key=lambda mode: -mode.log_mass)
+
+
+@program
+def _starts(target: Target) -> Float[Array, "n p"]:
+    """A value outside its prior's support gives way to the middle of that support."""
+    dtype, scales = target.data.y.dtype, scales_of(target.layout, target.data)
+    middle = {
+        name: domain.constrain(jnp.zeros(domain.size, dtype), scales[name])
+        for name, domain in target.layout.items
+    }
+    rows = [
+        target.position({name: jnp.asarray((middle | given)[name], dtype) for name in middle})
+        for given in target.model.starts(target.data)
+    ]
+    return jnp.nan_to_num(jnp.stack(rows), posinf=0, neginf=0).astype(dtype)
+
+
+def _climb(pilot: Engine, target: Target, key: PRNGKeyArray, start: Any) -> Mode | None:
+    hint = pilot.no_hint(target.model, params_at(target, start), target.data)
+    objective, free = partial(_objective, pilot, target, key), np.ones(len(start), bool)
+    found, _ = minimize(objective, unstarted(start), hint, free, TOLERANCE)  # type: ignore[arg-type]
+    position, value, hessian = map(np.asarray, (*found.point[:2], found.hessian))
+    if not (np.isfinite(value) and np.isfinite(hessian).all()):
+        return None
+    values, vectors = np.linalg.eigh(hessian)
+    values = np.maximum(np.abs(values), FLATTEST)
+    return Mode(position, vectors / values @ vectors.T, float(-value - np.log(values).sum() / 2))
+
+
+def _objective(
+    pilot: Engine, target: Target, key: PRNGKeyArray, x: Position, hint: Any, adjacent: bool
+) -> tuple[Point, Any]:
+    guide = pilot.prepare(target.model, params_at(target, x), target.data, key, hint)
+    return _measure(pilot, target, x, guide), guide.hint
+
+
+@program
+@heavy
+def _measure(pilot: Engine, target: Target, x: Position, guide: Any) -> Point:
+    def loss(x: Position) -> Array:
+        value = pilot.evaluate(target.model, target.params(x), target.data, guide).value
+        return -value - target.log_prior(x)
+
+    return Point(x, *jax.value_and_grad(loss)(x), jnp.bool_(True))
