@@ -9,6 +9,7 @@ from jaxsv.models.data import Data, Day
 from jaxsv.models.markov import LogVarianceModel
 from jaxsv.models.mean import MeanEquation
 from jaxsv.models.returns import ReturnLaw
+from jaxsv.numerics.distributions import Distribution
 from jaxsv.numerics.domains import Domain
 from jaxsv.numerics.errors import InputError, check_choice, check_count
 from jaxsv.numerics.laws import LAWS, ErrorLaw, Params, Scalar
@@ -63,6 +64,16 @@ class Family(LogVarianceModel):
     @property
     def parameters(self) -> dict[str, Domain]:
         return self.mean_equation.parameters | self.state_parameters | self.return_law.parameters
+
+    @property
+    def state_priors(self) -> dict[str, Distribution]:
+        """The default priors of the log-variance's parameters."""
+        return {}
+
+    @property
+    def default_priors(self) -> dict[str, Distribution]:
+        mean, returns = self.mean_equation, self.return_law
+        return mean.default_priors | self.state_priors | returns.default_priors
 
     def starts(self, data: Data) -> list[dict[str, Any]]:
         """The level and spread of h come from two absolute moments."""

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsv.models.data import Data, Day
 from jaxsv.models.mean import MeanEquation, Schedule
+from jaxsv.numerics.distributions import Distribution
 from jaxsv.numerics.domains import Domain, Real
 from jaxsv.numerics.errors import InputError
 from jaxsv.numerics.laws import Params, Scalar
@@ -36,6 +37,11 @@ class Model(Spec):
         A parameter that a start leaves out begins in the middle of its range.
         """
         return [{}]
+
+    @property
+    def default_priors(self) -> dict[str, Distribution]:
+        """Priors for returns with a standard deviation of 1, where a domain's own will not do."""
+        return {}
 
     @property
     def multimodal(self) -> bool:

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsv.models.data import Data
 from jaxsv.numerics.autoregression import predictors
+from jaxsv.numerics.distributions import Distribution, correlation
 from jaxsv.numerics.domains import Domain, Real
 from jaxsv.numerics.joint_domains import Stationary
 from jaxsv.numerics.laws import Params
@@ -76,6 +77,11 @@ class MeanEquation(Spec):
         """The ranges of `const` and `ar`."""
         domains: dict[str, Domain] = {"const": Real(units=1)} if self.constant else {}
         return domains | ({"ar": Stationary(shape=(self.lags,))} if self.lags else {})
+
+    @property
+    def default_priors(self) -> dict[str, Distribution]:
+        """That of the partial autocorrelations behind `ar`."""
+        return {"ar": correlation(2, 2)} if self.lags else {}
 
     def start(self, data: Data) -> dict[str, Any]:
         """Where a fit starts them."""

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
+from jaxsv.numerics.distributions import Distribution, beta, halfnorm, lognorm, norm
 from jaxsv.numerics.domains import Domain, Interval, Positive, Real
 from jaxsv.numerics.laws import ErrorLaw, Params, Scalar
 from jaxsv.numerics.laws.blur import Blur, Chance, Sharp
@@ -51,6 +52,20 @@ class ReturnLaw(Spec):
             domains["jump_mean"] = Real(units=1)
             domains["jump_sd"] = Positive(search=(0.05, 100.0), units=1)
         return domains
+
+    @property
+    def default_priors(self) -> dict[str, Distribution]:
+        """For returns with a standard deviation of 1. Jumps are rare, and large."""
+        priors = dict(self.errors.default_priors)
+        if self.in_mean:
+            priors["premium"] = norm()
+        if self.noise:
+            priors["noise"] = halfnorm()
+        if self.jumps:
+            priors["jump_prob"] = beta(2, 50)
+            priors["jump_mean"] = norm(scale=3)
+            priors["jump_sd"] = lognorm(0.75, scale=3)
+        return priors
 
     def start(self, scale: Scalar) -> dict[str, Any]:
         """Where a fit starts them, for returns of this typical size."""

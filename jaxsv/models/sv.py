@@ -10,6 +10,7 @@ from jaxsv.models.dynamics import Dynamics
 from jaxsv.models.family import Family
 from jaxsv.models.gaussian_state import GaussianStateModel
 from jaxsv.models.returns import IN_MEAN, ReturnLaw
+from jaxsv.numerics.distributions import Distribution, correlation, halfnorm, norm
 from jaxsv.numerics.domains import Domain, Interval, LogVariance, Positive
 from jaxsv.numerics.errors import InputError, check_choice, check_count
 from jaxsv.numerics.joint_domains import Ball, Decreasing, Stationary
@@ -86,6 +87,16 @@ class SV(Family, GaussianStateModel):
         if self.leverage:
             domains["rho"] = (Ball if each else Interval)(shape=each, margin=0.01)
         return domains
+
+    @property
+    def state_priors(self) -> dict[str, Distribution]:
+        """With several factors, the density of `rho` is proportional to (1 - rho @ rho)^3."""
+        priors = {"mu": norm(scale=100), "phi": correlation(5, 1.5), "sigma": halfnorm()}
+        if later := [2] * (self.order - 1):
+            priors["phi"] = correlation([5, *later], [1.5, *later])
+        shape = 4 + np.arange(self.factors)[::-1].squeeze() / 2
+        priors["rho"] = correlation(shape, shape)
+        return {name: law for name, law in priors.items() if name in self.state_parameters}
 
     def state_starts(self, level: Scalar, variance: Scalar) -> list[dict[str, Any]]:
         """Several degrees of persistence, each with the same variance of h."""

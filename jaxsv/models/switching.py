@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 from jaxsv.models.data import Day
 from jaxsv.models.family import Family
 from jaxsv.models.scalar_state import ScalarStateModel
+from jaxsv.numerics.distributions import Distribution, correlation, halfnorm, norm
 from jaxsv.numerics.domains import Domain, Interval, Positive
 from jaxsv.numerics.errors import InputError, check_count
 from jaxsv.numerics.joint_domains import IncreasingLogVariances, Transitions
@@ -53,6 +54,11 @@ class SwitchingSV(Family, ScalarStateModel):
             "sigma": Positive(search=(0.02, 10.0)),  # a grid needs a node for every sigma of width
             "transition": Transitions(shape=(self.regimes, self.regimes)),
         }
+
+    @property
+    def state_priors(self) -> dict[str, Distribution]:
+        """That of `mu` is for its average."""
+        return {"mu": norm(scale=100), "phi": correlation(5, 1.5), "sigma": halfnorm()}
 
     def state_starts(self, level: Scalar, variance: Scalar) -> list[dict[str, Any]]:
         """Long regimes under quick volatility, the reverse, and a rare violent regime."""

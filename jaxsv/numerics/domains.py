@@ -31,6 +31,11 @@ class Domain(Spec):
         return "finite"
 
     @property
+    def bounds(self) -> tuple[float, float]:
+        """The ends of each element's range, or of each partial correlation's."""
+        return -math.inf, math.inf
+
+    @property
     def box(self) -> tuple[float, float] | None:
         """The bounds of a search, in each unconstrained coordinate."""
         return None
@@ -87,6 +92,10 @@ class Positive(Domain):
         return f"greater than {self.floor:g}"
 
     @property
+    def bounds(self) -> tuple[float, float]:
+        return self.floor, math.inf
+
+    @property
     def box(self) -> tuple[float, float]:
         return math.log(self.search[0] - self.floor), math.log(self.search[1] - self.floor)
 
@@ -110,6 +119,10 @@ class Interval(Domain):
     @property
     def requirement(self) -> str:
         return f"strictly between {self.low:g} and {self.high:g}"
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return self.low, self.high
 
     @property
     def box(self) -> tuple[float, float]:

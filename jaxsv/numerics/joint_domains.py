@@ -113,6 +113,10 @@ class Transitions(Domain):
         return "probabilities whose rows sum to 1, with some regime that all the others lead to"
 
     @property
+    def bounds(self) -> tuple[float, float]:
+        return 0.0, 1.0
+
+    @property
     def box(self) -> tuple[float, float]:
         return math.log(1e-6), math.log(1e3)
 

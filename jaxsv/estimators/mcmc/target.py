@@ -1,13 +1,12 @@
 """What a sampler explores: a model, a series, and priors over one flat vector of coordinates."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxsv.estimators.mcmc.priors import Prior, priors_of
+from jaxsv.estimators.mcmc.priors import Prior, Priors, priors_of
 from jaxsv.estimators.space import Layout
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model, parameters_of
@@ -51,7 +50,7 @@ class Target(NamedTuple):
         return jnp.concatenate([self.priors[name].draw(key) for name, key in pairs])
 
 
-def target_of(model: Model, data: Data, priors: Mapping[str, Any], fixed: Params) -> Target:
+def target_of(model: Model, data: Data, priors: Priors, fixed: Params) -> Target:
     """The posterior of the parameters that are not `fixed`."""
     free = {name: kind for name, kind in parameters_of(model, data).items() if name not in fixed}
     layout = Layout(items=tuple(free.items()))

@@ -4,6 +4,7 @@ from typing import Any
 
 from jaxtyping import PRNGKeyArray
 
+from jaxsv.numerics.distributions import Distribution
 from jaxsv.numerics.laws.blur import Blur, Nodes
 from jaxsv.numerics.laws.convolution import error_rule
 from jaxsv.numerics.laws.density import Density, Params, Scalar
@@ -23,6 +24,11 @@ class ErrorLaw(Density):
     @property
     def start(self) -> dict[str, float]:
         """Where a fit starts the parameters."""
+        return {}
+
+    @property
+    def default_priors(self) -> dict[str, Distribution]:
+        """The parameters' priors, where a domain's own will not do."""
         return {}
 
     @property

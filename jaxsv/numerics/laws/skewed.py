@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
+from jaxsv.numerics.distributions import Distribution, correlation, gamma, norm
 from jaxsv.numerics.domains import Domain, Interval, Positive
 from jaxsv.numerics.laws.base import ErrorLaw
 from jaxsv.numerics.laws.density import Params, Scalar
@@ -48,6 +49,10 @@ class SkewNormal(ErrorLaw):
     def start(self) -> dict[str, float]:
         return {"skew": -0.8}
 
+    @property
+    def default_priors(self) -> dict[str, Distribution]:
+        return {"skew": norm(scale=2)}
+
     def _moments(self, skew: Scalar) -> tuple[Scalar, Scalar]:
         """The mean and deviation of x."""
         mean = math.sqrt(2 / math.pi) * skew * jax.lax.rsqrt(1 + skew**2)
@@ -76,6 +81,10 @@ class SkewT(ErrorLaw):
     @property
     def start(self) -> dict[str, float]:
         return {"nu": 10.0, "skew": 0.0}
+
+    @property
+    def default_priors(self) -> dict[str, Distribution]:
+        return {"nu": gamma(1, loc=2, scale=10), "skew": correlation(4, 4)}
 
     def _constants(self, params: Params) -> tuple[Scalar, Scalar, Scalar]:
         """Hansen's a, b and log c."""

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import PRNGKeyArray
 
+from jaxsv.numerics.distributions import Distribution, gamma, lognorm
 from jaxsv.numerics.domains import Domain, Positive
 from jaxsv.numerics.laws.base import ErrorLaw
 from jaxsv.numerics.laws.blur import Blur, Scaled, ScaleMixture
@@ -46,6 +47,10 @@ class StudentT(ErrorLaw):
     @property
     def start(self) -> dict[str, float]:
         return {"nu": 10.0}
+
+    @property
+    def default_priors(self) -> dict[str, Distribution]:
+        return {"nu": gamma(1, loc=2, scale=10)}
 
     @property
     def symmetric(self) -> bool:
@@ -96,6 +101,10 @@ class GED(ErrorLaw):
     @property
     def start(self) -> dict[str, float]:
         return {"nu": 1.7}
+
+    @property
+    def default_priors(self) -> dict[str, Distribution]:
+        return {"nu": lognorm(0.4, scale=2)}
 
     @property
     def symmetric(self) -> bool:
