@@ -48,9 +48,7 @@ def find_peer():
 
 def ours(y, count, key):
     options = {"particles": count, "proposal": "bootstrap", "threshold": 0.5}
-    return jaxsv.loglik(
-        MODEL, PARAMS, y, method="particle", proposal="bootstrap", key=key, **options
-    )
+    return jaxsv.loglik(MODEL, PARAMS, y, method="particle", key=key, **options)
 
 
 def eis(y, count, key):

@@ -12,6 +12,8 @@ from jaxsv.numerics.domains import Domain
 from jaxsv.numerics.laws import Params
 from jaxsv.numerics.spec import Spec
 
+PATHS = 16  # drawn at once: they share one pass of a filter
+
 
 class Likelihood(NamedTuple):
     """A log-likelihood, NaN on failure, and the engine's estimate of its own numerical error.
@@ -65,6 +67,13 @@ class States(NamedTuple):
 
     h: Float[Array, " T"]  # the log-variance, with what the regressors add
     regime: Int[Array, " T"] | None = None
+
+
+class Drawn(NamedTuple):
+    """`PATHS` draws of the path given all the returns, stacked."""
+
+    states: States
+    error: Float[Array, ""]
 
 
 class NoGuide(NamedTuple):
@@ -152,6 +161,18 @@ class Engine(Spec):
         """The smoothed volatility, with bands of probability `level`."""
         raise NotImplementedError
 
+    def draw(self, model: Any, params: Params, data: Data, guide: Any, key: PRNGKeyArray) -> Drawn:
+        """Paths given all the returns.
+
+        A simulated method picks them among those behind `evaluate`, by their weights. They are
+        then exact draws if the guide's key was kept in proportion to the likelihood's estimate.
+        """
+        raise NotImplementedError
+
+    def nearby(self, model: Any, params: Params, data: Data, guide: Any) -> "list[Nearby]":
+        """Faster ways to evaluate parameters near those of a guide, the cheapest first."""
+        return []
+
     # An engine that can trade time for accuracy overrides the rest.
 
     def refinements(self, traced: bool) -> tuple["Engine", ...]:
@@ -170,3 +191,11 @@ class Engine(Spec):
     def allowed_error(self) -> float:
         """The largest error at which a result is returned."""
         return float("inf")
+
+
+class Nearby(NamedTuple):
+    """An engine whose `evaluate` takes one guide for many parameters, and says where it cannot."""
+
+    engine: Engine
+    guide: Any
+    lanes: int  # how many evaluations are best made side by side

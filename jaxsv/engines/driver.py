@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxsv.engines.base import Band, Engine, Filtered, Likelihood, Smoothed
+from jaxsv.engines.base import PATHS, Band, Drawn, Engine, Filtered, Likelihood, Smoothed, States
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model, in_range
 from jaxsv.numerics.control import host, is_traced, staged, when
@@ -95,6 +95,30 @@ def smoothed(
     nan: Any = np.full(len(data.y), np.nan, data.y.dtype)
     blank = Smoothed(Band(nan, nan, nan), nan[0], _no_regimes(model, nan))
     return _states("smooth", blank, engine, model, params, data, key, level)
+
+
+@staged
+def drawn(engine: Engine, model: Model, params: Params, data: Data, key: PRNGKeyArray) -> States:
+    """`PATHS` paths given all the returns. `key` is that of the likelihood they belong to."""
+    guide = engine.prepare(model, params, data, key, engine.no_hint(model, params, data))
+    nan: Any = np.full((PATHS, len(data.y)), np.nan, data.y.dtype)
+    regime: Any = np.zeros(nan.shape, np.int32) if model.regime_count > 1 else None
+
+    def attempt(version: Engine, _: Drawn) -> Drawn:
+        return _draw(version, model, params, data, guide, key)
+
+    def unsettled(result: Drawn) -> Any:
+        return ~accurate(engine, result.error, data)
+
+    blank = Drawn(States(nan, regime), nan[0, 0])
+    result = refine(engine, guide, "evaluate", attempt, unsettled, blank)
+    return when(unsettled(result), lambda _: blank.states, result.states)
+
+
+@program
+@heavy
+def _draw(engine: Engine, model: Model, params: Params, data: Data, guide: Any, key: Array) -> Any:
+    return engine.draw(model, params, data, guide, jax.random.fold_in(key, 2**31 - 2))
 
 
 def _no_regimes(model: Model, nan: np.ndarray) -> Any:

@@ -15,6 +15,7 @@ are independent,
 and the variance of this grows only linearly.
 """
 
+import dataclasses
 import math
 from functools import partial
 from typing import Any, ClassVar
@@ -25,7 +26,7 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxsv.engines.base import Engine, Likelihood
+from jaxsv.engines.base import PATHS, Drawn, Engine, Likelihood, States
 from jaxsv.engines.gaussian import Posterior, Sites, deviations, means, recentre
 from jaxsv.engines.laplace import ModeEngine
 from jaxsv.models.data import Data
@@ -144,6 +145,23 @@ class GaussianSampler(Sampler, ModeEngine):
 
         result = self.average(weigh, jax.random.fold_in(guide.key, 0))
         return result._replace(value=posterior.log_normaliser + result.value)
+
+    def draw(self, model: Any, params: Params, data: Data, guide: Any, key: Array) -> Drawn:
+        whole = dataclasses.replace(self, stretch=None).evaluate(model, params, data, guide)
+        posterior, (count, pairs) = self.density(model, params, data, guide)[1], self._blocks
+        chosen = jax.random.categorical(key, whole.log_weights, shape=(PATHS,))  # type: ignore[arg-type]
+        mirror, block, column = jnp.unravel_index(chosen, (2, count, pairs))
+
+        def redraw(spread: Array, inputs: Any) -> tuple[Array, None]:
+            index, key = inputs
+            return jnp.where(
+                block == index, draw(posterior, key, pairs)[0][:, column], spread
+            ), None
+
+        mean, keys = means(posterior).signal[:, :1], jax.random.fold_in(guide.key, 0)
+        blocks = jnp.arange(count), jax.random.split(keys, count)
+        spread, _ = jax.lax.scan(redraw, jnp.zeros((len(mean), PATHS), mean.dtype), blocks)
+        return Drawn(States((mean + jnp.where(mirror, -spread, spread)).T), whole.error)
 
 
 def normals(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:

@@ -10,6 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
+from jaxsv.numerics.tails import excesses, finite_variance, tail_shape
+
 FEWEST_PATHS = 25  # for five in the tail
 EVEN = 1e-6  # weights that differ by less than this have no tail to speak of
 
@@ -43,34 +45,8 @@ def weights_of(log_weights: Float[np.ndarray, " paths"] | None) -> Weights | Non
     if log_weights is None or not np.isfinite(np.max(log_weights)):
         return None
     w = np.sort(np.exp(log_weights - np.max(log_weights)))
-    ess, count = float(w.sum() ** 2 / (w @ w)), int(min(len(w) / 5, 3 * math.sqrt(len(w))))
+    ess = float(w.sum() ** 2 / (w @ w))
     if len(w) < FEWEST_PATHS or 1 - w[0] < EVEN:
         return Weights(len(w), ess, math.nan, math.nan)
-    excess = np.maximum(w[-count:] - w[-count - 1], 1e-100)
-    return Weights(len(w), ess, _shape(excess), _finite_variance(excess))
-
-
-def _profile(rates: np.ndarray, excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The best shape, and its log-likelihood, for each ratio of shape to scale."""
-    shapes = np.log1p(rates[:, None] * excess).mean(1)
-    return shapes, len(excess) * (np.log(rates / shapes) - shapes - 1)
-
-
-def _shape(excess: np.ndarray) -> float:
-    """Zhang and Stephens's estimate, shrunk towards 1/2 as Vehtari and others advise."""
-    n, m = len(excess), 30 + math.isqrt(len(excess))
-    steps = np.sqrt(m / (np.arange(m) + 0.5)) - 1
-    rates = steps / (3 * excess[int(n / 4 + 0.5) - 1]) - 1 / excess[-1]
-    logliks = _profile(rates, excess)[1]
-    rate = np.average(rates, weights=np.exp(logliks - logliks.max()))
-    return float((n * np.log1p(rate * excess).mean() + 5) / (n + 10))
-
-
-def _finite_variance(excess: np.ndarray) -> float:
-    """The p-value of k = 1/2 against k > 1/2. The statistic is 0 or chi-squared, equally often."""
-    rates = np.geomspace(0.01, 1e4, 1000) / np.median(excess)
-    shapes, free = _profile(rates, excess)
-    bound = len(excess) * (np.log(2 * rates) - 3 * shapes)
-    if shapes[free.argmax()] <= 0.5:
-        return 1.0
-    return 0.5 * math.erfc(math.sqrt(max(free.max() - bound.max(), 0)))
+    excess = excesses(w)
+    return Weights(len(w), ess, tail_shape(excess), finite_variance(excess))

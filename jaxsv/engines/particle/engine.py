@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import PRNGKeyArray
 
-from jaxsv.engines.base import Engine, Filtered, Likelihood, Smoothed
+from jaxsv.engines.base import Drawn, Engine, Filtered, Likelihood, Smoothed
 from jaxsv.engines.eis import EIS
 from jaxsv.engines.gaussian import Sites
 from jaxsv.engines.particle import states
@@ -146,6 +146,12 @@ class Particle(MarkovEngine):
             return states.fixed_lag(proposal, guide.key, self.threshold, self.lag, level)
 
         return _rough(run, params, data)
+
+    def draw(
+        self, model: Any, params: Params, data: Data, guide: Guide, key: PRNGKeyArray
+    ) -> Drawn:
+        proposal = self._proposal(model, params, data, guide.sites)
+        return states.lineages(proposal, guide.key, self.threshold, self.lag, key)
 
     def _proposal(self, model: Any, params: Params, data: Data, sites: Sites | None) -> Bootstrap:
         if sites is not None:

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxsv.engines.base import Band, Filtered, Smoothed
-from jaxsv.engines.particle.cloud import Weights, band, inherited, normalise, shares
+from jaxsv.engines.base import PATHS, Band, Drawn, Filtered, Smoothed, States
+from jaxsv.engines.particle.cloud import Weights, band, inherited, normalise, shares, take
 from jaxsv.engines.particle.proposals import Bootstrap, Reading
 from jaxsv.engines.particle.sweep import Moment, Observer, Outcome, sweep
 
@@ -69,6 +69,15 @@ class _WholePaths(_Reporter):
         return self.summarise(self.proposal.read(moment.particles, moment.step), self.weights)
 
 
+class _Genealogy(Observer):
+    def __init__(self, proposal: Bootstrap) -> None:
+        self.proposal = proposal
+
+    def day(self, moment: Moment) -> Any:
+        h, regime = self.proposal.read(moment.particles, moment.step)
+        return Reading(h.astype(jnp.float32), regime), moment.ancestors
+
+
 def filtered(
     proposal: Bootstrap, key: PRNGKeyArray, threshold: float, lag: int, level: Any
 ) -> Filtered:
@@ -99,6 +108,23 @@ def whole_paths(proposal: Bootstrap, key: PRNGKeyArray, lag: int, level: Any) ->
     outcome = sweep(proposal, key, 0, lag, _WholePaths(proposal, level, weights))
     bands, regimes = _rows(outcome, 0, len(outcome.logliks))
     return Smoothed(bands, outcome.error, regimes)
+
+
+def lineages(
+    proposal: Bootstrap, key: PRNGKeyArray, threshold: float, lag: int, choice: PRNGKeyArray
+) -> Drawn:
+    """The ancestral lines of particles that are picked by their final weights."""
+    outcome = sweep(proposal, key, threshold, lag, _Genealogy(proposal))
+
+    def back(chosen: Array, record: Any) -> tuple[Array, Reading]:
+        chosen = record[1][chosen]
+        return chosen, take(record[0], chosen)
+
+    last = jax.random.categorical(choice, outcome.log_weights, shape=(PATHS,)).astype(jnp.int32)
+    records = _rows(outcome, 0, len(outcome.logliks))
+    h, regime = jax.lax.scan(back, last, records, reverse=True)[1]
+    regime = regime if regime is None else regime.T.astype(jnp.int32)
+    return Drawn(States(h.T.astype(proposal.dtype), regime), outcome.error)
 
 
 def _rows(outcome: Outcome, start: int, count: int) -> Any:

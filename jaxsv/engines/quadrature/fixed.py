@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxsv.engines.base import Engine, Filtered, Likelihood, NoGuide, Smoothed
+from jaxsv.engines.base import Drawn, Engine, Filtered, Likelihood, Nearby, NoGuide, Smoothed
+from jaxsv.engines.quadrature.ancestry import lattice_states
 from jaxsv.engines.quadrature.bands import band
 from jaxsv.engines.quadrature.ladder import DENSITY_SPACING, FINENESS, Ladder, spill
 from jaxsv.engines.quadrature.lattice import (
@@ -86,10 +87,14 @@ def survey(model: ScalarStateModel, params: Params, data: Data, hint: Range) -> 
     ends = jax.lax.while_loop(
         lambda state: ~state[1] & (state[2] < MAX_SURVEYS), look, (start, False, 0)
     )[0]
-    lattice = rough_lattice(model, params, data, ends)
-    move = jnp.minimum(jax.vmap(lattice.steps)(lattice.days)[1].min(), deviations.min())
-    coarsest = jax.lax.rsqrt(1 / move**2 + 1 / DENSITY_SPACING**2).astype(ends.dtype)
+    coarsest = _coarsest(rough_lattice(model, params, data, ends))
     return Survey(ends, _hull(ends, prior), coarsest, jnp.ones_like(coarsest))
+
+
+def _coarsest(lattice: Lattice) -> Float[Array, ""]:
+    _, first = jax.vmap(lambda s: lattice.model.first_law(lattice.params, s))(lattice.regimes)
+    move = jnp.minimum(jax.vmap(lattice.steps)(lattice.days)[1].min(), first.min())
+    return jax.lax.rsqrt(1 / move**2 + 1 / DENSITY_SPACING**2).astype(lattice.x.dtype)
 
 
 class FixedQuadrature(Ladder):
@@ -141,6 +146,28 @@ class FixedQuadrature(Ladder):
         error = before[1] + after[1] + jnp.abs(kept - 1).sum()
         logliks = jnp.where(data.observed, sweep.logliks, 0)
         return Filtered(before[0], after[0], logliks, error, before[2], after[2])
+
+    def draw(self, model: Any, params: Params, data: Data, guide: Survey, key: Array) -> Drawn:
+        lattice, (offset, rest) = (
+            self._lattice(model, params, data, guide, "evaluate"),
+            jax.random.split(key),
+        )
+        move = jax.random.uniform(offset, (), lattice.x.dtype, -0.5, 0.5)
+        lattice = lattice._replace(x=lattice.x + move * (lattice.x[1] - lattice.x[0]))
+        return Drawn(lattice_states(lattice, forward(lattice), rest), log_total(lattice)[1])
+
+    def nearby(self, model: Any, params: Params, data: Data, guide: Survey) -> list[Nearby]:
+        rungs = FixedQuadrature().refinements(False)[:-2]
+        enough = [n.count for n in rungs if n.promising(guide, "evaluate", False)]  # type: ignore[attr-defined]
+        return [Nearby(_Unsurveyed(nodes=nodes), guide, 1) for nodes in enough[:3]]
+
+
+class _Unsurveyed(FixedQuadrature):
+    """On the range that other parameters' survey found, or as much of it as the nodes can span."""
+
+    def evaluate(self, model: Any, params: Params, data: Data, guide: Survey) -> Likelihood:
+        coarsest = _coarsest(rough_lattice(model, params, data, guide.hint))
+        return super().evaluate(model, params, data, guide._replace(coarsest=coarsest))
 
 
 def _ends(guide: Survey, task: str) -> Any:

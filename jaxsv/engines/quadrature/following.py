@@ -6,14 +6,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxsv.engines.base import Filtered, Likelihood, Smoothed
+from jaxsv.engines.base import Drawn, Filtered, Likelihood, Nearby, Smoothed, States
 from jaxsv.engines.eis import EIS
 from jaxsv.engines.laplace import ModeEngine
 from jaxsv.engines.mode import find_mode
+from jaxsv.engines.quadrature.ancestry import chain_nodes
 from jaxsv.engines.quadrature.bands import band
-from jaxsv.engines.quadrature.chain import backward, forward, log_total
+from jaxsv.engines.quadrature.chain import backward, edge_mass, forward, log_total
 from jaxsv.engines.quadrature.ladder import FINENESS, Ladder, spill
-from jaxsv.engines.quadrature.window import Grid, Window, build, filter_laws, survey
+from jaxsv.engines.quadrature.lanes import Lanes
+from jaxsv.engines.quadrature.window import Grid, Window, blind, build, filter_laws, survey
 from jaxsv.models.data import Data
 from jaxsv.models.gaussian_state import outline
 from jaxsv.numerics.control import host, is_traced
@@ -21,6 +23,7 @@ from jaxsv.numerics.laws import Params
 
 # The least half-width, in posterior deviations. A filter strays further than the smoother.
 REACH = {"evaluate": 4.5, "smooth": 5.5, "filter": 10.0}
+LANES, MOST_LANE_NODES = 16, 256
 
 
 class Quadrature(Ladder, ModeEngine):
@@ -50,19 +53,22 @@ class Quadrature(Ladder, ModeEngine):
         half = self.count / 2 * FINENESS[task] * host(guide.coarsest)
         return (half >= REACH[task] * host(guide.deviation)) & (half >= host(guide.span))
 
-    def _grid(self, model: Any, params: Params, data: Data, window: Window, task: str) -> Grid:
+    def _spacing(self, window: Window, task: str) -> Array:
         width = 3 * jnp.maximum(REACH[task] * window.deviation, window.span)
-        return build(model, params, data, window, self.count, self.spacing(window, task, width))
+        return self.spacing(window, task, width)
+
+    def _grid(self, model: Any, params: Params, data: Data, window: Window, task: str) -> Grid:
+        return build(model, params, data, window, self.count, self._spacing(window, task))
 
     def evaluate(self, model: Any, params: Params, data: Data, guide: Window) -> Likelihood:
         grid = self._grid(model, params, data, guide, "evaluate")
         total, edges = log_total(grid.chain)
-        return Likelihood(total + grid.constants.sum(), edges + _blind(grid, guide))
+        return Likelihood(total + grid.constants.sum(), edges + blind(grid, guide))
 
     def smooth(self, model: Any, params: Params, data: Data, guide: Window, level: Any) -> Smoothed:
         grid = self._grid(model, params, data, guide, "smooth")
         h, laws = grid.h[grid.days], backward(grid.chain, forward(grid.chain)).marginals[grid.days]
-        return Smoothed(band(h, laws, level), spill(h, laws, data) + _blind(grid, guide))
+        return Smoothed(band(h, laws, level), spill(h, laws, data) + blind(grid, guide))
 
     def filter(self, model: Any, params: Params, data: Data, guide: Window, level: Any) -> Filtered:
         grid = self._grid(model, params, data, guide, "filter")
@@ -71,11 +77,27 @@ class Quadrature(Ladder, ModeEngine):
         logliks = jax.nn.logsumexp(joint, axis=1)
         predicted, filtered = jnp.exp(before), jnp.exp(joint - logliks[:, None])
         logliks = jnp.where(data.observed, logliks, 0)
-        edges = spill(h, predicted, data) + spill(h, filtered, data) + _blind(grid, guide)
+        edges = spill(h, predicted, data) + spill(h, filtered, data) + blind(grid, guide)
         error = edges + jnp.abs(logliks.sum() - sweep.log_total - grid.constants.sum())
         return Filtered(band(h, predicted, level), band(h, filtered, level), logliks, error)
 
+    def draw(self, model: Any, params: Params, data: Data, guide: Window, key: Array) -> Drawn:
+        offset, rest = jax.random.split(key)
+        moves = jax.random.uniform(offset, guide.centres.shape, guide.centres.dtype, -0.5, 0.5)
+        centres = guide.centres + self._spacing(guide, "evaluate") * moves
+        grid = self._grid(model, params, data, guide._replace(centres=centres), "evaluate")
+        sweep = forward(grid.chain)
+        h = jnp.take_along_axis(grid.h, chain_nodes(grid.chain, sweep, rest).T, axis=1)
+        edges = edge_mass(backward(grid.chain, sweep).marginals).sum()
+        return Drawn(States(h[grid.days].T), edges + blind(grid, guide))
 
-def _blind(grid: Grid, window: Window) -> Array:
-    """An infinite error if the grid does not reach to where a second mode might be."""
-    return jnp.where(grid.h[0, -1] - grid.h[0, 0] < 1.8 * window.span, jnp.inf, 0)
+    def nearby(self, model: Any, params: Params, data: Data, guide: Window) -> list[Nearby]:
+        rungs = (
+            n for n in Quadrature().refinements(False) if n.promising(guide, "evaluate", False)
+        )
+        nodes = getattr(next(rungs, None), "count", None)
+        if nodes is None or nodes > MOST_LANE_NODES:
+            return []
+        track = guide, params
+        ways = (nodes, False), (nodes + 8, False), (nodes + 16, True)
+        return [Nearby(Lanes(nodes=n, follow=follow), track, LANES) for n, follow in ways]

@@ -38,6 +38,7 @@ class Window(NamedTuple):
     """Where a Gaussian approximation puts the state, and how fine a grid it asks for."""
 
     hint: Signal
+    sites: Sites
     centres: Float[Array, " T+1"]  # of h
     deviation: Float[Array, ""]  # the largest of any day
     span: Float[Array, ""]  # a half-width that must be covered whatever the deviation
@@ -54,11 +55,11 @@ def survey(
     days = days_of(model, params, data)
     if sites is None:
         sites = expand(model, params, days, _one_more(mode))
-    else:
+    elif len(sites.value) < len(data.y):
         sites = jax.tree.map(_one_more, sites)
     posterior = condition(model.dynamics(params), prior_signal(model, params, days), sites)
     dynamics, counts = posterior.dynamics, jnp.arange(len(data.y)) <= data.length
-    days, loading = _rows(dynamics, days)
+    days, loading = rows_of(dynamics, days)
     variance = loading**2 * jnp.max(jnp.where(counts, joint_covariances(posterior)[:, 0, 0], 0))
     move = jnp.min((loading * dynamics.impact[0, 0] * posterior.root[:, 0, 0]) ** 2)
     coarsest = jax.lax.rsqrt(1 / (MOVE_SPACING**2 * move) + 1 / DENSITY_SPACING**2)
@@ -71,14 +72,14 @@ def survey(
         rival = strain * jnp.abs(loading * dynamics.impact[0, 0]) * RIVAL_REACH
         span = jnp.where(strain > STRAINED, rival, 0)
     centres = dynamics.level + days.shift + loading * path.joint[:, 0]
-    return Window(mode, centres, jnp.sqrt(variance), span, coarsest, jnp.ones_like(span))
+    return Window(mode, sites, centres, jnp.sqrt(variance), span, coarsest, jnp.ones_like(span))
 
 
 def _one_more(rows: Array) -> Array:
     return jnp.pad(rows, [(0, 1)] + [(0, 0)] * (rows.ndim - 1))
 
 
-def _rows(dynamics: Dynamics, days: Day) -> tuple[Day, Array]:
+def rows_of(dynamics: Dynamics, days: Day) -> tuple[Day, Array]:
     """The day that each row of the chain scores, and the change in its h for a unit of state."""
     if dynamics.lead is None:
         return days, dynamics.loading[0]
@@ -111,7 +112,7 @@ def build(
     """The chain for a series. It has one day more, since the last return may move the state."""
     data = data.extended()
     days, dynamics = days_of(model, params, data), model.dynamics(params)
-    (rows, loading), same_day = _rows(dynamics, days), dynamics.lead is not None
+    (rows, loading), same_day = rows_of(dynamics, days), dynamics.lead is not None
     phi, sigma, level = (
         dynamics.transition[0, 0],
         dynamics.impact[0, 0],
@@ -162,6 +163,11 @@ def build(
     chain = Chain(first, density, entering + jnp.where(linked, leaving, 0), link, data.length)
     at = slice(1, None) if same_day else slice(None, -1)
     return Grid(chain, jnp.where(linked, daily, 0), h, entering, at, blind_link)
+
+
+def blind(grid: Grid, window: Window) -> Array:
+    """An infinite error if the grid does not reach to where a second mode might be."""
+    return jnp.where(grid.h[0, -1] - grid.h[0, 0] < 1.8 * window.span, jnp.inf, 0)
 
 
 def filter_laws(grid: Grid, sweep: Forward) -> tuple[Float[Array, "T N"], Float[Array, "T N"]]:

@@ -72,7 +72,7 @@ class Sampler(Spec):
         self, target: Target, tuning: Any, states: Any, key: PRNGKeyArray
     ) -> tuple[Any, Draw]:
         """The chains' next states, and their draws with the leading axes (chains, chunk)."""
-        return _advance(self, _Count(value=self.chunk(tuning)), target, tuning, states, key)
+        return _advance(self, Count(value=self.chunk(tuning)), target, tuning, states, key)
 
     def draw_states(
         self, target: Target, tuning: Any, position: Position, key: PRNGKeyArray
@@ -85,14 +85,16 @@ class Sampler(Spec):
         return "use method='auto'"
 
 
-class _Count(Spec):
+class Count(Spec):
+    """A number that a program is compiled for."""
+
     value: int
 
 
 @program
 @heavy
 def _advance(
-    sampler: Sampler, count: _Count, target: Target, tuning: Any, states: Any, key: PRNGKeyArray
+    sampler: Sampler, count: Count, target: Target, tuning: Any, states: Any, key: PRNGKeyArray
 ) -> tuple[Any, Draw]:
     kernel = sampler.kernel(target, tuning)
 

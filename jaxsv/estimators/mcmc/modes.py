@@ -24,8 +24,8 @@ params_at = program(Target.params)
 class Mode(NamedTuple):
     """A rough Gaussian approximation of the posterior, or of one of its humps."""
 
-    position: Float[np.ndarray, " p"]
-    covariance: Float[np.ndarray, "p p"]
+    position: Float[Any, " p"]
+    covariance: Float[Any, "p p"]
     log_mass: float  # up to a constant; minus infinity for a mere start
 
 
@@ -43,6 +43,13 @@ def find_modes(target: Target, key: PRNGKeyArray) -> list[Mode]:
     unit = np.eye(target.size, dtype=starts.dtype)
     modes = modes or [Mode(start, unit, -np.inf) for start in starts]
     return sorted(modes, key=lambda mode: -mode.log_mass)
+
+
+def approximate_density(target: Target, at: Position, key: PRNGKeyArray) -> float:
+    """The log-density that `find_modes` climbs, for a model that has one."""
+    pilot: Any = choose_engine(target.model, "auto", {}).pilot(target.model)
+    hint = pilot.no_hint(target.model, params_at(target, at), target.data)
+    return -float(_objective(pilot, target, key, at, hint, False)[0].value)
 
 
 @program

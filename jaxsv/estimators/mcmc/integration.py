@@ -1,0 +1,193 @@
+"""The posterior density of the parameters alone, with the path integrated out.
+
+Each value is exact, or the log of an unbiased estimate. Either keeps a Metropolis chain exact
+(Andrieu and Roberts, 2009), so a position is handed down until one way works:
+
+1. a fast form of quadrature that serves the neighbourhood of the mode;
+2. the engine itself, with its refinements;
+3. a particle filter.
+
+A position far below the mode can need an enormous grid for a weight of nearly nothing. It goes past
+the first way only with a probability p that a cheap approximation sets, and is then divided by p.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxsv.engines.base import Engine, Nearby, States
+from jaxsv.engines.driver import drawn, likelihood
+from jaxsv.engines.particle.engine import Particle
+from jaxsv.engines.registry import choose_engine
+from jaxsv.estimators.mcmc.modes import approximate_density, params_at
+from jaxsv.estimators.mcmc.target import Position, Target
+from jaxsv.numerics.control import is_traced, when
+from jaxsv.numerics.programs import heavy, program
+from jaxsv.numerics.spec import Spec
+
+TOLERANCE = 5e-3  # of a log-likelihood; a posterior probability is then within half a percent
+RUNGS = 64, 128, 256, 512
+TRACED_RUNGS = 48, 192  # under a transformation each compiles, needed or not
+IMPORTANCE_DRAWS = 64
+PARTICLES = 256, 4096  # the first try, and the most
+BEST_VARIANCE = 1.0  # of the estimate (Pitt, Silva, Giordani and Kohn, 2012)
+NEGLIGIBLE = 20.0  # this far below the mode, and one more for each parameter, p falls below 1
+HANDED_DOWN = 0.08  # the share of positions above which the next fast form is worth its cost
+AUDITED, NOISE_DRAWS = 4, 24
+
+
+class Integrator(NamedTuple):
+    """The ways to get a density, as a pytree."""
+
+    engine: Engine
+    fast: tuple[tuple["_Fast", Any], ...] = ()  # with their guides; the first is in use
+    cutoff: Any = -np.inf  # of the approximate density, below which p < 1
+
+    @property
+    def common(self) -> bool:
+        """Whether positions that share a key share most of their noise."""
+        return self.engine.simulated and self.engine.differentiable
+
+
+class _Fast(Spec):
+    engine: Engine
+    lanes: int
+
+
+def best_engine(target: Target) -> Engine:
+    """The most accurate engine for the model, in a form that is exact or unbiased."""
+    name = choose_engine(target.model, "auto", {}).name
+    options: Any = {
+        "quadrature": {"nodes": RUNGS, "tolerance": TOLERANCE},
+        "eis": {"draws": IMPORTANCE_DRAWS},
+        "particle": {"particles": PARTICLES[0]},
+    }
+    return choose_engine(target.model, name, options[name])
+
+
+def for_tracing(quadrature: Any) -> Engine:
+    """The same quadrature, with few refinements."""
+    return dataclasses.replace(quadrature, nodes=TRACED_RUNGS)
+
+
+def centred(engine: Engine, target: Target, mode: Position, key: PRNGKeyArray) -> Integrator:
+    """An integrator for the positions around a mode."""
+    if engine.simulated:
+        return Integrator(engine)
+    model, params, data = target.model, params_at(target, mode), target.data
+    guide = engine.prepare(model, params, data, key, engine.no_hint(model, params, data))
+    ways: list[Nearby] = engine.nearby(model, params, data, guide)
+    fast = tuple((_Fast(engine=way.engine, lanes=way.lanes), way.guide) for way in ways)
+    cutoff = approximate_density(target, mode, key) - NEGLIGIBLE - target.size
+    return Integrator(engine, fast, np.nan_to_num(cutoff, nan=-np.inf))
+
+
+def noise(integrator: Integrator, target: Target, at: Position, key: PRNGKeyArray) -> float:
+    """The variance of the log-density at one position. Infinite if it cannot be computed."""
+    values = densities(integrator, target, np.tile(at, (NOISE_DRAWS, 1)), _split(key))[0]
+    return float(np.var(values, ddof=1)) if np.isfinite(values).all() else np.inf
+
+
+def sized(integrator: Integrator, variance: float) -> Integrator:
+    """With as many particles as are best, given the variance that its own number leaves."""
+    engine: Any = integrator.engine
+    wanted = np.clip(engine.particles * variance / BEST_VARIANCE, *PARTICLES)
+    count = 2 ** round(np.log2(wanted))
+    return integrator._replace(engine=dataclasses.replace(engine, particles=count))
+
+
+def reviewed(
+    integrator: Integrator, target: Target, x: Any, keys: Array, found: Any, share: float
+) -> Integrator:
+    """Drop a fast form that hands too much down, and all of them if they disagree with the engine.
+
+    `found` are the densities at `x`. The check is made where each is least, short of negligible.
+    """
+    if not integrator.fast:
+        return integrator
+    counts = np.flatnonzero(found > np.max(found, initial=-np.inf, where=~np.isnan(found)) - 10)
+    for i in counts[np.argsort(found[counts])][:AUDITED]:
+        if abs(_one(integrator.engine, target, x, keys, i) - found[i]) > 4 * TOLERANCE:
+            return integrator._replace(fast=())
+    spare = share > HANDED_DOWN and len(integrator.fast) > 1
+    return integrator._replace(fast=integrator.fast[1:]) if spare else integrator
+
+
+def densities(
+    integrator: Integrator, target: Target, x: Float[Any, "n p"], keys: PRNGKeyArray
+) -> tuple[Float[Any, " n"], float]:
+    """The log of prior times likelihood, NaN on failure; and the share that was handed down."""
+    if is_traced((target, x, keys)):
+        return jax.lax.map(lambda one: _traced(integrator.engine, target, *one), (x, keys)), 0.0
+    x, values, slow = np.asarray(x), np.full(len(x), np.nan, x.dtype), 0
+    if integrator.fast:
+        fast, guide = integrator.fast[0]
+        rows = np.resize(x, (-(-len(x) // fast.lanes), fast.lanes, x.shape[1]))
+        values[:] = np.concatenate([_lanes(fast, target, guide, row) for row in rows])[: len(x)]
+    for i in np.flatnonzero(np.isnan(values)):
+        log_chance = 0.0
+        if integrator.cutoff > -np.inf:
+            key, log_uniform = _lottery(keys, i)
+            log_chance = np.fmin(approximate_density(target, x[i], key) - integrator.cutoff, 0)
+            if float(log_uniform) >= log_chance:
+                values[i] = -np.inf
+                continue
+        values[i], slow = _one(integrator.engine, target, x, keys, i) - log_chance, slow + 1
+        if np.isnan(values[i]) and not isinstance(integrator.engine, Particle):
+            values[i] = _one(Particle(), target, x, keys, i) - log_chance
+    return values, slow / len(x)
+
+
+def paths(integrator: Integrator, target: Target, at: Position, key: PRNGKeyArray) -> States:
+    """Paths to go with a position whose density was computed under `key`."""
+    problem = target.model, params_at(target, at), target.data, key
+    states = drawn(integrator.engine, *problem)
+    states = drawn(Particle(), *problem) if np.isnan(np.asarray(states.h)[0, 0]) else states
+    return jax.tree.map(lambda x: np.asarray(x)[0], states)
+
+
+def _one(engine: Engine, target: Target, x: Any, keys: Array, i: Any) -> float:
+    params, key, log_prior = _problem(target, x[i], keys, i)
+    if not np.isfinite(log_prior := float(log_prior)):
+        return -np.inf
+    return log_prior + float(likelihood(engine, target.model, params, target.data, key).value)
+
+
+def _traced(engine: Engine, target: Target, at: Position, key: PRNGKeyArray) -> Array:
+    problem = target.model, target.params(at), target.data, key
+    if engine.simulated:
+        return target.log_prior(at) + likelihood(engine, *problem).value
+    value = likelihood(for_tracing(engine), *problem).value
+    backup = Particle(proposal="bootstrap")
+    value = when(jnp.isnan(value), lambda _: likelihood(backup, *problem).value, value)
+    return target.log_prior(at) + value
+
+
+@program
+def _split(key: PRNGKeyArray) -> PRNGKeyArray:
+    return jax.random.split(key, NOISE_DRAWS)
+
+
+@program
+def _problem(target: Target, at: Position, keys: Array, i: Any) -> Any:
+    return target.params(at), keys[i], target.log_prior(at)
+
+
+@program
+def _lottery(keys: Array, i: Any) -> tuple[Array, Array]:
+    return keys[i], jnp.log(jax.random.uniform(jax.random.fold_in(keys[i], 2**31 - 3)))
+
+
+@program
+@heavy
+def _lanes(fast: _Fast, target: Target, guide: Any, x: Float[Array, "lanes p"]) -> Array:
+    def one(at: Position) -> Array:
+        value, error, _ = fast.engine.evaluate(target.model, target.params(at), target.data, guide)
+        sound = (error <= TOLERANCE) & jnp.isfinite(value)
+        return jnp.where(sound, value + target.log_prior(at), jnp.nan)
+
+    return one(x[0])[None] if len(x) == 1 else jax.vmap(one)(x)

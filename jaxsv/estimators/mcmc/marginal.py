@@ -1,0 +1,139 @@
+"""Metropolis-Hastings on the parameters alone, with the path integrated out."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxsv.engines.base import States
+from jaxsv.engines.particle.engine import Particle
+from jaxsv.estimators.mcmc import moves
+from jaxsv.estimators.mcmc.adaptation import Adapted, adapt, first_proposal, fold
+from jaxsv.estimators.mcmc.base import Count, Draw, Kernel, Report, Sampler
+from jaxsv.estimators.mcmc.integration import (
+    Integrator,
+    best_engine,
+    centred,
+    densities,
+    noise,
+    paths,
+    sized,
+)
+from jaxsv.estimators.mcmc.modes import Mode, find_modes
+from jaxsv.estimators.mcmc.moves import Info, Plan, State, Tuning
+from jaxsv.estimators.mcmc.target import Position, Target
+from jaxsv.numerics.errors import check_count
+from jaxsv.numerics.programs import program
+
+# The least efficiency of the proposal for each plan, with its leaps and walks for one draw.
+PLANS = (0.6, 1, 0), (0.4, 2, 0), (0.2, 3, 1), (0.0, 4, 3)
+CHUNK = 32  # leaps of each chain that are evaluated together
+SETTLING = 8  # draws that are discarded, from starts that are already about right
+
+
+class Marginal(Sampler):
+    """An independence sampler that adapts in its warm-up, with random walks where it fits badly.
+
+    Args:
+        leaps, walks: the moves behind each draw. By default they follow from the proposal's fit.
+    """
+
+    name: ClassVar[str] = "marginal"
+
+    leaps: int | None = None
+    walks: int | None = None
+
+    def __post_init__(self) -> None:
+        for name, least in (("leaps", 1), ("walks", 0)):
+            if (count := getattr(self, name)) is not None:
+                check_count(name, count, least, 100)
+
+    def describe(self, target: Target, tuning: Tuning) -> str:
+        engine = tuning.integrator.engine
+        kinds = "independence and random-walk" if tuning.plan.walks else "independence"
+        how = f"an unbiased {engine.name!r} likelihood" if engine.simulated else "quadrature"
+        return f"{kinds} Metropolis on the parameters, with {how} (exact)"
+
+    def refusal(self, target: Target) -> str | None:
+        return None
+
+    def advice(self, tuning: Tuning) -> str:
+        return "draw more, raise leaps= and walks=, or tighten the priors"
+
+    def kernel(self, target: Target, tuning: Tuning) -> Kernel:
+        def init(position: Position, key: PRNGKeyArray) -> State:
+            value, _ = densities(tuning.integrator, target, position[None], key[None])
+            return State(position, value[0], key)
+
+        def step(key: PRNGKeyArray, state: State) -> tuple[State, Info]:
+            states, draws = moves.run(
+                target, tuning, jax.tree.map(lambda x: x[None], state), key, 1
+            )
+            info = Info(draws.acceptance[0, 0], draws.failed[0, 0])
+            return jax.tree.map(lambda x: x[0], states), info
+
+        return Kernel(init, step)
+
+    def read(self, target: Target, state: State, info: Info) -> Draw:
+        return Draw(state.position, *info, key=state.key)
+
+    def warm_up(
+        self, target: Target, key: PRNGKeyArray, chains: int, report: Report
+    ) -> tuple[Tuning, State]:
+        modes = find_modes(target, key)
+        integrator = centred(best_engine(target), target, modes[0].position, key)
+        found = explore(integrator, target, modes, fold(key, 0), report)
+        _, leaps, walks = next(plan for plan in PLANS if found.efficiency >= plan[0])
+        plan = Plan(leaps=self.leaps or leaps, walks=walks if self.walks is None else self.walks)
+        tuning = Tuning(found.integrator, found.proposal, plan)
+        states = starts(found, target, chains, fold(key, 1))
+        for index in range(-(-SETTLING // self.chunk(tuning))):
+            states, _ = self.advance(target, tuning, states, fold(key, 2 + index))
+        return tuning, states
+
+    def chunk(self, tuning: Tuning) -> int:
+        alone = not (tuning.plan.walks or tuning.integrator.common)
+        return max(1, CHUNK // tuning.plan.leaps) if alone and tuning.integrator.fast else 1
+
+    def advance(
+        self, target: Target, tuning: Tuning, states: State, key: PRNGKeyArray
+    ) -> tuple[State, Draw]:
+        return moves.run(target, tuning, states, key, self.chunk(tuning))
+
+    def draw_states(
+        self, target: Target, tuning: Any, position: Position, key: PRNGKeyArray
+    ) -> States:
+        return paths(tuning.integrator, target, position, key)
+
+
+def explore(
+    integrator: Integrator,
+    target: Target,
+    modes: list[Mode],
+    key: PRNGKeyArray,
+    report: Report,
+    resize: bool = True,
+) -> Adapted:
+    """Adapt a proposal, and again if a particle filter turns out to need more particles."""
+    found = adapt(integrator, target, first_proposal(target, modes), fold(key, 0), report)
+    if not (resize and isinstance(integrator.engine, Particle)) or np.isnan(found.weights).any():
+        return found
+    centre = found.positions[found.weights.argmax()]
+    larger = sized(integrator, noise(integrator, target, centre, fold(key, 1)))
+    same = larger.engine == integrator.engine
+    return found if same else adapt(larger, target, found.proposal, fold(key, 2), report)
+
+
+def starts(found: Adapted, target: Target, chains: int, key: PRNGKeyArray) -> State:
+    """Each chain starts at one of the adaptation's points, picked by weight."""
+    positions, keys = _resample(found.positions, found.weights, Count(value=chains), key)
+    return State(positions, densities(found.integrator, target, positions, keys)[0], keys)
+
+
+@program
+def _resample(positions: Array, weights: Array, count: Count, key: Array) -> tuple[Array, Array]:
+    keys = jax.random.split(key, count.value + 1)
+    chosen = jax.random.categorical(keys[0], jnp.log(weights), shape=(count.value,))
+    return positions[chosen], keys[1:]
