@@ -8,6 +8,9 @@ model of your own. Every other module is private.
 from jaxsv import custom, datasets, functional
 from jaxsv._version import __version__
 from jaxsv.engines.registry import methods
+from jaxsv.front.bayes.posterior import Posterior
+from jaxsv.front.bayes.predictive import Predictive, prior_predictive
+from jaxsv.front.bayes.sampling import sample
 from jaxsv.front.evaluation import (
     Likelihood,
     Simulation,
@@ -33,6 +36,8 @@ __all__ = [
     "InputError",
     "Likelihood",
     "NumericalError",
+    "Posterior",
+    "Predictive",
     "Simulation",
     "SwitchingSV",
     "Weights",
@@ -44,8 +49,10 @@ __all__ = [
     "likelihood",
     "loglik",
     "methods",
+    "prior_predictive",
     "read_returns",
     "regime_probabilities",
+    "sample",
     "simulate",
     "volatility",
 ]

@@ -10,8 +10,10 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxsv.engines.base import Engine
 from jaxsv.engines.registry import choose_engine
+from jaxsv.estimators.mcmc.priors import Priors
+from jaxsv.estimators.mcmc.target import Target, target_of
 from jaxsv.models.data import Data
-from jaxsv.models.markov import Model, check_model
+from jaxsv.models.markov import Model, check_model, parameters_of
 from jaxsv.numerics.control import is_traced
 from jaxsv.numerics.domains import Domain
 from jaxsv.numerics.errors import InputError, check_choice
@@ -30,6 +32,18 @@ def problem_of(
     engine = choose_engine(model, method, options)
     values = values_of(model, engine.domains(model, data), params, data.y.dtype)
     return engine, model, values, data, key_of(key)
+
+
+def posterior_of(model: Model, data: Data, priors: Priors, fixed: Values | None) -> Target:
+    """What a sampler explores."""
+    domains = parameters_of(model, data)
+    held = values_of(model, domains, fixed or {}, data.y.dtype, complete=False)
+    if len(held) == len(domains):
+        raise InputError(
+            "every parameter is fixed, so none can be drawn; at given parameters use volatility"
+            " (or functional.smooth), loglik or simulate"
+        )
+    return target_of(model, data, priors, held)
 
 
 def _array(value: Any, dtype: Any) -> Array:

@@ -3,7 +3,7 @@
 These functions follow the precision of their inputs, never print or warn, and work under `jit`,
 `vmap` and `shard_map` (with `check_vma=False`); `loglik` and `simulate` also under `grad`. Only
 what is known at trace time raises: an unknown name or a wrong shape. Any other failure is NaN, or
-a `Status`.
+a `Status`. `warm_up` alone runs outside any transformation.
 
 `y` is a vector of returns, NaN where missing. `x_mean` and `x_vol` are regressors, with a row for
 each return. `method` names an engine, and `**options` are that engine's. `key` is an integer or a
@@ -18,7 +18,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsv.arguments import Regressors, Returns, Values, data_of, problem_of, values_of
+from jaxsv.arguments import (
+    Regressors,
+    Returns,
+    Values,
+    data_of,
+    posterior_of,
+    problem_of,
+    values_of,
+)
 from jaxsv.engines import driver, simulation
 from jaxsv.engines.base import Band, Filtered, Likelihood, Smoothed
 from jaxsv.engines.kalman import (
@@ -35,8 +43,12 @@ from jaxsv.engines.registry import choose_engine
 from jaxsv.engines.simulation import Path
 from jaxsv.estimators import surface, two_step
 from jaxsv.estimators.likelihood import Estimate, Status, maximise
+from jaxsv.estimators.mcmc.priors import Priors
+from jaxsv.estimators.mcmc.registry import choose_sampler
 from jaxsv.estimators.uncertainty import covariance_kind
+from jaxsv.interop import LogPosterior, TunedKernel, tuned_kernel
 from jaxsv.models.markov import Model, parameters_of
+from jaxsv.numerics.control import is_traced
 from jaxsv.numerics.errors import InputError, check_count
 from jaxsv.numerics.keys import Key, key_of
 
@@ -48,20 +60,24 @@ __all__ = [
     "KalmanFiltered",
     "KalmanSmoothed",
     "Likelihood",
+    "LogPosterior",
     "Moments",
     "Path",
     "Smoothed",
     "StateSpace",
     "Status",
+    "TunedKernel",
     "filter",
     "fit",
     "kalman_filter",
     "kalman_smoother",
     "likelihood",
+    "log_posterior",
     "loglik",
     "simulate",
     "simulation_smoother",
     "smooth",
+    "warm_up",
 ]
 
 
@@ -176,3 +192,44 @@ def fit(
     return (two_step.maximise if engine.two_step else run)(
         engine, model, data, key_of(key), held, first, covariance
     )
+
+
+def log_posterior(
+    model: Model,
+    y: Returns,
+    *,
+    x_mean: Regressors = None,
+    x_vol: Regressors = None,
+    priors: Priors = None,
+    fixed: Values | None = None,
+    method: str = "auto",
+    key: Key = 0,
+    **options: Any,
+) -> LogPosterior:
+    """The density of the parameters on unconstrained coordinates, for a sampler of your own.
+
+    `method` computes the likelihood, as in `loglik`. `priors` is as in `jaxsv.sample`.
+    """
+    engine, data = choose_engine(model, method, options), data_of(model, y, x_mean, x_vol)
+    if engine.is_quasi(model) or engine.domains(model, data) != parameters_of(model, data):
+        raise InputError(f"method {method!r} is not the model's likelihood, so it has no posterior")
+    return LogPosterior(engine, posterior_of(model, data, priors, fixed), key_of(key))
+
+
+def warm_up(
+    model: Model,
+    y: Returns,
+    *,
+    x_mean: Regressors = None,
+    x_vol: Regressors = None,
+    priors: Priors = None,
+    fixed: Values | None = None,
+    method: str = "auto",
+    key: Key = 0,
+    **options: Any,
+) -> TunedKernel:
+    """Tune a sampler, and return its kernel in blackjax's form. See `jaxsv.sample`."""
+    target, key = posterior_of(model, data_of(model, y, x_mean, x_vol), priors, fixed), key_of(key)
+    if is_traced((target, key)):
+        raise InputError("warm_up cannot be transformed; call it outside, and transform its kernel")
+    return tuned_kernel(choose_sampler(target, method, options), target, key)

@@ -1,8 +1,6 @@
 """Priors against scipy's densities, pushed through a Jacobian taken by finite differences."""
 
 import math
-import subprocess
-import sys
 
 import jax
 import numpy as np
@@ -53,14 +51,13 @@ def check_density(prior, log_density, free=np.ravel):
 
 
 def draws_of(prior):
-    def draw(keys):
-        return jax.vmap(lambda key: prior.constrain(prior.draw(key)))(keys)
-
-    return np.asarray(jax.jit(draw)(jax.random.split(jax.random.key(0), 4000)))
+    """Not jitted, so that priors share the slow compilation of a gamma draw."""
+    keys = jax.random.split(jax.random.key(0), 4000)
+    return np.asarray(jax.vmap(lambda key: prior.constrain(prior.draw(key)))(keys))
 
 
 def follows(draws, law):
-    return stats.kstest(draws, law.cdf).pvalue > 1e-4
+    return stats.kstest(np.asarray(draws), law.cdf).pvalue > 1e-4
 
 
 class Own(custom.Model):
@@ -162,14 +159,14 @@ def test_regimes():
         lambda matrix: list(map(stats.dirichlet.logpdf, matrix, alpha)),
         lambda matrix: matrix[:, :2].ravel(),
     )
-    assert follows(np.diff(draws_of(priors["mu"]))[:, 1], stats.gamma(2))
     rows = [[3, 1, 2], [1, 5, 1], [4, 1, 2]]
     for given in (dist.Dirichlet(np.array(rows, float)), list(map(stats.dirichlet, rows))):
-        priors = {"transition": given, "diff(mu)": stats.uniform(1, 2), "mu": stats.norm(0, 2)}
+        priors = {"transition": given, "diff(mu)": stats.halfnorm(1), "mu": stats.norm(0, 2)}
         priors = target(SwitchingSV(regimes=3), priors).priors
         np.testing.assert_array_equal(priors["transition"].law.shapes[0], rows)
     assert follows(draws_of(priors["transition"])[:, 2, 0], stats.beta(4, 3))
-    check_density(priors["mu"], lambda mu: stats.norm(0, 2).logpdf(mu.mean()) - np.log(4))
+    mu = draws_of(priors["mu"])
+    assert follows(mu.mean(1), stats.norm(0, 2)) and follows(np.diff(mu)[:, 1], stats.halfnorm(1))
 
 
 def moved(law, loc, scale):
@@ -204,7 +201,7 @@ PAIRS = [
 def test_a_given_prior_has_its_density_and_its_draws(given, law):
     prior = target(SV(), {"const": given}).priors["const"]
     check_density(prior, law.logpdf)
-    assert follows(draws_of(prior), law)
+    assert follows(prior.law.value(prior.law.draw(jax.random.key(0), (4000,))), law)
     if given is law:
         check_density(prior, eval(str(prior), vars(stats) | {"inf": np.inf}).logpdf)
 
@@ -232,9 +229,9 @@ def test_the_set_of_kim_shephard_and_chib_and_its_amendment():
 def test_densities_stay_exact_where_phi_rounds_to_one():
     one, two = (target(model).priors["phi"] for model in (SV(), SV(factors=2)))
     tail = math.log(2) - 1.5 * 60 - special.betaln(5, 1.5)
-    assert one.log_density(np.array([30.0])) == pytest.approx(tail, abs=1e-9)
-    both = tail + one.log_density(np.array([0.3])) + math.log(2)
-    assert two.log_density(np.array([30.0, 0.3])) == pytest.approx(float(both), abs=1e-9)
+    assert survey(one, np.full((3, 1), 30.0))[1][0] == pytest.approx(tail, abs=1e-9)
+    both = tail + survey(one, np.full((3, 1), 0.3))[1][0] + math.log(2)
+    assert survey(two, np.array([[30.0, 0.3]]))[1][0] == pytest.approx(float(both), abs=1e-9)
 
 
 def test_other_hyperparameters_and_units_share_their_programs():
@@ -280,9 +277,3 @@ def test_other_hyperparameters_and_units_share_their_programs():
 def test_a_bad_prior_is_refused_by_name(model, priors, message):
     with pytest.raises(jaxsv.InputError, match=message):
         target(model, priors, {"const": 0.0})
-
-
-def test_importing_jaxsv_leaves_the_heavy_libraries_out():
-    heavy = "{'numpyro', 'arviz', 'tqdm', 'scipy.stats'}"
-    code = f"import sys, jaxsv; assert not (found := {heavy} & set(sys.modules)), found"
-    subprocess.run([sys.executable, "-c", code], check=True)

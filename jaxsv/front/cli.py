@@ -2,7 +2,7 @@
 
 import argparse
 import gc
-import json
+import inspect
 import os
 import sys
 import warnings
@@ -14,12 +14,13 @@ import pandas as pd
 
 import jaxsv
 from jaxsv.engines.registry import METHODS, choose_engine
+from jaxsv.estimators.mcmc import registry as samplers
 from jaxsv.estimators.uncertainty import KINDS
-from jaxsv.front.cli_model import add_model_flags, model_of, option, parameter
+from jaxsv.front import cli_files as files
+from jaxsv.front.cli_files import BAD_INPUT, FAILED, INTERRUPTED
+from jaxsv.front.cli_model import add_model_flags, model_of, option, parameter, prior
 from jaxsv.front.program_store import stored_programs
-from jaxsv.numerics.errors import InputError, check_choice
-
-FAILED, BAD_INPUT = 1, 2
+from jaxsv.numerics.errors import InputError
 
 
 class _Parser(argparse.ArgumentParser):
@@ -48,13 +49,7 @@ def _parser() -> argparse.ArgumentParser:
         return sub
 
     fit = command("fit", _fit)
-    source = fit.add_mutually_exclusive_group(required=True)
-    source.add_argument("file", nargs="?", type=Path, help="a CSV file of prices or returns")
-    source.add_argument(
-        "--dataset", choices=jaxsv.datasets.names(), help="a bundled series instead"
-    )
-    fit.add_argument("--column", help="the column to read")
-    fit.add_argument("--kind", choices=("auto", "prices", "returns"), default="auto")
+    files.add_file_flags(fit)
     fit.add_argument("--method", choices=("auto", *METHODS), default="auto")
     fit.add_argument("--draws", type=int, help="the number of paths of a simulated method")
     words: dict[str, Any] = values | {"type": option}
@@ -62,11 +57,22 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--covariance", choices=KINDS, help="the standard errors")
     fit.add_argument("--fixed", help="hold a parameter; may be repeated", **values)
     fit.add_argument("--start", help="start a parameter here; may be repeated", **values)
-    fit.add_argument("--json", type=Path, metavar="FILE", help="write the estimates as JSON")
-    fit.add_argument(
-        "--volatility", type=Path, metavar="FILE", help="write the smoothed volatility as CSV"
+
+    sample = command("sample", _sample)
+    files.add_file_flags(sample)
+    add = sample.add_argument
+    add("--output", type=Path, metavar="FILE", help="write the draws as CSV")
+    add("--draws", type=int, default=1000, help="of each chain, after its warm-up")
+    add("--chains", type=int, default=4)
+    add("--method", choices=("auto", *samplers.METHODS), default="auto")
+    add("--option", help="any option of the method; may be repeated", **words)
+    add("--fixed", help="hold a parameter; may be repeated", **values)
+    laws: dict[str, Any] = values | {"type": prior, "metavar": "NAME=LAW"}
+    add(
+        "--prior",
+        help="such as 'sigma**2=invgamma(2.5, scale=0.025)', or ksc; may be repeated",
+        **laws,
     )
-    fit.add_argument("--plot", type=Path, metavar="FILE", help="draw it, as .png, .pdf or .svg")
 
     simulate = command("simulate", _simulate)
     simulate.add_argument("n", type=int, help="the number of days")
@@ -77,39 +83,14 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _check_outputs(source: Path | None, *outputs: Path | None) -> None:
-    """Refuse, before any work, a file that cannot be written or would replace another in use."""
-    taken = [source.resolve()] if source else []
-    for path in filter(None, outputs):
-        if path.is_dir() or not path.parent.is_dir():
-            raise InputError(
-                f"cannot write {path}: {'it is a' if path.is_dir() else 'no such'} folder"
-            )
-        if path.resolve() in taken:
-            raise InputError(f"cannot write {path}: it is also the input or another output")
-        taken.append(path.resolve())
-
-
-def _returns(args: argparse.Namespace) -> pd.Series:
-    if args.dataset:
-        if args.column or args.kind != "auto":
-            raise InputError("--column and --kind apply to a file, not to --dataset")
-        returns = jaxsv.datasets.load(args.dataset)
-        print(f"Source: {returns.attrs['source']}.\n")
-        return returns
-    return jaxsv.read_returns(args.file, args.column, args.kind)
-
-
 def _fit(args: argparse.Namespace) -> int:
     """Fit a model by maximum likelihood, and print its summary."""
-    _check_outputs(args.file, args.json, args.volatility, args.plot)
-    if args.plot:
-        check_choice("plot format", args.plot.suffix.lower(), (".png", ".pdf", ".svg"))
+    files.check_files(args)
     model, options = model_of(args), dict(args.option)
     if args.draws is not None:
         options["draws"] = args.draws
     choose_engine(model, args.method, options)  # refuses a name that is not an option
-    returns = _returns(args)
+    returns = files.read_series(args)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jaxsv.FitWarning)  # the summary shows them
         fit = jaxsv.fit(
@@ -122,28 +103,38 @@ def _fit(args: argparse.Namespace) -> int:
             covariance=args.covariance,
             **options,
         )
-    if args.file:
-        print(
-            f"Read column {returns.attrs['column']!r} of {args.file} as {returns.attrs['kind']}.\n"
-        )
-    print(fit.summary(), flush=True)
-    if args.json:
-        args.json.write_text(json.dumps(fit.to_dict(), indent=2) + "\n", encoding="utf-8")
+    files.write_summary(args, returns, fit)
     if not fit.converged:
         return _fail("; ".join(fit.notes), FAILED)
-    if args.volatility:
-        fit.volatility().to_csv(args.volatility, index_label=str(returns.index.name or "row"))
-    if args.plot:
-        import matplotlib
-
-        matplotlib.use("agg")
-        fit.plot().savefig(args.plot, dpi=150)
+    files.write_volatility(args, fit)
     return 0
+
+
+def _sample(args: argparse.Namespace) -> int:
+    """Draw from a model's posterior, and print its summary."""
+    files.check_files(args, args.output)
+    model, options = model_of(args), dict(args.option)
+    if taken := options.keys() & inspect.signature(jaxsv.sample).parameters:
+        raise InputError(f"{min(taken)!r} is not an option of a method (see jaxsv sample --help)")
+    returns = files.read_series(args)
+    options |= {name: getattr(args, name) for name in ("draws", "chains", "key", "method")}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jaxsv.FitWarning)
+        posterior = jaxsv.sample(
+            model, returns, priors=args.prior, fixed=dict(args.fixed), **options
+        )
+    if args.output:
+        posterior.to_frame().to_csv(args.output)
+    files.write_summary(args, returns, posterior)
+    files.write_volatility(args, posterior)
+    if posterior.converged and not posterior.interrupted:
+        return 0
+    return _fail("; ".join(posterior.notes), INTERRUPTED if posterior.interrupted else FAILED)
 
 
 def _simulate(args: argparse.Namespace) -> int:
     """Simulate returns and their volatility, as CSV."""
-    _check_outputs(None, args.output)
+    files.check_outputs(None, args.output)
     path = jaxsv.simulate(model_of(args), dict(args.param), args.n, key=args.key)
     pd.concat([part for part in vars(path).values() if part is not None], axis=1).to_csv(
         args.output or sys.stdout, index=False
@@ -172,7 +163,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except jaxsv.NumericalError as error:
         return _fail(error, FAILED)
     except KeyboardInterrupt:
-        return 130
+        return INTERRUPTED
 
 
 def run() -> NoReturn:

@@ -3,8 +3,10 @@
 import argparse
 import ast
 import dataclasses
+import re
 from typing import Any
 
+from jaxsv.estimators.mcmc.priors.given import named
 from jaxsv.models.markov import Model
 from jaxsv.models.returns import IN_MEAN
 from jaxsv.models.sv import SV
@@ -68,3 +70,23 @@ def option(text: str) -> tuple[str, Any]:
         return name.strip(), ast.literal_eval(value)
     except (ValueError, SyntaxError):
         return name.strip(), value
+
+
+def prior(text: str) -> Any:
+    """The name of a set, or NAME=FAMILY(ARGUMENTS) as scipy.stats takes them. Nothing is run."""
+    name, equals, law = (part.strip() for part in text.partition("="))
+    if not equals:
+        return name
+    try:
+        call = ast.parse(re.sub(r"\binf\b", "1e999", law), mode="eval").body
+        if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
+            raise SyntaxError
+        args = [ast.literal_eval(value) for value in call.args]
+        keywords = {str(word.arg): ast.literal_eval(word.value) for word in call.keywords}
+    except (ValueError, SyntaxError):
+        example = "'phi=beta(20, 1.5, loc=-1, scale=2)'"
+        raise argparse.ArgumentTypeError(f"expected a prior like {example}, not {text!r}") from None
+    try:
+        return {name: named(call.func.id, args, keywords)}
+    except InputError as error:
+        raise argparse.ArgumentTypeError(f"the prior of {name!r} {error}") from None

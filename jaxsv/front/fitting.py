@@ -17,7 +17,7 @@ from jaxsv.front.inputs import params_of
 from jaxsv.front.problems import FitWarning, explain_failure, noise_warnings
 from jaxsv.front.results import Fit
 from jaxsv.front.runtime import front_door
-from jaxsv.front.sample import Sample, sample_of
+from jaxsv.front.sample import sample_of
 from jaxsv.front.screening import check_rank, screen
 from jaxsv.front.weights import Weights, weights_of
 from jaxsv.functional import Estimate, Status
@@ -78,7 +78,7 @@ def fit(
         estimate = jax.device_get(functional.fit(model, data, fixed=held, start=starts, **settings))
     converged, weights = bool(estimate.converged), weights_of(estimate.log_weights)
     blank = 1.0 if converged else np.nan
-    names = _element_names(domains, sample)
+    names = sample.element_names(domains)
     result = Fit(
         model=model,
         **sample._asdict(),
@@ -102,17 +102,6 @@ def fit(
     if result.notes:
         warnings.warn("; ".join(result.notes), FitWarning, stacklevel=2)
     return result
-
-
-def _element_names(domains: dict[str, Domain], sample: Sample) -> list[str]:
-    """A name for each number in the parameters: "mu", "phi[0]", or "beta_vol[Monday]"."""
-    names = []
-    for name, domain in domains.items():
-        if name in sample.regressors:
-            names += [f"{name}[{title}]" for title in sample.regressors[name].columns]
-        else:
-            names += [name + (str(list(at)) if at else "") for at in np.ndindex(domain.shape)]
-    return names
 
 
 def _plain(

@@ -2,7 +2,7 @@
 
 JAX's own cache finds a program by its traced form, and tracing is most of what a second run costs.
 This one finds it by the function's name, its arguments' types, and a digest of everything else that
-the program depends on. That is sound only because the command runs no model but our own.
+the program depends on. That is sound only because the command runs no model or prior but our own.
 """
 
 import contextlib
@@ -51,7 +51,8 @@ def _private_folder() -> Path | None:
 def _environment() -> str:
     """Our source, our dependencies, JAX's settings and the hardware."""
     sources = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
-    versions = [sys.version, *map(metadata.version, ("jax", "jaxlib", "optax", "numpy"))]
+    packages = "jax", "jaxlib", "blackjax", "optax", "numpy"
+    versions = [sys.version, *map(metadata.version, packages)]
     settings = sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_")))
     hardware = platform.machine(), _processor()
     return hashlib.sha256(repr((sources, versions, settings, hardware)).encode()).hexdigest()

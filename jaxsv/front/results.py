@@ -9,15 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxsv._version import __version__
 from jaxsv.engines.registry import choose_engine
 from jaxsv.front.evaluation import check_regimes, regime_probabilities, volatility
-from jaxsv.front.inputs import label
 from jaxsv.front.problems import FitWarning
 from jaxsv.front.refits import monte_carlo_errors
 from jaxsv.front.runtime import front_door
 from jaxsv.front.sample import Sample
-from jaxsv.front.summary import Summary
+from jaxsv.front.summary import Summary, describe_returns, report_of
 from jaxsv.front.weights import Weights
 from jaxsv.models.markov import Model
 from jaxsv.models.scalar_state import steady_state
@@ -136,16 +134,11 @@ class Fit:
 
     def summary(self) -> Summary:
         """The estimates and their context, as a table for a terminal or a notebook."""
-        engine, index = choose_engine(self.model, self.method, self.options), self.returns.index
-        sample = f"{self.nobs:,} returns"
-        if missing := len(index) - self.nobs:
-            sample += f" and {missing:,} missing"
-        if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
-            sample += f", {label(index, 0)} to {label(index, -1)}"
+        engine = choose_engine(self.model, self.method, self.options)
         noise = f" (Monte Carlo s.e. {self.loglik_error:.3f})" if engine.simulated else ""
         facts = {
             "Model": repr(self.model),
-            "Data": sample if self.returns.name is None else f"{self.returns.name}: {sample}",
+            "Data": describe_returns(self.returns),
             "Likelihood": engine.describe(self.model),
             "Converged": "yes" if self.converged else "NO: these numbers are not estimates",
             "Log quasi-likelihood" if self.quasi else "Log-likelihood": f"{self.loglik:.3f}{noise}",
@@ -170,8 +163,6 @@ class Fit:
     def to_dict(self) -> dict[str, Any]:
         """The findings as plain values that JSON can hold, with None for NaN."""
         findings = {
-            "jaxsv": __version__,
-            "model": {"family": type(self.model).__name__, **vars(self.model)},
             "method": self.method,
             "converged": self.converged,
             "nobs": self.nobs,
@@ -188,18 +179,8 @@ class Fit:
             "at_bound": self.at_bound,
             "notes": self.notes,
         }
-        return _jsonable(findings)
+        return report_of(self.model, **findings)
 
     def __repr__(self) -> str:
         state = f"loglik={self.loglik:.3f}" if self.converged else "NOT converged"
         return f"<Fit of {self.model} by {self.method}: {state}>"
-
-
-def _jsonable(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {name: _jsonable(item) for name, item in value.items()}
-    if isinstance(value, tuple | np.ndarray):
-        return [_jsonable(item) for item in value]
-    if isinstance(value, float):
-        return float(value) if math.isfinite(value) else None
-    return value if value is None or isinstance(value, str | int) else repr(value)

@@ -12,6 +12,7 @@ from jaxsv.front.runtime import padded
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model
 from jaxsv.numerics.control import is_traced
+from jaxsv.numerics.domains import Domain
 from jaxsv.numerics.errors import InputError
 
 
@@ -27,6 +28,16 @@ class Sample(NamedTuple):
         """Those that are given, by the name of their coefficients."""
         named = {"beta_mean": self.x_mean, "beta_vol": self.x_vol}
         return {name: x for name, x in named.items() if x is not None}
+
+    def element_names(self, domains: dict[str, Domain]) -> list[str]:
+        """A name for each number in the parameters: "mu", "phi[0]", or "beta_vol[Monday]"."""
+        names = []
+        for name, domain in domains.items():
+            if name in self.regressors:
+                names += [f"{name}[{title}]" for title in self.regressors[name].columns]
+            else:
+                names += [name + (str(list(at)) if at else "") for at in np.ndindex(domain.shape)]
+        return names
 
     def data(self, model: Model) -> Data:
         """The sample as the engines take it. Call this inside the front door."""

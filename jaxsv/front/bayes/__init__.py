@@ -1,0 +1,1 @@
+"""The front door of Bayesian estimation: `sample`, its `Posterior`, and predictive draws."""

@@ -1,0 +1,110 @@
+"""Series simulated at parameters that are drawn from the prior or from a posterior."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxsv.arguments import Values
+from jaxsv.engines.simulation import Path, simulate
+from jaxsv.estimators.mcmc.priors import Priors
+from jaxsv.estimators.mcmc.target import Target
+from jaxsv.front.bayes.chains import Stream, subkey
+from jaxsv.front.bayes.problem import checked_target
+from jaxsv.front.problems import FitWarning
+from jaxsv.front.runtime import front_door
+from jaxsv.front.sample import sample_of
+from jaxsv.models.markov import Model, parameters_of
+from jaxsv.numerics.errors import check_count
+from jaxsv.numerics.keys import Key, key_of
+from jaxsv.numerics.laws import Params
+from jaxsv.numerics.programs import program
+
+BATCH = 20  # every program makes this many, so that another count compiles nothing
+MOST = 10**7
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Predictive:
+    """Draws of the parameters, and a new series simulated at each.
+
+    Attributes:
+        params: arrays by name, whose first axis counts the draws.
+        returns, volatility, regime: a row for each day and a column for each draw. `regime` is None
+            for a model without regimes.
+    """
+
+    params: dict[str, np.ndarray]
+    returns: pd.DataFrame
+    volatility: pd.DataFrame
+    regime: pd.DataFrame | None = None
+
+    def __repr__(self) -> str:
+        days, draws = self.returns.shape
+        return f"<Predictive: {draws:,} series of {days:,} days>"
+
+
+def prior_predictive(
+    model: Model,
+    y: Any,
+    *,
+    x_mean: Any = None,
+    x_vol: Any = None,
+    draws: int = 200,
+    key: Key = 0,
+    priors: Priors = None,
+    fixed: Values | None = None,
+) -> Predictive:
+    """Draw parameters from the priors that `sample` would use, and a series at each.
+
+    The returns `y` give only the days, and the scale of the default priors. That of `mu` is so wide
+    that the series differ by many orders of magnitude: fix `mu`, or give it a prior.
+    """
+    check_count("draws", draws, 1, MOST)
+    sample = sample_of(y, x_mean, x_vol)
+    with front_door():
+        target, key = checked_target(model, sample, priors, fixed), key_of(key)
+        keys = (subkey(key, Stream.PRIOR, start) for start in range(0, draws, BATCH))
+        positions = np.concatenate([_draw_prior(target, one) for one in keys])[:draws]
+    return replicate(target, positions, key, sample.returns.index)
+
+
+def replicate(
+    target: Target, positions: Float[np.ndarray, "n p"], key: Key, index: pd.Index
+) -> Predictive:
+    """A series at each position, on every day of `index`."""
+    count, batches = len(positions), []
+    with front_door():
+        key = key_of(key)
+        for start in range(0, count, BATCH):
+            batch = positions[np.arange(start, start + BATCH) % count]
+            batches.append(_simulate(target, batch, subkey(key, Stream.SERIES, start)))
+        params, path = jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *batches)
+    tables = {
+        name: pd.DataFrame(rows[:, : len(index)].T, index).rename_axis(columns="draw")
+        for name, rows in path._asdict().items()
+        if rows is not None
+    }
+    if failed := int((~np.isfinite(tables["returns"].to_numpy())).any(0).sum()):
+        message = f"{failed:,} of {count:,} series are not finite, at extreme parameters"
+        warnings.warn(f"{message}; narrow the priors", FitWarning, stacklevel=3)
+    names = parameters_of(target.model, target.data)
+    return Predictive({name: params[name] for name in names}, **tables)
+
+
+@program
+def _draw_prior(target: Target, key: PRNGKeyArray) -> Float[Array, "n p"]:
+    return jax.lax.map(target.draw_prior, jax.random.split(key, BATCH))
+
+
+@program
+def _simulate(target: Target, positions: Any, key: PRNGKeyArray) -> tuple[Params, Path]:
+    def one(row: Any) -> tuple[Params, Path]:
+        params = target.params(row[0])
+        return params, simulate(target.model, params, target.data, row[1])
+
+    return jax.lax.map(one, (positions, jax.random.split(key, BATCH)))

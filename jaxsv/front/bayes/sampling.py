@@ -1,0 +1,139 @@
+"""`sample`: check the input, run the chains, and say whether they can be trusted."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsv.arguments import Values
+from jaxsv.estimators.mcmc.priors import Priors
+from jaxsv.estimators.mcmc.registry import choose_sampler
+from jaxsv.front.bayes.chains import Run, run_chains
+from jaxsv.front.bayes.posterior import Posterior
+from jaxsv.front.bayes.problem import checked_target
+from jaxsv.front.bayes.progress import is_watched
+from jaxsv.front.bayes.states import LatentStates
+from jaxsv.front.problems import FitWarning
+from jaxsv.front.runtime import front_door
+from jaxsv.front.sample import Sample, sample_of
+from jaxsv.front.screening import check_rank, screen
+from jaxsv.models.markov import Model, parameters_of
+from jaxsv.numerics.convergence import mixing
+from jaxsv.numerics.errors import check_choice, check_count
+from jaxsv.numerics.keys import Key, key_of
+
+HIGHEST_R_HAT = 1.01
+FEWEST_EFFECTIVE = 400
+
+
+def sample(
+    model: Model,
+    y: Any,
+    *,
+    x_mean: Any = None,
+    x_vol: Any = None,
+    draws: int = 1000,
+    chains: int = 4,
+    key: Key = 0,
+    method: str = "auto",
+    priors: Priors = None,
+    fixed: Values | None = None,
+    paths: bool = False,
+    progress: bool | None = None,
+    **options: Any,
+) -> Posterior:
+    """Draw from the posterior of a model given the returns `y`.
+
+    Args:
+        model, y, x_mean, x_vol: as in `fit`.
+        draws: of each chain, after its warm-up.
+        key: an integer or a JAX key, from which every chain is seeded.
+        method: the sampler. "auto" needs no tuning, and is exact.
+        priors: frozen scipy.stats or NumPyro distributions by name, in place of the defaults, with
+            "sigma**2" for a variance; or "ksc" for Kim, Shephard and Chib's; or a list of those, in
+            which later ones win.
+        fixed: values of parameters that are not to be estimated.
+        paths: keep a path of the volatility for every draw, not only running summaries.
+        progress: whether to show a bar. By default only on a terminal or in a notebook.
+        **options: the method's own.
+
+    Returns:
+        A `Posterior`. Chains that mixed badly are returned with `converged` false, and a
+        `FitWarning`. An interrupt after the warm-up returns the draws made so far.
+
+    Raises:
+        InputError: the returns, a prior, a parameter or an option cannot be used.
+        NumericalError: the sampler could not make finite draws.
+    """
+    check_count("draws", draws, 1, 10**8)
+    check_count("chains", chains, 1, 1024)
+    check_choice("paths", paths, (False, True))
+    check_choice("progress", progress, (None, False, True))
+    series, shown = sample_of(y, x_mean, x_vol), is_watched() if progress is None else progress
+    with front_door():
+        target = checked_target(model, series, priors, fixed)
+        sampler, free = choose_sampler(target, method, options), list(target.layout.slices)
+        concerns = screen(series.returns, "const" in free)
+        check_rank(series, free)
+        run = run_chains(sampler, target, key_of(key), (int(chains), int(draws)), paths, shown)
+    domains = parameters_of(model, target.data)
+    diagnostics = _diagnostics(run, series)
+    findings = _findings(run, diagnostics)
+    if run.interrupted:
+        made = run.record.failed.shape[1]
+        concerns.append(f"interrupted after {made:,} of each chain's {draws:,} draws")
+    result = Posterior(
+        model=model,
+        **series._asdict(),
+        draws={name: run.params[name] for name in domains},
+        priors={name: str(target.priors[name]) for name in free},
+        method=sampler.name,
+        options=options,
+        key=key,
+        fixed=tuple(name for name in domains if name not in free),
+        converged=not findings,
+        interrupted=run.interrupted,
+        notes=(*concerns, *findings, *_failures(run)),
+        _diagnostics=diagnostics,
+        _states=LatentStates(run, paths, shown),
+    )
+    if result.notes:
+        warnings.warn("; ".join(result.notes), FitWarning, stacklevel=2)
+    return result
+
+
+def _diagnostics(run: Run, series: Sample) -> pd.DataFrame:
+    """A row for each number in the free parameters."""
+    free, shape = dict(run.target.layout.items), run.record.failed.shape
+    columns = np.concatenate([run.params[name].reshape(*shape, -1) for name in free], axis=2)
+    return pd.DataFrame(map(mixing, np.moveaxis(columns, 2, 0)), series.element_names(free))
+
+
+def _findings(run: Run, table: pd.DataFrame) -> list[str]:
+    """Why the chains cannot be trusted yet, by the limits of Vehtari and others (2021)."""
+    advice = f"raise draws=, or else {run.sampler.advice(run.tuning)}"
+    if len(unknown := table.index[table.isna().any(axis=1)]):
+        return [f"not converged: the draws of {unknown[0]} are too few, or stuck; {advice}"]
+    causes, sizes = [], table[["ess_bulk", "ess_tail"]].min(axis=1)
+    if (r_hat := table["r_hat"]).max() > HIGHEST_R_HAT:
+        causes.append(
+            f"the chains disagree on {r_hat.idxmax()} (R-hat {r_hat.max():.3f}, above"
+            f" {HIGHEST_R_HAT})"
+        )
+    if sizes.min() < FEWEST_EFFECTIVE:
+        causes.append(
+            f"{sizes.idxmin()} has only {int(sizes.min())} effective draws (below"
+            f" {FEWEST_EFFECTIVE})"
+        )
+    return [f"not converged: {' and '.join(causes)}; {advice}"] if causes else []
+
+
+def _failures(run: Run) -> list[str]:
+    failed = run.record.failed
+    if not failed.any():
+        return []
+    return [
+        f"{failed.sum():,} of {failed.size:,} steps diverged or met a density that could not be"
+        f" computed, so part of the posterior may be missed; {run.sampler.advice(run.tuning)}"
+    ]

@@ -1,0 +1,76 @@
+"""Running summaries of paths, in memory that does not grow with their number.
+
+Each day has a histogram of h. Its bins are even in u = x / (1 + |x|), where x is h less a centre,
+over a width. The first paths set those two. So the bins are finest where most draws fall, and
+together they cover the whole line.
+"""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+BINS = 256
+FIRST = 128  # paths that are held back to place the bins
+DEVIATIONS, NARROWEST = 3.0, 0.1  # the width
+
+
+class Tally:
+    """The mean and the quantiles of each day's volatility, and the share of each regime."""
+
+    def __init__(self, days: int, regimes: int) -> None:
+        self._sum = 0, np.zeros(days)
+        self._least, self._most = np.full(days, np.inf), np.full(days, -np.inf)
+        self._counts = np.zeros((days, BINS), np.int32)
+        self._regimes = np.zeros((days, regimes), np.int64)
+        self._waiting: list[np.ndarray] = []
+        self._frame: tuple[np.ndarray, np.ndarray] | None = None
+
+    @property
+    def count(self) -> int:
+        """The number of paths."""
+        return self._sum[0]
+
+    def add(self, h: Float[np.ndarray, "n T"], regime: Int[np.ndarray, "n T"] | None) -> None:
+        """Count some paths. Each summary has its own total, so an interrupt spoils none."""
+        if not len(h):
+            return
+        self._least = np.minimum(self._least, h.min(0))
+        self._most = np.maximum(self._most, h.max(0))
+        self._waiting.append(h)
+        if regime is not None:
+            self._regimes += np.stack(
+                [(regime == k).sum(0) for k in range(self._regimes.shape[1])], 1
+            )
+        self._sum = self.count + len(h), self._sum[1] + np.exp(h / 2).sum(0)
+        if self.count >= FIRST:
+            self._bin()
+
+    def _bin(self) -> tuple[np.ndarray, np.ndarray]:
+        if self._frame is None:
+            low, centre, high = np.quantile(np.vstack(self._waiting), [0.16, 0.5, 0.84], axis=0)
+            self._frame = centre, np.maximum(DEVIATIONS * (high - low) / 2, NARROWEST)
+        centre, width = self._frame
+        starts, counts = BINS * np.arange(len(centre)), self._counts.reshape(-1)
+        while self._waiting:
+            for path in self._waiting.pop():
+                x = path - centre
+                bins = (BINS / 2 * (1 + x / (width + np.abs(x)))).astype(int)
+                counts[starts + np.minimum(bins, BINS - 1)] += 1
+        return self._frame
+
+    def mean(self) -> Float[np.ndarray, " T"]:
+        """Of exp(h / 2)."""
+        return self._sum[1] / self.count
+
+    def quantile(self, probability: float) -> Float[np.ndarray, " T"]:
+        """Of exp(h / 2), with the draws spread evenly within each bin."""
+        centre, width = self._bin()
+        below = np.cumsum(self._counts, axis=1, dtype=np.int32)
+        rank, days = probability * below[:, -1], np.arange(len(below))
+        at = np.argmax(below >= rank[:, None], axis=1)
+        u = 2 / BINS * (at + 1 - (below[days, at] - rank) / self._counts[days, at]) - 1
+        h = centre + width * u / np.maximum(1 - np.abs(u), 1e-12)
+        return np.exp(np.clip(h, self._least, self._most) / 2)
+
+    def regime_shares(self) -> Float[np.ndarray, "T K"]:
+        """How often each day was in each regime."""
+        return self._regimes / self._regimes.sum(1, keepdims=True)

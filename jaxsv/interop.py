@@ -1,0 +1,91 @@
+"""A posterior in the two forms that blackjax takes: a log-density, and a kernel."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxsv.arguments import Values, values_of
+from jaxsv.engines import driver
+from jaxsv.engines.base import Engine
+from jaxsv.estimators.mcmc.base import Sampler
+from jaxsv.estimators.mcmc.target import Position, Target
+from jaxsv.numerics.errors import InputError
+from jaxsv.numerics.laws import Params
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class LogPosterior:
+    """Called on a position, it gives log p(y, position), with all constants. NaN on failure.
+
+    A position is any vector of `size` numbers, each on a scale of about 1.
+    """
+
+    _engine: Engine
+    _target: Target
+    _key: PRNGKeyArray
+
+    @property
+    def size(self) -> int:
+        """The length of a position."""
+        return self._target.size
+
+    def __call__(self, position: Position) -> Float[Array, ""]:
+        target, position = self._target, _checked(self._target, position, stacked=False)
+        problem = target.model, target.params(position), target.data, self._key
+        return driver.likelihood(self._engine, *problem).value + target.log_prior(position)
+
+    def params(self, position: Float[Array, "*batch p"]) -> Params:
+        """The parameters by name, of one position or of a stack of them."""
+        return _params(self._target, position)
+
+    def position(self, params: Values) -> Position:
+        """The inverse of `params`. It is not finite outside the priors' support."""
+        target = self._target
+        free = {name: value for name, value in params.items() if name not in target.fixed}
+        domains = dict(target.layout.items)
+        return target.position(values_of(target.model, domains, free, target.data.y.dtype))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class TunedKernel:
+    """A transition that leaves the posterior unchanged. Its functions can be transformed.
+
+    Attributes:
+        init: `(position, key) -> state`.
+        step: `(key, state) -> (state, info)`.
+        state: where the warm-up ended. Every state has a `position`.
+        params: the parameters by name, of one state or of a stack of them.
+    """
+
+    init: Callable[[Position, PRNGKeyArray], Any]
+    step: Callable[[PRNGKeyArray, Any], tuple[Any, Any]]
+    state: Any
+    params: Callable[[Any], Params]
+
+
+def tuned_kernel(sampler: Sampler, target: Target, key: PRNGKeyArray) -> TunedKernel:
+    """Warm up one chain."""
+    tuning, states = sampler.warm_up(target, key, 1, lambda share: None)
+    init, step = sampler.kernel(target, tuning)
+    first = jax.tree.map(lambda stacked: jnp.asarray(stacked)[0], states)
+    return TunedKernel(init, step, first, lambda state: _params(target, state.position))
+
+
+def _checked(target: Target, position: Any, stacked: bool) -> Array:
+    position = jnp.asarray(position, target.data.y.dtype)
+    if position.shape[-1 if stacked else 0 :] != (target.size,):
+        raise InputError(f"a position must hold {target.size} numbers, not {position.shape}")
+    return position
+
+
+@jax.jit
+def _params(target: Target, position: Float[Array, "*batch p"]) -> Params:
+    position, convert = _checked(target, position, stacked=True), target.params
+    for _ in position.shape[:-1]:
+        convert = jax.vmap(convert)
+    return convert(position)
