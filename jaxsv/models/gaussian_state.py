@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxsv.models.data import Day
 from jaxsv.models.dynamics import Dynamics
 from jaxsv.models.markov import LogVarianceModel
-from jaxsv.numerics.laws import Params, Scalar
+from jaxsv.numerics.laws import ErrorLaw, Params, Scalar
 from jaxsv.numerics.small import dot, mul
 
 
@@ -30,6 +30,11 @@ class GaussianStateModel(LogVarianceModel):
     def regular(self) -> bool:
         """Whether a quadratic at the mode describes the posterior: not with cusps or mixtures."""
         return True
+
+    @property
+    def scaled_law(self) -> ErrorLaw | None:
+        """The law of e, if `day.y` is exp(h / 2) e and nothing more. Some samplers need it."""
+        return None
 
     def log_coupling(self, params: Params, h: Scalar, w: Scalar, day: Day) -> Scalar:
         """log p(y[t] | h[t], w[t]) - log p(y[t] | h[t])."""

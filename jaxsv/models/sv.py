@@ -14,7 +14,7 @@ from jaxsv.numerics.distributions import Distribution, correlation, halfnorm, no
 from jaxsv.numerics.domains import Domain, Interval, LogVariance, Positive
 from jaxsv.numerics.errors import InputError, check_choice, check_count
 from jaxsv.numerics.joint_domains import Ball, Decreasing, Stationary
-from jaxsv.numerics.laws import Params, Scalar
+from jaxsv.numerics.laws import ErrorLaw, Params, Scalar
 
 
 class SV(Family, GaussianStateModel):
@@ -131,6 +131,13 @@ class SV(Family, GaussianStateModel):
     @property
     def regular(self) -> bool:
         return not (self.noise or self.jumps or (self.in_mean and self.error_law.cusped))
+
+    @property
+    def scaled_law(self) -> ErrorLaw | None:
+        densities = "log_observation", "log_coupling", "log_signal"
+        inherited = all(getattr(type(self), name) is getattr(SV, name) for name in densities)
+        plain = self.return_law == ReturnLaw(errors=self.error_law)
+        return self.error_law if inherited and plain else None
 
     def expected_return(self, params: Params, shift: Scalar) -> Scalar:
         dynamics = self.dynamics(params)

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+from jaxsv.estimators.mcmc import gibbs
 from jaxsv.estimators.mcmc.base import Sampler
 from jaxsv.estimators.mcmc.marginal import Marginal
 from jaxsv.estimators.mcmc.nuts import JointNUTS, MarginalNUTS
@@ -11,7 +12,7 @@ from jaxsv.estimators.mcmc.target import Target
 from jaxsv.numerics.errors import InputError, check_choice
 
 SAMPLERS: dict[str, type[Sampler]] = {
-    kind.name: kind for kind in (Marginal, MarginalNUTS, JointNUTS, PMMH)
+    kind.name: kind for kind in (Marginal, *gibbs.SAMPLERS, MarginalNUTS, JointNUTS, PMMH)
 }
 METHODS = tuple(SAMPLERS)
 
