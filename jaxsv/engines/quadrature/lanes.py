@@ -50,25 +50,28 @@ class Lanes(Engine):
         rough, cell, u = _single((params, spacing, offsets(grid.h)))
         edge = np.isin(np.arange(self.nodes), (0, self.nodes - 1))
 
-        def step(arriving: Float[Array, "2 N"], inputs: Any) -> tuple[Array, Array]:
-            day, h, tilt, counts, today = inputs
-            density = partial(model.log_day, rough, day)
-            weights = jnp.exp(jax.vmap(density)(h + cell * u) - density(h) + tilt * u)
-            scale = arriving[0, centre]
-            laws = _single(jnp.where(edge, arriving[0], arriving) * (weights * (1 / scale)))
-            return jnp.where(counts, _single(link.advance(laws, today)), arriving), scale
+        h = grid.h[:, centre]
+        inputs = _single((rows, h, chain.tilt))
+        inputs += jax.vmap(partial(model.log_day, rough))(*inputs[:2]), link.daily
 
-        counts, h = jnp.arange(len(chain.tilt)) < chain.last, grid.h[:, centre]
+        def step(t: Array, state: tuple[Float[Array, "2 N"], Array]) -> tuple[Array, Array]:
+            (arriving, scales), today = state, jax.tree.map(lambda x: x[t], inputs)
+            day, h, tilt, at_centre, moves = today
+            density = jax.vmap(partial(model.log_day, rough, day))(h + cell * u)
+            weights, scale = jnp.exp(density - at_centre + tilt * u), arriving[0, centre]
+            laws = _single(jnp.where(edge, arriving[0], arriving) * (weights * (1 / scale)))
+            return _single(link.advance(laws, moves)), scales + jnp.log(scale)
+
         first = jnp.exp(chain.log_first - chain.log_first[centre])
-        inputs = *_single((rows, h, chain.tilt)), counts, link.daily
-        arriving, scales = jax.lax.scan(step, _single(jnp.stack([first, 0 * first])), inputs)
+        start = _single(jnp.stack([first, 0 * first])), chain.log_first[centre]
+        arriving, scales = jax.lax.fori_loop(0, chain.last, step, start)
 
         last = jax.tree.map(lambda x: x[chain.last], rows)
         ending = jax.vmap(partial(model.log_day, params, last))(h[chain.last] + spacing * u)
         ending = jnp.exp(ending + chain.tilt[chain.last] * u)
         total, touched = jnp.where(edge, arriving[0], arriving) @ ending
-        daily = jax.vmap(partial(model.log_day, params))(rows, h) + jnp.log(scales.astype(h.dtype))
-        value = chain.log_first[centre] + jnp.sum(jnp.where(counts, daily, 0) + grid.constants)
+        daily = jax.vmap(partial(model.log_day, params))(rows, h) + grid.constants
+        value = scales + jnp.sum(jnp.where(jnp.arange(len(h)) < chain.last, daily, 0))
         return Likelihood(value + jnp.log(total), touched / total + blind(grid, window))
 
 

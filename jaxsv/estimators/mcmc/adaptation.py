@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.estimators.mcmc import proposal as proposals
 from jaxsv.estimators.mcmc.base import Count, Report
-from jaxsv.estimators.mcmc.integration import Integrator, densities, reviewed
+from jaxsv.estimators.mcmc.integration import Integrator, densities, reviewed, spare
 from jaxsv.estimators.mcmc.modes import Mode
 from jaxsv.estimators.mcmc.proposal import COMPONENTS, Proposal
 from jaxsv.estimators.mcmc.target import Target
@@ -21,7 +21,7 @@ from jaxsv.numerics.programs import program
 POOLED = 6  # rounds
 FEWEST_ROUNDS, PATIENCE, MOST_ROUNDS = 3, 4, 20
 GOOD = 0.7  # the share of effective draws at which to stop
-CAUTION = 1.3  # the first proposal is this much wider than the modes say
+EXPLORATION = 0.4  # the defensive share in these rounds, which must see the tails
 NEGLIGIBLE_MODE = 12.0
 
 
@@ -61,7 +61,7 @@ def repeated(key: PRNGKeyArray, like: PRNGKeyArray) -> PRNGKeyArray:
     return jax.numpy.broadcast_to(key, like.shape)
 
 
-def effective_share(log_weights: Float[Any, " n"]) -> float:
+def _effective_share(log_weights: Float[Any, " n"]) -> float:
     """The effective number of draws, over their number."""
     weights = _normalised(log_weights)
     return float(np.nan_to_num(1 / (len(weights) * weights @ weights)))
@@ -89,34 +89,45 @@ def first_proposal(target: Target, modes: list[Mode]) -> Proposal:
     spare = [modes[0]._replace(position=centre + side * step) for side in (1, -1)]
     means, covariances, _ = map(np.array, zip(*(distinct + spare)[:COMPONENTS], strict=True))
     even = np.full(COMPONENTS, 1 / COMPONENTS)
-    return proposals.from_gaussians(order, even, means, CAUTION**2 * covariances)
+    return proposals.from_gaussians(order, even, means, covariances)
 
 
 def adapt(
     integrator: Integrator, target: Target, proposal: Proposal, key: PRNGKeyArray, report: Report
 ) -> Adapted:
     """Run rounds until the proposal is good, or has stopped improving."""
-    count, rounds = Count(value=32 * max(4, target.size)), list[_Round]()
+    extra, rounds = spare(integrator, target), list[_Round]()
+    count = Count(value=32 * max(4, target.size) * extra)
     shares: list[float] = []
     for index in range(MOST_ROUNDS):
-        positions, log_q, keys = propose(proposal, count, fold(key, index))
+        wide = proposal._replace(defence=np.asarray(EXPLORATION, proposal.mean.dtype))
+        positions, log_g, keys = propose(wide, count, fold(key, index))
         keys = repeated(key, keys) if integrator.common else keys
         values, slow = densities(integrator, target, positions, keys)
-        # The first proposal is too wide to judge by.
         integrator = reviewed(
-            integrator, target, np.asarray(positions), keys, values, slow * (index > 0)
+            integrator, target, np.asarray(positions), keys, values, slow * (index > 0) / 2
         )
         values = np.where(np.isnan(values), -np.inf, values)
-        shares.append(effective_share(values - np.asarray(log_q)))
-        rounds = [*rounds, _Round(proposal, np.asarray(positions), np.asarray(values))][-POOLED:]
+        shares.append(_efficiency(proposal, positions, values, np.asarray(log_g)))
+        rounds = [*rounds, _Round(wide, np.asarray(positions), np.asarray(values))][-POOLED:]
         proposal, points, weights, tempered = _refit(proposal, rounds)
         report(1 - 0.7 ** (index + 1))
         stalled = index >= 2 * PATIENCE and max(shares[-PATIENCE:]) < 1.1 * max(shares[:-PATIENCE])
-        good = index + 1 >= FEWEST_ROUNDS and shares[-1] > GOOD and shares[-2] > GOOD / 2
+        good = index + 2 >= FEWEST_ROUNDS + extra and min(shares[-2:]) > GOOD
         if good or (stalled and not tempered) or np.isnan(weights).any():
             break
     efficiency = shares[-1] if good else float(np.mean(shares[-PATIENCE:]))
     return Adapted(proposal, integrator, points, weights, efficiency)
+
+
+def _efficiency(proposal: Proposal, positions: Any, values: Any, log_drawn: Any) -> float:
+    """The share of effective draws that a proposal would have, from draws of another."""
+    if not np.isfinite(values.max()):
+        return 0.0
+    total = np.logaddexp.reduce
+    log_q = total(np.asarray(proposals.log_components(proposal, positions)))
+    spent = total(2 * values - log_q - log_drawn) + total(log_q - log_drawn)
+    return float(np.exp(2 * total(values - log_drawn) - spent))
 
 
 def _refit(proposal: Proposal, rounds: list[_Round]) -> tuple[Proposal, Any, Any, bool]:
@@ -130,7 +141,7 @@ def _refit(proposal: Proposal, rounds: list[_Round]) -> tuple[Proposal, Any, Any
     if np.isnan(full := _normalised(log_weights)).any():
         return proposal, positions, full, False
     power = 1.0
-    while power > 1e-6 and effective_share(power * log_weights) * count < 5 * p + 10:
+    while power > 1e-6 and _effective_share(power * log_weights) * count < 5 * p + 10:
         power *= 0.7
     weights = _normalised(power * log_weights)
     start = _moments(

@@ -37,6 +37,7 @@ PARTICLES = 256, 4096  # the first try, and the most
 BEST_VARIANCE = 1.0  # of the estimate (Pitt, Silva, Giordani and Kohn, 2012)
 NEGLIGIBLE = 20.0  # this far below the mode, and one more for each parameter, p falls below 1
 HANDED_DOWN = 0.08  # the share of positions above which the next fast form is worth its cost
+SHORT = 1024  # days; up to here the posterior is wide, so the sturdiest fast form is the cheapest
 AUDITED, NOISE_DRAWS = 4, 24
 
 
@@ -82,8 +83,14 @@ def centred(engine: Engine, target: Target, mode: Position, key: PRNGKeyArray) -
     guide = engine.prepare(model, params, data, key, engine.no_hint(model, params, data))
     ways: list[Nearby] = engine.nearby(model, params, data, guide)
     fast = tuple((_Fast(engine=way.engine, lanes=way.lanes), way.guide) for way in ways)
+    fast = fast[-1:] if len(data.y) <= SHORT else fast
     cutoff = approximate_density(target, mode, key) - NEGLIGIBLE - target.size
     return Integrator(engine, fast, np.nan_to_num(cutoff, nan=-np.inf))
+
+
+def spare(integrator: Integrator, target: Target) -> int:
+    """How many densities may be spent in place of one. They are cheap on a short series."""
+    return 3 if integrator.fast and len(target.data.y) <= SHORT else 1
 
 
 def noise(integrator: Integrator, target: Target, at: Position, key: PRNGKeyArray) -> float:
@@ -113,8 +120,8 @@ def reviewed(
     for i in counts[np.argsort(found[counts])][:AUDITED]:
         if abs(_one(integrator.engine, target, x, keys, i) - found[i]) > 4 * TOLERANCE:
             return integrator._replace(fast=())
-    spare = share > HANDED_DOWN and len(integrator.fast) > 1
-    return integrator._replace(fast=integrator.fast[1:]) if spare else integrator
+    worth = share > HANDED_DOWN and len(integrator.fast) > 1
+    return integrator._replace(fast=integrator.fast[1:]) if worth else integrator
 
 
 def densities(

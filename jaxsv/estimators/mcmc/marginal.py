@@ -20,6 +20,7 @@ from jaxsv.estimators.mcmc.integration import (
     noise,
     paths,
     sized,
+    spare,
 )
 from jaxsv.estimators.mcmc.modes import Mode, find_modes
 from jaxsv.estimators.mcmc.moves import Info, Plan, State, Tuning
@@ -86,7 +87,10 @@ class Marginal(Sampler):
         integrator = centred(best_engine(target), target, modes[0].position, key)
         found = explore(integrator, target, modes, fold(key, 0), report)
         _, leaps, walks = next(plan for plan in PLANS if found.efficiency >= plan[0])
-        plan = Plan(leaps=self.leaps or leaps, walks=walks if self.walks is None else self.walks)
+        plan = Plan(
+            leaps=self.leaps or leaps * spare(found.integrator, target),
+            walks=walks if self.walks is None else self.walks,
+        )
         tuning = Tuning(found.integrator, found.proposal, plan)
         states = starts(found, target, chains, fold(key, 1))
         for index in range(-(-SETTLING // self.chunk(tuning))):

@@ -48,7 +48,7 @@ class State(NamedTuple):
 class Tuning(NamedTuple):
     """The square root of the parameters' covariance, the step size, and any sites."""
 
-    root: Float[Array, "p p"]
+    root: Float[Any, "p p"]
     step_size: Float[Array, ""]
     sites: Sites | None = None
 
@@ -179,7 +179,7 @@ class JointNUTS(_NUTS):
         return size.state + len(target.data.y) * size.shocks
 
     def sites(self, target: Target, at: Position, key: PRNGKeyArray) -> Sites:
-        engine = EIS()
+        engine: Any = EIS()
         problem: Any = target.model, params_at(target, at), target.data
         return _concave(engine.prepare(*problem, key, engine.no_hint(*problem)).sites)
 

@@ -5,8 +5,9 @@ It is a mixture. Each component whitens a position to x, and then takes one coor
     x[j] = shift[j](x[:j]) + exp(log_scale[j](x[:j])) e[j].
 
 A scale that depends on earlier coordinates is a funnel, and a bent shift a curved ridge. The e are
-standard normal but for a small share of multivariate t, which keeps the importance weights bounded
-under the exponential tails that priors have in unconstrained coordinates.
+standard normal, but for a small defensive share: half of it has multivariate t for e, and half for x
+itself. That keeps the importance weights bounded under the exponential tails that priors have in
+unconstrained coordinates, and where the fitted shape extrapolates badly.
 """
 
 import math
@@ -20,12 +21,12 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsv.numerics.programs import heavy, program
-from jaxsv.numerics.special import LOG_2PI
+from jaxsv.numerics.special import LOG_2PI, fast_log, log_add
 
 COMPONENTS = 3
-DEFENCE, DEFENCE_DOF, DEFENCE_SCALE = 0.04, 4, 1.3
+DEFENCE, DEFENCE_DOF, DEFENCE_SCALE = 0.07, 4, 1.4
 SATURATION = 6.0  # a log scale stops growing at about this many deviations
-RIDGE = 0.3  # the precision of each coefficient's prior, in units of one point's information
+RIDGE = 0.6  # the precision of each coefficient's prior, in units of one point's information
 STEPS, RATE = 100, 0.06
 
 Points = Float[Any, "n p"]
@@ -50,6 +51,7 @@ class Proposal(NamedTuple):
     root: Float[Any, "K p p"]
     whitener: Float[Any, "K p p"]
     shape: Shape
+    defence: Float[Any, ""]
 
 
 def from_gaussians(order: Any, weights: Any, means: Any, covariances: Any) -> Proposal:
@@ -57,7 +59,9 @@ def from_gaussians(order: Any, weights: Any, means: Any, covariances: Any) -> Pr
     root = np.linalg.cholesky(covariances[:, order][:, :, order])
     flat, square = np.zeros_like(means), np.zeros_like(root)
     shape: Any = np.log(weights).astype(means.dtype), flat, flat, square, square, square
-    return Proposal(order, means[:, order], root, np.linalg.inv(root), Shape(*shape))
+    return Proposal(
+        order, means[:, order], root, np.linalg.inv(root), Shape(*shape), means.dtype.type(DEFENCE)
+    )
 
 
 def _conditionals(shape: Shape, x: Float[Array, "p n"]) -> tuple[Array, Array]:
@@ -67,25 +71,35 @@ def _conditionals(shape: Shape, x: Float[Array, "p n"]) -> tuple[Array, Array]:
     return shape.shift[:, None] + shift, shape.log_scale[:, None] + flare
 
 
+def _whiten(proposal: Proposal, k: Any, positions: Points) -> tuple[Array, Array, Array, Array]:
+    """x and e under component k, each with the log of its Jacobian in the position."""
+    mean, _, whitener, shape = jax.tree.map(lambda x: x[k], proposal[1:5])
+    x, linear = (
+        whitener @ (positions[:, proposal.order] - mean).T,
+        jnp.log(jnp.diag(whitener)).sum(),
+    )
+    shift, log_scale = _conditionals(shape, x)
+    return x, linear, (x - shift) * jnp.exp(-log_scale), linear - _sum_rows(log_scale)
+
+
 def standardise(proposal: Proposal, k: Any, positions: Points) -> tuple[Points, Array]:
     """The e behind each position under component k, and log |de / d position|."""
-    mean, _, whitener, shape = jax.tree.map(lambda x: x[k], proposal[1:])
-    x = whitener @ (positions[:, proposal.order] - mean).T
-    shift, log_scale = _conditionals(shape, x)
-    log_jacobian = jnp.log(jnp.diag(whitener)).sum() - _sum_rows(log_scale)
-    return ((x - shift) * jnp.exp(-log_scale)).T, log_jacobian
+    *_, e, log_jacobian = _whiten(proposal, k, positions)
+    return e.T, log_jacobian
 
 
-def place(proposal: Proposal, k: Any, e: Float[Array, " p"]) -> Float[Array, " p"]:
+def place(
+    proposal: Proposal, k: Any, e: Float[Array, " p"], shaped: Any = True
+) -> Float[Array, " p"]:
     """The inverse of `standardise`. Each pass settles one more coordinate."""
-    mean, root, _, shape = jax.tree.map(lambda x: x[k], proposal[1:])
+    mean, root, _, shape = jax.tree.map(lambda x: x[k], proposal[1:5])
 
     def settle(_: Any, x: Array) -> Array:
         shift, log_scale = _conditionals(shape, x)
         return shift + jnp.exp(log_scale) * e[:, None]
 
     x = jax.lax.fori_loop(0, len(e), settle, jnp.zeros_like(e)[:, None])[:, 0]
-    return jnp.zeros_like(e).at[proposal.order].set(mean + root @ x)
+    return jnp.zeros_like(e).at[proposal.order].set(mean + root @ jnp.where(shaped, x, e))
 
 
 def _sum_rows(values: Float[Array, "p n"]) -> Float[Array, " n"]:
@@ -96,15 +110,17 @@ def _sum_rows(values: Float[Array, "p n"]) -> Float[Array, " n"]:
 def log_components(proposal: Proposal, positions: Points) -> Float[Array, "K n"]:
     """The log of each component's weight times its density."""
     p, nu = positions.shape[1], DEFENCE_DOF
-    constant = math.lgamma((nu + p) / 2) - math.lgamma(nu / 2) + math.log(DEFENCE)
+    constant = math.lgamma((nu + p) / 2) - math.lgamma(nu / 2) + jnp.log(proposal.defence / 2)
     constant -= p / 2 * math.log(nu * math.pi * DEFENCE_SCALE**2)
 
+    def log_t(square: Array) -> Array:
+        return constant - (nu + p) / 2 * fast_log(1 + square * (1 / (nu * DEFENCE_SCALE**2)))
+
     def one(k: Array) -> Array:
-        e, log_jacobian = standardise(proposal, k, positions)
-        square = _sum_rows(e.T**2)
-        light = math.log(1 - DEFENCE) - (p * LOG_2PI + square) / 2
-        heavy = constant - (nu + p) / 2 * jnp.log1p(square / (nu * DEFENCE_SCALE**2))
-        return jnp.logaddexp(light, heavy) + log_jacobian
+        x, linear, e, shaped = _whiten(proposal, k, positions)
+        square = _sum_rows(e**2)
+        normal = jnp.log1p(-proposal.defence) - (p * LOG_2PI + square) / 2
+        return log_add(normal + shaped, log_t(square) + shaped, log_t(_sum_rows(x**2)) + linear)
 
     weights = jax.nn.log_softmax(proposal.shape.log_weight)
     return weights[:, None] + jax.vmap(one)(jnp.arange(len(weights)))
@@ -112,7 +128,7 @@ def log_components(proposal: Proposal, positions: Points) -> Float[Array, "K n"]
 
 def log_density(proposal: Proposal, positions: Points) -> Float[Array, " n"]:
     """The normalised log-density."""
-    return logsumexp(log_components(proposal, positions), axis=0)
+    return log_add(*log_components(proposal, positions))
 
 
 def draw(proposal: Proposal, key: PRNGKeyArray) -> Float[Array, " p"]:
@@ -120,8 +136,12 @@ def draw(proposal: Proposal, key: PRNGKeyArray) -> Float[Array, " p"]:
     keys, p, dtype = jax.random.split(key, 3), len(proposal.order), proposal.mean.dtype
     normals = jax.random.normal(keys[0], (p + DEFENCE_DOF,), dtype)
     wide = DEFENCE_SCALE * jax.lax.rsqrt(jnp.mean(normals[p:] ** 2))
-    e = normals[:p] * jnp.where(jax.random.uniform(keys[1]) < DEFENCE, wide, 1)
-    return place(proposal, jax.random.categorical(keys[2], proposal.shape.log_weight), e)
+    kind, k = (
+        jax.random.uniform(keys[1]),
+        jax.random.categorical(keys[2], proposal.shape.log_weight),
+    )
+    e = normals[:p] * jnp.where(kind < proposal.defence, wide, 1)
+    return place(proposal, k, e, kind >= proposal.defence / 2)
 
 
 @program
@@ -131,17 +151,19 @@ def fit(
 ) -> Proposal:
     """Fit the shape to points drawn from exp(log_drawn), with weights that sum to 1.
 
-    The loss is the divergence of a multiple c of the proposal q from the posterior, estimated as
-    sum(c q / drawn) - sum(weights log(c q)). Its first term would be constant in expectation. With
-    it, the fit uses the posterior's values like a regression, and has no noise where it is perfect.
+    With r the posterior over the proposal q, the loss is log E_posterior[r] + log E_q[1], which is
+    the log of the number of draws that make one effective draw. Its second term is zero, but is
+    estimated too: the fit then uses the posterior's values like a regression, and has no noise
+    where it is perfect.
     """
     strength = RIDGE * jnp.sum(weights**2)
+    log_squares = jnp.where(weights > 0, 2 * jnp.log(weights) + log_drawn, -jnp.inf)
 
     def loss(shape: Shape) -> Array:
         log_q = log_density(start._replace(shape=shape), positions)
         pairs = zip(shape, start.shape, strict=True)
         ridge = sum(jnp.sum((new - old) ** 2) for new, old in pairs)
-        return logsumexp(log_q - log_drawn) - weights @ log_q + strength * ridge
+        return logsumexp(log_q - log_drawn) + logsumexp(log_squares - log_q) + strength * ridge
 
     optimiser = optax.adam(optax.cosine_decay_schedule(RATE, STEPS), b1=0.8)
 
