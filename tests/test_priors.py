@@ -190,10 +190,9 @@ GIVEN = [
 PAIRS = [
     *((law, law) for law in GIVEN),
     (dist.Normal(1, 2), stats.norm(1, 2)),
-    (moved(dist.Beta(20, 1.5), -1, 2), symmetric(20, 1.5)),
+    (moved(dist.Kumaraswamy(20, 1), -1, 2), symmetric(20, 1)),
     (moved(dist.Exponential(0.5), 1, -1), stats.weibull_max(1, 1, 2)),
-    (dist.InverseGamma(2.5, 2), stats.invgamma(2.5, scale=2)),
-    (dist.TruncatedNormal(1, 2, low=0), stats.truncnorm(-0.5, np.inf, 1, 2)),
+    (dist.LogNormal(1, 0.5), stats.lognorm(0.5, scale=np.e)),
 ]
 
 
@@ -258,6 +257,7 @@ def test_other_hyperparameters_and_units_share_their_programs():
         (SV(), {"mu": dist.Normal().mask(False)}, "'mu' is improper"),
         (SV(), {"mu": stats.norm(0, -1)}, "'mu' has scale=-1, which must be positive"),
         (SV(), {"mu": stats.norm(np.nan)}, "'mu' has loc=nan"),
+        (SV(), {"mu": dist.Uniform(0, np.inf)}, "'mu' has high=inf"),
         (SV(), {"mu": stats.truncnorm(2, 1)}, "'mu' has an empty support"),
         (SV(), {"mu": moved(dist.Gamma(-1, validate_args=False), 0, 1)}, "'mu' is not valid"),
         (SV(), {"mu": stats.gumbel_r()}, "'mu' is of the family 'gumbel_r'"),

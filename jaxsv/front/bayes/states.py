@@ -17,7 +17,7 @@ from jaxsv.front.problems import FitWarning, NumericalError
 from jaxsv.front.runtime import front_door
 
 PATHS = 400  # drawn for the summaries, unless every draw is to have one
-FILTERS = 100
+FILTERS = 40  # each is a whole law, so far fewer serve
 MOST_FAILED = 0.1  # beyond this share, the draws that are left no longer stand for the posterior
 
 Table = tuple[Any, dict[str, Any]]  # the columns, and the labels that say what they are

@@ -19,7 +19,7 @@ class Tally:
     def __init__(self, days: int, regimes: int) -> None:
         self._sum = 0, np.zeros(days)
         self._least, self._most = np.full(days, np.inf), np.full(days, -np.inf)
-        self._counts = np.zeros((days, BINS), np.int32)
+        self._counts = np.zeros((BINS, days), np.int32)  # days in a row fall in nearby bins
         self._regimes = np.zeros((days, regimes), np.int64)
         self._waiting: list[np.ndarray] = []
         self._frame: tuple[np.ndarray, np.ndarray] | None = None
@@ -49,12 +49,12 @@ class Tally:
             low, centre, high = np.quantile(np.vstack(self._waiting), [0.16, 0.5, 0.84], axis=0)
             self._frame = centre, np.maximum(DEVIATIONS * (high - low) / 2, NARROWEST)
         centre, width = self._frame
-        starts, counts = BINS * np.arange(len(centre)), self._counts.reshape(-1)
+        days, counts = np.arange(len(centre)), self._counts.reshape(-1)
         while self._waiting:
             for path in self._waiting.pop():
                 x = path - centre
                 bins = (BINS / 2 * (1 + x / (width + np.abs(x)))).astype(int)
-                counts[starts + np.minimum(bins, BINS - 1)] += 1
+                np.add.at(counts, np.minimum(bins, BINS - 1) * len(days) + days, np.int32(1))
         return self._frame
 
     def mean(self) -> Float[np.ndarray, " T"]:
@@ -64,10 +64,10 @@ class Tally:
     def quantile(self, probability: float) -> Float[np.ndarray, " T"]:
         """Of exp(h / 2), with the draws spread evenly within each bin."""
         centre, width = self._bin()
-        below = np.cumsum(self._counts, axis=1, dtype=np.int32)
-        rank, days = probability * below[:, -1], np.arange(len(below))
-        at = np.argmax(below >= rank[:, None], axis=1)
-        u = 2 / BINS * (at + 1 - (below[days, at] - rank) / self._counts[days, at]) - 1
+        below = np.cumsum(self._counts, axis=0, dtype=np.int32)
+        rank, days = probability * below[-1], np.arange(len(centre))
+        at = np.argmax(below >= rank, axis=0)
+        u = 2 / BINS * (at + 1 - (below[at, days] - rank) / self._counts[at, days]) - 1
         h = centre + width * u / np.maximum(1 - np.abs(u), 1e-12)
         return np.exp(np.clip(h, self._least, self._most) / 2)
 

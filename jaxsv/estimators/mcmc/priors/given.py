@@ -107,8 +107,8 @@ def distribution_of(law: Any) -> Distribution:
         )
     advice = "; to hold the parameter at a value, use fixed=" if np.isscalar(law) else ""
     raise InputError(
-        "must be a frozen scipy.stats distribution, such as scipy.stats.norm(0, 1), or a NumPyro"
-        f" one, not {law!r:.60}{advice}"
+        "must be a frozen univariate distribution of scipy.stats, such as norm(0, 1), or one of"
+        f" NumPyro's, not {law!r:.60}{advice}"
     )
 
 
@@ -144,6 +144,10 @@ def _from_numpyro(numpyro: Any, law: Any) -> Distribution:
             part.validate_args(strict=False)
         except ValueError as error:
             raise InputError(f"is not valid: {str(error).rstrip('.')}") from None
+        for name, value in part.get_args().items():
+            is_end = name in ("low", "high") and "Truncated" in type(part).__name__
+            if not (is_end or is_traced(value) or np.isfinite(value).all()):
+                raise InputError(f"has {name}={ours.spelled(value)}, which must be finite")
     if isinstance(law, numpyro.Dirichlet):
         return named("dirichlet", [law.concentration], {})
     ends = _ends(numpyro, law)

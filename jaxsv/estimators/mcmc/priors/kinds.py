@@ -1,6 +1,7 @@
 """A distribution laid over a parameter's domain: one kind of prior for each kind of domain.
 
-Where the support is the whole range, the coordinates are those of `Domain.constrain`.
+Coordinates follow the support as `Domain.constrain` follows the range: a number is measured against
+the data's scale, a positive one by its logarithm, and a bounded one by half its log odds.
 """
 
 import dataclasses
