@@ -52,7 +52,7 @@ class Known(Sampler):
         draw = Draw(z, np.full(z.shape[:2], 0.5), noise[..., 1] > self.failing)
         if self.holds:
             return done + 1, draw._replace(states=self._path(target, z))
-        keys = jax.random.wrap_key_data(np.zeros((chains, 300, 2), np.uint32))
+        keys = jax.random.wrap_key_data(z[..., :2].astype(np.float32).view(np.uint32))
         return done + 1, draw._replace(key=keys)
 
     def _path(self, target, z):
@@ -61,6 +61,7 @@ class Known(Sampler):
         return States(padded, 1 * (h > 0) if target.model.regime_count > 1 else None)
 
     def draw_states(self, target, tuning, position, key):
+        assert jax.random.key_data(key)[0] == np.float32(position[0]).view(np.uint32)
         failed = position[1] > CENTRE[1] + SPREAD * self.failing
         return self._path(target, position * (np.nan if failed else 1))
 
