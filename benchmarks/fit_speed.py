@@ -6,17 +6,15 @@ the same model to the same demeaned returns. stochvolTMB must be built with -O2:
 
 import argparse
 import os
-import shutil
 import statistics
-import subprocess
 import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
-from arch.data import sp500
 
 import jaxsv
+from common import series, start_peer, time_peer
 
 MODELS = {
     "gaussian": {},
@@ -25,29 +23,6 @@ MODELS = {
     "t, leverage": {"errors": "t", "leverage": True},  # the peer has no such model
 }
 TARGETS = {"gaussian": 10, "t": 10, "leverage": 5}
-
-
-def series():
-    index = 100 * np.log(sp500.load()["Adj Close"]).diff()["2005-01-04":]
-    rate = jaxsv.datasets.load("eurusd")["2000-01-04":].iloc[: len(index)]
-    return {"sp500": (index - index.mean()).to_numpy(), "eurusd": (rate - rate.mean()).to_numpy()}
-
-
-def start_peer():
-    if shutil.which("Rscript"):
-        script = Path(__file__).with_name("stochvoltmb.R")
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
-        peer = subprocess.Popen(["Rscript", script], text=True, **pipes)
-        if version := peer.stdout.readline().strip():
-            print(f"Peer: stochvolTMB {version}")
-            return peer
-    print("stochvolTMB is not installed, so there are no ratios.")
-    return None
-
-
-def time_peer(peer, path, name):
-    print(path, name, sep="\t", file=peer.stdin, flush=True)
-    return float(peer.stdout.readline())
 
 
 def time_ours(model, y):
@@ -66,7 +41,7 @@ def main():
     args = parser.parse_args()
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     print(f"Cores: {cores}")
-    peer = start_peer()
+    peer = start_peer("stochvolTMB")
     print(
         "| Series | Model | First call | Warm | stochvolTMB | Ratio | Target |\n" + "|---" * 7 + "|"
     )

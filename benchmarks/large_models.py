@@ -10,7 +10,7 @@ import time
 import warnings
 
 import jaxsv
-from fit_speed import series
+from common import series
 from jaxsv import SV, SwitchingSV
 
 MODELS = SV(factors=2, leverage=True), SV(order=2, errors="t", leverage=True), SwitchingSV()

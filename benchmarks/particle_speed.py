@@ -8,22 +8,18 @@ import argparse
 import importlib.metadata
 import statistics
 import time
+import warnings
 from functools import partial
 
 import numpy as np
-from arch.data import sp500
 
 import jaxsv
+from common import row, series
 
 MODEL = jaxsv.SV(mean="zero")
 PARAMS = {"mu": -0.3, "phi": 0.98, "sigma": 0.2}
 TARGETS = {1_000: 4, 10_000: 2}
 DEVIATION, EIS_TARGET = 0.1, 10
-
-
-def series():
-    y = 100 * np.log(sp500.load()["Adj Close"]).diff()["2005-01-04":].iloc[:3000]
-    return (y - y.mean()).to_numpy()
 
 
 def find_peer():
@@ -66,10 +62,6 @@ def race(rivals, rounds):
     return [(t[0], statistics.median(t[1:]), v) for t, v in zip(times, values, strict=True)]
 
 
-def row(*cells):
-    print("|", " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells), "|")
-
-
 def against_peer(y, rounds):
     peer, exact = find_peer(), jaxsv.loglik(MODEL, PARAMS, y, method="quadrature")
     print("| Particles | First call | Warm | particles | Ratio | Target |\n" + "|---" * 6 + "|")
@@ -98,7 +90,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=7, help="timings against the peer")
     parser.add_argument("--keys", type=int, default=40, help="runs behind a standard deviation")
-    args, y = parser.parse_args(), series()
+    args, y = parser.parse_args(), series()["sp500"][:3000]
+    warnings.simplefilter("ignore", jaxsv.FitWarning)  # the table shows the deviations
     against_peer(y, args.rounds)
     against_eis(y, args.keys)
 

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 import jaxsv
-from fit_speed import series
+from common import series
 
 MODEL = jaxsv.SV(mean="zero", leverage=True)
 DESIGNS = (0.96, 0.3, -0.8), (0.999, 0.05, -0.5), (0.5, 0.9, -0.3)  # phi, sigma, rho
