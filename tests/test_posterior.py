@@ -63,7 +63,7 @@ class Known(Sampler):
     def draw_states(self, target, tuning, position, key):
         assert jax.random.key_data(key)[0] == np.float32(position[0]).view(np.uint32)
         failed = position[1] > CENTRE[1] + SPREAD * self.failing
-        return self._path(target, position * (np.nan if failed else 1))
+        return self._path(target, np.tile(position, (2, 1)) * (np.nan if failed else 1))
 
 
 @pytest.fixture
@@ -159,7 +159,7 @@ def test_paths_and_their_summaries(known, holds):
     truth = true_volatility(kept)
     np.testing.assert_allclose(kept.paths["volatility"], truth)
     assert "volatility" in kept.to_arviz()["posterior"]
-    for result, rows in ((kept, slice(None)), (post, slice(None) if holds else slice(2, None, 5))):
+    for result, rows in ((kept, slice(None)), (post, slice(None) if holds else slice(5, None, 10))):
         band, used = result.volatility(level=0.8), truth.reshape(-1, len(Y))[rows]
         assert band.index.equals(Y.index) and band.attrs["draws"] == len(used)
         np.testing.assert_allclose(band["mean"], used.mean(0))
@@ -205,8 +205,8 @@ def test_trouble_is_reported(known):
         assert "n/a" in str(known(draws=1, chains=1).summary())
     with pytest.warns(FitWarning, match="of 4,000 steps diverged.*method='auto'"):
         some, many = known(failing=2.0), known(failing=0.0)
-    with pytest.warns(FitWarning, match="path could not be computed at .* of 400 draws"):
-        assert some.volatility().attrs["draws"] < 400
+    with pytest.warns(FitWarning, match="path could not be computed at .* of 200 draws"):
+        assert some.volatility().attrs["draws"] < 200
     with pytest.raises(NumericalError, match="path could not be computed"):
         many.volatility()
     with pytest.raises(NumericalError, match="not finite"):

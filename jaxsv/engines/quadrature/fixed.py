@@ -10,7 +10,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxsv.engines.base import Drawn, Engine, Filtered, Likelihood, Nearby, NoGuide, Smoothed
 from jaxsv.engines.quadrature.ancestry import lattice_states
 from jaxsv.engines.quadrature.bands import band
-from jaxsv.engines.quadrature.ladder import DENSITY_SPACING, FINENESS, Ladder, spill
+from jaxsv.engines.quadrature.ladder import FINENESS, Ladder, spill
+from jaxsv.engines.quadrature.lanes import LatticeLanes
 from jaxsv.engines.quadrature.lattice import (
     BLUR,
     Lattice,
@@ -87,14 +88,8 @@ def survey(model: ScalarStateModel, params: Params, data: Data, hint: Range) -> 
     ends = jax.lax.while_loop(
         lambda state: ~state[1] & (state[2] < MAX_SURVEYS), look, (start, False, 0)
     )[0]
-    coarsest = _coarsest(rough_lattice(model, params, data, ends))
+    coarsest = rough_lattice(model, params, data, ends).coarsest()
     return Survey(ends, _hull(ends, prior), coarsest, jnp.ones_like(coarsest))
-
-
-def _coarsest(lattice: Lattice) -> Float[Array, ""]:
-    _, first = jax.vmap(lambda s: lattice.model.first_law(lattice.params, s))(lattice.regimes)
-    move = jnp.minimum(jax.vmap(lattice.steps)(lattice.days)[1].min(), first.min())
-    return jax.lax.rsqrt(1 / move**2 + 1 / DENSITY_SPACING**2).astype(lattice.x.dtype)
 
 
 class FixedQuadrature(Ladder):
@@ -159,15 +154,7 @@ class FixedQuadrature(Ladder):
     def nearby(self, model: Any, params: Params, data: Data, guide: Survey) -> list[Nearby]:
         rungs = FixedQuadrature().refinements(False)[:-2]
         enough = [n.count for n in rungs if n.promising(guide, "evaluate", False)]  # type: ignore[attr-defined]
-        return [Nearby(_Unsurveyed(nodes=nodes), guide, 1) for nodes in enough[:3]]
-
-
-class _Unsurveyed(FixedQuadrature):
-    """On the range that other parameters' survey found, or as much of it as the nodes can span."""
-
-    def evaluate(self, model: Any, params: Params, data: Data, guide: Survey) -> Likelihood:
-        coarsest = _coarsest(rough_lattice(model, params, data, guide.hint))
-        return super().evaluate(model, params, data, guide._replace(coarsest=coarsest))
+        return [Nearby(LatticeLanes(nodes=nodes), guide.hint, 1) for nodes in enough[:4]]
 
 
 def _ends(guide: Survey, task: str) -> Any:

@@ -1,4 +1,4 @@
-"""Quadrature at many parameter values on one window, for a sampler.
+"""Quadrature at many parameter values on one window or range, for a sampler.
 
 It saves the search for each mode, the backward pass and every array that spans days and nodes. A
 second row of the forward pass sums the paths that have touched an edge of the window, and their
@@ -16,11 +16,15 @@ from jaxtyping import Array, Float
 
 from jaxsv.engines.base import Engine, Likelihood
 from jaxsv.engines.quadrature.ladder import DENSITY_SPACING
+from jaxsv.engines.quadrature.lattice import Lattice
 from jaxsv.engines.quadrature.links import Pairwise, middle, offsets
 from jaxsv.engines.quadrature.window import MOVE_SPACING, blind, build, rows_of, survey
 from jaxsv.models.data import Data
 from jaxsv.models.markov import days_of
 from jaxsv.numerics.laws import Params
+
+NARROWEST = 0.9  # of the range: a lattice that spans less is not tried
+SURPRISE = 1e-15  # of its best node's density: a return less likely may need what float32 lost
 
 
 class Lanes(Engine):
@@ -36,12 +40,12 @@ class Lanes(Engine):
 
     def evaluate(self, model: Any, params: Params, data: Data, guide: Any) -> Likelihood:
         window, central = guide
+        rest = window.coarsest**-2 - _stiffness(model, central)
+        spacing = (_stiffness(model, params) + jnp.maximum(rest, DENSITY_SPACING**-2)) ** -0.5
         if self.follow:
+            # The sites know only the central leverage, so their spacing alone can be too coarse.
             window = survey(model, params, data, window.hint, window.sites)
-            spacing = window.coarsest
-        else:
-            rest = window.coarsest**-2 - _stiffness(model, central)
-            spacing = (_stiffness(model, params) + jnp.maximum(rest, DENSITY_SPACING**-2)) ** -0.5
+            spacing = jnp.minimum(spacing, window.coarsest)
         grid = build(model, params, data, window, self.nodes, spacing)
         chain, centre = grid.chain, middle(grid.h)
         rows, _ = rows_of(model.dynamics(params), days_of(model, params, data.extended()))
@@ -73,6 +77,56 @@ class Lanes(Engine):
         daily = jax.vmap(partial(model.log_day, params))(rows, h) + grid.constants
         value = scales + jnp.sum(jnp.where(jnp.arange(len(h)) < chain.last, daily, 0))
         return Likelihood(value + jnp.log(total), touched / total + blind(grid, window))
+
+
+class LatticeLanes(Engine):
+    """The likelihood on the range that some central parameters' survey found, if `nodes` span it."""
+
+    nodes: int
+
+    def evaluate(self, model: Any, params: Params, data: Data, guide: Any) -> Likelihood:
+        (low, high), days = guide, days_of(model, params, data)
+        steps = jnp.arange(self.nodes, dtype=low.dtype) - (self.nodes - 1) / 2
+        lattice = Lattice(
+            model, params, days, data.length, low + (high - low) * (steps / self.nodes + 0.5)
+        )
+        finest, coarsest = (high - low) / self.nodes, lattice.coarsest()
+        spacing = jnp.minimum(coarsest, coarsest ** (2 / 3) * finest ** (1 / 3))
+        lattice = lattice._replace(x=(low + high) / 2 + spacing * steps)
+        value, touched = jax.lax.cond(
+            spacing >= NARROWEST * finest, _skim, lambda _: (jnp.nan * low,) * 2, lattice
+        )
+        return Likelihood(value, touched)
+
+
+def _skim(lattice: Lattice) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The log-likelihood and the share that touched an edge, or NaN if float32 may have lost mass."""
+    transition, rough = _single((lattice.model.transition(lattice.params), lattice))
+    constant, n = _single(lattice.constant_moves()), len(lattice.x)
+    edge, densities = np.isin(np.arange(n), (0, n - 1)), lattice.densities()
+    peaks = densities.max(1)
+    weights = jnp.exp(_single(densities - peaks[:, None]))
+
+    def weigh(t: Array, laws: Float[Array, "K 2 N"]) -> Float[Array, "K 2 N"]:
+        return jnp.where(edge, laws[:, :1], laws) * weights[t]
+
+    def step(t: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        laws, scales, least = weigh(t, state[0]), *state[1:]
+        total, today = laws[:, 0].sum(), jax.tree.map(lambda x: x[t], rough.days)
+        mixed = sum(row[:, None, None] * law for row, law in zip(transition, laws, strict=True))
+        moved = (mixed * (1 / total)) @ (
+            _single(rough.moves(today)) if constant is None else constant
+        )
+        return moved, scales + jnp.log(total.astype(scales.dtype)), jnp.minimum(least, total)
+
+    first = _single(lattice.first())
+    start = jnp.stack([first, 0 * first], 1), jnp.zeros_like(peaks[0]), jnp.ones_like(first[0, 0])
+    laws, scales, least = jax.lax.fori_loop(0, lattice.length - 1, step, start)
+    total, touched = weigh(lattice.length - 1, laws).sum((0, 2)).astype(scales.dtype)
+    value = (
+        scales + jnp.log(total) + jnp.where(jnp.arange(len(peaks)) < lattice.length, peaks, 0).sum()
+    )
+    return jnp.where(jnp.minimum(least, total) > SURPRISE, value, jnp.nan), touched / total
 
 
 def _stiffness(model: Any, params: Params) -> Float[Array, ""]:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxsv.engines.quadrature.chain import edge_mass
+from jaxsv.engines.quadrature.ladder import DENSITY_SPACING
 from jaxsv.models.data import Day
 from jaxsv.models.scalar_state import ScalarStateModel
 from jaxsv.numerics.laws import Params
@@ -61,6 +62,12 @@ class Lattice(NamedTuple):
         """The mean and deviation of the move from each node into each regime."""
         move = jax.vmap(lambda s, x: self.model.move(self.params, x, s, day), (None, 0))
         return jax.vmap(move, (0, None))(self.regimes, self.x)
+
+    def coarsest(self) -> Float[Array, ""]:
+        """The largest spacing that resolves every move and every return's density."""
+        _, first = jax.vmap(lambda s: self.model.first_law(self.params, s))(self.regimes)
+        move = jnp.minimum(jax.vmap(self.steps)(self.days)[1].min(), first.min())
+        return jax.lax.rsqrt(1 / move**2 + 1 / DENSITY_SPACING**2).astype(self.x.dtype)
 
     def moves(self, day: Day) -> Float[Array, "K N N"]:
         """The probability of going from node i to node j, given the regime reached."""

@@ -77,7 +77,7 @@ class Sampler(Spec):
     def draw_states(
         self, target: Target, tuning: Any, position: Position, key: PRNGKeyArray
     ) -> States:
-        """A draw of the path to go with a draw that holds none. NaN on failure."""
+        """Draws of the path, a row for each, to go with a draw that holds none. NaN on failure."""
         raise NotImplementedError
 
     def advice(self, tuning: Any) -> str:

@@ -83,14 +83,16 @@ def centred(engine: Engine, target: Target, mode: Position, key: PRNGKeyArray) -
     guide = engine.prepare(model, params, data, key, engine.no_hint(model, params, data))
     ways: list[Nearby] = engine.nearby(model, params, data, guide)
     fast = tuple((_Fast(engine=way.engine, lanes=way.lanes), way.guide) for way in ways)
-    fast = fast[-1:] if len(data.y) <= SHORT else fast
+    if fast and ways[0].lanes > 1 and len(data.y) <= SHORT:
+        fast = fast[-1:]
     cutoff = approximate_density(target, mode, key) - NEGLIGIBLE - target.size
     return Integrator(engine, fast, np.nan_to_num(cutoff, nan=-np.inf))
 
 
 def spare(integrator: Integrator, target: Target) -> int:
     """How many densities may be spent in place of one. They are cheap on a short series."""
-    return 3 if integrator.fast and len(target.data.y) <= SHORT else 1
+    cheap = integrator.fast and integrator.fast[0][0].lanes > 1
+    return 3 if cheap and len(target.data.y) <= SHORT else 1
 
 
 def noise(integrator: Integrator, target: Target, at: Position, key: PRNGKeyArray) -> float:
@@ -120,7 +122,7 @@ def reviewed(
     for i in counts[np.argsort(found[counts])][:AUDITED]:
         if abs(_one(integrator.engine, target, x, keys, i) - found[i]) > 4 * TOLERANCE:
             return integrator._replace(fast=())
-    worth = share > HANDED_DOWN and len(integrator.fast) > 1
+    worth = share > HANDED_DOWN and len(integrator.fast) > 1 and integrator.fast[0][0].lanes > 1
     return integrator._replace(fast=integrator.fast[1:]) if worth else integrator
 
 
@@ -131,10 +133,13 @@ def densities(
     if is_traced((target, x, keys)):
         return jax.lax.map(lambda one: _traced(integrator.engine, target, *one), (x, keys)), 0.0
     x, values, slow = np.asarray(x), np.full(len(x), np.nan, x.dtype), 0
-    if integrator.fast:
-        fast, guide = integrator.fast[0]
-        rows = np.resize(x, (-(-len(x) // fast.lanes), fast.lanes, x.shape[1]))
-        values[:] = np.concatenate([_lanes(fast, target, guide, row) for row in rows])[: len(x)]
+    for fast, guide in integrator.fast:
+        if len(left := np.flatnonzero(np.isnan(values))):
+            rows = np.resize(x[left], (-(-len(left) // fast.lanes), fast.lanes, x.shape[1]))
+            found = np.concatenate([_lanes(fast, target, guide, row) for row in rows])
+            values[left] = found[: len(left)]
+        if fast.lanes > 1:  # the next would compute many lanes for the sake of a few
+            break
     for i in np.flatnonzero(np.isnan(values)):
         log_chance = 0.0
         if integrator.cutoff > -np.inf:
@@ -153,8 +158,7 @@ def paths(integrator: Integrator, target: Target, at: Position, key: PRNGKeyArra
     """Paths to go with a position whose density was computed under `key`."""
     problem = target.model, params_at(target, at), target.data, key
     states = drawn(integrator.engine, *problem)
-    states = drawn(Particle(), *problem) if np.isnan(np.asarray(states.h)[0, 0]) else states
-    return jax.tree.map(lambda x: np.asarray(x)[0], states)
+    return drawn(Particle(), *problem) if np.isnan(np.asarray(states.h)[0, 0]) else states
 
 
 def _one(engine: Engine, target: Target, x: Any, keys: Array, i: Any) -> float:

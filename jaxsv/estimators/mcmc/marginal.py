@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxsv.engines.base import States
 from jaxsv.engines.particle.engine import Particle
 from jaxsv.estimators.mcmc import moves
-from jaxsv.estimators.mcmc.adaptation import Adapted, adapt, first_proposal, fold
+from jaxsv.estimators.mcmc.adaptation import EXPLORATION, Adapted, adapt, first_proposal, fold
 from jaxsv.estimators.mcmc.base import Count, Draw, Kernel, Report, Sampler
 from jaxsv.estimators.mcmc.integration import (
     Integrator,
@@ -29,7 +29,7 @@ from jaxsv.numerics.errors import check_count
 from jaxsv.numerics.programs import program
 
 # The least efficiency of the proposal for each plan, with its leaps and walks for one draw.
-PLANS = (0.6, 1, 0), (0.4, 2, 0), (0.2, 3, 1), (0.0, 4, 3)
+PLANS = (0.7, 1, 0), (0.4, 2, 0), (0.2, 3, 1), (0.0, 4, 3)
 CHUNK = 32  # leaps of each chain that are evaluated together
 SETTLING = 8  # draws that are discarded, from starts that are already about right
 
@@ -61,7 +61,7 @@ class Marginal(Sampler):
         return None
 
     def advice(self, tuning: Tuning) -> str:
-        return "draw more, raise leaps= and walks=, or tighten the priors"
+        return "raise leaps= and walks=, or tighten the priors"
 
     def kernel(self, target: Target, tuning: Tuning) -> Kernel:
         def init(position: Position, key: PRNGKeyArray) -> State:
@@ -87,11 +87,11 @@ class Marginal(Sampler):
         integrator = centred(best_engine(target), target, modes[0].position, key)
         found = explore(integrator, target, modes, fold(key, 0), report)
         _, leaps, walks = next(plan for plan in PLANS if found.efficiency >= plan[0])
-        plan = Plan(
-            leaps=self.leaps or leaps * spare(found.integrator, target),
-            walks=walks if self.walks is None else self.walks,
-        )
-        tuning = Tuning(found.integrator, found.proposal, plan)
+        leaps = self.leaps or leaps * spare(found.integrator, target)
+        plan = Plan(leaps=leaps, walks=walks if self.walks is None else self.walks)
+        # Spare leaps pay for heavier tails, and so for shorter stays where the fit is too thin.
+        defence = np.minimum(found.proposal.defence * leaps**1.5, EXPLORATION)
+        tuning = Tuning(found.integrator, found.proposal._replace(defence=defence), plan)
         states = starts(found, target, chains, fold(key, 1))
         for index in range(-(-SETTLING // self.chunk(tuning))):
             states, _ = self.advance(target, tuning, states, fold(key, 2 + index))

@@ -16,7 +16,7 @@ from jaxsv.front.bayes.tally import Tally
 from jaxsv.front.problems import FitWarning, NumericalError
 from jaxsv.front.runtime import front_door
 
-PATHS = 400  # drawn for the summaries, unless every draw is to have one
+DRAWS = 200  # get several paths each for the summaries, unless every draw is to have one
 FILTERS = 40  # each is a whole law, so far fewer serve
 MOST_FAILED = 0.1  # beyond this share, the draws that are left no longer stand for the posterior
 
@@ -54,22 +54,24 @@ class LatentStates:
         return self._drawn[1]
 
     def _smoothed(self) -> tuple[Tally, dict[str, Any]]:
-        tally = self._drawn[0]
-        _report("path", tally.count, self.total if self.run.tally else len(self._rows))
+        tally, _, good = self._drawn
+        _report("path", good, self.total if self.run.tally else len(self._rows))
         method = "draws of the path from the posterior, with the parameters' uncertainty"
-        return tally, {"method": method, "draws": tally.count}
+        return tally, {"method": method, "draws": good}
 
     @property
     def _rows(self) -> np.ndarray:
-        return evenly(self.total, self.total if self.keep else min(self.total, PATHS))
+        return evenly(self.total, self.total if self.keep else min(self.total, DRAWS))
 
     @functools.cached_property
     @front_door()
-    def _drawn(self) -> tuple[Tally, dict[str, np.ndarray]]:
-        run, regimes = self.run, self.run.target.model.regime_count
+    def _drawn(self) -> tuple[Tally, dict[str, np.ndarray], int]:
+        """The summaries, the paths that are kept, and the number of draws that gave any."""
+        run, regimes, good = self.run, self.run.target.model.regime_count, 0
         if run.tally:
             held = run.record.states
-            return run.tally, {} if held is None else _named(np.exp(held.h / 2), held.regime)
+            named = {} if held is None else _named(np.exp(held.h / 2), held.regime)
+            return run.tally, named, run.tally.count
         tally, shape = Tally(self.days, regimes), (self.total * self.keep, self.days)
         volatility = np.full(shape, np.nan)
         regime = np.full(shape, -1, np.int32) if regimes > 1 else None
@@ -78,18 +80,19 @@ class LatentStates:
             for row, (position, key_data) in enumerate(zip(positions, keys, strict=True)):
                 key = jax.random.wrap_key_data(key_data, impl=run.key_impl)
                 path = run.sampler.draw_states(run.target, run.tuning, position, key)
-                h, s = jax.tree.map(lambda x: np.asarray(x)[None, : self.days], path)
+                h, s = jax.tree.map(lambda x: np.asarray(x)[:, : self.days], path)
                 report((row + 1) / len(keys))
                 if not np.isfinite(h).all():
                     continue
                 tally.add(h, s)
+                good += 1
                 if self.keep:
                     volatility[row] = np.exp(h[0] / 2)
                     if regime is not None:
                         regime[row] = s[0]
         axes = (*run.record.failed.shape, self.days)
         named = _named(volatility, regime) if self.keep else {}
-        return tally, {name: rows.reshape(axes) for name, rows in named.items()}
+        return tally, {name: rows.reshape(axes) for name, rows in named.items()}, good
 
     def _filtered(self, what: str, level: float) -> Table:
         if level not in self._filters:

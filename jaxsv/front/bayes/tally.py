@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 BINS = 256
-FIRST = 128  # paths that are held back to place the bins
+FIRST = 256  # paths that are held back to place the bins
 DEVIATIONS, NARROWEST = 3.0, 0.1  # the width
 
 
