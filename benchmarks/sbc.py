@@ -4,20 +4,16 @@ Draw parameters from the prior and returns from the model, and run a chain on th
 chain draws from the posterior, the true value is as likely to hold any rank among its draws.
 """
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
+import jaxsv
 from jaxsv.engines.simulation import simulate
-from jaxsv.estimators.mcmc.target import target_of
-from jaxsv.models.data import Data
-
-
-def prior_target(model, priors, days):
-    """A target without returns, and with one row of padding. Every prior must be given."""
-    assert set(priors) == set(model.parameters), "a default prior may depend on the data"
-    return target_of(model, Data(jnp.full(days + 1, jnp.nan), jnp.int32(days)), priors, {})
+from jaxsv.front.runtime import tuned
 
 
 def ranks(sampler, tuning, target, replications, *, burn, thin, kept=9, missing=(3,), seed=0):
@@ -56,9 +52,32 @@ def ranks(sampler, tuning, target, replications, *, burn, thin, kept=9, missing=
         return jnp.where(jnp.isfinite(draws).all(0), (draws < true).sum(0), -1)
 
     keys = jax.random.split(jax.random.key(seed), replications)
-    found = np.asarray(jax.jit(lambda keys: jax.lax.map(replicate, keys))(keys))
+    found = np.asarray(tuned(lambda keys: jax.lax.map(replicate, keys))(keys))
     assert (found >= 0).all(), "a chain produced NaN"
     return found
+
+
+def call_ranks(model, priors, days, replications, kept=9, thin=4):
+    """`ranks` for whole calls of `sample`: its warm-up, its fast likelihoods and its paths."""
+
+    def features(params, volatility):
+        h = np.log(volatility)
+        flat = [np.reshape(params[name], (len(h), -1)) for name in model.parameters]
+        return np.column_stack([*flat, h[:, 0], h[:, -1], np.diff(h).std(1)])
+
+    frame = np.random.default_rng(0).normal(size=days)
+    prior = jaxsv.prior_predictive(model, frame, priors=priors, draws=replications)
+    truths, found = features(prior.params, prior.volatility.T.to_numpy()), []
+    settings = {"priors": priors, "chains": 1, "draws": kept * thin, "paths": True}
+    for key, truth in enumerate(truths):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "not converged")  # so few draws cannot show that
+            post = jaxsv.sample(model, prior.returns[key], key=key, progress=False, **settings)
+        draws = {name: values[0] for name, values in post.draws.items()}
+        found.append(
+            (features(draws, post.paths["volatility"][0])[thin - 1 :: thin] < truth).sum(0)
+        )
+    return np.array(found)
 
 
 def p_value(ranks, kept=9):

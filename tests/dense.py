@@ -1,7 +1,7 @@
 """Slow, plain references in NumPy and SciPy, which share no code with jaxsv."""
 
 import numpy as np
-from scipy import special, stats
+from scipy import interpolate, special, stats
 
 
 def log_error(params, e):
@@ -71,3 +71,33 @@ class Filter:
         tails = [(1 - level) / 2, (1 + level) / 2]
         quantiles = np.array([np.interp(tails, np.cumsum(law), edges) for law in laws])
         return np.column_stack([laws @ np.exp(self.h / 2), np.exp(quantiles / 2)])
+
+
+def posterior(y, h):
+    """The basic model's posterior under the default priors, on a grid of parameters.
+
+    Returns the log evidence, and for each parameter its grid and its distribution function there.
+    """
+    axes = np.linspace(-4.4, 4.4, 23), np.linspace(0.6, 7.8, 19), np.linspace(-2.6, 0.2, 15)
+    centre, log_cell = np.log(y.var()), sum(np.log(axis[1] - axis[0]) for axis in axes)
+    mus, phis, sigmas = centre + np.sinh(1.3 * axes[0]), np.tanh(axes[1]), np.exp(axes[2])
+    priors = (
+        stats.norm.logpdf(mus, centre, 100) + np.log(1.3 * np.cosh(1.3 * axes[0])),
+        stats.beta.logpdf(phis, 5, 1.5, -1, 2) + np.log(1 - phis**2),
+        stats.halfnorm.logpdf(sigmas) + axes[2],
+    )
+    densities, mass = stats.norm.pdf(y[:, None], 0, np.exp(h / 2)), sum(np.ix_(*priors))
+    for i, j, k in np.ndindex(mass.shape):
+        params = {"mu": mus[i], "phi": phis[j], "sigma": sigmas[k]}
+        step, deviation = _transition(params, h, None), sigmas[k] / np.sqrt(1 - phis[j] ** 2)
+        step[step < 1e-30] = 0  # subnormal numbers are slow
+        law = np.exp(-(((h - mus[i]) / deviation) ** 2) / 2) / deviation * (h[1] - h[0])
+        for density in densities[:-1]:
+            law = (law * density) @ step
+        mass[i, j, k] += np.log(law @ densities[-1] / np.sqrt(2 * np.pi) + 1e-300)
+    total, margins = special.logsumexp(mass), {}
+    for n, (name, values) in enumerate({"mu": mus, "phi": phis, "sigma": sigmas}.items()):
+        margin = np.moveaxis(np.exp(mass - total), n, 0).sum((1, 2))
+        area = interpolate.CubicSpline(axes[n], margin).antiderivative()(axes[n])
+        margins[name] = values, area / area[-1]
+    return total + log_cell, margins

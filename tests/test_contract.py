@@ -14,6 +14,8 @@ import brute
 import jaxsv
 from cases import MODELS, params_for, sp500
 from jaxsv import SV, SwitchingSV, functional
+from jaxsv.arguments import data_of, problem_of
+from jaxsv.engines import driver
 from jaxsv.engines.registry import METHODS, choose_engine
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -176,6 +178,33 @@ def test_approximate_smoothers_are_close(case, method):
     np.testing.assert_allclose(got.smoothed.mean, want.volatility, rtol=0.1)
     if want.regimes is not None:
         np.testing.assert_allclose(got.smoothed_regimes[:, -1], want.regimes, atol=0.03)
+
+
+@pytest.mark.parametrize(
+    ("case", "options"),
+    [
+        ("mean terms", {"method": "quadrature", "nodes": 96}),
+        ("same day", {"method": "quadrature", "nodes": 96}),
+        ("regimes", {"method": "quadrature", "nodes": 96}),
+        ("factors", SAMPLERS["eis"]),
+        ("regimes", SAMPLERS["bootstrap"]),
+    ],
+    ids=str,
+)
+def test_drawn_paths_weighted_by_their_likelihood_follow_the_posterior(case, options):
+    (model, params, x), want, options = problem(case), truth(case), dict(options)
+    data, method = data_of(model, Y, x.get("x_mean"), x.get("x_vol")), options.pop("method")
+    rows = []
+    for key in jax.random.split(jax.random.key(0), 300):
+        arguments = problem_of(model, params, data, method, key, options)
+        h, regime = jax.tree.map(np.asarray, driver.drawn(*arguments))
+        features = np.exp(h / 2) if regime is None else np.column_stack([np.exp(h / 2), regime])
+        weight = np.exp(float(driver.likelihood(*arguments).value) - want.loglik)
+        rows.append(weight * features.mean(0))
+    expected = want.volatility if want.regimes is None else np.append(want.volatility, want.regimes)
+    errors = np.hypot(stats.sem(rows), want.error * expected)
+    assert (errors < 0.04 * np.maximum(expected, 1)).all()
+    np.testing.assert_array_less(np.abs(np.mean(rows, 0) - expected), 4 * errors)
 
 
 @pytest.mark.filterwarnings("ignore:a few draws dominate")

@@ -1,13 +1,13 @@
-"""The classical samplers: their parts against dense algebra, and the whole by calibration."""
+"""The classical samplers: their parts against dense algebra, and their paths against a grid."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from gibbs_calibration import Case, calibrate, target_for
 from scipy import stats
 
 import jaxsv
+from calibration import Case, target_for
 from jaxsv import SV
 from jaxsv.estimators.mcmc.gibbs import SAMPLERS, Block, Mixture, SingleMove, mixture
 from jaxsv.estimators.mcmc.gibbs.parameters import hold
@@ -136,20 +136,6 @@ def test_the_path_is_exact_through_zeros_gaps_and_a_crash(sampler, options):
         batches = values.reshape(40, 50, -1).mean(1)
         error = batches.std(0, ddof=1) / 40**0.5
         assert (error < 0.08).all() and (np.abs(batches.mean(0)) < 4 * error).all()
-
-
-@pytest.mark.parametrize(
-    "name",
-    [
-        "single_move, jpr",
-        "single_move, gaussian",
-        "single_move, rejection",
-        "mixture, leverage",
-        "block",
-    ],
-)
-def test_calibration(name):
-    assert calibrate(name, 60) > 1e-3
 
 
 def test_padding_changes_neither_density_of_the_parameters():

@@ -15,11 +15,13 @@ from jaxsv.engines.quadrature.bands import band
 from jaxsv.engines.quadrature.chain import backward, edge_mass, forward, log_total
 from jaxsv.engines.quadrature.ladder import FINENESS, Ladder, spill
 from jaxsv.engines.quadrature.lanes import Lanes
+from jaxsv.engines.quadrature.links import Pairwise
 from jaxsv.engines.quadrature.window import Grid, Window, blind, build, filter_laws, survey
 from jaxsv.models.data import Data
 from jaxsv.models.gaussian_state import outline
 from jaxsv.numerics.control import host, is_traced
 from jaxsv.numerics.laws import Params
+from jaxsv.numerics.programs import program
 
 # The least half-width, in posterior deviations. A filter strays further than the smoother.
 REACH = {"evaluate": 4.5, "smooth": 5.5, "filter": 10.0}
@@ -98,6 +100,12 @@ class Quadrature(Ladder, ModeEngine):
         nodes = getattr(next(rungs, None), "count", None)
         if nodes is None or nodes > MOST_LANE_NODES:
             return []
-        track = guide, params
+        track, lanes = (guide, params), 1 if _pairwise(model, params, data, guide) else LANES
         ways = (nodes, False), (nodes + 8, False), (nodes + 16, True)
-        return [Nearby(Lanes(nodes=n, follow=follow), track, LANES) for n, follow in ways]
+        return [Nearby(Lanes(nodes=n, follow=follow), track, lanes) for n, follow in ways]
+
+
+@program
+def _pairwise(model: Any, params: Params, data: Data, window: Window) -> bool:
+    """Whether each day takes a density at every pair of nodes: work enough for one lane."""
+    return isinstance(build(model, params, data, window, 8, window.coarsest).chain.link, Pairwise)

@@ -80,7 +80,7 @@ class Lanes(Engine):
 
 
 class LatticeLanes(Engine):
-    """The likelihood on the range that some central parameters' survey found, if `nodes` span it."""
+    """The likelihood on the range of some central parameters, if `nodes` can span it."""
 
     nodes: int
 
@@ -100,7 +100,7 @@ class LatticeLanes(Engine):
 
 
 def _skim(lattice: Lattice) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """The log-likelihood and the share that touched an edge, or NaN if float32 may have lost mass."""
+    """The log-likelihood, NaN if float32 may have lost mass; and the share that touched an edge."""
     transition, rough = _single((lattice.model.transition(lattice.params), lattice))
     constant, n = _single(lattice.constant_moves()), len(lattice.x)
     edge, densities = np.isin(np.arange(n), (0, n - 1)), lattice.densities()

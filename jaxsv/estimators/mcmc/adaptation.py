@@ -20,7 +20,7 @@ from jaxsv.numerics.programs import program
 
 POOLED = 6  # rounds
 FEWEST_ROUNDS, PATIENCE, MOST_ROUNDS = 3, 4, 20
-GOOD = 0.7  # the share of effective draws at which to stop
+FAIR, GOOD = 0.7, 0.85  # the shares of effective draws in the last two rounds at which to stop
 EXPLORATION = 0.4  # the defensive share in these rounds, which must see the tails
 NEGLIGIBLE_MODE = 12.0
 
@@ -104,16 +104,16 @@ def adapt(
         positions, log_g, keys = propose(wide, count, fold(key, index))
         keys = repeated(key, keys) if integrator.common else keys
         values, slow = densities(integrator, target, positions, keys)
-        integrator = reviewed(
-            integrator, target, np.asarray(positions), keys, values, slow * (index > 0) / 2
-        )
+        positions, log_g = np.asarray(positions), np.asarray(log_g)
+        share = slow * (index > 0) / 2  # these draws stray about twice as often as later ones
+        integrator = reviewed(integrator, target, positions, keys, values, log_g, share)
         values = np.where(np.isnan(values), -np.inf, values)
-        shares.append(_efficiency(proposal, positions, values, np.asarray(log_g)))
-        rounds = [*rounds, _Round(wide, np.asarray(positions), np.asarray(values))][-POOLED:]
+        shares.append(_efficiency(proposal, positions, values, log_g))
+        rounds = [*rounds, _Round(wide, positions, values)][-POOLED:]
         proposal, points, weights, tempered = _refit(proposal, rounds)
         report(1 - 0.7 ** (index + 1))
         stalled = index >= 2 * PATIENCE and max(shares[-PATIENCE:]) < 1.1 * max(shares[:-PATIENCE])
-        good = index + 2 >= FEWEST_ROUNDS + extra and min(shares[-2:]) > GOOD
+        good = index + 2 >= FEWEST_ROUNDS + extra and shares[-2] > FAIR and shares[-1] > GOOD
         if good or (stalled and not tempered) or np.isnan(weights).any():
             break
     efficiency = shares[-1] if good else float(np.mean(shares[-PATIENCE:]))

@@ -38,14 +38,14 @@ BEST_VARIANCE = 1.0  # of the estimate (Pitt, Silva, Giordani and Kohn, 2012)
 NEGLIGIBLE = 20.0  # this far below the mode, and one more for each parameter, p falls below 1
 HANDED_DOWN = 0.08  # the share of positions above which the next fast form is worth its cost
 SHORT = 1024  # days; up to here the posterior is wide, so the sturdiest fast form is the cheapest
-AUDITED, NOISE_DRAWS = 4, 24
+AUDITED, NOISE_DRAWS = 3, 24
 
 
 class Integrator(NamedTuple):
     """The ways to get a density, as a pytree."""
 
     engine: Engine
-    fast: tuple[tuple["_Fast", Any], ...] = ()  # with their guides; the first is in use
+    fast: tuple[tuple["_Fast", Any], ...] = ()  # with their guides, the cheapest first
     cutoff: Any = -np.inf  # of the approximate density, below which p < 1
 
     @property
@@ -89,10 +89,14 @@ def centred(engine: Engine, target: Target, mode: Position, key: PRNGKeyArray) -
     return Integrator(engine, fast, np.nan_to_num(cutoff, nan=-np.inf))
 
 
+def side_by_side(integrator: Integrator) -> bool:
+    """Whether many densities at once cost little more than one."""
+    return bool(integrator.fast) and integrator.fast[0][0].lanes > 1
+
+
 def spare(integrator: Integrator, target: Target) -> int:
     """How many densities may be spent in place of one. They are cheap on a short series."""
-    cheap = integrator.fast and integrator.fast[0][0].lanes > 1
-    return 3 if cheap and len(target.data.y) <= SHORT else 1
+    return 3 if side_by_side(integrator) and len(target.data.y) <= SHORT else 1
 
 
 def noise(integrator: Integrator, target: Target, at: Position, key: PRNGKeyArray) -> float:
@@ -110,19 +114,27 @@ def sized(integrator: Integrator, variance: float) -> Integrator:
 
 
 def reviewed(
-    integrator: Integrator, target: Target, x: Any, keys: Array, found: Any, share: float
+    integrator: Integrator,
+    target: Target,
+    x: Any,
+    keys: Array,
+    found: Any,
+    log_q: Any,
+    share: float,
 ) -> Integrator:
     """Drop a fast form that hands too much down, and all of them if they disagree with the engine.
 
-    `found` are the densities at `x`. The check is made where each is least, short of negligible.
+    `found` are the densities at `x`, drawn from exp(log_q). The check is made where they are least,
+    short of negligible, and where their weights are greatest, as an overstated one's would be.
     """
     if not integrator.fast:
         return integrator
     counts = np.flatnonzero(found > np.max(found, initial=-np.inf, where=~np.isnan(found)) - 10)
-    for i in counts[np.argsort(found[counts])][:AUDITED]:
+    orders = (counts[np.argsort(values[counts])][:AUDITED] for values in (found, log_q - found))
+    for i in np.union1d(*orders):
         if abs(_one(integrator.engine, target, x, keys, i) - found[i]) > 4 * TOLERANCE:
             return integrator._replace(fast=())
-    worth = share > HANDED_DOWN and len(integrator.fast) > 1 and integrator.fast[0][0].lanes > 1
+    worth = share > HANDED_DOWN and len(integrator.fast) > 1 and side_by_side(integrator)
     return integrator._replace(fast=integrator.fast[1:]) if worth else integrator
 
 

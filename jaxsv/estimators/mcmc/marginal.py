@@ -19,6 +19,7 @@ from jaxsv.estimators.mcmc.integration import (
     densities,
     noise,
     paths,
+    side_by_side,
     sized,
     spare,
 )
@@ -29,7 +30,8 @@ from jaxsv.numerics.errors import check_count
 from jaxsv.numerics.programs import program
 
 # The least efficiency of the proposal for each plan, with its leaps and walks for one draw.
-PLANS = (0.7, 1, 0), (0.4, 2, 0), (0.2, 3, 1), (0.0, 4, 3)
+PLANS = (0.8, 1, 0), (0.4, 2, 0), (0.2, 3, 1), (0.0, 4, 3)
+QUIET = 0.25  # a variance of the log-likelihood up to which fresh keys beat a refresh
 CHUNK = 32  # leaps of each chain that are evaluated together
 SETTLING = 8  # draws that are discarded, from starts that are already about right
 
@@ -88,18 +90,20 @@ class Marginal(Sampler):
         found = explore(integrator, target, modes, fold(key, 0), report)
         _, leaps, walks = next(plan for plan in PLANS if found.efficiency >= plan[0])
         leaps = self.leaps or leaps * spare(found.integrator, target)
-        plan = Plan(leaps=leaps, walks=walks if self.walks is None else self.walks)
+        how = found.integrator, target, found.positions[found.weights.argmax()], fold(key, 2)
+        common = found.integrator.common and noise(*how) > QUIET
+        plan = Plan(leaps=leaps, walks=walks if self.walks is None else self.walks, common=common)
         # Spare leaps pay for heavier tails, and so for shorter stays where the fit is too thin.
         defence = np.minimum(found.proposal.defence * leaps**1.5, EXPLORATION)
         tuning = Tuning(found.integrator, found.proposal._replace(defence=defence), plan)
         states = starts(found, target, chains, fold(key, 1))
         for index in range(-(-SETTLING // self.chunk(tuning))):
-            states, _ = self.advance(target, tuning, states, fold(key, 2 + index))
+            states, _ = self.advance(target, tuning, states, fold(key, 3 + index))
         return tuning, states
 
     def chunk(self, tuning: Tuning) -> int:
-        alone = not (tuning.plan.walks or tuning.integrator.common)
-        return max(1, CHUNK // tuning.plan.leaps) if alone and tuning.integrator.fast else 1
+        together = side_by_side(tuning.integrator) and not tuning.plan.walks
+        return max(1, CHUNK // tuning.plan.leaps) if together else 1
 
     def advance(
         self, target: Target, tuning: Tuning, states: State, key: PRNGKeyArray

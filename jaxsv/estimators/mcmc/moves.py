@@ -46,6 +46,7 @@ class Plan(Spec):
 
     leaps: int
     walks: int
+    common: bool = False  # whether they keep the key, and are followed by a refresh
 
 
 class Tuning(NamedTuple):
@@ -61,8 +62,8 @@ def run(
 ) -> tuple[State, Draw]:
     """Several draws of every chain. There are several only if leaps are the only moves."""
     integrator, proposal, plan = tuning
-    moves: list[Any] = [_Leap(count=plan.leaps * draws, common=integrator.common)]
-    moves += [_Walk(common=integrator.common)] * plan.walks + [_Refresh()] * integrator.common
+    moves: list[Any] = [_Leap(count=plan.leaps * draws, common=plan.common)]
+    moves += [_Walk(common=plan.common)] * plan.walks + [_Refresh()] * plan.common
     infos = []
     for index, move in enumerate(moves):
         trial = _suggest(move, proposal, states, key, index)

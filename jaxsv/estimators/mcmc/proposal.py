@@ -5,8 +5,8 @@ It is a mixture. Each component whitens a position to x, and then takes one coor
     x[j] = shift[j](x[:j]) + exp(log_scale[j](x[:j])) e[j].
 
 A scale that depends on earlier coordinates is a funnel, and a bent shift a curved ridge. The e are
-standard normal, but for a small defensive share: half of it has multivariate t for e, and half for x
-itself. That keeps the importance weights bounded under the exponential tails that priors have in
+standard normal, but for a small defensive share: half of it has multivariate t for e, and half for
+x itself. That keeps the importance weights bounded under the exponential tails that priors have in
 unconstrained coordinates, and where the fitted shape extrapolates badly.
 """
 

@@ -1,12 +1,13 @@
-"""Simulation-based calibration of the classical samplers.
+"""Simulation-based calibration of every sampler.
 
-    python benchmarks/gibbs_calibration.py [TEXT [REPLICATIONS]]
+    python benchmarks/calibration.py [PATTERN [REPLICATIONS]]
 
-It prints a row for each case whose name holds TEXT. A sound kernel's p-value is uniform or larger,
+It prints a row for each case that PATTERN matches. A sound kernel's p-value is uniform or larger,
 and that of a planted bug should be near zero.
 """
 
 import contextlib
+import re
 import sys
 import time
 from typing import Any, NamedTuple
@@ -17,14 +18,20 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
-from jaxsv import SV
-from jaxsv.estimators.mcmc.gibbs import Block, Mixture, SingleMove, mixture, scales, smoother
-from jaxsv.estimators.mcmc.gibbs import parameters as moves
-from jaxsv.estimators.mcmc.gibbs.sweep import Tuning
+from jaxsv import SV, SwitchingSV
+from jaxsv.engines.eis import EIS
+from jaxsv.engines.gaussian import Sites
+from jaxsv.engines.particle.engine import Particle
+from jaxsv.estimators.mcmc import moves, nuts, pmmh, proposal
+from jaxsv.estimators.mcmc.gibbs import Block, Mixture, SingleMove, mixture, scales, smoother, sweep
+from jaxsv.estimators.mcmc.gibbs import parameters as gibbs_moves
+from jaxsv.estimators.mcmc.integration import Integrator, best_engine
+from jaxsv.estimators.mcmc.marginal import Marginal
 from jaxsv.estimators.mcmc.target import target_of
 from jaxsv.models.data import Data
+from jaxsv.models.gaussian_state import outline
 from jaxsv.models.markov import parameters_of
-from sbc import p_value, ranks
+from sbc import call_ranks, p_value, ranks
 
 DAYS = 30
 
@@ -34,6 +41,7 @@ class Case(NamedTuple):
     model: Any
     regressors: bool = False
     fixed: tuple = ()
+    engine: Any = None  # in place of the best one
 
 
 def between(low, high):
@@ -78,6 +86,14 @@ def blocks(block=8, **options):
 
 
 CASES = {
+    "marginal": Case(Marginal(leaps=2, walks=1), zero()),
+    "marginal, leaps only, t": Case(Marginal(leaps=6, walks=0), zero(errors="t")),
+    "marginal, common keys": Case(Marginal(leaps=2, walks=1), zero(), engine=EIS(draws=4)),
+    "marginal, particles": Case(Marginal(leaps=4, walks=2), zero(), engine=Particle(particles=32)),
+    "nuts": Case(nuts.MarginalNUTS(), zero()),
+    "nuts_joint": Case(nuts.JointNUTS(), zero()),
+    "nuts_joint, t, leverage": Case(nuts.JointNUTS(), zero(errors="t", leverage=True)),
+    "pmmh": Case(pmmh.PMMH(particles=32, proposal="bootstrap", thin=10), zero()),
     "single_move, jpr": Case(single("jpr"), zero()),
     "single_move, gaussian": Case(single("gaussian"), zero()),
     "single_move, rejection": Case(single("rejection"), zero()),
@@ -103,10 +119,17 @@ CASES = {
     "block, jumps": Case(blocks(), zero(jumps=True)),
     "block, random walk, leverage": Case(blocks(), zero(random_walk=True, leverage=True)),
 }
+# Whole calls of the default sampler. Each takes a second, so they get half of the replications.
+CALLS = {
+    "whole call": zero(),
+    "whole call, leverage": zero(leverage=True),
+    "whole call, regimes": SwitchingSV(mean="zero"),
+}
+REGIMES = {"diff(mu)": between(0.5, 3.0), "transition": stats.dirichlet([3, 3])}
 
 
 def _without_first_node(law, x, centred):
-    frame = moves.hold(law, x, centred)
+    frame = gibbs_moves.hold(law, x, centred)
     return lambda law: (frame(law)[0], 0 * frame(law)[1], frame(law)[2])
 
 
@@ -118,8 +141,16 @@ def _always(key, log_ratio):
     return jnp.ones(log_ratio.shape, bool)
 
 
+def _no_density(_, positions):
+    return 0 * positions[:, 0]
+
+
 # The case, and what to replace with what.
 BUGS = {
+    "bug: a leap ignores its proposal's density": (
+        "marginal, leaps only, t",
+        (f"{proposal.__name__}.log_density", _no_density),
+    ),
     "bug: no density for the first day's state": (
         "single_move, rejection",
         ("jaxsv.estimators.mcmc.gibbs.sweep.hold", _without_first_node),
@@ -148,15 +179,51 @@ def target_for(case):
     return target_of(case.model, data, {name: priors()[name] for name in free}, fixed)
 
 
+def tuning_for(case, target):
+    """A tuning that knows only the prior, and the steps that then make a fresh draw."""
+    sampler, size = case.sampler, target.size
+    if isinstance(sampler, sweep.Gibbs):
+        # On so few days, a warm-up would shorten the steps about this much.
+        tuning = sweep.Tuning(jnp.ones(size), jnp.full(2, 1 / size))
+        return tuning, 5 * size * (1 if sampler.interweave else 2)
+    draws = np.asarray(
+        jax.jit(jax.vmap(target.draw_prior))(jax.random.split(jax.random.key(1), 999))
+    )
+    mean, covariance = draws.mean(0), np.cov(draws.T)
+    root = np.linalg.cholesky(covariance)
+    if isinstance(sampler, pmmh.PMMH):
+        return pmmh.Tuning(Integrator(sampler.engine), root / 2), 4
+    if isinstance(sampler, Marginal):
+        # Bent, flared and off centre, so that every term of the density matters.
+        means = mean + np.outer([-0.5, 0, 0.7], np.diag(root))
+        fitted = proposal.from_gaussians(
+            np.arange(size)[::-1], [0.2, 0.5, 0.3], means, np.stack([covariance] * 3)
+        )
+        bends = np.random.default_rng(0).uniform(-0.2, 0.2, (3, 3, size, size))
+        fitted = fitted._replace(shape=proposal.Shape(*fitted.shape[:3], *bends))
+        integrator = Integrator(case.engine or best_engine(target))
+        plan = moves.Plan(leaps=sampler.leaps, walks=sampler.walks, common=integrator.common)
+        return moves.Tuning(integrator, jax.tree.map(jnp.asarray, fitted), plan), 6
+    sites = None
+    if isinstance(sampler, nuts.JointNUTS):
+        zeros = jnp.zeros((DAYS + 1, k := outline(case.model).signal))
+        sites = Sites(zeros, zeros[:, 0], zeros, 0.3 * jnp.eye(k) + zeros[:, None])
+    return nuts.Tuning(root, jnp.asarray(0.3 if sites is None else 0.1), sites), 2
+
+
 def calibrate(name, replications):
     """The p-value of a case's ranks, or of a planted bug's."""
+    if model := CALLS.get(name):
+        given = {name: law for name, law in priors().items() if name in model.parameters}
+        given |= REGIMES if model.regime_count > 1 else {}
+        return p_value(call_ranks(model, given, DAYS, replications // 2))
     name, patch = BUGS.get(name, (name, None))
     case = CASES[name]
+    if patch:
+        jax.clear_caches()  # or the sound code's trace would be used
     with jax.enable_x64(True), mock.patch(*patch) if patch else contextlib.nullcontext():
         target = target_for(case)
-        # On so few days, a warm-up would shorten the steps about this much.
-        tuning = Tuning(jnp.ones(target.size), jnp.full(2, 1 / target.size))
-        thin = 5 * target.size * (1 if case.sampler.interweave else 2)
+        tuning, thin = tuning_for(case, target)
         # A missing lag is replaced by its prediction, which is not how the series is simulated.
         missing = () if case.model.ar else (3,)
         found = ranks(
@@ -165,10 +232,10 @@ def calibrate(name, replications):
     return p_value(found)
 
 
-def main(text="", replications=1000):
+def main(pattern="", replications=500):
     print("| Case | p-value | Seconds |\n|---|---|---|")
-    for name in CASES | BUGS:
-        if text in name:
+    for name in CASES | CALLS | BUGS:
+        if re.search(pattern, name):
             start = time.process_time()
             p = calibrate(name, int(replications))
             print(f"| {name} | {p:.2g} | {time.process_time() - start:.0f} |", flush=True)

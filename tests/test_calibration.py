@@ -1,0 +1,27 @@
+"""Every kernel draws from the joint law of parameters and returns. The benchmark runs longer."""
+
+import pytest
+
+from calibration import CASES, calibrate
+from jaxsv.estimators.mcmc.registry import METHODS
+
+KERNELS = [
+    "marginal, common keys",
+    "single_move, jpr",
+    "single_move, gaussian",
+    "single_move, rejection",
+    "mixture, leverage",
+    "block",
+    "nuts",
+    "nuts_joint",
+    "pmmh",
+]
+
+
+def test_every_sampler_is_calibrated():
+    assert {CASES[name].sampler.name for name in KERNELS} == set(METHODS)
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_the_ranks_of_the_truth_are_uniform(name):
+    assert calibrate(name, 60) > 1e-3
