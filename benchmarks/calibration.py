@@ -42,6 +42,7 @@ class Case(NamedTuple):
     regressors: bool = False
     fixed: tuple = ()
     engine: Any = None  # in place of the best one
+    slowness: int = 1  # multiplies the steps between draws: correlated ones heap ranks at both ends
 
 
 def between(low, high):
@@ -92,32 +93,36 @@ CASES = {
     "marginal, particles": Case(Marginal(leaps=4, walks=2), zero(), engine=Particle(particles=32)),
     "nuts": Case(nuts.MarginalNUTS(), zero()),
     "nuts_joint": Case(nuts.JointNUTS(), zero()),
-    "nuts_joint, t, leverage": Case(nuts.JointNUTS(), zero(errors="t", leverage=True)),
+    "nuts_joint, t, leverage": Case(nuts.JointNUTS(), zero(errors="t", leverage=True), slowness=3),
     "pmmh": Case(pmmh.PMMH(particles=32, proposal="bootstrap", thin=10), zero()),
     "single_move, jpr": Case(single("jpr"), zero()),
     "single_move, gaussian": Case(single("gaussian"), zero()),
     "single_move, rejection": Case(single("rejection"), zero()),
-    "single_move, jpr, centred only": Case(single("jpr", interweave=False), zero()),
+    "single_move, jpr, centred only": Case(single("jpr", interweave=False), zero(), slowness=10),
     "single_move, gaussian, t, regressors": Case(single("gaussian"), SV(errors="t"), True),
     "single_move, rejection, random walk": Case(single("rejection"), zero(random_walk=True)),
     "mixture": Case(mixed(), zero()),
     "mixture, one block": Case(mixed(block=200), SV()),
-    "mixture, centred only": Case(mixed(interweave=False), zero()),
+    "mixture, centred only": Case(mixed(interweave=False), zero(), slowness=6),
     "mixture, uncorrected": Case(mixed(correct=False), zero()),
     "mixture, t": Case(mixed(), zero(errors="t")),
     "mixture, leverage": Case(mixed(), zero(leverage=True)),
     "mixture, t, leverage": Case(mixed(), zero(errors="t", leverage=True)),
-    "mixture, same-day leverage": Case(mixed(), zero(leverage="same_day")),
+    "mixture, same-day leverage": Case(mixed(), zero(leverage="same_day"), slowness=4),
     "mixture, lag, regressors": Case(mixed(), SV(ar=1), True),
     "mixture, phi fixed": Case(mixed(), zero(), fixed=(("phi", 0.9),)),
     "block": Case(blocks(), zero()),
-    "block, of 2 days, centred only": Case(blocks(2, interweave=False), zero()),
+    "block, of 2 days, centred only": Case(blocks(2, interweave=False), zero(), slowness=6),
     "block, of 50 days": Case(blocks(50), zero()),
-    "block, leverage, regressors": Case(blocks(), SV(leverage=True), True),
-    "block, t, same-day leverage": Case(blocks(), zero(errors="t", leverage="same_day")),
+    "block, leverage, regressors": Case(blocks(), SV(leverage=True), True, slowness=4),
+    "block, t, same-day leverage": Case(
+        blocks(), zero(errors="t", leverage="same_day"), slowness=3
+    ),
     "block, skew t, in mean": Case(blocks(), zero(errors="skew_t", in_mean="volatility")),
     "block, jumps": Case(blocks(), zero(jumps=True)),
-    "block, random walk, leverage": Case(blocks(), zero(random_walk=True, leverage=True)),
+    "block, random walk, leverage": Case(
+        blocks(), zero(random_walk=True, leverage=True), slowness=6
+    ),
 }
 # Whole calls of the default sampler. Each takes a second, so they get half of the replications.
 CALLS = {
@@ -224,6 +229,7 @@ def calibrate(name, replications):
     with jax.enable_x64(True), mock.patch(*patch) if patch else contextlib.nullcontext():
         target = target_for(case)
         tuning, thin = tuning_for(case, target)
+        thin *= case.slowness
         # A missing lag is replaced by its prediction, which is not how the series is simulated.
         missing = () if case.model.ar else (3,)
         found = ranks(

@@ -4,8 +4,8 @@ import re
 from pathlib import Path
 
 import jaxsv
-from jaxsv import SV, SwitchingSV
-from jaxsv.engines.registry import METHODS, choose_engine
+from jaxsv import GARCH, SV, SwitchingSV
+from jaxsv.estimators.registry import MATCHING, METHODS, choose_method
 
 PAGE = Path(__file__).with_name("choosing.md")
 MODELS = [
@@ -22,6 +22,7 @@ MODELS = [
     SV(order=2),
     SV(factors=2, leverage=True),
     SwitchingSV(),
+    GARCH(),
 ]
 
 
@@ -31,7 +32,8 @@ def cell(model: jaxsv.custom.Model, method: str) -> str:
         return ""
     if method == usable[0]:
         return "**auto**"
-    return "quasi" if choose_engine(model, method, {}).is_quasi(model) else "yes"
+    quasi = method not in MATCHING and choose_method(model, method, {}).is_quasi(model)
+    return "quasi" if quasi else "yes"
 
 
 def updated_page() -> str:

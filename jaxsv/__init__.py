@@ -7,7 +7,7 @@ model of your own. Every other module is private.
 
 from jaxsv import custom, datasets, functional
 from jaxsv._version import __version__
-from jaxsv.engines.registry import methods
+from jaxsv.estimators.registry import methods
 from jaxsv.front.bayes.posterior import Posterior
 from jaxsv.front.bayes.predictive import Predictive, prior_predictive
 from jaxsv.front.bayes.sampling import sample
@@ -23,17 +23,20 @@ from jaxsv.front.evaluation import (
 from jaxsv.front.fitting import fit
 from jaxsv.front.problems import FitWarning, NumericalError
 from jaxsv.front.reading import read_returns
-from jaxsv.front.results import Fit
+from jaxsv.front.results import Fit, JTest
 from jaxsv.front.weights import Weights
+from jaxsv.models.garch import GARCH
 from jaxsv.models.sv import SV
 from jaxsv.models.switching import SwitchingSV
 from jaxsv.numerics.errors import InputError
 
 __all__ = [
+    "GARCH",
     "SV",
     "Fit",
     "FitWarning",
     "InputError",
+    "JTest",
     "Likelihood",
     "NumericalError",
     "Posterior",

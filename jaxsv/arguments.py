@@ -19,6 +19,7 @@ from jaxsv.numerics.domains import Domain
 from jaxsv.numerics.errors import InputError, check_choice
 from jaxsv.numerics.keys import Key, key_of
 from jaxsv.numerics.laws import Params
+from jaxsv.numerics.relative import Relative
 
 Values = Mapping[str, Any]
 Returns = Float[ArrayLike, " T"] | Data
@@ -38,7 +39,8 @@ def posterior_of(model: Model, data: Data, priors: Priors, fixed: Values | None)
     """What a sampler explores."""
     domains = parameters_of(model, data)
     held = values_of(model, domains, fixed or {}, data.y.dtype, complete=False)
-    if len(held) == len(domains):
+    check_ties(domains, held)
+    if not any(domain.size for name, domain in domains.items() if name not in held):
         raise InputError(
             "every parameter is fixed, so none can be drawn; at given parameters use volatility"
             " (or functional.smooth), loglik or simulate"
@@ -103,6 +105,15 @@ def check_names(domains: dict[str, Domain], values: Values) -> None:
         if name in ("beta_mean", "beta_vol") and name not in domains:
             raise InputError(f"parameter {name!r} needs its regressors: pass x{name[4:]}=")
         check_choice("parameter", name, domains)
+
+
+def check_ties(domains: dict[str, Domain], fixed: Values) -> None:
+    """Refuse to hold a parameter that an equality ties to a free one."""
+    for name in fixed:
+        domain = domains.get(name)
+        if isinstance(domain, Relative) and domain.tied and not set(domain.needs) <= set(fixed):
+            others = " and ".join(domain.needs)
+            raise InputError(f"parameter {name!r} follows from {others}; fix {others} instead")
 
 
 def shaped(name: str, domain: Domain, value: Any) -> Any:

@@ -22,6 +22,7 @@ from jaxsv.arguments import (
     Regressors,
     Returns,
     Values,
+    check_ties,
     data_of,
     posterior_of,
     problem_of,
@@ -42,9 +43,12 @@ from jaxsv.engines.kalman import (
 from jaxsv.engines.registry import choose_engine
 from jaxsv.engines.simulation import Path
 from jaxsv.estimators import surface, two_step
-from jaxsv.estimators.likelihood import Estimate, Status, maximise
+from jaxsv.estimators.estimate import Estimate, MomentTest, Status
+from jaxsv.estimators.likelihood import maximise
+from jaxsv.estimators.matching.base import Matching
 from jaxsv.estimators.mcmc.priors import Priors
 from jaxsv.estimators.mcmc.registry import choose_sampler
+from jaxsv.estimators.registry import choose_method
 from jaxsv.estimators.uncertainty import covariance_kind
 from jaxsv.interop import LogPosterior, TunedKernel, tuned_kernel
 from jaxsv.models.markov import Model, parameters_of
@@ -61,6 +65,7 @@ __all__ = [
     "KalmanSmoothed",
     "Likelihood",
     "LogPosterior",
+    "MomentTest",
     "Moments",
     "Path",
     "Smoothed",
@@ -177,8 +182,8 @@ def fit(
     covariance: str | None = None,
     **options: Any,
 ) -> Estimate:
-    """Maximise the likelihood. See `jaxsv.fit` for the arguments."""
-    engine, data = choose_engine(model, method, options), data_of(model, y, x_mean, x_vol)
+    """Maximise the likelihood, or match moments. See `jaxsv.fit` for the arguments."""
+    engine, data = choose_method(model, method, options), data_of(model, y, x_mean, x_vol)
     covariance = covariance_kind(engine, model, covariance)
     several: Any = start if isinstance(start, list | tuple) else [start]
     held, *given = (
@@ -188,6 +193,9 @@ def fit(
     first = [one for one in given if one]
     if both := [name for name in held if any(name in one for one in first)]:
         raise InputError(f"parameter {both[0]!r} is both fixed and given a start")
+    check_ties(parameters_of(model, data), held)
+    if isinstance(engine, Matching):
+        return engine.estimate(model, data, key_of(key), held, first)
     run = maximise if engine.differentiable else surface.maximise
     return (two_step.maximise if engine.two_step else run)(
         engine, model, data, key_of(key), held, first, covariance

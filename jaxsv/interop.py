@@ -37,7 +37,7 @@ class LogPosterior:
     def __call__(self, position: Position) -> Float[Array, ""]:
         target, position = self._target, _checked(self._target, position, stacked=False)
         problem = target.model, target.params(position), target.data, self._key
-        return driver.likelihood(self._engine, *problem).value + target.log_prior(position)
+        return target.weighed(position, driver.likelihood(self._engine, *problem).value)
 
     def params(self, position: Float[Array, "*batch p"]) -> Params:
         """The parameters by name, of one position or of a stack of them."""

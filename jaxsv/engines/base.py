@@ -102,6 +102,8 @@ class Engine(Spec):
     differentiable: ClassVar[bool] = True
     # Whether a fit takes the mean equation from least squares, and the engine fits only the rest.
     two_step: ClassVar[bool] = False
+    # Whether an evaluation takes microseconds. A fit then takes exact Newton steps.
+    quick: ClassVar[bool] = False
     auto_options: ClassVar[dict[str, Any]] = {}  # the defaults when "auto" picks this engine
 
     def describe(self, model: Any) -> str:

@@ -9,12 +9,14 @@ from jaxsv.engines.eis import EIS
 from jaxsv.engines.laplace import Laplace
 from jaxsv.engines.mcl import MCL
 from jaxsv.engines.quadrature import FixedQuadrature, Quadrature
+from jaxsv.engines.recursion import Recursion
 from jaxsv.engines.regime_eis import RegimeEIS
 from jaxsv.models.markov import Model, check_model
 from jaxsv.numerics.errors import InputError, check_choice
 
 # "auto" takes the first that can run the model. Engines for different protocols may share a name.
 ENGINES: tuple[type[Engine], ...] = (
+    Recursion,
     Quadrature,
     FixedQuadrature,
     EIS,

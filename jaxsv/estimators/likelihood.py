@@ -3,65 +3,40 @@
 A cheap pilot engine climbs from the model's starts. The chosen engine then starts at the pilot's
 estimate with the pilot's Hessian, so it needs only a few steps. If its numerical error at the end
 is too large, it refines and climbs on. An engine whose value depends on its guide climbs with the
-guide held still, and again with a new one if it has moved far.
+guide held still, and again with a new one if it has moved far. A quick engine needs no pilot, and
+takes exact Newton steps.
 """
 
-import enum
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxsv.engines.base import Engine, Likelihood
 from jaxsv.engines.driver import accurate, audited, likelihood, refine
-from jaxsv.estimators.space import Layout, Space, params_at, scales_of
+from jaxsv.estimators.estimate import Estimate, Status
+from jaxsv.estimators.space import Space, params_at, set_up
 from jaxsv.estimators.uncertainty import daily_scores, scorer, uncertainty
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model, in_range
 from jaxsv.numerics.control import host, is_traced, when, while_loop
 from jaxsv.numerics.laws import Params
+from jaxsv.numerics.newton import Local, Rules, descend
 from jaxsv.numerics.optimize import Minimum, Point, finish, minimize, unstarted
 from jaxsv.numerics.programs import heavy, program
 
 # A search stops when a Newton step would gain less log-likelihood than this.
 TOLERANCE = 5e-5  # a hundredth of a standard error, which `finish` then squares
+QUICK_TOLERANCES = 1e-9, 2e-3  # the second serves where the peak is a kink
 PILOT_TOLERANCE = 3e-3
 ANCHORED_TOLERANCE = 1e-3  # far below the noise of a simulated likelihood
 LEASH = 2.0  # how many standard errors a search may move from where its guide was made
 MAX_ANCHORS = 5
 # Below this curvature, in any direction, a maximum may be a local one: try the other starts too.
 FIRM = 4.0
-
-
-class Status(enum.IntEnum):
-    """How a fit ended."""
-
-    CONVERGED = 0
-    LARGE_GRADIENT = 1  # the search stopped short of a maximum
-    NOT_FINITE = 2  # the likelihood could not be computed
-    INACCURATE = 3  # the engine could not reach its tolerance
-
-
-class Estimate(NamedTuple):
-    """A fit. Unless `status` is `Status.CONVERGED`, it only says where the search stopped."""
-
-    params: Params
-    std_errors: Params  # 0 if fixed; NaN if at a bound or unidentified
-    covariance: Float[Array, "q q"]  # in the order of `model.parameters`
-    loglik: Float[Array, ""]
-    loglik_error: Float[Array, ""]
-    status: Int[Array, ""]
-    at_bound: dict[str, Int[Array, ""]]  # -1 lower, 1 upper, 0 neither
-    unidentified: dict[str, Bool[Array, ""]]
-    log_weights: Float[Array, " paths"] | None = None  # of an importance sampler, at the estimate
-
-    @property
-    def converged(self) -> Bool[Array, ""]:
-        """Whether the likelihood is finite and accurate, and its gradient small."""
-        return self.status == Status.CONVERGED
 
 
 class _Notes(NamedTuple):
@@ -138,27 +113,6 @@ def _restated(loglik: Array, status: Array) -> tuple[Array, Array]:
 _maximise_traced = jax.jit(_maximise, static_argnames="covariance")
 
 
-@program
-def set_up(
-    engine: Engine, model: Model, data: Data, fixed: Params, start: list[Params]
-) -> tuple[Space, Array]:
-    """The space to search, and a row of its coordinates for each start."""
-    domains, dtype = engine.domains(model, data), data.y.dtype
-    layout = Layout(items=tuple(domains.items()))
-    scales, own = scales_of(layout, data), engine.starts(model, data)
-    middle = {
-        name: domain.constrain(jnp.zeros(domain.size, dtype), scales[name])
-        for name, domain in domains.items()
-    }
-    starts = [
-        {name: jnp.asarray((middle | given | fixed)[name], dtype) for name in domains}
-        for given in (*(own[0] | one for one in start), *own)
-    ]
-    free = [name not in fixed for name, domain in domains.items() for _ in range(domain.size)]
-    space = Space(model, layout, scales, jnp.array(free), starts[0])
-    return space, jnp.stack([space.locate(params) for params in starts])
-
-
 def best_of(
     engine: Engine,
     space: Space,
@@ -181,15 +135,38 @@ def best_of(
 
     def body(state: tuple[_Found, Any, Any]) -> tuple[_Found, Any, Any]:
         best, i, _ = state
-        found = minimize(
-            objective, unstarted(starts[i]), _Notes(guide, zero), space.free, tolerance
-        )
+        notes = _Notes(guide, zero)
+        if engine.quick:
+            found = _newton(engine, space, data, starts[i], guide), notes
+        else:
+            found = minimize(objective, unstarted(starts[i]), notes, space.free, tolerance)
         wins, firm = host(_compare(found[0], best[0], space.free))
         best = when(wins | (i == 0), lambda _: found, best)
         return best, i + 1, (i + 1 < len(starts)) & ~(firm & wins & (i + 1 >= least))
 
     nothing = unstarted(starts[0]), _Notes(guide, zero)
     return while_loop(lambda state: state[2], body, (nothing, np.int32(0), np.True_))[0]
+
+
+@program
+@heavy
+def _newton(engine: Engine, space: Space, data: Data, x: Array, guide: Any) -> Minimum:
+    """A whole search in one program, to full precision."""
+
+    def loss(z: Array) -> Array:
+        return -engine.evaluate(space.model, space.named(z), data, guide).value
+
+    def slope(z: Array) -> tuple[Array, Any]:
+        value, gradient = jax.value_and_grad(loss)(z)
+        return gradient, (value, gradient)
+
+    def local(z: Array, _: None) -> Local:
+        curvature, (value, gradient) = jax.jacfwd(slope, has_aux=True)(z)
+        return Local(z, value, gradient, curvature)
+
+    rules = Rules(space.free, *space.ends(x.dtype), *QUICK_TOLERANCES)
+    search = descend(local, space.fold(x), None, rules)
+    return space.minimum(search.best, search.converged)
 
 
 @program

@@ -15,7 +15,10 @@ from jaxsv.models.data import Data
 from jaxsv.models.markov import Model
 from jaxsv.numerics.domains import Domain
 from jaxsv.numerics.laws import Params
+from jaxsv.numerics.newton import Local
+from jaxsv.numerics.optimize import Minimum, Point
 from jaxsv.numerics.programs import program
+from jaxsv.numerics.relative import constrained, in_order, unconstrained
 from jaxsv.numerics.spec import Spec
 
 AT_BOUND = 0.995  # of the way from the middle of a box to its edge
@@ -67,25 +70,45 @@ class Space(NamedTuple):
 
     def params(self, x: Float[Array, " p"]) -> Params:
         """The parameters at x."""
+        return self.named(self.fold(x))
+
+    def fold(self, x: Float[Array, " p"]) -> Float[Array, " p"]:
+        """The domains' coordinates z."""
         boxed, centre, radius = self._boxes(x.dtype)
-        z = jnp.where(boxed, centre + radius * jnp.sin((x - centre) / radius), x)
-        places = self.layout.slices
-        return {
-            name: jnp.where(
-                self.free[places[name].start],
-                domain.constrain(z[places[name]], self.scales[name]),
-                self.fixed[name],
-            )
-            for name, domain in self.layout.items
-        }
+        return jnp.where(boxed, centre + radius * jnp.sin((x - centre) / radius), x)
+
+    def unfold(self, z: Float[Array, " p"], reach: float = 1.0) -> Float[Array, " p"]:
+        """The x of z, or of the nearest point within this share of each box."""
+        boxed, centre, radius = self._boxes(z.dtype)
+        sine = jnp.clip((z - centre) / radius, -reach, reach)
+        return jnp.where(self.free, jnp.where(boxed, centre + radius * jnp.arcsin(sine), z), 0)
+
+    def named(self, z: Float[Array, " p"]) -> Params:
+        """The parameters at z."""
+        places, params = self.layout.slices, Params()
+        for name, domain in in_order(self.layout.items):
+            value = constrained(domain, z[places[name]], self.scales[name], params)
+            free = self.free[places[name].start] if domain.size else True
+            params[name] = jnp.where(free, value, self.fixed[name])
+        return {name: params[name] for name in places}
 
     def locate(self, params: Params) -> Float[Array, " p"]:
         """The x of given parameters, or of the nearest ones just inside the boxes."""
-        items = self.layout.items
-        z = jnp.concatenate([kind.unconstrain(params[n], self.scales[n]) for n, kind in items])
-        boxed, centre, radius = self._boxes(z.dtype)
-        sine = jnp.clip((z - centre) / radius, -0.98, 0.98)
-        return jnp.where(self.free, jnp.where(boxed, centre + radius * jnp.arcsin(sine), z), 0)
+        parts = [unconstrained(d, params[n], self.scales[n], params) for n, d in self.layout.items]
+        return self.unfold(jnp.nan_to_num(jnp.concatenate(parts)), 0.98)
+
+    def ends(self, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest z."""
+        boxed, centre, radius = self._boxes(dtype)
+        return np.where(boxed, centre - radius, -np.inf), np.where(boxed, centre + radius, np.inf)
+
+    def minimum(self, at: Local, converged: Array) -> Minimum:
+        """Where a search in z ended, in terms of x."""
+        x, (boxed, centre, radius) = self.unfold(at.z), self._boxes(at.z.dtype)
+        slope = self.free * jnp.where(boxed, jnp.cos((x - centre) / radius), 1)
+        bend = self.free * jnp.where(boxed, (centre - at.z) / radius**2, 0) * at.gradient
+        hessian = slope * at.curvature * slope[:, None] + jnp.diag(bend)
+        return Minimum(Point(x, at.value, jnp.zeros_like(x), jnp.bool_(True)), hessian, converged)
 
     def side(self, x: Float[Array, " p"], threshold: float = AT_BOUND) -> Array:
         """-1 for a free coordinate at its lower bound, 1 at its upper bound, and otherwise 0."""
@@ -108,3 +131,27 @@ class Space(NamedTuple):
 
 
 params_at = program(Space.params)
+
+
+@program
+def set_up(
+    method: Any, model: Model, data: Data, fixed: Params, start: list[Params]
+) -> tuple[Space, Array]:
+    """The space to search, and a row of its coordinates for each start.
+
+    `method` is an engine or an estimator, and gives the `domains` and `starts`.
+    """
+    domains, dtype = method.domains(model, data), data.y.dtype
+    layout = Layout(items=tuple(domains.items()))
+    scales, own = scales_of(layout, data), method.starts(model, data)
+    middle = {
+        name: domain.constrain(jnp.zeros(domain.size, dtype), scales[name])
+        for name, domain in domains.items()
+    }
+    starts = [
+        {name: jnp.asarray((middle | given | fixed)[name], dtype) for name in domains}
+        for given in (*(own[0] | one for one in start), *own)
+    ]
+    free = [name not in fixed for name, domain in domains.items() for _ in range(domain.size)]
+    space = Space(model, layout, scales, jnp.array(free), starts[0])
+    return space, jnp.stack([space.locate(params) for params in starts])

@@ -16,9 +16,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.engines.base import Engine, Likelihood
 from jaxsv.engines.driver import likelihood
-from jaxsv.estimators.likelihood import PILOT_TOLERANCE, Estimate, Status, best_of, conclude, set_up
+from jaxsv.estimators.estimate import Estimate, Status
+from jaxsv.estimators.likelihood import PILOT_TOLERANCE, best_of, conclude
 from jaxsv.estimators.quadratic import NOISIEST, Found, Objective, minimize
-from jaxsv.estimators.space import Space
+from jaxsv.estimators.space import Space, set_up
 from jaxsv.estimators.uncertainty import scorer
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxsv.engines.base import Engine
 from jaxsv.estimators import likelihood
-from jaxsv.estimators.likelihood import Estimate, Status
+from jaxsv.estimators.estimate import Estimate, Status
 from jaxsv.estimators.space import Layout
 from jaxsv.models.data import Data
 from jaxsv.models.gaussian_state import GaussianStateModel, outline

@@ -22,8 +22,14 @@ from jaxsv.numerics.programs import program
 KINDS = "hessian", "opg", "sandwich"
 
 
-def covariance_kind(engine: Engine, model: Model, asked: str | None) -> str:
+def covariance_kind(engine: Any, model: Model, asked: str | None) -> str:
     """The kind of standard errors: by default a sandwich for a quasi-likelihood alone."""
+    if not isinstance(engine, Engine):
+        if asked is not None:
+            raise InputError(
+                f"method {engine.name!r} has standard errors of its own; drop covariance"
+            )
+        return "newey_west"
     if asked is None:
         return "sandwich" if engine.is_quasi(model) else "hessian"
     check_choice("covariance", asked, KINDS)
@@ -91,7 +97,8 @@ def uncertainty(
     side = jnp.where(flat, space.side(x, NEAR_BOUND), side)
     jacobian_at = jax.jacfwd(lambda x: layout.flatten(space.params(x)))
     jacobian, places = jacobian_at(x), layout.slices
-    at_bound = {name: side[at][jnp.argmax(jnp.abs(side[at]))] for name, at in places.items()}
+    sides = {name: jnp.append(side[at], 0) for name, at in places.items()}  # a slice may be empty
+    at_bound = {name: own[jnp.argmax(jnp.abs(own))] for name, own in sides.items()}
     unidentified = {name: (flat & (side == 0))[at].any() for name, at in places.items()}
     # A value has no error if it leans on a flat coordinate, or on nothing but bounds.
     leans = jnp.abs(jacobian_at(space.inward(x))) > 0

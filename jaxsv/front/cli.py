@@ -13,8 +13,8 @@ from typing import Any, NoReturn
 import pandas as pd
 
 import jaxsv
-from jaxsv.engines.registry import METHODS, choose_engine
 from jaxsv.estimators.mcmc import registry as samplers
+from jaxsv.estimators.registry import METHODS, choose_method
 from jaxsv.estimators.uncertainty import KINDS
 from jaxsv.front import cli_files as files
 from jaxsv.front.cli_files import BAD_INPUT, FAILED, INTERRUPTED
@@ -70,7 +70,7 @@ def _parser() -> argparse.ArgumentParser:
     laws: dict[str, Any] = values | {"type": prior, "metavar": "NAME=LAW"}
     add(
         "--prior",
-        help="such as 'sigma**2=invgamma(2.5, scale=0.025)', or ksc; may be repeated",
+        help="such as 'sigma**2=invgamma(2.5, scale=0.025)', or a set such as ksc; may be repeated",
         **laws,
     )
 
@@ -84,12 +84,12 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _fit(args: argparse.Namespace) -> int:
-    """Fit a model by maximum likelihood, and print its summary."""
+    """Fit a model, and print its summary."""
     files.check_files(args)
     model, options = model_of(args), dict(args.option)
     if args.draws is not None:
         options["draws"] = args.draws
-    choose_engine(model, args.method, options)  # refuses a name that is not an option
+    choose_method(model, args.method, options)  # refuses a name that is not an option
     returns = files.read_series(args)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jaxsv.FitWarning)  # the summary shows them

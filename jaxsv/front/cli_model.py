@@ -7,6 +7,8 @@ import re
 from typing import Any
 
 from jaxsv.estimators.mcmc.priors.given import named
+from jaxsv.models.garch import GARCH
+from jaxsv.models.garch_kinds import KINDS
 from jaxsv.models.markov import Model
 from jaxsv.models.returns import IN_MEAN
 from jaxsv.models.sv import SV
@@ -16,7 +18,7 @@ from jaxsv.numerics.laws import LAWS
 
 
 def add_model_flags(parser: argparse.ArgumentParser) -> None:
-    """A flag for each option of `SV` and `SwitchingSV`. One that is not given sets nothing."""
+    """A flag for each option of the models. One that is not given sets nothing."""
     group = parser.add_argument_group("model", argument_default=argparse.SUPPRESS)
     add = group.add_argument
     add("--mean", choices=("constant", "zero"))
@@ -39,16 +41,28 @@ def add_model_flags(parser: argparse.ArgumentParser) -> None:
     add("--factors", type=int, metavar="K", help="it is a sum of K factors")
     add("--random-walk", action="store_true", help="it is a random walk")
     add("--regimes", type=int, metavar="K", help="its level switches between K regimes")
+    add("--garch", choices=KINDS, dest="garch_kind", help="a GARCH model of this kind, not SV")
+    add("--p", type=int, help="its lags of news")
+    add("--q", type=int, help="its lags of the variance")
+    add("--initial", type=_name_or_number, help="the start of its recursion")
+
+
+def _name_or_number(text: str) -> Any:
+    return option(f"={text}")[1]
 
 
 def model_of(args: argparse.Namespace) -> Model:
     """The model that the flags describe."""
-    family: Any = SwitchingSV if "regimes" in args else SV
-    options = {field.name for kind in (SV, SwitchingSV) for field in dataclasses.fields(kind)}
-    given = {name: value for name, value in vars(args).items() if name in options}
+    family: Any = GARCH if "garch_kind" in args else SwitchingSV if "regimes" in args else SV
+    options = {field.name for one in (SV, SwitchingSV, GARCH) for field in dataclasses.fields(one)}
+    given = {name: value for name, value in vars(args).items() if name in options - {"kind"}}
     if foreign := given.keys() - {field.name for field in dataclasses.fields(family)}:
-        raise InputError(f"--{min(foreign).replace('_', '-')} does not combine with --regimes")
-    return family(**given)
+        clash = {
+            GARCH: "does not combine with --garch",
+            SwitchingSV: "does not combine with --regimes",
+        }
+        raise InputError(f"--{min(foreign).replace('_', '-')} {clash.get(family, 'needs --garch')}")
+    return family(**given, **({"kind": args.garch_kind} if family is GARCH else {}))
 
 
 def parameter(text: str) -> tuple[str, Any]:

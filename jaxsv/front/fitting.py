@@ -1,27 +1,29 @@
 """`fit`: check the input, run the pure estimator, and put what it found into words."""
 
+import functools
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from jaxsv import functional
 from jaxsv.arguments import Values
 from jaxsv.engines.base import Engine
-from jaxsv.engines.registry import choose_engine
+from jaxsv.estimators.matching.base import Matching
+from jaxsv.estimators.registry import choose_method
 from jaxsv.estimators.uncertainty import covariance_kind
 from jaxsv.front.inputs import params_of
 from jaxsv.front.problems import FitWarning, explain_failure, noise_warnings
-from jaxsv.front.results import Fit
+from jaxsv.front.results import Fit, JTest
 from jaxsv.front.runtime import front_door
 from jaxsv.front.sample import sample_of
 from jaxsv.front.screening import check_rank, screen
 from jaxsv.front.weights import Weights, weights_of
 from jaxsv.functional import Estimate, Status
 from jaxsv.models.markov import Model
+from jaxsv.numerics.control import host
 from jaxsv.numerics.domains import Domain
 from jaxsv.numerics.keys import Key
 
@@ -39,16 +41,17 @@ def fit(
     covariance: str | None = None,
     **options: Any,
 ) -> Fit:
-    """Fit a model to the returns `y` by maximum likelihood.
+    """Fit a model to the returns `y`, by default by maximum likelihood.
 
     Args:
         model: a specification, such as `jaxsv.SV(errors="t")`.
         y: a list, or a NumPy, pandas or Polars series, in any units. NaN marks a missing day.
         x_mean, x_vol: regressors of the mean and of the log-variance, with the coefficients
             `beta_mean` and `beta_vol`. Row t explains y[t].
-        method: "auto" takes the first that can run the model of "quadrature" (exact), "eis" and
-            "particle" (simulated). Others are "mcl", "mcl_log_squares" and "prior" (simulated),
-            "laplace" (approximate) and "qml" (a quasi-likelihood).
+        method: "auto" takes the first that can run the model of "recursion" and "quadrature"
+            (exact), "eis" and "particle" (simulated). Others are "mcl", "mcl_log_squares" and
+            "prior" (simulated), "laplace" (approximate), "qml" (a quasi-likelihood), and "gmm" and
+            "indirect", which match moments.
         key: an integer or a JAX key, for a simulated method.
         fixed: values of parameters that are not to be estimated.
         start: starting values, tried before those taken from the data; or a list of several sets,
@@ -63,8 +66,8 @@ def fit(
     Raises:
         InputError: the returns, a parameter or an option cannot be used.
     """
-    engine, sample = choose_engine(model, method, options), sample_of(y, x_mean, x_vol)
-    covariance = covariance_kind(engine, model, covariance)
+    engine, sample = choose_method(model, method, options), sample_of(y, x_mean, x_vol)
+    cov_type = covariance_kind(engine, model, covariance)
     with front_door():
         data = sample.data(model)
         domains = engine.domains(model, data)
@@ -75,25 +78,32 @@ def fit(
         concerns = screen(sample.returns, "const" in free) if free else []
         check_rank(sample, free)
         settings: Any = {"method": method, "key": key, "covariance": covariance, **options}
-        estimate = jax.device_get(functional.fit(model, data, fixed=held, start=starts, **settings))
+        estimate = host(functional.fit(model, data, fixed=held, start=starts, **settings))
     converged, weights = bool(estimate.converged), weights_of(estimate.log_weights)
     blank = 1.0 if converged else np.nan
-    names = sample.element_names(domains)
+    names, test = _index(tuple(sample.element_names(domains))), None
+    if isinstance(engine, Matching):
+        statistic, df, pvalue, ratios = estimate.j_test
+        ratios = pd.Series(ratios * blank, engine.moment_names(model, data), name="t ratio")
+        test = JTest(float(statistic) * blank, int(df), float(pvalue) * blank, ratios)
+    elif method == "auto":
+        options = engine.auto_options | options
     result = Fit(
         model=model,
         **sample._asdict(),
         params=_plain(domains, estimate.params),
         std_errors=_plain(domains, estimate.std_errors, blank),
-        cov_params=pd.DataFrame(estimate.covariance * blank, names, names),
-        cov_type=covariance,
+        cov_params=pd.DataFrame(estimate.covariance * blank, names.copy(), names.copy()),
+        cov_type=cov_type,
         loglik=float(estimate.loglik),
         loglik_error=float(estimate.loglik_error),
         weights=weights,
-        quasi=engine.is_quasi(model),
+        quasi=isinstance(engine, Engine) and engine.is_quasi(model),
+        j_test=test,
         nparams=sum(domains[name].size for name in free),
         converged=converged,
         method=engine.name,
-        options=engine.auto_options | options if method == "auto" else options,
+        options=options,
         key=key,
         fixed=tuple(name for name in domains if name in held),
         at_bound=tuple(name for name in domains if estimate.at_bound[name]),
@@ -102,6 +112,12 @@ def fit(
     if result.notes:
         warnings.warn("; ".join(result.notes), FitWarning, stacklevel=2)
     return result
+
+
+@functools.lru_cache(maxsize=64)
+def _index(names: tuple[str, ...]) -> pd.Index:
+    """Making an index of strings takes a tenth as long as a GARCH fit."""
+    return pd.Index(names)
 
 
 def _plain(
@@ -113,7 +129,7 @@ def _plain(
 
 
 def _findings(
-    engine: Engine,
+    engine: Engine | Matching,
     model: Model,
     domains: dict[str, Domain],
     estimate: Estimate,
@@ -122,10 +138,27 @@ def _findings(
     error = float(estimate.loglik_error)
     if estimate.status == Status.LARGE_GRADIENT:
         return ["not converged: the search stopped at a large gradient; try another start="]
+    if estimate.status == Status.AUXILIARY:
+        return [
+            "not converged: the fit of the auxiliary model failed, or with match='estimates' ended"
+            " at a bound; use another auxiliary=, or match='scores'"
+        ]
+    if isinstance(engine, Matching):
+        if estimate.status != Status.CONVERGED:
+            return ["not converged: the moments or their covariance are not finite; try start="]
+        return _lost(domains, estimate, "the moments do not depend on it") + engine.concerns(
+            model, estimate.params
+        )
     if estimate.status == Status.INACCURATE and engine.simulated:
         return ["not converged: the likelihood is too noisy to show its peak; draw more paths"]
     if estimate.status != Status.CONVERGED:
         return [f"not converged: {explain_failure(engine, model, 'likelihood', error)}"]
+    flat = "the likelihood has no peak in it"
+    return _lost(domains, estimate, flat) + noise_warnings(engine, error, weights)
+
+
+def _lost(domains: dict[str, Domain], estimate: Estimate, flat: str) -> list[str]:
+    """Why some parameters have no standard error."""
     notes = []
     for name in domains:
         if side := int(estimate.at_bound[name]):
@@ -134,9 +167,7 @@ def _findings(
                 f"{name} is at the {which} bound of the search, so standard errors take it as fixed"
             )
         elif estimate.unidentified[name]:
-            notes.append(
-                f"{name} is not identified: the likelihood has no peak in it, so no standard error"
-            )
-        elif np.isnan(estimate.std_errors[name]).any():
+            notes.append(f"{name} is not identified: {flat}, so no standard error")
+        elif domains[name].size and np.isnan(estimate.std_errors[name]).any():
             notes.append(f"{name} has no standard error: the daily scores could not be computed")
-    return notes + noise_warnings(engine, error, weights)
+    return notes

@@ -10,6 +10,7 @@ from jaxsv.arguments import check_names, shaped
 from jaxsv.numerics.control import is_traced
 from jaxsv.numerics.domains import Domain
 from jaxsv.numerics.errors import InputError
+from jaxsv.numerics.relative import excesses
 
 LARGEST = 1e100  # beyond it, or below its inverse, squares leave the range of float64
 
@@ -106,6 +107,10 @@ def params_of(
             need = domain.requirement if np.isfinite(array).all() else "finite"
             raise InputError(f"parameter {name!r} must be {need}, not {array.tolist()}")
         checked[str(name)] = array.astype(np.float64)
+    for name, excess in excesses(domains, checked).items():
+        if excess > 0:
+            need, given = domains[name].requirement, checked[name].tolist()
+            raise InputError(f"parameter {name!r} must be {need}, not {given}")
     return checked
 
 

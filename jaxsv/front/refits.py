@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxsv import functional
-from jaxsv.engines.registry import choose_engine
+from jaxsv.estimators.registry import choose_method
 from jaxsv.front.problems import NumericalError
 from jaxsv.front.runtime import front_door
 from jaxsv.front.sample import Sample
@@ -20,11 +20,12 @@ def monte_carlo_errors(fit: Any, sample: Sample, repeats: int) -> dict[str, Any]
     check_count("repeats", repeats, 2, 10_000)
     if not fit.converged:
         raise NumericalError("the fit did not converge, so it has no estimates to repeat")
-    if not choose_engine(fit.model, fit.method, fit.options).simulated:
+    if not choose_method(fit.model, fit.method, fit.options).simulated:
         return {name: 0 * abs(value) for name, value in fit.params.items()}
     fixed = {name: fit.params[name] for name in fit.fixed}
     start = {name: value for name, value in fit.params.items() if name not in fixed}
-    settings = {"method": fit.method, "fixed": fixed, "start": start, "covariance": "hessian"}
+    settings = {"method": fit.method, "fixed": fixed, "start": start}
+    settings["covariance"] = None if fit.j_test else "hessian"  # the cheapest
     data, found = sample.data(fit.model), []
     for key in jax.random.split(key_of(fit.key), repeats):
         found.append(
@@ -32,7 +33,7 @@ def monte_carlo_errors(fit: Any, sample: Sample, repeats: int) -> dict[str, Any]
         )
     if failed := sum(not estimate.converged for estimate in found):
         raise NumericalError(
-            f"{failed} of {repeats} refits did not converge: the simulated likelihood is too noisy"
+            f"{failed} of {repeats} refits did not converge: the simulation is too noisy"
         )
     spreads = {name: np.std([e.params[name] for e in found], axis=0, ddof=1) for name in fit.params}
     return {name: spread if spread.ndim else float(spread) for name, spread in spreads.items()}

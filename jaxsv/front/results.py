@@ -5,11 +5,12 @@ import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxsv.engines.registry import choose_engine
+from jaxsv.estimators.registry import choose_method
 from jaxsv.front.evaluation import check_regimes, regime_probabilities, volatility
 from jaxsv.front.problems import FitWarning
 from jaxsv.front.refits import monte_carlo_errors
@@ -25,7 +26,34 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-COVARIANCES = {"hessian": "Hessian", "opg": "outer product of scores", "sandwich": "sandwich"}
+COVARIANCES = {
+    "hessian": "Hessian",
+    "opg": "outer product of scores",
+    "sandwich": "sandwich",
+    "newey_west": "Newey-West",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class JTest:
+    """The test of a moment estimator's over-identifying restrictions.
+
+    Attributes:
+        statistic: it is chi-squared with `df` degrees of freedom if the model is right.
+        pvalue: NaN if `df` is 0, when the moments identify the parameters exactly.
+        t_ratios: each moment of the data less that of the model, over its standard error. They show
+            where the model fails. NaN for a moment that is matched exactly.
+    """
+
+    statistic: float
+    df: int
+    pvalue: float
+    t_ratios: pd.Series
+
+    def __str__(self) -> str:
+        if not self.df:
+            return "none: exactly identified"
+        return f"{self.statistic:.3f} on {self.df} degrees of freedom, p-value {self.pvalue:.3g}"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -36,10 +64,11 @@ class Fit:
         params: the estimates by name. If `converged` is false, only where the search stopped.
         std_errors: 0 for a fixed parameter; NaN, with a note, for one that has none.
         cov_params: the estimates' covariance matrix, of the kind `cov_type`.
-        loglik: the log-density of the returns, with all constants.
+        loglik: the log-density of the returns, with all constants. NaN for a moment estimator.
         loglik_error: the grid's estimated error, a Monte Carlo standard error, or 0 for Laplace.
         weights: the diagnostics of an importance sampler at the estimates, or None.
         quasi: whether `loglik` is a quasi-likelihood, which must not be compared with others.
+        j_test: the over-identification test of a moment estimator, or None.
         nparams: the number of freely estimated numbers.
         converged: whether the likelihood is finite and accurate, and its gradient small.
         fixed: the names of the parameters that were held.
@@ -59,6 +88,7 @@ class Fit:
     loglik_error: float
     weights: Weights | None
     quasi: bool
+    j_test: JTest | None
     nparams: int
     converged: bool
     method: str
@@ -99,8 +129,10 @@ class Fit:
         if not self.converged:
             message = "the fit did not converge: these are the states where its search stopped"
             warnings.warn(message, FitWarning, stacklevel=3)
-        how = {"x_mean": self.x_mean, "x_vol": self.x_vol, "method": self.method, "key": self.key}
-        return verb(self.model, self.params, self.returns, kind, **how, **more, **self.options)
+        how: Any = {"x_mean": self.x_mean, "x_vol": self.x_vol, "key": self.key}
+        if self.j_test is None:  # a moment estimator has no states, so "auto" gives them
+            how |= {"method": self.method, **self.options}
+        return verb(self.model, self.params, self.returns, kind, **how, **more)
 
     def regimes(self) -> pd.DataFrame:
         """A row for each regime: its `steady_state` probability and `expected_duration` in days."""
@@ -134,20 +166,31 @@ class Fit:
 
     def summary(self) -> Summary:
         """The estimates and their context, as a table for a terminal or a notebook."""
-        engine = choose_engine(self.model, self.method, self.options)
+        engine = choose_method(self.model, self.method, self.options)
         noise = f" (Monte Carlo s.e. {self.loglik_error:.3f})" if engine.simulated else ""
         facts = {
             "Model": repr(self.model),
             "Data": describe_returns(self.returns),
-            "Likelihood": engine.describe(self.model),
+            "Estimator" if self.j_test else "Likelihood": engine.describe(self.model),
             "Converged": "yes" if self.converged else "NO: these numbers are not estimates",
-            "Log quasi-likelihood" if self.quasi else "Log-likelihood": f"{self.loglik:.3f}{noise}",
         }
-        if not self.quasi:
+        if self.j_test:
+            facts["J test"] = str(self.j_test)
+            if len(ratios := self.j_test.t_ratios.dropna()):
+                worst = str(ratios.abs().idxmax())
+                facts["Largest t ratio"] = f"{ratios[worst]:.2f}, for {worst}"
+        elif self.quasi:
+            facts["Log quasi-likelihood"] = f"{self.loglik:.3f}{noise}"
+        else:
+            facts["Log-likelihood"] = f"{self.loglik:.3f}{noise}"
             facts["AIC, BIC"] = f"{self.aic:.3f}, {self.bic:.3f}"
         if self.weights:
             facts["Importance weights"] = str(self.weights)
         facts["Standard errors"] = COVARIANCES[self.cov_type]
+        if stationary := self.model.limits.get("stationary"):
+            with front_door():
+                value = float(stationary(jax.device_put(self.params)))
+            facts["Persistence"] = f"{value:.5f}" + " (not stationary)" * (value >= 1)
         if self.model.regime_count > 1:
             steady, durations = self.regimes().to_numpy().T
             facts["Steady state"] = ", ".join(f"{share:.3f}" for share in steady)
@@ -173,6 +216,8 @@ class Fit:
             "loglik_error": self.loglik_error,
             "weights": self.weights and vars(self.weights),
             "quasi": self.quasi,
+            "j_test": self.j_test
+            and vars(self.j_test) | {"t_ratios": self.j_test.t_ratios.to_dict()},
             "aic": self.aic,
             "bic": self.bic,
             "fixed": self.fixed,
@@ -182,5 +227,6 @@ class Fit:
         return report_of(self.model, **findings)
 
     def __repr__(self) -> str:
-        state = f"loglik={self.loglik:.3f}" if self.converged else "NOT converged"
+        measure = f"J={self.j_test.statistic:.3f}" if self.j_test else f"loglik={self.loglik:.3f}"
+        state = measure if self.converged else "NOT converged"
         return f"<Fit of {self.model} by {self.method}: {state}>"

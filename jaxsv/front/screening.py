@@ -27,7 +27,7 @@ def check_rank(sample: Sample, free: list[str]) -> None:
     for name, table in sample.regressors.items():
         if name not in free:
             continue
-        levels = ("const",) if name == "beta_mean" else ("mu", "h0")
+        levels = ("const",) if name == "beta_mean" else ("mu", "h0", "omega")
         intercept = [level for level in levels if level in free]
         x = table.to_numpy()[sample.returns.notna().to_numpy()]
         x = np.column_stack([np.ones((len(x), len(intercept))), x])
@@ -43,8 +43,8 @@ def check_rank(sample: Sample, free: list[str]) -> None:
 
 def screen(returns: pd.Series, free_mean: bool) -> list[str]:
     """Refuse a series that cannot be fitted, and return the concerns about one that can."""
-    observed = returns.dropna()
-    values = observed.to_numpy()
+    rows = np.flatnonzero(~np.isnan(returns.to_numpy()))
+    values = returns.to_numpy()[rows]
     if len(values) < FEWEST_RETURNS:
         raise InputError(f"a fit needs at least {FEWEST_RETURNS} returns, not {len(values)}")
     concerns = []
@@ -63,7 +63,7 @@ def screen(returns: pd.Series, free_mean: bool) -> list[str]:
     if zero.mean() > ZEROS_WARNED or end - start >= RUN_WARNED:
         cause = f"{zero.mean():.1%} of the returns are exactly {f'{stuck:g}' if stuck else 'zero'}"
         if end - start >= RUN_WARNED:
-            cause += f", {end - start} of them in a row from {label(observed.index, start)}"
+            cause += f", {end - start} of them in a row from {label(returns.index, rows[start])}"
         cause += f", as under a peg or thin trading; zeros make the likelihood unbounded: {ADVICE}"
         if zero.mean() > ZEROS_REFUSED:
             raise InputError(cause)

@@ -75,6 +75,20 @@ class Family(LogVarianceModel):
         mean, returns = self.mean_equation, self.return_law
         return mean.default_priors | self.state_priors | returns.default_priors
 
+    @property
+    def state_traits(self) -> dict[str, Any]:
+        """The traits of the log-variance's parameters."""
+        return {}
+
+    @property
+    def traits(self) -> dict[str, Any]:
+        mean = {"const": "a constant mean", "ar": "autocorrelation", "premium": "a risk premium"}
+        return mean | self.state_traits | self.error_law.traits | {"jump_mean": "skewness"}
+
+    @property
+    def discrete(self) -> tuple[str, ...]:
+        return tuple(name for name in ("jump_prob", "transition") if name in self.parameters)
+
     def starts(self, data: Data) -> list[dict[str, Any]]:
         """The level and spread of h come from two absolute moments."""
         mean = self.mean_equation.start(data)

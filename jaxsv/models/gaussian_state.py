@@ -104,12 +104,13 @@ class GaussianStateModel(LogVarianceModel):
 
 
 class Outline(NamedTuple):
-    """The dimensions of a model's state, shocks and signal, and whether it has a lead."""
+    """The sizes of a model's state, shocks and signal; whether it has a lead, and a known a[0]."""
 
     state: int
     shocks: int
     signal: int
     same_day: bool
+    known_start: bool
 
 
 @functools.lru_cache(maxsize=256)
@@ -119,6 +120,12 @@ def outline(model: GaussianStateModel) -> Outline:
         name: jax.ShapeDtypeStruct(domain.shape, jnp.float32)
         for name, domain in model.parameters.items()
     }
-    dynamics = jax.eval_shape(model.dynamics, params)
-    m, r = dynamics.impact.shape
-    return Outline(m, r, 1 if dynamics.leverage is None else 2, dynamics.lead is not None)
+    found = []
+
+    def look(params: Params) -> None:
+        dynamics = model.dynamics(params)
+        (m, r), signal = dynamics.impact.shape, 1 if dynamics.leverage is None else 2
+        found.append(Outline(m, r, signal, dynamics.lead is not None, dynamics.known_start))
+
+    jax.eval_shape(look, params)
+    return found[0]

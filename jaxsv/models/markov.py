@@ -1,5 +1,6 @@
 """The Markov protocol, which every model meets."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -13,7 +14,10 @@ from jaxsv.numerics.distributions import Distribution
 from jaxsv.numerics.domains import Domain, Real
 from jaxsv.numerics.errors import InputError
 from jaxsv.numerics.laws import Params, Scalar
+from jaxsv.numerics.relative import excesses
 from jaxsv.numerics.spec import Spec
+
+Limit = Callable[[Params], Scalar]  # a condition on the parameters, which holds below 1
 
 
 class Model(Spec):
@@ -47,6 +51,25 @@ class Model(Spec):
     def multimodal(self) -> bool:
         """Whether a fit should try every start, even when the first leads to a firm maximum."""
         return False
+
+    @property
+    def limits(self) -> dict[str, Limit]:
+        """Conditions, by name, to which a prior may be confined."""
+        return {}
+
+    @property
+    def discrete(self) -> tuple[str, ...]:
+        """The parameters that drive a discrete draw. A simulation has no derivative in them."""
+        return ()
+
+    @property
+    def traits(self) -> dict[str, Any]:
+        """For a parameter, or for each of its elements, the one feature of returns that shows it.
+
+        They are "a constant mean", "autocorrelation", "a risk premium", "leverage" and "skewness".
+        Parameters of the variance's dynamics and of the tails are left out.
+        """
+        return {}
 
     @property
     def mean_equation(self) -> MeanEquation:
@@ -134,6 +157,17 @@ def parameters_of(model: Model, data: Data) -> dict[str, Domain]:
     return model.parameters | coefficients
 
 
+def traits_of(model: Model, fixed: Params) -> dict[str, list[str]]:
+    """For each trait, or "" for none, the name of the parameter behind each free coordinate."""
+    found: dict[str, list[str]] = {}
+    for name, domain in model.parameters.items():
+        for trait in (
+            () if name in fixed else np.broadcast_to(model.traits.get(name, ""), domain.size)
+        ):
+            found.setdefault(str(trait), []).append(name)
+    return found
+
+
 def schedule_of(model: Model, params: Params, data: Data) -> tuple[Schedule, Float[Array, " T"]]:
     """The mean equation on each day, and the shift of each day's log-variance."""
     shift = jnp.zeros_like(data.y) if data.x_vol is None else data.x_vol @ params["beta_vol"]
@@ -153,4 +187,5 @@ def in_range(model: Model, params: Params) -> Scalar:
     """Whether every parameter is finite and in its domain."""
     checks = [jnp.isfinite(value).all() for value in params.values()]
     checks += [domain.contains(params[name]) for name, domain in model.parameters.items()]
+    checks += [excess <= 0 for excess in excesses(model.parameters, params).values()]
     return jnp.all(jnp.stack([np.True_, *checks]))

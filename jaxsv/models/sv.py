@@ -98,6 +98,10 @@ class SV(Family, GaussianStateModel):
         priors["rho"] = correlation(shape, shape)
         return {name: law for name, law in priors.items() if name in self.state_parameters}
 
+    @property
+    def state_traits(self) -> dict[str, Any]:
+        return {"rho": "leverage"}
+
     def state_starts(self, level: Scalar, variance: Scalar) -> list[dict[str, Any]]:
         """Several degrees of persistence, each with the same variance of h."""
         if self.random_walk:

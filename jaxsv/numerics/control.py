@@ -61,7 +61,9 @@ def select(choose: Any, if_true: S, if_false: S) -> S:
 
 def host(value: Any) -> Any:
     """Concrete values as NumPy arrays, so that logic on them compiles nothing."""
-    return value if is_traced(value) else jax.tree.map(np.asarray, value)
+    leaves, structure = jax.tree.flatten(value)
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    return value if traced else jax.tree.unflatten(structure, map(np.asarray, leaves))
 
 
 @jax.custom_batching.custom_vmap

@@ -137,3 +137,31 @@ class Interval(Domain):
 
     def unconstrain(self, value: Array, scale: Array) -> Float[Array, " size"]:
         return 0.5 * jnp.log((value - self.low) / (self.high - value)).ravel()
+
+
+class NonNegative(Domain):
+    """A coefficient that may be exactly zero. Its coordinate is logarithmic only above `knee`."""
+
+    most: float = 5.0  # of a search
+    knee: float = 0.02
+
+    @property
+    def requirement(self) -> str:
+        return "zero or more"
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return 0.0, math.inf
+
+    @property
+    def box(self) -> tuple[float, float]:
+        return 0.0, math.asinh(self.most / self.knee)
+
+    def contains(self, value: Any) -> Any:
+        return (value >= 0).all()
+
+    def constrain(self, z: Float[Array, " size"], scale: Array) -> Array:
+        return self.knee * jnp.sinh(z.reshape(self.shape))
+
+    def unconstrain(self, value: Array, scale: Array) -> Float[Array, " size"]:
+        return jnp.arcsinh(value.ravel() / self.knee)

@@ -12,6 +12,7 @@ from jaxsv.numerics.autoregression import from_partials, shorter
 from jaxsv.numerics.domains import Domain, Interval
 
 TIE = 1e-12  # stands for a gap or a probability of zero, which has no coordinate
+KNEE = 0.02  # of a share, as of `NonNegative`
 
 
 class Stationary(Interval):
@@ -134,3 +135,48 @@ class Transitions(Domain):
     def unconstrain(self, value: Array, scale: Array) -> Float[Array, " size"]:
         logs = jnp.log(jnp.maximum(value, TIE))
         return (logs - jnp.diag(logs)[:, None])[self._moves]
+
+
+class Shares(Domain):
+    """Parts of a whole, each a share of what the earlier ones leave.
+
+    Args:
+        complete: the last part takes all that is left, and so has no coordinate.
+    """
+
+    complete: bool = False
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] - self.complete
+
+    @property
+    def requirement(self) -> str:
+        return "zero or more, with a sum of at most 1"
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return 0.0, 1.0
+
+    @property
+    def box(self) -> tuple[float, float]:
+        return 0.0, math.asinh((1 - 1e-6) / KNEE)
+
+    def contains(self, value: Any) -> Any:
+        return (value >= 0).all() & (value.sum() <= 1 + 1e-6)
+
+    def split(self, shares: Float[Array, " size"]) -> Array:
+        """The parts, given each one's share of what is left."""
+        shares = jnp.append(shares, 1) if self.complete else shares
+        return shares * jnp.cumprod(jnp.append(1, 1 - shares[:-1]))
+
+    def shares(self, value: Array) -> Float[Array, " size"]:
+        """The inverse of `split`."""
+        left = (value.sum() if self.complete else 1) - jnp.cumsum(value) + value
+        return (value / jnp.maximum(left, TIE))[: self.size]
+
+    def constrain(self, z: Float[Array, " size"], scale: Array) -> Array:
+        return self.split(KNEE * jnp.sinh(z))
+
+    def unconstrain(self, value: Array, scale: Array) -> Float[Array, " size"]:
+        return jnp.arcsinh(self.shares(value) / KNEE)

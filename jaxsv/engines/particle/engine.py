@@ -19,6 +19,7 @@ from jaxsv.engines.particle.proposals import Auxiliary, Bootstrap
 from jaxsv.engines.particle.sweep import sweep
 from jaxsv.models.data import Data
 from jaxsv.models.gaussian_state import GaussianStateModel, outline
+from jaxsv.models.known_state import KnownStateModel
 from jaxsv.numerics.control import is_traced
 from jaxsv.numerics.errors import InputError, check_choice, check_count
 from jaxsv.numerics.laws import Params
@@ -47,7 +48,7 @@ class MarkovEngine(Engine):
     differentiable: ClassVar[bool] = False
 
     def refusal(self, model: Any) -> str | None:
-        return None
+        return "it has no latent state" if isinstance(model, KnownStateModel) else None
 
     def pilot(self, model: Any) -> Engine | None:
         from jaxsv.engines import registry  # which imports this module
@@ -102,8 +103,8 @@ class Particle(MarkovEngine):
         return f"{NAMES[self._chosen(model)]} {self.description}"
 
     def refusal(self, model: Any) -> str | None:
-        if self.proposal in ("auto", "bootstrap", "auxiliary"):
-            return None
+        if super().refusal(model) or self.proposal in ("auto", "bootstrap", "auxiliary"):
+            return super().refusal(model)
         if not isinstance(model, GaussianStateModel):
             reason = "a Gaussian state"
         elif self.proposal == "guided":

@@ -92,7 +92,8 @@ class LatticeLanes(Engine):
         )
         finest, coarsest = (high - low) / self.nodes, lattice.coarsest()
         spacing = jnp.minimum(coarsest, coarsest ** (2 / 3) * finest ** (1 / 3))
-        lattice = lattice._replace(x=(low + high) / 2 + spacing * steps)
+        x = (low + high) / 2 + spacing * steps
+        lattice = lattice._replace(x=x, walls=jnp.stack([x[0], x[-1]]))
         value, touched = jax.lax.cond(
             spacing >= NARROWEST * finest, _skim, lambda _: (jnp.nan * low,) * 2, lattice
         )

@@ -37,10 +37,13 @@ class Lattice(NamedTuple):
     # Widen moves that the nodes cannot resolve. That is another model, but a proper one, so an
     # optimiser cannot profit from a coarse grid.
     blur: Float[Array, ""] | None = None
+    # Stop a move's mean at the outermost nodes, so that no mass leaves without touching one.
+    walls: Float[Array, " 2"] | None = None
 
     def _cells(self, mean: Array, deviation: Array) -> Float[Array, " N"]:
         """The probability of each node under a normal law."""
         cell = self.x[1] - self.x[0]
+        mean = mean if self.walls is None else jnp.clip(mean, *self.walls)
         mean, spread = (mean - self.x[0]) / cell, deviation / cell
         total: Any = 1.0
         if self.blur is not None:

@@ -101,10 +101,10 @@ def adapt(
     shares: list[float] = []
     for index in range(MOST_ROUNDS):
         wide = proposal._replace(defence=np.asarray(EXPLORATION, proposal.mean.dtype))
-        positions, log_g, keys = propose(wide, count, fold(key, index))
+        *drawn, keys = propose(wide, count, fold(key, index))
+        positions, log_g = map(np.asarray, drawn)
         keys = repeated(key, keys) if integrator.common else keys
         values, slow = densities(integrator, target, positions, keys)
-        positions, log_g = np.asarray(positions), np.asarray(log_g)
         share = slow * (index > 0) / 2  # these draws stray about twice as often as later ones
         integrator = reviewed(integrator, target, positions, keys, values, log_g, share)
         values = np.where(np.isnan(values), -np.inf, values)

@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxsv.estimators.mcmc.adaptation import fold, propose
 from jaxsv.estimators.mcmc.base import Count
@@ -11,17 +12,24 @@ from jaxsv.estimators.mcmc.integration import best_engine, centred, densities
 from jaxsv.estimators.mcmc.marginal import explore
 from jaxsv.estimators.mcmc.modes import Mode, find_modes
 from jaxsv.estimators.mcmc.target import Target
+from jaxsv.numerics.programs import program
 from jaxsv.numerics.tails import excesses, tail_shape
 
 BATCH = 128
+MOST_FAILED = 0.01
+ALLOWED = 30_000  # draws of the priors within their limits, which measure the mass there
 
 
 class Evidence(NamedTuple):
-    """log p(y), its Monte Carlo standard error, and the tail of the weights. NaN on failure."""
+    """log p(y), its Monte Carlo standard error, and the tail of the weights. NaN on failure.
+
+    `failed` counts the points whose density could not be computed, and was taken as zero.
+    """
 
     value: float
     error: float
     pareto_k: float
+    failed: int = 0
 
 
 def log_evidence(
@@ -39,10 +47,29 @@ def log_evidence(
         trials, log_q, keys = propose(found.proposal, Count(value=BATCH), fold(key, index + 1))
         batches.append(densities(found.integrator, target, trials, keys)[0] - np.asarray(log_q))
     log_weights = np.concatenate(batches)
-    if not np.isfinite(top := log_weights.max()):
-        return Evidence(np.nan, np.nan, np.nan)
+    failed = int(np.isnan(log_weights).sum())
+    log_weights[np.isnan(log_weights)] = -np.inf
+    if failed > MOST_FAILED * len(log_weights) or not np.isfinite(top := log_weights.max()):
+        return Evidence(np.nan, np.nan, np.nan, failed)
     weights = np.exp(log_weights - top)
     error = weights.std(ddof=1) / (weights.mean() * len(weights) ** 0.5)
-    return Evidence(
-        float(top + np.log(weights.mean())), float(error), tail_shape(excesses(weights))
-    )
+    share, spread = _allowed_share(target, fold(key, 2**31 - 1))
+    value, shape = top + np.log(weights.mean() / share), tail_shape(excesses(weights))
+    return Evidence(float(value), float(np.hypot(error, spread)), shape, failed)
+
+
+def _allowed_share(target: Target, key: PRNGKeyArray) -> tuple[float, float]:
+    """The part of the priors' mass that their limits leave, and the standard error of its log."""
+    if not target.confined:
+        return 1.0, 0.0
+    kept = tried = 0
+    while kept < ALLOWED and tried < 100 * ALLOWED:
+        allowed = np.asarray(_allowed(target, fold(key, tried)))
+        kept, tried = kept + allowed.sum(), tried + len(allowed)
+    return (kept / tried, ((1 - kept / tried) / kept) ** 0.5) if kept else (np.nan, np.nan)
+
+
+@program
+def _allowed(target: Target, key: PRNGKeyArray) -> Bool[Array, " n"]:
+    positions = jax.vmap(target.draw_unconfined)(jax.random.split(key, 8192))
+    return jax.vmap(target.excess)(positions) <= 0

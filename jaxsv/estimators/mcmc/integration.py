@@ -5,7 +5,7 @@ Each value is exact, or the log of an unbiased estimate. Either keeps a Metropol
 
 1. a fast form of quadrature that serves the neighbourhood of the mode;
 2. the engine itself, with its refinements;
-3. a particle filter.
+3. a bootstrap particle filter, which needs no mode.
 
 A position far below the mode can need an enormous grid for a weight of nearly nothing. It goes past
 the first way only with a probability p that a cheap approximation sets, and is then divided by p.
@@ -29,7 +29,7 @@ from jaxsv.numerics.control import is_traced, when
 from jaxsv.numerics.programs import heavy, program
 from jaxsv.numerics.spec import Spec
 
-TOLERANCE = 5e-3  # of a log-likelihood; a posterior probability is then within half a percent
+TOLERANCE = 5e-3  # of the estimated error of a log-likelihood
 RUNGS = 64, 128, 256, 512
 TRACED_RUNGS = 48, 192  # under a transformation each compiles, needed or not
 IMPORTANCE_DRAWS = 64
@@ -38,6 +38,7 @@ BEST_VARIANCE = 1.0  # of the estimate (Pitt, Silva, Giordani and Kohn, 2012)
 NEGLIGIBLE = 20.0  # this far below the mode, and one more for each parameter, p falls below 1
 HANDED_DOWN = 0.08  # the share of positions above which the next fast form is worth its cost
 SHORT = 1024  # days; up to here the posterior is wide, so the sturdiest fast form is the cheapest
+BACKUP = Particle(proposal="bootstrap")
 AUDITED, NOISE_DRAWS = 3, 24
 
 
@@ -62,17 +63,22 @@ class _Fast(Spec):
 def best_engine(target: Target) -> Engine:
     """The most accurate engine for the model, in a form that is exact or unbiased."""
     name = choose_engine(target.model, "auto", {}).name
-    options: Any = {
+    options: dict[str, Any] = {
         "quadrature": {"nodes": RUNGS, "tolerance": TOLERANCE},
         "eis": {"draws": IMPORTANCE_DRAWS},
         "particle": {"particles": PARTICLES[0]},
     }
-    return choose_engine(target.model, name, options[name])
+    return choose_engine(target.model, name, options.get(name, {}))
 
 
-def for_tracing(quadrature: Any) -> Engine:
-    """The same quadrature, with few refinements."""
-    return dataclasses.replace(quadrature, nodes=TRACED_RUNGS)
+def for_tracing(engine: Any) -> Engine:
+    """The same engine, with few refinements if it has any."""
+    refines = len(engine.refinements(False)) > 1
+    return dataclasses.replace(engine, nodes=TRACED_RUNGS) if refines else engine
+
+
+def _has_backup(engine: Engine, target: Target) -> bool:
+    return not (isinstance(engine, Particle) or BACKUP.refusal(target.model))
 
 
 def centred(engine: Engine, target: Target, mode: Position, key: PRNGKeyArray) -> Integrator:
@@ -161,8 +167,8 @@ def densities(
                 values[i] = -np.inf
                 continue
         values[i], slow = _one(integrator.engine, target, x, keys, i) - log_chance, slow + 1
-        if np.isnan(values[i]) and not isinstance(integrator.engine, Particle):
-            values[i] = _one(Particle(), target, x, keys, i) - log_chance
+        if np.isnan(values[i]) and _has_backup(integrator.engine, target):
+            values[i] = _one(BACKUP, target, x, keys, i) - log_chance
     return values, slow / len(x)
 
 
@@ -170,7 +176,8 @@ def paths(integrator: Integrator, target: Target, at: Position, key: PRNGKeyArra
     """Paths to go with a position whose density was computed under `key`."""
     problem = target.model, params_at(target, at), target.data, key
     states = drawn(integrator.engine, *problem)
-    return drawn(Particle(), *problem) if np.isnan(np.asarray(states.h)[0, 0]) else states
+    failed = np.isnan(np.asarray(states.h)[0, 0])
+    return drawn(BACKUP, *problem) if failed and _has_backup(integrator.engine, target) else states
 
 
 def _one(engine: Engine, target: Target, x: Any, keys: Array, i: Any) -> float:
@@ -182,12 +189,10 @@ def _one(engine: Engine, target: Target, x: Any, keys: Array, i: Any) -> float:
 
 def _traced(engine: Engine, target: Target, at: Position, key: PRNGKeyArray) -> Array:
     problem = target.model, target.params(at), target.data, key
-    if engine.simulated:
-        return target.log_prior(at) + likelihood(engine, *problem).value
     value = likelihood(for_tracing(engine), *problem).value
-    backup = Particle(proposal="bootstrap")
-    value = when(jnp.isnan(value), lambda _: likelihood(backup, *problem).value, value)
-    return target.log_prior(at) + value
+    if not engine.simulated and _has_backup(engine, target):
+        value = when(jnp.isnan(value), lambda _: likelihood(BACKUP, *problem).value, value)
+    return target.weighed(at, value)
 
 
 @program
@@ -211,6 +216,6 @@ def _lanes(fast: _Fast, target: Target, guide: Any, x: Float[Array, "lanes p"]) 
     def one(at: Position) -> Array:
         value, error, _ = fast.engine.evaluate(target.model, target.params(at), target.data, guide)
         sound = (error <= TOLERANCE) & jnp.isfinite(value)
-        return jnp.where(sound, value + target.log_prior(at), jnp.nan)
+        return target.weighed(at, jnp.where(sound, value, jnp.nan))
 
     return one(x[0])[None] if len(x) == 1 else jax.vmap(one)(x)

@@ -56,7 +56,7 @@ class Marginal(Sampler):
     def describe(self, target: Target, tuning: Tuning) -> str:
         engine = tuning.integrator.engine
         kinds = "independence and random-walk" if tuning.plan.walks else "independence"
-        how = f"an unbiased {engine.name!r} likelihood" if engine.simulated else "quadrature"
+        how = f"{'an unbiased' if engine.simulated else 'the'} {engine.name!r} likelihood"
         return f"{kinds} Metropolis on the parameters, with {how} (exact)"
 
     def refusal(self, target: Target) -> str | None:

@@ -17,6 +17,7 @@ from jaxsv.numerics.programs import heavy, program
 
 TOLERANCE = 0.02
 FLATTEST = 0.1  # the least curvature that a mode is given
+MARGIN, SOFTNESS = 0.005, 0.002  # a limit of the prior becomes a penalty that starts just inside it
 
 params_at = program(Target.params)
 
@@ -35,7 +36,7 @@ def find_modes(target: Target, key: PRNGKeyArray) -> list[Mode]:
     A model without a smooth likelihood gets its starts themselves, with a unit covariance.
     """
     starts = np.asarray(_starts(target))
-    pilot = choose_engine(target.model, "auto", {}).pilot(target.model)
+    pilot = _pilot(target)
     modes: list[Mode] = []
     for start in starts if pilot else ():
         if mode := _climb(pilot, target, key, start):  # type: ignore[arg-type]
@@ -47,9 +48,14 @@ def find_modes(target: Target, key: PRNGKeyArray) -> list[Mode]:
 
 def approximate_density(target: Target, at: Position, key: PRNGKeyArray) -> float:
     """The log-density that `find_modes` climbs, for a model that has one."""
-    pilot: Any = choose_engine(target.model, "auto", {}).pilot(target.model)
+    pilot: Any = _pilot(target)
     hint = pilot.no_hint(target.model, params_at(target, at), target.data)
     return -float(_objective(pilot, target, key, at, hint, False)[0].value)
+
+
+def _pilot(target: Target) -> Engine | None:
+    engine = choose_engine(target.model, "auto", {})
+    return engine if engine.quick else engine.pilot(target.model)
 
 
 @program
@@ -91,6 +97,7 @@ def _objective(
 def _measure(pilot: Engine, target: Target, x: Position, guide: Any) -> Point:
     def loss(x: Position) -> Array:
         value = pilot.evaluate(target.model, target.params(x), target.data, guide).value
-        return -value - target.log_prior(x)
+        beyond = jnp.maximum(target.excess(x) + MARGIN, 0) if target.confined else 0
+        return (beyond / SOFTNESS) ** 2 / 2 - value - target.log_unconfined(x)
 
     return Point(x, *jax.value_and_grad(loss)(x), jnp.bool_(True))

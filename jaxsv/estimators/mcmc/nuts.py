@@ -93,7 +93,7 @@ class _NUTS(Sampler):
         root = tuning.root
 
         def log_density(point: tuple[Position, Array]) -> Array:
-            return target.log_prior(point[0]) + self.log_likelihood(target, tuning, *point)
+            return target.weighed(point[0], self.log_likelihood(target, tuning, *point))
 
         def init(at: Position, key: PRNGKeyArray) -> State:
             u = jax.random.normal(key, (self.normal_count(target),), at.dtype)
@@ -148,7 +148,7 @@ class MarginalNUTS(_NUTS):
     """NUTS on the parameters, with the gradient of the exact likelihood."""
 
     name: ClassVar[str] = "nuts"
-    description: ClassVar[str] = "NUTS on the parameters, with quadrature (exact)"
+    description: ClassVar[str] = "NUTS on the parameters, with the exact likelihood"
 
     def refusal(self, target: Target) -> str | None:
         return "it has no exact likelihood" if best_engine(target).simulated else None
@@ -227,7 +227,9 @@ def _dispersed(
 ) -> State:
     def start(keys: PRNGKeyArray) -> State:
         away = jax.random.uniform(keys[0], centre.shape, centre.dtype, -1.5, 1.5)
-        return sampler.kernel(target, tuning).init(centre + tuning.root @ away, keys[1])
+        at = centre + tuning.root @ away
+        at = jnp.where(jnp.isfinite(target.log_prior(at)), at, centre)
+        return sampler.kernel(target, tuning).init(at, keys[1])
 
     return jax.lax.map(start, jax.random.split(key, (chains.value, 2)))
 

@@ -76,15 +76,21 @@ class PMMH(Sampler):
             normals = jax.random.normal(move, at.shape, at.dtype)
             return at + STEP / len(at) ** 0.5 * tuning.root @ normals, fresh
 
-        def once(state: State, key: PRNGKeyArray) -> tuple[State, Array]:
+        def once(state: State, key: PRNGKeyArray) -> tuple[State, Info]:
+            """The density is computed first, since blackjax would not tell of a NaN."""
             held = jnp.where(jnp.isnan(state.log_density), -jnp.inf, state.log_density)
-            walker = random_walk.RWState((state.position, state.key), held)
-            ((at, kept), value), info = random_walk.build_rmh()(key, walker, log_density, propose)
-            return State(at, value, kept), info.acceptance_rate
+            (first, second), here = jax.random.split(key), (state.position, state.key)
+            there = propose(first, here)
+            offered = log_density(there)
+            ((at, kept), value), info = random_walk.build_rmh()(
+                second, random_walk.RWState(here, held), lambda _: offered, lambda *_: there
+            )
+            return State(at, value, kept), Info(info.acceptance_rate, jnp.isnan(offered))
 
         def step(key: PRNGKeyArray, state: State) -> tuple[State, Info]:
-            state, rates = jax.lax.scan(once, state, jax.random.split(key, self.thin))
-            return state, Info(rates.mean(), ~jnp.isfinite(state.log_density))
+            state, infos = jax.lax.scan(once, state, jax.random.split(key, self.thin))
+            failed = infos.failed.any() | ~jnp.isfinite(state.log_density)
+            return state, Info(infos.acceptance.mean(), failed)
 
         return Kernel(lambda at, key: State(at, log_density((at, key)), key), step)
 

@@ -36,6 +36,7 @@ class Posterior:
     Attributes:
         draws: arrays by name, of shape (chains, draws, ...). A fixed parameter's are all alike.
         priors: the prior of each free parameter, in words.
+        limits: the conditions to which those are confined, such as "stationary".
         fixed: the names of the parameters that were held.
         converged: whether every R-hat is at most 1.01, and every effective size at least 400.
         interrupted: whether an interrupt left fewer draws than were asked for.
@@ -48,6 +49,7 @@ class Posterior:
     x_vol: pd.DataFrame | None
     draws: dict[str, np.ndarray]
     priors: dict[str, str]
+    limits: tuple[str, ...]
     method: str
     options: dict[str, Any]
     key: Key
@@ -98,6 +100,8 @@ class Posterior:
             "Converged": "yes" if self.converged else "NO: see the notes",
             **{f"Prior of {name}": words for name, words in self.priors.items()},
         }
+        if self.limits:
+            facts["Confined to"] = ", ".join(self.limits)
         return Summary(facts, self._table(level), self.notes, FORMATS)
 
     def volatility(self, kind: str = "smoothed", *, level: float = 0.95) -> pd.DataFrame:
@@ -161,6 +165,11 @@ class Posterior:
                 "the marginal likelihood could not be computed; sample with more draws, or narrow"
                 " the priors"
             )
+        if found.failed:
+            message = (
+                f"the density could not be computed at {found.failed} points, which count as 0"
+            )
+            warnings.warn(f"{message}; narrow the priors", FitWarning, stacklevel=2)
         if found.pareto_k > HEAVY_TAIL:
             message = (
                 "the marginal likelihood's weights have a heavy tail (Pareto k"
@@ -207,6 +216,7 @@ class Posterior:
             acceptance=float(record.acceptance.mean()),
             failed_steps=int(record.failed.sum()),
             priors=self.priors,
+            limits=self.limits,
             summary=self._table(0.95).drop(columns="remark").to_dict("index"),
             fixed=self.fixed,
             notes=self.notes,

@@ -52,7 +52,8 @@ def sample(
         method: the sampler. "auto" needs no tuning, and is exact.
         priors: frozen scipy.stats or NumPyro distributions by name, in place of the defaults, with
             "sigma**2" for a variance; or "ksc" for Kim, Shephard and Chib's; or a list of those, in
-            which later ones win.
+            which later ones win. For GARCH there are also "stephens", "stationary" and
+            "fourth_moment".
         fixed: values of parameters that are not to be estimated.
         paths: keep a path of the volatility for every draw, not only running summaries.
         progress: whether to show a bar. By default only on a terminal or in a notebook.
@@ -88,6 +89,7 @@ def sample(
         **series._asdict(),
         draws={name: run.params[name] for name in domains},
         priors={name: str(target.priors[name]) for name in free},
+        limits=target.limits.names,
         method=sampler.name,
         options=options,
         key=key,

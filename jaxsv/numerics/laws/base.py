@@ -41,6 +41,15 @@ class ErrorLaw(Density):
         """Whether the log-density's curvature is unbounded somewhere."""
         return False
 
+    @property
+    def traits(self) -> dict[str, Any]:
+        """As `Model.traits`."""
+        return {"skew": "skewness"}
+
+    def tail_index(self, params: Params) -> Any:
+        """The power from which on |e| has no moment."""
+        return float("inf")
+
     def draw_noise(self, params: Params, key: PRNGKeyArray, shape: tuple[int, ...]) -> Any:
         """Random numbers, besides z, for `from_normal` and `to_normal`. None if z alone fixes e."""
         return None

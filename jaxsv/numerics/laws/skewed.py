@@ -86,6 +86,9 @@ class SkewT(ErrorLaw):
     def default_priors(self) -> dict[str, Distribution]:
         return {"nu": gamma(1, loc=2, scale=10), "skew": correlation(4, 4)}
 
+    def tail_index(self, params: Params) -> Scalar:
+        return params["nu"]
+
     def _constants(self, params: Params) -> tuple[Scalar, Scalar, Scalar]:
         """Hansen's a, b and log c."""
         nu, skew = params["nu"], params["skew"]

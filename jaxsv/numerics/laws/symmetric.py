@@ -56,6 +56,9 @@ class StudentT(ErrorLaw):
     def symmetric(self) -> bool:
         return True
 
+    def tail_index(self, params: Params) -> Scalar:
+        return params["nu"]
+
     def log_density(self, params: Params, e: Scalar) -> Scalar:
         nu = params["nu"]
         constant = gammaln((nu + 1) / 2) - gammaln(nu / 2) - 0.5 * jnp.log(jnp.pi * (nu - 2))

@@ -11,7 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsv.estimators.mcmc.priors.given import distribution_of, shape_of
-from jaxsv.estimators.mcmc.priors.kinds import Elementwise, Levels, Partials, Prior, Rows, Sorted
+from jaxsv.estimators.mcmc.priors.kinds import (
+    Elementwise,
+    Framed,
+    Levels,
+    Partials,
+    Parts,
+    Prior,
+    Rows,
+    Sorted,
+)
+from jaxsv.estimators.mcmc.priors.sets import LIMITS, SETS
+from jaxsv.estimators.mcmc.priors.shares import broken
 from jaxsv.estimators.space import Layout, scales_of
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model, parameters_of
@@ -23,49 +34,71 @@ from jaxsv.numerics.joint_domains import (
     Ball,
     Decreasing,
     IncreasingLogVariances,
+    Shares,
     Stationary,
     Transitions,
 )
 from jaxsv.numerics.programs import program
+from jaxsv.numerics.relative import Relative
 
 Priors = str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]] | None
-Laws = dict[str, Distribution]  # by subject: "x", "x**2" or "diff(x)"
+Laws = dict[str, Distribution]  # by subject: "x", "x**2", "diff(x)" or "x,y"
 
-SETS: dict[str, Laws] = {
-    "ksc": {  # Kim, Shephard and Chib (1998)
-        "mu": laws.norm(scale=math.sqrt(10)),
-        "phi": laws.correlation(20, 1.5),
-        "sigma**2": laws.invgamma(2.5, scale=0.025),
-    }
-}
 GAPS = laws.gamma(2)
 STAY, MOVE = 10.0, 1.0  # the concentrations in a row of a transition matrix
 
 
 def priors_of(
     model: Model, data: Data, domains: dict[str, Domain], given: Priors
-) -> dict[str, Prior]:
-    """A prior for each of `domains`, which are the free parameters'."""
+) -> tuple[dict[str, Prior], tuple[str, ...]]:
+    """A prior for each of `domains`, which are the free parameters', and the limits on them."""
     chosen: Laws = {}
+    limits: list[str] = []
     for layer in given if isinstance(given, list | tuple) else [] if given is None else [given]:
+        if isinstance(layer, str) and layer in LIMITS:
+            if layer not in model.limits:
+                raise InputError(
+                    f"the priors of {model} cannot be confined by {layer!r}: {LIMITS[layer]}"
+                )
+            limits.append(layer)
+            continue
         checked = _checked(parameters_of(model, data), domains, layer)
-        rivals = {s.removesuffix("**2") + power for s in checked for power in ("", "**2")}
-        chosen = {
-            subject: law for subject, law in chosen.items() if subject not in rivals
-        } | checked
-    stated = model.default_priors
-    defaults = {
-        name: stated[name] if name in stated and _fits(stated[name], domain) else _default(domain)
-        for name, domain in domains.items()
-        if name not in chosen and f"{name}**2" not in chosen
-    }
-    return _place(Layout(items=tuple(domains.items())), data, defaults, chosen)
+        taken = {name for subject in checked for name in _names(subject)}
+        chosen = {s: law for s, law in chosen.items() if not taken & _names(s)} | checked
+    domains, defaults, stated = dict(domains), {}, model.default_priors
+    for subject, law in list(chosen.items()):
+        if _is_joint(subject, law, domains):
+            del chosen[subject]
+            named = {name: domains[name] for name in subject.split(",")}
+            for name, (domain, shares) in broken(named, law).items():
+                domains[name], defaults[name] = domain, shares
+    for name, domain in domains.items():
+        if not (name in defaults or name in chosen or f"{name}**2" in chosen):
+            own = domain.base if isinstance(domain, Relative) else domain
+            defaults[name] = (
+                stated[name] if name in stated and _fits(stated[name], own) else _default(own)
+            )
+    return _place(Layout(items=tuple(domains.items())), data, defaults, chosen), tuple(
+        sorted(set(limits))
+    )
+
+
+def _names(subject: str) -> set[str]:
+    """What a subject's prior covers, so that a later one replaces it."""
+    return set(subject.removesuffix("**2").split(","))
+
+
+def _is_joint(subject: str, law: Distribution, domains: dict[str, Domain]) -> bool:
+    rows = isinstance(domains.get(subject), Transitions)
+    return "," in subject or (law.family == laws.dirichlet and subject in domains and not rows)
 
 
 def _default(domain: Domain) -> Distribution:
     """For returns with a standard deviation of 1."""
     if isinstance(domain, Transitions):
         return laws.dirichlet(np.where(np.eye(domain.shape[0]), STAY, MOVE))
+    if isinstance(domain, Shares):
+        return laws.beta(1, np.arange(domain.size, 0, -1))
     if isinstance(domain, Interval):
         return laws.beta(1, 1, loc=domain.low, scale=domain.high - domain.low)
     if isinstance(domain, Positive):
@@ -86,14 +119,8 @@ def _fits(law: Distribution, domain: Domain) -> bool:
 def _checked(known: dict[str, Domain], free: dict[str, Domain], layer: Any) -> Laws:
     """One dict of the user's, or a named set, of which only the free parameters count."""
     if isinstance(layer, str):
-        check_choice("set of priors", layer, SETS)
-        members = {s: law for s, law in SETS[layer].items() if s.removesuffix("**2") in free}
-        if not members or any(isinstance(free.get(s), Stationary) for s in members):
-            raise InputError(
-                f"the priors {layer!r} are for the mu, phi and sigma of an AR(1) log-variance,"
-                " which are not free here; give priors by name"
-            )
-        layer = members
+        check_choice("set of priors", layer, (*SETS, *LIMITS))
+        layer = SETS[layer](free)
     if not isinstance(layer, Mapping):
         raise InputError(
             "priors must be a dict of distributions by name, the name of a set such as 'ksc', or a"
@@ -104,22 +131,40 @@ def _checked(known: dict[str, Domain], free: dict[str, Domain], layer: Any) -> L
         subject = str(text).replace(" ", "").replace("^", "**")
         gaps, squared = re.fullmatch(r"diff\((.*)\)", subject), subject.endswith("**2")
         name = gaps[1] if gaps else subject.removesuffix("**2")
-        if name in ("beta_mean", "beta_vol") and name not in known:
-            raise InputError(f"the prior of {name!r} needs its regressors: pass x{name[4:]}=")
-        check_choice("parameter in priors:", name, known)
-        if name not in free:
-            raise InputError(f"parameter {name!r} is both fixed and given a prior; drop one")
-        if subject in checked or (not gaps and {name, f"{name}**2"} & checked.keys()):
+        for one in (names := name.split(",")):
+            if one in ("beta_mean", "beta_vol") and one not in known:
+                raise InputError(f"the prior of {one!r} needs its regressors: pass x{one[4:]}=")
+            check_choice("parameter in priors:", one, known)
+            if one not in free:
+                raise InputError(f"parameter {one!r} is both fixed and given a prior; drop one")
+        if any(_names(subject) & _names(other) for other in checked):
             raise InputError(f"parameter {name!r} is given two priors; drop one")
         try:
-            checked[subject] = distribution_of(given)
-            _check(checked[subject], _gaps(free[name]) if gaps else free[name], squared)
+            checked[subject] = law = distribution_of(given)
+            if names != [one for one in free if one in names]:
+                raise InputError(f"must name each once, in the order of {list(free)}")
+            if _is_joint(subject, law, free):
+                if gaps or squared:
+                    raise InputError("must be on the parameters themselves")
+                broken({one: free[one] for one in names}, law)
+                _check_ties(known, names, joint=True)
+            else:
+                _check_ties(known, names, joint=False)
+                _check(law, _gaps(free[name]) if gaps else free[name], squared)
         except InputError as error:
             raise InputError(f"the prior of {text!r} {error}") from None
-        if isinstance(free[name], Transitions):
+        if isinstance(free.get(name), Transitions):
             rows = np.broadcast_to(checked[subject].shapes[0], free[name].shape)
             checked[subject] = laws.dirichlet(rows)
     return checked
+
+
+def _check_ties(known: dict[str, Domain], names: list[str], joint: bool) -> None:
+    for name, domain in known.items():
+        tied = isinstance(domain, Relative) and domain.tied and name in names
+        if tied and not (joint and set(domain.needs) <= set(names)):  # type: ignore[attr-defined]
+            together = ",".join([*domain.needs, name])  # type: ignore[attr-defined]
+            raise InputError(f"cannot stand alone; give a Dirichlet for {together!r}")
 
 
 def _gaps(domain: Domain) -> Domain:
@@ -142,7 +187,7 @@ def _check(law: Distribution, domain: Domain, squared: bool) -> None:
             )
         return
     if law.family == laws.dirichlet:
-        raise InputError("is a Dirichlet, which serves only for a transition matrix")
+        raise InputError("is a Dirichlet, which must be on the parameter itself")
     shape, dependent = shape_of(law)
     if isinstance(domain, Decreasing | IncreasingLogVariances) and shape:
         use = "whose draws are sorted" if isinstance(domain, Decreasing) else "for the average"
@@ -170,7 +215,9 @@ def _place(layout: Layout, data: Data, defaults: Laws, chosen: Laws) -> dict[str
     scales, dtype = scales_of(layout, data), data.y.dtype
     defaults, chosen, gaps = jax.tree.map(lambda x: jnp.asarray(x, dtype), (defaults, chosen, GAPS))
     priors: dict[str, Prior] = {}
-    for name, domain in layout.items:
+    for name, whole in layout.items:
+        framed = isinstance(whole, Relative) and name in defaults
+        domain = whole.base if framed else whole  # type: ignore[attr-defined]
         is_level = isinstance(domain, LogVariance | IncreasingLogVariances)
         origin = 2 * jnp.log(scales[name]) if is_level else 0.0
         power = getattr(domain, "units", 0)
@@ -191,6 +238,10 @@ def _place(layout: Layout, data: Data, defaults: Laws, chosen: Laws) -> dict[str
         elif isinstance(domain, IncreasingLogVariances):
             steps = Elementwise.of(chosen.get(f"diff({name})", gaps), _gaps(domain))
             priors[name] = Levels(Elementwise.of(law, LogVariance(), origin), steps, domain)
+        elif isinstance(domain, Shares):
+            priors[name] = Parts(Elementwise.of(law, Interval(shape=(domain.size,))), domain)
         else:
             priors[name] = Elementwise.of(law, domain, origin, unit, squared)
+        if framed:
+            priors[name] = Framed(priors[name], scales[name], whole)  # type: ignore[arg-type]
     return priors

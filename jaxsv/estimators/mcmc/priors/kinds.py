@@ -16,7 +16,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.numerics.distributions import Distribution
 from jaxsv.numerics.domains import Domain
-from jaxsv.numerics.joint_domains import TIE, Ball
+from jaxsv.numerics.joint_domains import TIE, Ball, Shares
+from jaxsv.numerics.relative import Named, Relative
 
 Coordinates = Float[Array, " size"]
 STATIC = {"static": True}
@@ -210,3 +211,62 @@ class Rows:
 
     def __str__(self) -> str:
         return f"its rows ~ {self.law}"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Parts:
+    """Parts of a whole, whose shares of what the earlier ones leave have the prior `shares`."""
+
+    shares: Elementwise
+    domain: Shares = dataclasses.field(metadata=STATIC)
+
+    def constrain(self, z: Coordinates) -> Array:
+        return self.domain.split(self.shares.constrain(z))
+
+    def unconstrain(self, value: Array) -> Coordinates:
+        return self.shares.unconstrain(self.domain.shares(value))
+
+    def log_density(self, z: Coordinates) -> Float[Array, ""]:
+        return self.shares.log_density(z)
+
+    def draw(self, key: PRNGKeyArray) -> Coordinates:
+        return self.shares.draw(key)
+
+    def __str__(self) -> str:
+        several = "each share of what is left ~ " * (self.domain.shape[0] > 1)
+        return f"{several}{self.shares}" if self.domain.size else "1"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Framed:
+    """The prior of a parameter's measure relative to others. `frame_of` completes its values."""
+
+    inner: Prior
+    scale: Array
+    frame: Relative = dataclasses.field(metadata=STATIC)
+
+    @property
+    def domain(self) -> Domain:
+        return self.frame
+
+    def constrain(self, z: Coordinates) -> Array:
+        return self.inner.constrain(z)
+
+    def unconstrain(self, value: Array) -> Coordinates:
+        return self.inner.unconstrain(value)
+
+    def log_density(self, z: Coordinates) -> Float[Array, ""]:
+        return self.inner.log_density(z)
+
+    def draw(self, key: PRNGKeyArray) -> Coordinates:
+        return self.inner.draw(key)
+
+    def __str__(self) -> str:
+        return f"{self.frame.measure} {'~' if self.frame.size else '='} {self.inner}"
+
+
+def frame_of(prior: Prior, params: Named) -> tuple[Any, Any]:
+    """The parameter is the first plus the second times what its prior's `constrain` gives."""
+    return prior.frame.frame(params, prior.scale) if isinstance(prior, Framed) else (0, 1)

@@ -1,0 +1,76 @@
+"""The likelihood of a model whose variance is known from earlier returns."""
+
+from functools import partial
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxsv.engines.base import (
+    PATHS,
+    Band,
+    Drawn,
+    Engine,
+    Filtered,
+    Likelihood,
+    Nearby,
+    NoGuide,
+    Smoothed,
+    States,
+)
+from jaxsv.models.data import Data
+from jaxsv.models.known_state import KnownStateModel
+from jaxsv.models.markov import days_of
+from jaxsv.numerics.laws import Params
+
+LANES = 16
+
+
+def daily(model: KnownStateModel, params: Params, data: Data) -> tuple[Float[Array, " T"], Array]:
+    """h[t], and log p(y[t] | earlier returns)."""
+    days = days_of(model, params, data)
+    h = model.log_variances(params, days)
+    return h, jax.vmap(partial(model.log_day, params))(days, jnp.where(days.observed, h, 0))
+
+
+class Recursion(Engine):
+    """One pass over the days. The volatility is known, so its three kinds agree, with no band."""
+
+    name: ClassVar[str] = "recursion"
+    description: ClassVar[str] = "the variance recursion (exact, unless days are missing)"
+    filter_description: ClassVar[str] = description
+    smoother_description: ClassVar[str] = description
+    portable: ClassVar[bool] = True
+    quick: ClassVar[bool] = True
+
+    @property
+    def usual_failure(self) -> str:
+        return "the variance overflows, or has no unconditional mean to start from"
+
+    def refusal(self, model: Any) -> str | None:
+        return None if isinstance(model, KnownStateModel) else "its variance is latent"
+
+    def prepare(self, model: Any, params: Params, data: Data, key: PRNGKeyArray, hint: Any) -> Any:
+        return NoGuide(None)
+
+    def evaluate(self, model: Any, params: Params, data: Data, guide: Any) -> Likelihood:
+        value = daily(model, params, data)[1].sum()
+        # The parameters are in range, so NaN can only follow a variance that left float's range.
+        return Likelihood(jnp.where(jnp.isnan(value), -jnp.inf, value), jnp.zeros((), value.dtype))
+
+    def filter(self, model: Any, params: Params, data: Data, guide: Any, level: Any) -> Filtered:
+        h, logliks = daily(model, params, data)
+        band = Band(*[jnp.exp(h / 2)] * 3)
+        return Filtered(band, band, logliks, jnp.zeros((), h.dtype))
+
+    def smooth(self, model: Any, params: Params, data: Data, guide: Any, level: Any) -> Smoothed:
+        result = self.filter(model, params, data, guide, level)
+        return Smoothed(result.filtered, result.error)
+
+    def draw(self, model: Any, params: Params, data: Data, guide: Any, key: Array) -> Drawn:
+        h = daily(model, params, data)[0]
+        return Drawn(States(jnp.tile(h, (PATHS, 1))), jnp.zeros((), h.dtype))
+
+    def nearby(self, model: Any, params: Params, data: Data, guide: Any) -> list[Nearby]:
+        return [Nearby(self, guide, LANES)]

@@ -1,0 +1,100 @@
+"""The moments of u = exp(h / 2) e, where h is a stationary Gaussian series.
+
+With c[k] the autocovariance of h, and d[k] the covariance of h[t] with the normal behind e[t-k],
+
+    E |u[t]|^a |u[t-k]|^b = exp((a + b) mean / 2 + (a^2 + b^2) c[0] / 8 + a b c[k] / 4)
+                            M(a, a d[0] / 2) M(b, (b d[0] + a d[k]) / 2).
+
+M(a, m) is E |e|^a when that normal has the mean m: weighting a Gaussian vector by the exponential
+of a linear form only shifts it. Either factor may keep its sign.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxsv.models.dynamics import Dynamics
+from jaxsv.models.gaussian_state import GaussianStateModel
+from jaxsv.numerics.laws import Params
+from jaxsv.numerics.laws.moments import half_moments
+
+
+class Factor(NamedTuple):
+    """|u|^power, times the sign of u if `signed`."""
+
+    power: float
+    signed: bool = False
+
+    def of(self, u: Array) -> Array:
+        """Its values."""
+        size = jnp.abs(u) ** self.power
+        return jnp.sign(u) * size if self.signed else size
+
+    def spelled(self, u: str) -> str:
+        """Its name, given that of u."""
+        if self.signed:
+            return u if self.power == 1 else f"{u} {Factor(self.power - 1).spelled(u)}"
+        return f"|{u}|" + f"^{self.power:g}" * (self.power != 1)
+
+
+class Moment(NamedTuple):
+    """The mean of `now` on day t, times any `before` on day t - lag."""
+
+    now: Factor
+    before: Factor | None = None
+    lag: int = 0
+
+    def __str__(self) -> str:
+        earlier = f" {self.before.spelled(f'u[t-{self.lag}]')}" if self.before else ""
+        return self.now.spelled("u[t]") + earlier
+
+    def terms(
+        self, u: Float[Array, " T"], observed: Bool[Array, " T"], aligned: bool = False
+    ) -> tuple[Array, Array]:
+        """Each day's term, and whether the day has one.
+
+        `aligned` moves the part of a product that is linear in the earlier factor back to that
+        factor's own day. The sum is the same but for its ends, and Bartlett weights then no longer
+        take the lag for noise in the differences between moments.
+        """
+        now = self.now.of(u)
+        if self.before is None:
+            return now, observed
+        before = self.before.of(u)
+        earlier, seen = (jnp.pad(x, (self.lag, 0))[: len(u)] for x in (before, observed))
+        moved = jnp.mean(now, where=observed) * (before - earlier) if aligned else 0
+        return now * earlier + moved, observed & seen
+
+
+def expectations(
+    model: GaussianStateModel, params: Params, moments: list[Moment]
+) -> Float[Array, " k"]:
+    """Each moment under the model, without the regressors' effect on the variance."""
+    dynamics, law = model.dynamics(params), model.scaled_law
+    assert law is not None
+    lags, dtype = np.array([moment.lag for moment in moments]), dynamics.loading.dtype
+    c, d = _covariances(dynamics, int(lags.max()))
+    factors = [[moment.now, moment.before or Factor(0)] for moment in moments]
+    (a, b), signed = np.array(factors, dtype).T
+    levels = (a + b) * dynamics.level / 2 + (a**2 + b**2) * c[0] / 8 + a * b * c[lags] / 4
+    means = None if d is None else jnp.append(a * d[0], b * d[0] + a * d[lags]) / 2
+    powers = np.append(a, b)
+    below, above = jax.vmap(lambda *one: half_moments(law, params, one[0], dtype, one[1]))(
+        powers, means
+    ).T
+    sizes = jnp.where(powers > 0, above + (1 - 2 * signed.ravel()) * below, 1)
+    return jnp.exp(levels) * sizes.reshape(2, -1).prod(0)
+
+
+def _covariances(dynamics: Dynamics, last: int) -> tuple[Array, Array | None]:
+    """c and d, from lag 0 to `last`. There is no d without leverage."""
+    _, rows = jax.lax.scan(
+        lambda row, _: (row @ dynamics.transition, row), dynamics.loading, length=last + 1
+    )
+    lead = jnp.zeros_like(dynamics.impact[0]) if dynamics.lead is None else dynamics.lead
+    responses = jnp.vstack([lead, rows[:-1] @ dynamics.impact])
+    c = rows @ dynamics.first_root @ (dynamics.loading @ dynamics.first_root) + responses @ lead
+    return c, None if dynamics.leverage is None else responses @ dynamics.leverage

@@ -1,0 +1,40 @@
+"""The methods of a fit by name: every engine's likelihood, and the estimators that need none."""
+
+import dataclasses
+from typing import Any
+
+from jaxsv.engines import registry as engines
+from jaxsv.engines.base import Engine
+from jaxsv.estimators.matching.base import Matching
+from jaxsv.estimators.matching.gmm import GMM
+from jaxsv.estimators.matching.indirect import Indirect
+from jaxsv.models.markov import Model, check_model
+from jaxsv.numerics.errors import InputError, check_choice
+
+MATCHING: dict[str, type[Matching]] = {kind.name: kind for kind in (GMM, Indirect)}
+METHODS = (*engines.METHODS, *MATCHING)
+
+
+def methods(model: Model) -> list[str]:
+    """The names of the methods that can fit a model. "auto" takes the first.
+
+    All but "gmm" and "indirect" also give a likelihood and volatility.
+    """
+    able = engines.methods(model)
+    return able + [name for name, kind in MATCHING.items() if kind().refusal(model) is None]
+
+
+def choose_method(model: Model, method: str, options: dict[str, Any]) -> Engine | Matching:
+    """The engine or estimator for a method and its options."""
+    check_model(model)
+    check_choice("method", method, ("auto", *METHODS))
+    if method not in MATCHING:
+        return engines.choose_engine(model, method, options)
+    for option in options:
+        known = [field.name for field in dataclasses.fields(MATCHING[method])]
+        check_choice(f"option of method {method!r}:", option, known)
+    estimator = MATCHING[method](**options)
+    if reason := estimator.refusal(model):
+        others = ", ".join(map(repr, methods(model)))
+        raise InputError(f"method {method!r} cannot fit {model}: {reason}; use one of {others}")
+    return estimator

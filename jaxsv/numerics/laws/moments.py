@@ -1,0 +1,34 @@
+"""Absolute moments of an error law on either side of zero."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsv.numerics.laws.base import ErrorLaw
+from jaxsv.numerics.laws.density import Params
+
+# The trapezoid rule in t, with log |e| = sinh(t). It is good to about 1e-6 of a moment, unless the
+# law's tail index is within half a unit of the power.
+STEP = 0.05
+_T = np.arange(-58, 71) * STEP
+
+
+def half_moments(
+    law: ErrorLaw, params: Params, power: Any, dtype: Any, mean: Any = None
+) -> Float[Array, " 2"]:
+    """E |e|^power over e < 0 and over e > 0. The normal behind e may be given a `mean`."""
+    logs, log_weights = np.sinh(_T).astype(dtype), np.log(STEP * np.cosh(_T)).astype(dtype)
+
+    def log_density(e: Array) -> Array:
+        tilt = 0 if mean is None else law.log_tilt(params, e, mean, jnp.ones((), dtype))
+        return law.log_density(params, e) + tilt
+
+    # Far out a thin tail's derivatives may overflow, and zero times infinity is NaN.
+    nodes = np.exp(logs) * np.array([[-1], [1]], dtype)
+    plain = jax.vmap(law.log_density, (None, 0))(jax.lax.stop_gradient(params), nodes.ravel())
+    counts = plain.reshape(2, -1) > -300
+    values = jax.vmap(jax.vmap(log_density))(jnp.where(counts, nodes, 1))
+    return jnp.where(counts, jnp.exp(values + (power + 1) * logs + log_weights), 0).sum(1)

@@ -1,0 +1,30 @@
+"""The long-run covariance of a stationary vector series (Newey and West, 1987 and 1994)."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+
+def long_run_covariance(
+    rows: Float[Array, "k T"], counted: Bool[Array, "*k T"], lags: Any, pilot: Any
+) -> Float[Array, "k k"]:
+    """The covariance of each row's sum over its counted days, with Bartlett weights.
+
+    Args:
+        lags: the last lag with any weight. If None, it is chosen from the autocovariances of the
+            standardised rows, up to the lag `pilot`.
+    """
+    counted, size = jnp.broadcast_to(counted, rows.shape), 2 * rows.shape[1]
+    rows = jnp.where(counted, rows, 0)
+    rows = jnp.where(counted, rows - rows.sum(1, keepdims=True) / counted.sum(1, keepdims=True), 0)
+    spectra, lag = jnp.fft.rfft(rows, size), jnp.arange(size, dtype=rows.dtype)
+    lag = jnp.minimum(lag, size - lag)
+    if lags is None:
+        own = jnp.fft.irfft(jnp.abs(spectra) ** 2, size)
+        correlations = jnp.where(lag <= pilot, jnp.nanmean(own / own[:, :1], axis=0), 0)
+        memory, days = correlations @ lag / correlations.sum(), counted.sum(1).max()
+        lags = jnp.minimum(jnp.floor(1.1447 * jnp.cbrt(memory**2 * days)), days // 10)
+    window = jnp.fft.rfft(jnp.maximum(1 - lag / (lags + 1), 0)).real
+    smoothed = jnp.fft.irfft(spectra * window, size)[:, : rows.shape[1]]
+    return (smoothed @ rows.T + rows @ smoothed.T) / 2

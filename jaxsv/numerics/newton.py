@@ -1,0 +1,114 @@
+"""Newton's method within a box, for an objective that comes with its curvature.
+
+A step treats each eigenvector of the curvature apart: it divides by the eigenvalue's size, goes no
+further than a trust radius, and ends at the first bound in its way.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsv.numerics.control import select, while_loop
+from jaxsv.numerics.optimize import FLAT
+from jaxsv.numerics.programs import program
+
+MAX_EVALUATIONS = 100
+LONGEST, SHORTEST = 1.0, 1e-7  # trust radii
+
+
+class Local(NamedTuple):
+    """The objective about `z`, and whatever else its caller wants back."""
+
+    z: Float[Array, " p"]
+    value: Float[Array, ""]
+    gradient: Float[Array, " p"]
+    curvature: Float[Array, "p p"]
+    extra: Any = None
+
+
+class Rules(NamedTuple):
+    """The box, and three gains: each is the fall that a full Newton step promises."""
+
+    free: Bool[Array, " p"]
+    low: Float[Any, " p"]
+    high: Float[Any, " p"]
+    tolerance: float  # the search ends below it
+    enough: float  # it counts as converged below this, if it can get no further, as at a kink
+    trusted: float = 0.0  # below this a step is taken even if a noisy objective rises
+    evaluations: int = MAX_EVALUATIONS
+
+
+class Descent(NamedTuple):
+    """A search, and the last point that it accepted."""
+
+    best: Local
+    trial: Float[Array, " p"]
+    radius: Float[Array, ""]
+    gain: Float[Array, ""]
+    evaluations: Int[Array, ""]
+    running: Bool[Array, ""]
+    converged: Bool[Array, ""]
+
+
+def descend(
+    local: Callable[[Array, Any], Local], z: Float[Array, " p"], extra: Any, rules: Rules
+) -> Descent:
+    """Minimise from z. `local` also gets the `extra` of the last accepted point."""
+    zero: Any = np.zeros((), z.dtype)
+    square: Any = np.zeros((len(z), len(z)), z.dtype)
+    nowhere = Local(z, zero + np.inf, square[0], square, extra)
+    flags: Any = np.int32(0), np.True_, np.False_
+    start = Descent(nowhere, z, zero + LONGEST, zero + np.inf, *flags)
+    return while_loop(
+        lambda search: search.running,
+        lambda search: _advance(search, local(search.trial, search.best.extra), rules),
+        start,
+    )
+
+
+@program
+def _advance(search: Descent, new: Local, rules: Rules) -> Descent:
+    finite = jnp.isfinite(new.value + new.gradient.sum() + new.curvature.sum())
+    rounding = 10 * jnp.finfo(new.value.dtype).eps * jnp.abs(new.value)
+    slack = rounding + jnp.where(search.gain < rules.trusted, rules.trusted, 0)
+    accept = finite & (new.value <= search.best.value + slack)
+    length = jnp.abs(search.trial - search.best.z).max()
+    radius = jnp.where(accept, jnp.minimum(2 * search.radius, LONGEST), 0.3 * length)
+    best = select(accept, new, search.best)
+    trial, gain = _step(best, radius, rules)
+    gain = jnp.where(jnp.isfinite(best.value), gain, jnp.inf)
+    count = search.evaluations + 1
+    running = (gain > rules.tolerance + rounding * accept) & (radius > SHORTEST)
+    converged = gain < rules.enough + jnp.where(accept, rounding, 0)
+    return Descent(
+        best, trial, radius, gain, count, running & (count < rules.evaluations), converged
+    )
+
+
+def _step(at: Local, radius: Array, rules: Rules) -> tuple[Array, Array]:
+    """The next trial, and the gain."""
+    lowest, highest = at.z <= rules.low, at.z >= rules.high
+
+    def blocked(move: Array) -> Array:
+        return (lowest & (move < 0)) | (highest & (move > 0))
+
+    def newton(moving: Array) -> tuple[Array, Array]:
+        identity = jnp.eye(len(moving), dtype=at.z.dtype)
+        values, vectors = jnp.linalg.eigh(
+            jnp.where(moving & moving[:, None], at.curvature, identity)
+        )
+        slopes, values = (at.gradient * moving) @ vectors, jnp.maximum(jnp.abs(values), FLAT)
+        move = vectors @ jnp.clip(-slopes / values, -radius, radius)
+        return move * moving, jnp.sum(slopes**2 / values) / 2
+
+    moving = rules.free & ~blocked(-at.gradient)
+    move, gain = newton(moving)
+    move = newton(moving & ~blocked(move))[0]
+    move = jnp.where(blocked(move), 0, move)
+    end = jnp.where(move < 0, rules.low, rules.high).astype(move.dtype)
+    room = jnp.where(move == 0, jnp.inf, (end - at.z) / move)
+    share = jnp.minimum(room.min(), 1)
+    return jnp.where(room <= share, end, at.z + share * move), gain

@@ -1,0 +1,193 @@
+"""GMM and indirect inference. The long Monte Carlo studies are in the benchmarks."""
+
+import json
+
+import jax
+import numpy as np
+import pytest
+from scipy import integrate, optimize, stats
+
+import jaxsv
+from jaxsv import GARCH, SV, FitWarning, InputError, functional
+from jaxsv.estimators.matching.gmm import GMM
+from jaxsv.estimators.matching.moments import expectations
+from jaxsv.numerics.laws.hermite import Hermite
+from jaxsv.numerics.long_run import long_run_covariance
+from jaxsv.numerics.newton import Local, Rules, descend
+
+BASIC, TRUTH = SV(mean="zero"), {"mu": -0.5, "phi": 0.9, "sigma": 0.35}
+EMM = {"method": "indirect", "auxiliary": GARCH(mean="zero", errors="t"), "simulations": 4}
+
+
+def series(key, model=BASIC, days=8000, **more):
+    return jaxsv.simulate(model, TRUTH | more, days, key=key).returns
+
+
+def scores(fit, truth):
+    return np.array(
+        [(fit.params[n] - truth[n]) / fit.std_errors[n] for n in truth if n not in fit.fixed]
+    )
+
+
+def test_newey_west_is_its_double_sum(x64):
+    rows, counted = np.random.default_rng(0).normal(1, 1, (3, 40)), np.arange(40) % 7 > 0
+    centred = (rows - rows[:, counted].mean(1, keepdims=True)) * counted
+    weights = np.maximum(1 - np.abs(np.subtract.outer(*[np.arange(40)] * 2)) / 6, 0)
+    got = jax.jit(long_run_covariance)(rows, counted, 5, None)
+    np.testing.assert_allclose(got, centred @ weights @ centred.T)
+
+
+def test_newton_ends_where_a_bounded_solver_does(x64):
+    def local(z, _):
+        return Local(
+            z,
+            *(f(np.asarray(z)) for f in (optimize.rosen, optimize.rosen_der, optimize.rosen_hess)),
+        )
+
+    low, high = np.array([-2, -np.inf, 0.5]), np.array([0.6, np.inf, 3])
+    found = descend(
+        local, np.array([0.1, 2, 2]), None, Rules(np.ones(3, bool), low, high, 1e-12, 1e-9)
+    )
+    want = optimize.minimize(
+        optimize.rosen, [0.5] * 3, bounds=optimize.Bounds(low, high), tol=1e-14
+    )
+    assert found.converged and found.best.z[0] == 0.6
+    np.testing.assert_allclose(found.best.z, want.x, atol=1e-6)
+
+
+def test_the_hermite_law_is_standardised(x64):
+    e, params = np.linspace(-12, 12, 4001), {"hermite": np.array([0.2, -0.3, 0.1])}
+    density = np.exp(jax.jit(Hermite(degree=5).log_density)(params, e))
+    moments = [integrate.simpson(e**power * density, x=e) for power in range(4)]
+    np.testing.assert_allclose(moments[:3], [1, 0, 1], atol=1e-9)
+    assert abs(moments[3]) > 0.1
+
+
+@pytest.mark.parametrize(
+    ("model", "changes"),
+    [
+        (
+            SV(errors="t", leverage=True, factors=2),
+            {"phi": [0.8, 0.2], "sigma": [0.3, 0.4], "rho": [-0.6, 0.3], "nu": 12.0},
+        ),
+        (SV(leverage="same_day", order=2), {"phi": [0.4, 0.3], "sigma": 0.5, "rho": -0.7}),
+    ],
+    ids=["factors", "same day"],
+)
+def test_closed_form_moments_match_a_long_simulation(x64, model, changes):
+    params = {name: np.array(value) for name, value in (TRUTH | {"const": 0.0} | changes).items()}
+    moments = GMM(absolute_lags=(1, 3), squared_lags=2, leverage_lags=(1, 2)).moments(model)
+    u = np.asarray(functional.simulate(model, params, 400_000).returns)
+    want = jax.jit(lambda params: expectations(model, params, moments))(params)
+    for moment, value in zip(moments, want, strict=True):
+        batches = np.asarray(moment.terms(u, np.ones(len(u), bool))[0]).reshape(100, -1).mean(1)
+        assert abs(batches.mean() - value) < 4 * stats.sem(batches) < 0.02 + 0.1 * abs(value), str(
+            moment
+        )
+
+
+@pytest.mark.parametrize("options", [{"method": "gmm"}, EMM], ids=["gmm", "emm"])
+def test_errors_are_honest_and_the_test_has_size_and_power(options):
+    fits = [jaxsv.fit(BASIC, series(key), key=key, **options) for key in range(40)]
+    z, df = np.array([scores(fit, TRUTH) for fit in fits]), fits[0].j_test.df
+    assert (np.abs(z.mean(0)) < 0.7).all() and (np.abs(z.std(0) - 1) < 0.35).all()
+    assert stats.kstest([fit.j_test.statistic for fit in fits], stats.chi2(df).cdf).pvalue > 1e-3
+    assert np.nanstd([fit.j_test.t_ratios for fit in fits]) == pytest.approx(1, abs=0.3)
+    wrong = jaxsv.fit(
+        BASIC, series(0, SV(mean="zero", errors="t"), nu=4.5, phi=0.98, sigma=0.15), **options
+    )
+    assert wrong.j_test.pvalue < 1e-3 and wrong.j_test.t_ratios.abs().max() > 3
+    assert wrong.j_test.pvalue == pytest.approx(stats.chi2.sf(wrong.j_test.statistic, df))
+    fit, decimal = fits[0], jaxsv.fit(BASIC, series(0) / 100, **options)
+    assert decimal.params == pytest.approx(
+        fit.params | {"mu": fit.params["mu"] - np.log(1e4)}, abs=1e-5
+    )
+    assert decimal.j_test.statistic == pytest.approx(fit.j_test.statistic, rel=1e-3)
+    assert np.isnan([fit.loglik, fit.aic]).all() and "J test" in str(fit.summary())
+    assert json.loads(json.dumps(fit.to_dict()))["j_test"]["df"] == df
+
+
+def test_gmm_takes_leverage_mean_terms_regressors_and_gaps():
+    model, x = SV(ar=1, leverage=True), np.random.default_rng(0).normal(size=(2, 20_000))
+    truth = TRUTH | {"const": 0.1, "ar": 0.2, "rho": -0.5, "beta_mean": 0.3, "beta_vol": -0.4}
+    regressors = {"x_mean": x[0], "x_vol": x[1]}
+    y = jaxsv.simulate(model, truth, 20_000, **regressors).returns.mask(np.arange(20_000) % 97 == 5)
+    fit = jaxsv.fit(model, y, method="gmm", weights="iterated", **regressors)
+    assert all(abs(fit.params[n] - truth[n]) < 3.5 * fit.std_errors[n] < 0.35 for n in truth)
+    assert fit.j_test.pvalue > 1e-3 and "|u[t]| x_vol[0]" in fit.j_test.t_ratios
+
+
+def test_exactly_identified_gmm_solves_its_equations():
+    y = series(1).to_numpy()
+    fit = jaxsv.fit(BASIC, y, method="gmm", absolute_lags=[3])
+    first, second, cross = np.abs(y).mean(), np.mean(y**2), np.abs(y[3:] * y[:-3]).mean()
+    variance = 4 * np.log(second / first**2 * 2 / np.pi)
+    phi = (4 * np.log(cross / first**2) / variance) ** (1 / 3)
+    want = {
+        "mu": np.log(second) - variance / 2,
+        "phi": phi,
+        "sigma": (variance * (1 - phi**2)) ** 0.5,
+    }
+    assert fit.params == pytest.approx(want, abs=1e-4)
+    assert fit.j_test.df == 0 and np.isnan(fit.j_test.pvalue) and fit.j_test.t_ratios.isna().all()
+
+
+def test_matching_estimates_lands_beside_matching_scores():
+    by_scores, by_estimates = (
+        jaxsv.fit(BASIC, series(3), match=m, **EMM) for m in ("scores", "estimates")
+    )
+    assert np.abs(scores(by_estimates, by_scores.params)).max() < 0.5
+    assert by_estimates.std_errors == pytest.approx(by_scores.std_errors, rel=0.15)
+    wrong = series(0, SV(mean="zero", errors="t"), nu=6.0, phi=0.98, sigma=0.15)
+    first, second = (jaxsv.fit(BASIC, wrong, match=m, **EMM) for m in ("scores", "estimates"))
+    assert first.params != second.params and second.j_test.pvalue < 1e-3  # equivalent only if right
+    spread = by_scores.monte_carlo_errors(12)
+    for name, error in by_scores.std_errors.items():  # the simulation's share is 1 / (S + 1)
+        assert 0.5 < spread[name] / (error / 5**0.5) < 1.8
+
+
+def test_a_jump_s_probability_is_estimated_by_differences():
+    model, jumps = (
+        SV(mean="zero", jumps=True),
+        {"jump_prob": 0.03, "jump_mean": 0.0, "jump_sd": 3.0},
+    )
+    fixed = {name: jumps[name] for name in ("jump_mean", "jump_sd")}
+    fit = jaxsv.fit(model, series(0, model, **jumps), fixed=fixed, **EMM)
+    assert np.abs(scores(fit, TRUTH | jumps)).max() < 3.5 and fit.std_errors["jump_prob"] < 0.01
+
+
+def test_infinite_variances_and_failures_are_reported():
+    model = SV(mean="zero", errors="t")
+    with pytest.warns(FitWarning, match="has no variance"):
+        jaxsv.fit(model, series(0, model, nu=3.5), method="gmm", fixed={"nu": 3.5})
+    with pytest.warns(FitWarning, match="not converged"):
+        fit = jaxsv.fit(BASIC, series(0), fixed={"mu": 3000.0}, **EMM)
+    assert not fit.converged and np.isnan(fit.j_test.statistic) and np.isnan(fit.std_errors["phi"])
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "message"),
+    [
+        (SV(leverage=True), {"auxiliary": GARCH(2, 2)}, "cannot identify rho.*kind with gamma"),
+        (SV(in_mean="variance"), {"auxiliary": GARCH(errors="t")}, "cannot identify premium"),
+        (SV(), {"auxiliary": GARCH(kind="arch")}, "mu, phi, sigma: that takes 3.*it has 2"),
+        (SV(errors="t"), {"auxiliary": GARCH(kind="egarch")}, "cannot identify mu, phi, sigma, nu"),
+        (SV(errors="skew_t"), {"auxiliary": GARCH(errors="t")}, "cannot identify skew"),
+        (SV(), {"auxiliary": SV()}, "must be a GARCH model"),
+        (SV(), {"auxiliary": GARCH(errors="t"), "hermite": 4}, "expands a normal density"),
+        (SV(), {"covariance": "opg"}, "standard errors of its own"),
+        (SV(), {"draws": 10}, "option of method 'indirect'"),
+        (SV(jumps=True), {"method": "gmm"}, "no closed form; use one of .*'indirect'"),
+        (SV(random_walk=True), {"method": "gmm"}, "not stationary"),
+        (SV(), {"method": "gmm", "absolute_lags": ()}, "2 moments cannot identify the 3"),
+        (SV(leverage=True), {"method": "gmm", "leverage_lags": ()}, "add leverage_lags"),
+        (SV(), {"method": "gmm", "powers": [1, 1]}, "twice"),
+        (SV(), {"method": "gmm", "absolute_lags": [0]}, "each of absolute_lags"),
+        (SV(), {"method": "gmm", "absolute_lags": [1, 900]}, "beyond the end"),
+    ],
+)
+def test_refusals(model, options, message):
+    with pytest.raises(InputError, match=message):
+        jaxsv.fit(
+            model, np.random.default_rng(0).normal(size=100), **{"method": "indirect"} | options
+        )
