@@ -5,6 +5,7 @@ sample size. The rivals take turns, and a rate is the median over rounds with di
 """
 
 import argparse
+import resource
 import statistics
 import tempfile
 import time
@@ -22,6 +23,7 @@ from jaxsv.numerics.convergence import mixing
 MODELS = {"basic": {}, "t": {"errors": "t"}, "leverage": {"leverage": True}}
 TARGETS = {"basic": 15, "t": 10, "leverage": 10}
 OTHERS = "single_move", "mixture", "block", "nuts", "nuts_joint", "pmmh", "numpyro"
+DRAWS = {"pmmh": 150}  # of each chain, where the default would take a quarter of an hour
 
 
 def worst(draws):
@@ -81,7 +83,7 @@ def compare(label, y, name, peer, args):
                 first[method] = rivals[method](0)[0]
         elif (method, name) != ("single_move", "leverage"):
             first[method] = ours(method, name, y, 1, 0)[0]
-            rivals[method] = partial(ours, method, name, y, 1000)
+            rivals[method] = partial(ours, method, name, y, DRAWS.get(method, 1000))
     runs = [
         {method: run(seed + 1) for method, run in rivals.items()} for seed in range(args.rounds)
     ]
@@ -98,7 +100,7 @@ def main():
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--series", nargs="+", choices=series(), default=list(series()))
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
-    parser.add_argument("--others", nargs="*", choices=OTHERS, help="by default, all", default=())
+    parser.add_argument("--others", nargs="*", choices=OTHERS, default=(), help="alone: all")
     args, peer = parser.parse_args(), start_peer("stochvol")
     args.others = OTHERS if args.others == [] else args.others
     warnings.simplefilter("ignore", jaxsv.FitWarning)
@@ -107,6 +109,7 @@ def main():
     for label in args.series:
         for name in args.models:
             compare(label, series()[label], name, peer, args)
+    print(f"Peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB")
     if peer:
         peer.communicate()
 

@@ -94,8 +94,8 @@ class Kind(Spec):
     """Bollerslev's GARCH, which the other kinds amend."""
 
     logarithmic: ClassVar[bool] = False
-    # False if the slope of the news may be unbounded at zero. A mere corner hardly matters: its jump
-    # in the score multiplies later days' scores, whose mean is about zero.
+    # False if the slope of the news may be unbounded at zero. A mere corner hardly matters: its
+    # jump in the score multiplies later days' scores, whose mean is about zero.
     smooth: ClassVar[bool] = True
     power: ClassVar[int | None] = 2  # None if it is the parameter `delta`
 
