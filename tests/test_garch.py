@@ -133,6 +133,26 @@ def test_an_estimate_on_a_bound_is_exactly_there_and_says_so():
     assert np.isfinite(fit.std_errors["gamma"]).all()
 
 
+def test_a_fixed_gamma_keeps_alpha_in_range():
+    with pytest.warns(FitWarning, match="alpha is at the lower bound"):
+        fit = jaxsv.fit(
+            GARCH(kind="gjr", errors="t", initial="backcast"), -Y, fixed={"gamma": -0.25}
+        )
+    assert fit.converged and fit.params["alpha"][0] == pytest.approx(0.25, abs=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:.*bound of the search")
+def test_an_outlier_brings_in_more_starts():
+    model, starts = (
+        GARCH(initial=2.5),
+        [(a, b) for a in (0.01, 0.3, 1.5) for b in (0.01, 0.6, 0.98)],
+    )
+    for size in (-30, -200):
+        y = Y.mask(np.arange(len(Y)) == 700, size)
+        rivals = [jaxsv.fit(model, y, start={"alpha": a, "beta": b}).loglik for a, b in starts]
+        assert jaxsv.fit(model, y).loglik > max(rivals) - 0.01
+
+
 def test_the_pure_layer_fits_under_vmap_in_float32():
     ys = np.stack([Y[:700], Y[700:1400], np.full(700, np.inf)]).astype(np.float32)
     fits = jax.jit(jax.vmap(lambda y: functional.fit(GARCH(mean="zero"), y)))(ys)

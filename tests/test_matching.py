@@ -93,11 +93,11 @@ def test_errors_are_honest_and_the_test_has_size_and_power(options):
     assert (np.abs(z.mean(0)) < 0.7).all() and (np.abs(z.std(0) - 1) < 0.35).all()
     assert stats.kstest([fit.j_test.statistic for fit in fits], stats.chi2(df).cdf).pvalue > 1e-3
     assert np.nanstd([fit.j_test.t_ratios for fit in fits]) == pytest.approx(1, abs=0.3)
-    wrong = jaxsv.fit(
-        BASIC, series(0, SV(mean="zero", errors="t"), nu=4.5, phi=0.98, sigma=0.15), **options
-    )
-    assert wrong.j_test.pvalue < 1e-3 and wrong.j_test.t_ratios.abs().max() > 3
-    assert wrong.j_test.pvalue == pytest.approx(stats.chi2.sf(wrong.j_test.statistic, df))
+    heavy = SV(mean="zero", errors="t"), 8000
+    others = (series(key, *heavy, nu=5.0, phi=0.98, sigma=0.15) for key in range(10))
+    wrong = [jaxsv.fit(BASIC, y, **options).j_test for y in others]
+    assert sum(test.pvalue < 0.05 and test.t_ratios.abs().max() > 2 for test in wrong) >= 9
+    assert wrong[0].pvalue == pytest.approx(stats.chi2.sf(wrong[0].statistic, df))
     fit, decimal = fits[0], jaxsv.fit(BASIC, series(0) / 100, **options)
     assert decimal.params == pytest.approx(
         fit.params | {"mu": fit.params["mu"] - np.log(1e4)}, abs=1e-5
@@ -115,6 +115,13 @@ def test_gmm_takes_leverage_mean_terms_regressors_and_gaps():
     fit = jaxsv.fit(model, y, method="gmm", weights="iterated", **regressors)
     assert all(abs(fit.params[n] - truth[n]) < 3.5 * fit.std_errors[n] < 0.35 for n in truth)
     assert fit.j_test.pvalue > 1e-3 and "|u[t]| x_vol[0]" in fit.j_test.t_ratios
+
+
+def test_gaps_leave_the_test_its_size():
+    gaps = np.random.default_rng(0).random(8000) < 0.3
+    tests = [jaxsv.fit(BASIC, series(key).mask(gaps), method="gmm").j_test for key in range(120)]
+    statistics = [test.statistic for test in tests]
+    assert np.mean(statistics) == pytest.approx(tests[0].df, abs=3 * stats.sem(statistics))
 
 
 def test_exactly_identified_gmm_solves_its_equations():

@@ -37,6 +37,7 @@ LEASH = 2.0  # how many standard errors a search may move from where its guide w
 MAX_ANCHORS = 5
 # Below this curvature, in any direction, a maximum may be a local one: try the other starts too.
 FIRM = 4.0
+OUTLIER = 11.0  # standard deviations
 
 
 class _Notes(NamedTuple):
@@ -140,7 +141,7 @@ def best_of(
             found = _newton(engine, space, data, starts[i], guide), notes
         else:
             found = minimize(objective, unstarted(starts[i]), notes, space.free, tolerance)
-        wins, firm = host(_compare(found[0], best[0], space.free))
+        wins, firm = host(_compare(engine, found[0], best[0], space, data))
         best = when(wins | (i == 0), lambda _: found, best)
         return best, i + 1, (i + 1 < len(starts)) & ~(firm & wins & (i + 1 >= least))
 
@@ -170,12 +171,18 @@ def _newton(engine: Engine, space: Space, data: Data, x: Array, guide: Any) -> M
 
 
 @program
-def _compare(found: Minimum, best: Minimum, free: Array) -> tuple[Array, Array]:
+def _compare(
+    engine: Engine, found: Minimum, best: Minimum, space: Space, data: Data
+) -> tuple[Array, Array]:
     """Whether the new maximum is better, with convergence first, and whether it is firm."""
     higher = found.point.value < best.point.value - PILOT_TOLERANCE
     wins = jnp.where(found.converged == best.converged, higher, found.converged)
-    excess = found.hessian + jnp.diag(jnp.where(free, -FIRM, 1))
-    return wins, found.converged & jnp.isfinite(jnp.linalg.cholesky(excess)).all()
+    moving, firm = space.free, found.converged
+    if engine.quick:  # a bound is an ordinary place for its estimate, but an outlier makes peaks
+        moving &= space.side(found.point.x) == 0
+        firm &= jnp.nanmax(jnp.abs(data.y - jnp.nanmean(data.y))) < OUTLIER * data.scale
+    excess = found.hessian + jnp.diag(jnp.where(moving, -FIRM, 1))
+    return wins, firm & jnp.isfinite(jnp.linalg.cholesky(excess)).all()
 
 
 def _polish(

@@ -18,10 +18,11 @@ from jaxsv.numerics.laws import Params
 from jaxsv.numerics.newton import Local
 from jaxsv.numerics.optimize import Minimum, Point
 from jaxsv.numerics.programs import program
-from jaxsv.numerics.relative import constrained, in_order, unconstrained
+from jaxsv.numerics.relative import Relative, constrained, in_order, unconstrained
 from jaxsv.numerics.spec import Spec
 
 AT_BOUND = 0.995  # of the way from the middle of a box to its edge
+ON_BOUND = 0.99999  # of a closed one
 NEAR_BOUND = 0.75
 
 
@@ -90,10 +91,24 @@ class Space(NamedTuple):
             value = constrained(domain, z[places[name]], self.scales[name], params)
             free = self.free[places[name].start] if domain.size else True
             params[name] = jnp.where(free, value, self.fixed[name])
-        return {name: params[name] for name in places}
+        floors = self._floors(params)
+        return {name: params[name] + floors.get(name, 0) for name in places}
+
+    def _floors(self, params: Params) -> Params:
+        """What a fixed parameter adds to each free one that must make room for it."""
+        places, floors = self.layout.slices, {}
+        for name, domain in self.layout.items:
+            if isinstance(domain, Relative):
+                for other, floor in domain.floors(params[name], params).items():
+                    bound = self.free[places[other].start] & ~self.free[places[name].start]
+                    floors[other] = jnp.where(bound, floor, 0)
+        return floors
 
     def locate(self, params: Params) -> Float[Array, " p"]:
         """The x of given parameters, or of the nearest ones just inside the boxes."""
+        params = params | {
+            name: params[name] - least for name, least in self._floors(params).items()
+        }
         parts = [unconstrained(d, params[n], self.scales[n], params) for n, d in self.layout.items]
         return self.unfold(jnp.nan_to_num(jnp.concatenate(parts)), 0.98)
 
@@ -110,10 +125,13 @@ class Space(NamedTuple):
         hessian = slope * at.curvature * slope[:, None] + jnp.diag(bend)
         return Minimum(Point(x, at.value, jnp.zeros_like(x), jnp.bool_(True)), hessian, converged)
 
-    def side(self, x: Float[Array, " p"], threshold: float = AT_BOUND) -> Array:
+    def side(self, x: Float[Array, " p"], threshold: Any = None) -> Array:
         """-1 for a free coordinate at its lower bound, 1 at its upper bound, and otherwise 0."""
         boxed, centre, radius = self._boxes(x.dtype)
         sine = jnp.sin((x - centre) / radius)
+        if threshold is None:
+            closed = [d.closed for _, d in self.layout.items for _ in range(d.size)]
+            threshold = np.where(closed, ON_BOUND, AT_BOUND).astype(x.dtype)
         return jnp.where(boxed & self.free & (jnp.abs(sine) > threshold), jnp.sign(sine), 0).astype(
             int
         )

@@ -163,8 +163,9 @@ def _lost(domains: dict[str, Domain], estimate: Estimate, flat: str) -> list[str
     for name in domains:
         if side := int(estimate.at_bound[name]):
             which = "upper" if side > 0 else "lower"
+            what = getattr(domains[name], "measure", name)
             notes.append(
-                f"{name} is at the {which} bound of the search, so standard errors take it as fixed"
+                f"{what} is at the {which} bound of the search, so standard errors take it as fixed"
             )
         elif estimate.unidentified[name]:
             notes.append(f"{name} is not identified: {flat}, so no standard error")

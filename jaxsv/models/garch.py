@@ -32,7 +32,7 @@ BACKCAST_DECAY, BACKCAST_DAYS = 0.94, 75
 TYPICAL = 0.99  # the persistence that stands in where the variance has no mean
 # Sums of alpha and of beta. A fit starts at the best of the first list, and then at the others.
 CANDIDATES = (0.03, 0.965), (0.055, 0.935), (0.09, 0.895), (0.13, 0.84), (0.2, 0.7), (0.12, 0.4)
-OTHER_STARTS = (0.2, 0.5), (0.03, 0.96)
+OTHER_STARTS = (0.2, 0.5), (0.03, 0.96), (0.5, 0.05), (0.007, 0.99)
 
 State = Float[Array, " m"]
 
@@ -148,7 +148,7 @@ class GARCH(Family, KnownStateModel):
 
         common, starts = self.mean_equation.start(data) | self.return_law.start(data.scale), []
         sums: Any = _best_candidate(data), *OTHER_STARTS
-        for (alpha, beta), decay in zip(sums, (0.3, 1.0, 0.1), strict=True):
+        for (alpha, beta), decay in zip(sums, (0.3, 1.0, 0.1, 1.0, 0.3), strict=True):
             alphas = spread(alpha, self.p, decay) if self.q else spread(1 - beta / 1.5, self.p, 0.9)
             starts.append(
                 common | self._kind.start(alphas, spread(beta, self.q, decay), data.scale)

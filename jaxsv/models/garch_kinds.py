@@ -60,6 +60,9 @@ class _Threshold(Relative):
     def excess(self, value: Any, params: Named) -> Any:
         return (-value - params["alpha"]).max()
 
+    def floors(self, value: Array, params: Named) -> dict[str, Array]:
+        return {"alpha": jnp.maximum(-value, 0)}
+
 
 class _Vertex(Relative):
     needs, measure, restricted = ("omega", "alpha"), "gamma / (2 sqrt(omega alpha))", True
@@ -70,6 +73,9 @@ class _Vertex(Relative):
 
     def excess(self, value: Any, params: Named) -> Any:
         return (value**2 / (4 * params["omega"] * params["alpha"])).sum() - 1
+
+    def floors(self, value: Array, params: Named) -> dict[str, Array]:
+        return {"omega": (value**2 / (4 * params["alpha"])).sum()}
 
 
 class _PowerLevel(Relative):

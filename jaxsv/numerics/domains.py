@@ -45,6 +45,11 @@ class Domain(Spec):
         """`box` for each coordinate, which a domain overrides where they differ."""
         return [self.box] * self.size
 
+    @property
+    def closed(self) -> bool:
+        """Whether the box ends on a value of the range, which a search then reaches exactly."""
+        return False
+
     def contains(self, value: Any) -> Any:
         """Whether a finite value is in range. It works on NumPy and JAX arrays alike."""
         return np.True_
@@ -156,6 +161,10 @@ class NonNegative(Domain):
     @property
     def box(self) -> tuple[float, float]:
         return 0.0, math.asinh(self.most / self.knee)
+
+    @property
+    def closed(self) -> bool:
+        return True
 
     def contains(self, value: Any) -> Any:
         return (value >= 0).all()

@@ -35,6 +35,10 @@ class Relative(Domain):
     def boxes(self) -> list[tuple[float, float] | None]:
         return self.base.boxes
 
+    @property
+    def closed(self) -> bool:
+        return self.base.closed
+
     def frame(self, params: Named, scale: Array) -> tuple[Any, Any]:
         """The origin and the unit."""
         raise NotImplementedError
@@ -42,6 +46,10 @@ class Relative(Domain):
     def excess(self, value: Any, params: Named) -> Any:
         """Above zero if the others rule this value out. It works on NumPy and JAX arrays alike."""
         return -1.0
+
+    def floors(self, value: Array, params: Named) -> dict[str, Array]:
+        """The least values that others need, if this one is held at `value`."""
+        return {}
 
     def constrain(self, z: Float[Array, " size"], scale: Array) -> Array:
         """b, not the parameter."""

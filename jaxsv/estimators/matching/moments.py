@@ -57,7 +57,7 @@ class Moment(NamedTuple):
         """Each day's term, and whether the day has one.
 
         `aligned` moves the part of a product that is linear in the earlier factor back to that
-        factor's own day. The sum is the same but for its ends, and Bartlett weights then no longer
+        factor's own day. The sum changes by a constant, and Bartlett weights then no longer
         take the lag for noise in the differences between moments.
         """
         now = self.now.of(u)
@@ -65,8 +65,15 @@ class Moment(NamedTuple):
             return now, observed
         before = self.before.of(u)
         earlier, seen = (jnp.pad(x, (self.lag, 0))[: len(u)] for x in (before, observed))
-        moved = jnp.mean(now, where=observed) * (before - earlier) if aligned else 0
-        return now * earlier + moved, observed & seen
+        if not aligned:
+            return now * earlier, observed & seen
+
+        def centred(x: Array, days: Array) -> Array:
+            return jnp.where(days, x - jnp.mean(x, where=days), 0)
+
+        mean, paired = jnp.mean(now, where=observed), jnp.pad(observed, (0, self.lag))[self.lag :]
+        rest = centred((now - mean) * earlier, observed & seen)
+        return rest + mean * centred(before, observed & paired), observed
 
 
 def expectations(
