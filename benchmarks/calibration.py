@@ -23,7 +23,7 @@ from jaxsv.engines.eis import EIS
 from jaxsv.engines.gaussian import Sites
 from jaxsv.engines.particle.engine import Particle
 from jaxsv.estimators.mcmc import moves, nuts, pmmh, proposal
-from jaxsv.estimators.mcmc.gibbs import Block, Mixture, SingleMove, mixture, scales, smoother, sweep
+from jaxsv.estimators.mcmc.gibbs import Block, Mixture, SingleMove, mixture, noise, sweep
 from jaxsv.estimators.mcmc.gibbs import parameters as gibbs_moves
 from jaxsv.estimators.mcmc.integration import Integrator, best_engine
 from jaxsv.estimators.mcmc.marginal import Marginal
@@ -133,17 +133,18 @@ CALLS = {
 REGIMES = {"diff(mu)": between(0.5, 3.0), "transition": stats.dirichlet([3, 3])}
 
 
-def _without_first_node(law, x, centred):
-    frame = gibbs_moves.hold(law, x, centred)
-    return lambda law: (frame(law)[0], 0 * frame(law)[1], frame(law)[2])
+def _without_jacobian(law, x, centred):
+    held = gibbs_moves.hold(law, x, centred)
+
+    def frame(law):
+        path, first, days = held(law)
+        return path, first, days + jnp.where(centred & law.live, jnp.log(law.sigma), 0)
+
+    return frame
 
 
-def _one_degree_short(k, *rest, draw=scales.tilted_chi):
-    return draw(k - 1, *rest)
-
-
-def _always(key, log_ratio):
-    return jnp.ones(log_ratio.shape, bool)
+def _narrow(*arguments):
+    return 0.9 * noise.normals(*arguments)
 
 
 def _no_density(_, positions):
@@ -156,18 +157,14 @@ BUGS = {
         "marginal, leaps only, t",
         (f"{proposal.__name__}.log_density", _no_density),
     ),
-    "bug: no density for the first day's state": (
+    "bug: the centred move has no Jacobian": (
         "single_move, rejection",
-        ("jaxsv.estimators.mcmc.gibbs.sweep.hold", _without_first_node),
+        (f"{sweep.__name__}.hold", _without_jacobian),
     ),
-    "bug: the t scale is a degree of freedom short": (
-        "mixture, t",
-        (f"{scales.__name__}.tilted_chi", _one_degree_short),
-    ),
-    "bug: every block is taken": ("block", (f"{smoother.__name__}.accepts", _always)),
-    "bug: the mixture's means are off by 0.3": (
-        "mixture, uncorrected",
-        (f"{mixture.__name__}.MEANS", mixture.MEANS + 0.3),
+    # Interweaving would repair most of this one, which is why the tests hold paths against a grid.
+    "bug: the smoother is a tenth too narrow": (
+        "mixture, centred only",
+        (f"{mixture.__name__}.normals", _narrow),
     ),
 }
 

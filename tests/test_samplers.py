@@ -12,6 +12,7 @@ import dense
 import jaxsv
 from cases import sp500
 from jaxsv import SV, FitWarning, InputError, custom, functional
+from jaxsv.engines.quadrature.lanes import LatticeLanes
 from jaxsv.estimators.mcmc import integration, marginal
 from jaxsv.estimators.mcmc.target import target_of
 from jaxsv.front.runtime import front_door, padded
@@ -120,6 +121,15 @@ def test_a_fast_likelihood_is_right_or_declines(model, centre, corner):
         want, _ = integration.densities(integrator._replace(fast=()), target, x, keys)
     assert handed_down < 0.5
     np.testing.assert_allclose(found, want, atol=2 * integration.TOLERANCE)
+
+
+def test_the_fast_grid_declines_a_regime_beyond_its_edge():
+    model, y = jaxsv.SwitchingSV(mean="zero"), np.random.default_rng(0).normal(size=100)
+    params = {"mu": [-4, -0.1], "phi": 0.1, "sigma": 0.1, "transition": [[0.9, 0.1], [0.1, 0.9]]}
+    with front_door():
+        params, ends = {k: jnp.asarray(v) for k, v in params.items()}, jnp.array([-2.3, 1.5])
+        result = jax.jit(LatticeLanes(nodes=48).evaluate)(model, params, padded(y), ends)
+    assert result.error > integration.TOLERANCE
 
 
 class Independent(custom.Model):

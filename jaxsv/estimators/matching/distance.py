@@ -71,7 +71,7 @@ def approach(measure: Measure, metric: Metric, z: Array, hint: Any, rules: Rules
 def nearest(
     measure: Measure, metric: Metric, starts: Float[Array, "n p"], rules: Rules, insist: int
 ) -> Descent:
-    """Search from the first `insist` starts, and from more until one converges off the bounds."""
+    """Search from the first `insist` starts, and from more until one converges."""
     starts = host(starts)
 
     def body(state: tuple[Descent, Any, Any]) -> tuple[Descent, Any, Any]:
@@ -81,7 +81,7 @@ def nearest(
         return best, i + 1, unfinished(best, i + 1)
 
     def unfinished(best: Descent, tried: Any) -> Any:
-        return (tried < len(starts)) & ((tried < insist) | ~host(_inside(best, rules)))
+        return (tried < len(starts)) & ((tried < insist) | ~host(best.converged))
 
     first = approach(measure, metric, starts[0], None, rules)
     return while_loop(lambda s: s[2], body, (first, np.int32(1), unfinished(first, 1)))[0]
@@ -91,12 +91,6 @@ def nearest(
 def _wins(found: Descent, best: Descent) -> Array:
     nearer = found.best.value < best.best.value
     return jnp.where(found.converged == best.converged, nearer, found.converged)
-
-
-@program
-def _inside(search: Descent, rules: Rules) -> Array:
-    z = search.best.z
-    return search.converged & ~(rules.free & ((z <= rules.low) | (z >= rules.high))).any()
 
 
 @program

@@ -152,7 +152,7 @@ class GMM(Matching):
             return search, metric, steps, host(_moved(z, search)) & (self.weights == "iterated")
 
         metric = metric_at(host(starts)[0], False)
-        first = distance.nearest(measure, metric, starts, rules, len(start) + 2)
+        first = distance.nearest(measure, metric, starts, rules, len(starts))
         search, metric, _, moving = while_loop(
             lambda state: state[3] & (state[2] < MAX_STEPS),
             reweigh,
