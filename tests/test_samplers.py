@@ -129,7 +129,7 @@ def test_the_fast_grid_declines_a_regime_beyond_its_edge():
     with front_door():
         params, ends = {k: jnp.asarray(v) for k, v in params.items()}, jnp.array([-2.3, 1.5])
         result = jax.jit(LatticeLanes(nodes=48).evaluate)(model, params, padded(y), ends)
-    assert result.error > integration.TOLERANCE
+    assert float(result.error) > integration.TOLERANCE
 
 
 class Independent(custom.Model):
