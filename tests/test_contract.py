@@ -16,7 +16,7 @@ from cases import MODELS, params_for, sp500
 from jaxsv import SV, SwitchingSV, functional
 from jaxsv.arguments import data_of, problem_of
 from jaxsv.engines import driver
-from jaxsv.engines.registry import METHODS, choose_engine
+from jaxsv.engines.registry import ENGINES, choose_engine
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -87,7 +87,7 @@ def is_likelihood(case, method, **options):
 
 
 def test_every_simulated_method_is_under_contract():
-    simulated = {name for name in METHODS if choose_engine(SV(), name, {}).simulated}
+    simulated = {kind.name for kind in ENGINES if kind.simulated}
     assert {options["method"] for options in SAMPLERS.values()} == simulated
 
 
