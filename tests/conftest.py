@@ -1,6 +1,8 @@
+import gc
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import pytest
@@ -29,6 +31,16 @@ def shared_compilations(tmp_path_factory):
     os.environ["MPLBACKEND"] = "agg"
     jax.config.update("jax_compilation_cache_dir", str(root / "compiled"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def release_programs():
+    """Every loaded program holds memory maps, and a process that runs out of them crashes."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 15_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

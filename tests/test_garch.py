@@ -89,7 +89,11 @@ def test_a_given_start_and_the_sandwich_agree_with_arch():
 @pytest.mark.parametrize(
     ("model", "params"),
     [
-        (GARCH(kind="igarch"), {"const": 0.0, "omega": 0.02, "alpha": [0.1], "beta": [0.9]}),
+        # IGARCH has no variance for the sample's to estimate, so the fit is given the true start.
+        (
+            GARCH(kind="igarch", initial=1.0),
+            {"const": 0.0, "omega": 0.02, "alpha": [0.1], "beta": [0.9]},
+        ),
         (
             GARCH(kind="gqarch", ar=1, in_mean="volatility"),
             {
