@@ -113,7 +113,8 @@ def test_kinds_that_arch_lacks_are_recovered_in_any_units(model, params):
     fits = [jaxsv.fit(model, jaxsv.simulate(model, params, 6000, key=k).returns) for k in range(60)]
     z = np.array([(flat(fit.params) - flat(params)) / flat(fit.std_errors) for fit in fits])
     assert (np.abs(z.mean(0)) < 0.5).all() and (np.abs(z.std(0) - 1) < 0.3).all()
-    fit, decimal = fits[0], jaxsv.fit(model, fits[0].returns / 100)
+    model = GARCH(**vars(model) | {"initial": "sample"})  # a number would not follow the units
+    fit, decimal = (jaxsv.fit(model, fits[0].returns / unit) for unit in (1, 100))
     assert fit.nparams == len(params) - (model.kind == "igarch")
     np.testing.assert_allclose(100 * decimal.volatility(), fit.volatility(), rtol=1e-5)
 
