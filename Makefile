@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-slow notebooks lint bench
 
 demo: $(VENV)/.run  ## Fit the euro-dollar rate, and plot its volatility.
 	@mkdir -p build
@@ -14,6 +14,11 @@ test: $(VENV)/.dev
 
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m slow
+
+notebooks: $(patsubst notebooks/%.ipynb,notebook-%,$(wildcard notebooks/*.ipynb))
+
+notebook-%: $(VENV)/.dev  ## Run one notebook at full size, and save its outputs.
+	$(BIN)/python notebooks/run.py notebooks/$*.ipynb
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

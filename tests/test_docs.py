@@ -1,6 +1,5 @@
-"""The examples in the README, the docs and the notebooks run."""
+"""The examples in the README and the docs run, and their links lead somewhere."""
 
-import json
 import re
 import runpy
 from pathlib import Path
@@ -11,17 +10,10 @@ ROOT = Path(__file__).parent.parent
 
 
 def examples(path):
-    text = path.read_text("utf-8")
-    if path.suffix == ".md":
-        return re.findall(r"```python\n(.*?)```", text, re.DOTALL)
-    return ["".join(c["source"]) for c in json.loads(text)["cells"] if c["cell_type"] == "code"]
+    return re.findall(r"```python\n(.*?)```", path.read_text("utf-8"), re.DOTALL)
 
 
-PAGES = [
-    ROOT / "README.md",
-    *sorted(ROOT.glob("docs/*.md")),
-    *sorted(ROOT.glob("notebooks/*.ipynb")),
-]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
@@ -37,9 +29,7 @@ def test_the_table_of_methods_is_current():
     assert script["updated_page"]() == script["PAGE"].read_text("utf-8"), "run docs/method_table.py"
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if page.suffix == ".md"], ids=lambda p: p.name
-)
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text("utf-8")):
         assert (page.parent / target).exists(), target
