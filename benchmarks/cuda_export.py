@@ -15,7 +15,6 @@ import numpy as np
 import jaxsv
 from common import header, row
 from jaxsv import functional
-from jaxsv.arguments import posterior_of
 from jaxsv.engines.gaussian import Sites
 from jaxsv.engines.registry import choose_engine, methods
 from jaxsv.estimators.mcmc import moves, nuts, pmmh, registry
@@ -24,9 +23,10 @@ from jaxsv.estimators.mcmc.gibbs import sweep
 from jaxsv.estimators.mcmc.integration import Integrator, best_engine
 from jaxsv.estimators.mcmc.marginal import Marginal
 from jaxsv.estimators.mcmc.proposal import from_gaussians
+from jaxsv.functional.arguments import posterior_of
+from jaxsv.functional.panel_arguments import model_and_data
 from jaxsv.models.gaussian_state import outline
 from jaxsv.numerics.backend import full_products
-from jaxsv.panel_arguments import model_and_data
 from panel_recovery import CASES
 
 LANES = 2

@@ -19,11 +19,11 @@ import pandas as pd
 import jaxsv
 from common import header, row, start_peer, time_peer
 from jaxsv.analysis.panel.labels import reordered, settled
-from jaxsv.arguments import posterior_of
 from jaxsv.estimators.mcmc.factor import FactorGibbs
 from jaxsv.front.runtime import front_door
+from jaxsv.functional.arguments import posterior_of
+from jaxsv.functional.panel_arguments import model_and_data
 from jaxsv.numerics.convergence import mixing
-from jaxsv.panel_arguments import model_and_data
 
 FACTORS = 4
 MODEL = jaxsv.FactorSV(factors=FACTORS, mean="zero")

@@ -7,6 +7,7 @@ model of your own. Every other module is private.
 
 from jaxsv import custom, datasets, functional
 from jaxsv._version import __version__
+from jaxsv.estimators.mcmc.evidence import Evidence
 from jaxsv.estimators.registry import methods
 from jaxsv.front.analysis.backtesting import backtest
 from jaxsv.front.analysis.comparing import Comparison, compare
@@ -51,6 +52,7 @@ __all__ = [
     "SV",
     "Backtest",
     "Comparison",
+    "Evidence",
     "FactorSV",
     "Fit",
     "FitWarning",

@@ -14,9 +14,9 @@ import brute
 import jaxsv
 from cases import MODELS, params_for, sp500
 from jaxsv import SV, SwitchingSV, functional
-from jaxsv.arguments import data_of, problem_of
 from jaxsv.engines import driver
 from jaxsv.engines.registry import ENGINES, choose_engine
+from jaxsv.functional.arguments import data_of, problem_of
 
 pytestmark = pytest.mark.usefixtures("x64")
 

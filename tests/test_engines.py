@@ -149,9 +149,9 @@ def test_laplace_matches_the_dense_formula(name, changes):
 
 
 def test_the_mode_search_survives_improper_expansions(x64):
-    from jaxsv.arguments import data_of
     from jaxsv.engines.gaussian import means
     from jaxsv.engines.mode import approximate, find_mode
+    from jaxsv.functional.arguments import data_of
     from jaxsv.models.markov import days_of
 
     params = params_for(LEVERAGE, rho=-0.95, sigma=1.0, mu=-4.0)

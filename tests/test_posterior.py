@@ -360,7 +360,7 @@ class FromPrior(Sampler):
 
 
 def test_a_kernel_runs_in_the_loop_of_blackjax(monkeypatch):
-    monkeypatch.setattr(functional, "choose_sampler", lambda *_: FromPrior())
+    monkeypatch.setattr(functional.verbs, "choose_sampler", lambda *_: FromPrior())
     kernel = functional.warm_up(BASIC, Y.to_numpy(), fixed={"phi": 0.9})
     run = blackjax.util.run_inference_algorithm
     _, (visited, _) = run(jax.random.key(0), kernel, 500, initial_state=kernel.state)

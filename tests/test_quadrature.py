@@ -6,8 +6,8 @@ import dense
 import jaxsv
 from cases import MODELS, awkward, params_for, sp500
 from jaxsv import functional
-from jaxsv.arguments import data_of, problem_of
 from jaxsv.engines.quadrature.window import LONG
+from jaxsv.functional.arguments import data_of, problem_of
 
 BASIC = MODELS["basic"]
 

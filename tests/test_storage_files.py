@@ -18,7 +18,7 @@ from matplotlib.text import Text
 from test_reading_properties import SEEDS, damaged, seeded
 
 import jaxsv
-from jaxsv.front.cli_files import write_figure, write_table
+from jaxsv.front.cli.files import write_figure, write_table
 from jaxsv.front.storage import archive
 from saving import FILES, assert_same, stored
 

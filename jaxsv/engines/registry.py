@@ -51,6 +51,12 @@ def choose_predictor(model: Model, method: str, options: dict[str, Any]) -> Engi
     return choose_engine(model, able[0] if method == "auto" and able else method, options)
 
 
+def cheap_engine(model: Model) -> Engine | None:
+    """A smooth likelihood, perhaps approximate, whose peak is quickly found; or None."""
+    engine = choose_engine(model, "auto", {})
+    return engine if engine.quick or isinstance(model, PanelModel) else engine.pilot(model)
+
+
 def choose_engine(model: Model, method: str, options: dict[str, Any]) -> Engine:
     """The engine for a method and its options. A refusal names the methods that do apply."""
     kinds = _kinds(model)

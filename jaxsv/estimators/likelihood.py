@@ -22,7 +22,7 @@ from jaxsv.estimators.space import Space, params_at, set_up
 from jaxsv.estimators.uncertainty import daily_scores, scorer, uncertainty
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model, in_range
-from jaxsv.numerics.control import host, is_traced, when, while_loop
+from jaxsv.numerics.control import best_in_turn, host, staged, while_loop
 from jaxsv.numerics.laws import Params
 from jaxsv.numerics.newton import Local, Rules, descend
 from jaxsv.numerics.optimize import Minimum, Point, finish, minimize, unstarted
@@ -48,6 +48,7 @@ class _Notes(NamedTuple):
 _Found = tuple[Minimum, _Notes]
 
 
+@staged
 def maximise(
     engine: Engine,
     model: Model,
@@ -58,19 +59,6 @@ def maximise(
     covariance: str,
 ) -> Estimate:
     """Fit the parameters that are not `fixed`. Each `start` comes before the model's own."""
-    run = _maximise_traced if is_traced((data, key, fixed, start)) else _maximise
-    return run(engine, model, data, key, fixed, start, covariance)
-
-
-def _maximise(
-    engine: Engine,
-    model: Model,
-    data: Data,
-    key: Array,
-    fixed: Params,
-    start: list[Params],
-    covariance: str,
-) -> Estimate:
     space, starts = set_up(engine, model, data, fixed, start)
     pilot = engine.pilot(model)
     if engine.anchored and not pilot:
@@ -117,9 +105,6 @@ def _restated(loglik: Array, status: Array) -> tuple[Array, Array]:
     return loglik, jnp.where(jnp.isfinite(loglik), status, Status.NOT_FINITE.value)
 
 
-_maximise_traced = jax.jit(_maximise, static_argnames="covariance")
-
-
 def best_of(
     engine: Engine,
     space: Space,
@@ -139,20 +124,17 @@ def best_of(
     params = params_at(space, starts[0])
     guide = engine.prepare(model, params, data, key, engine.no_hint(model, params, data))
     zero: Any = np.zeros((), starts.dtype)
+    notes = _Notes(guide, zero)
 
-    def body(state: tuple[_Found, Any, Any]) -> tuple[_Found, Any, Any]:
-        best, i, _ = state
-        notes = _Notes(guide, zero)
+    def search(i: Any) -> _Found:
         if engine.quick:
-            found = _newton(engine, space, data, starts[i], guide), notes
-        else:
-            found = minimize(objective, unstarted(starts[i]), notes, space.free, tolerance)
-        wins, firm = host(_compare(engine, found[0], best[0], space, data))
-        best = when(wins | (i == 0), lambda _: found, best)
-        return best, i + 1, (i + 1 < len(starts)) & ~(firm & wins & (i + 1 >= least))
+            return _newton(engine, space, data, starts[i], guide), notes
+        return minimize(objective, unstarted(starts[i]), notes, space.free, tolerance)
 
-    nothing = unstarted(starts[0]), _Notes(guide, zero)
-    return while_loop(lambda state: state[2], body, (nothing, np.int32(0), np.True_))[0]
+    def compare(found: _Found, best: _Found) -> tuple[Array, Array]:
+        return _compare(engine, found[0], best[0], space, data)
+
+    return best_in_turn(search, compare, (unstarted(starts[0]), notes), least, len(starts))
 
 
 @program
@@ -180,7 +162,7 @@ def _newton(engine: Engine, space: Space, data: Data, x: Array, guide: Any) -> M
 def _compare(
     engine: Engine, found: Minimum, best: Minimum, space: Space, data: Data
 ) -> tuple[Array, Array]:
-    """Whether the new maximum is better, with convergence first, and whether it is firm."""
+    """Whether the new maximum is better, with convergence first, and whether it is also firm."""
     higher = found.point.value < best.point.value - PILOT_TOLERANCE
     wins = jnp.where(found.converged == best.converged, higher, found.converged)
     moving, firm = space.free, found.converged
@@ -188,7 +170,7 @@ def _compare(
         moving &= space.side(found.point.x) == 0
         firm &= jnp.nanmax(jnp.abs(data.y - jnp.nanmean(data.y))) < OUTLIER * data.scale
     excess = found.hessian + jnp.diag(jnp.where(moving, -FIRM, 1))
-    return wins, firm & jnp.isfinite(jnp.linalg.cholesky(excess)).all()
+    return wins, wins & firm & jnp.isfinite(jnp.linalg.cholesky(excess)).all()
 
 
 def _polish(

@@ -79,7 +79,7 @@ class Space(NamedTuple):
         """The parameters at x."""
         return self.named(self.fold(x))
 
-    def fold(self, x: Float[Array, " p"]) -> Float[Array, " p"]:
+    def fold(self, x: Float[Array, "*n p"]) -> Float[Array, "*n p"]:
         """The domains' coordinates z."""
         boxed, centre, radius = self._boxes(x.dtype)
         return jnp.where(boxed, centre + radius * jnp.sin((x - centre) / radius), x)
@@ -158,7 +158,7 @@ class Space(NamedTuple):
         return np.array([box is not None for box in boxes]), (low + high) / 2, (high - low) / 2
 
 
-params_at = program(Space.params)
+params_at, folded = program(Space.params), program(Space.fold)
 
 
 @program

@@ -22,11 +22,9 @@ from jaxsv.estimators.estimate import Estimate, Status
 from jaxsv.estimators.likelihood import PILOT_TOLERANCE, best_of, conclude
 from jaxsv.estimators.quadratic import NOISIEST, Found, Objective, minimize
 from jaxsv.estimators.space import Space, set_up
-from jaxsv.estimators.uncertainty import scorer
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model
-from jaxsv.numerics.control import host, is_traced, select, when, while_loop
-from jaxsv.numerics.errors import InputError
+from jaxsv.numerics.control import best_in_turn, host, row, staged, when, while_loop
 from jaxsv.numerics.laws import Params
 from jaxsv.numerics.optimize import Minimum, Point
 from jaxsv.numerics.programs import program
@@ -34,38 +32,21 @@ from jaxsv.numerics.programs import program
 REPEATS = 8  # evaluations behind the reported log-likelihood
 
 
+@staged
 def maximise(
     engine: Engine,
     model: Model,
     data: Data,
     key: PRNGKeyArray,
     fixed: Params,
-    given: list[Params],
+    start: list[Params],
     covariance: str,
 ) -> Estimate:
-    """Fit the parameters that are not `fixed`. The `given` starts are tried before the model's."""
+    """Fit the parameters that are not `fixed`. Each `start` comes before the model's own."""
     covariance = "hessian" if engine.by_scores else covariance  # the search's own curvature
-    if covariance != "hessian" and not scorer(engine, model).differentiable:
-        raise InputError(
-            f"covariance={covariance!r} needs each day's score, and no method gives a smooth"
-            f" likelihood of {model}; use 'hessian'"
-        )
-    run = _maximise_traced if is_traced((data, key, fixed, given)) else _maximise
-    return run(engine, model, data, key, fixed, given, covariance)
-
-
-def _maximise(
-    engine: Engine,
-    model: Model,
-    data: Data,
-    key: Array,
-    fixed: Params,
-    given: list[Params],
-    covariance: str,
-) -> Estimate:
-    space, starts = set_up(engine, model, data, fixed, given)
+    space, starts = set_up(engine, model, data, fixed, start)
     p, (search_key, last_key) = starts.shape[1], _halves(key)
-    insist = max(len(given), 1)
+    insist = max(len(start), 1)
     hessian: Any = np.full((p, p), np.nan, starts.dtype)
     if pilot := engine.pilot(model):
         first, _ = best_of(pilot, space, data, key, starts, PILOT_TOLERANCE, insist)
@@ -82,9 +63,6 @@ def _maximise(
     return estimate._replace(status=_status(estimate.status, found))
 
 
-_maximise_traced = jax.jit(_maximise, static_argnames="covariance")
-
-
 def _best_of(
     objective: Objective, space: Space, starts: Array, hessian: Array, key: Array, insist: int
 ) -> Found:
@@ -94,16 +72,13 @@ def _best_of(
     """
     starts, least = host(starts), len(starts) if space.model.multimodal else insist
 
-    def body(state: tuple[Found, Any, Any]) -> tuple[Found, Any, Any]:
-        best, i, _ = state
+    def search(i: Any) -> Found:
         x, own_key = _pick(starts, key, i)
-        found = minimize(objective, x, hessian, space.free, own_key)
-        best, enough = _compare(found, best, i)
-        return best, i + 1, (i + 1 < len(starts)) & ~(host(enough) & (i + 1 >= least))
+        return minimize(objective, x, hessian, space.free, own_key)
 
     no: Any = np.False_
     nothing = Found(starts[0], hessian[0, 0], hessian, no, no, no)
-    return while_loop(lambda state: state[2], body, (nothing, np.int32(0), np.True_))[0]
+    return best_in_turn(search, _compare, nothing, least, len(starts))
 
 
 def _measure(
@@ -119,8 +94,7 @@ def _measure(
             params, own_key = _problem(space, points, key, i)
             return _record(rows, i, likelihood(engine, space.model, params, data, own_key))
 
-        go = jnp.asarray(wanted)[i] if is_traced(i) else wanted[i]
-        return i + 1, when(go, evaluate, rows)
+        return i + 1, when(row(wanted, i), evaluate, rows)
 
     rows: Any = np.zeros((len(points), 2), points.dtype)
     return while_loop(lambda state: state[0] < len(points), body, (np.int32(0), rows))[1]
@@ -161,11 +135,11 @@ def _from_pilot(space: Space, pilot: Minimum, starts: Array) -> tuple[Array, Arr
 
 
 @program
-def _compare(found: Found, best: Found, i: Array) -> tuple[Found, Array]:
-    """The better of the two, with convergence first, and whether it is new and firm."""
+def _compare(found: Found, best: Found) -> tuple[Array, Array]:
+    """Whether the new one is better, with convergence first, and whether it is also firm."""
     higher = (found.value < best.value) | jnp.isnan(best.value)
-    wins = (i == 0) | jnp.where(found.settled == best.settled, higher, found.settled)
-    return select(wins, found, best), wins & found.settled & found.firm
+    wins = jnp.where(found.settled == best.settled, higher, found.settled)
+    return wins, wins & found.settled & found.firm
 
 
 @program

@@ -13,7 +13,7 @@ from jaxsv.engines.registry import choose_engine
 from jaxsv.estimators.space import NEAR_BOUND, Space, params_at
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model
-from jaxsv.numerics.control import host, when, while_loop
+from jaxsv.numerics.control import host, row, when, while_loop
 from jaxsv.numerics.errors import InputError, check_choice
 from jaxsv.numerics.laws import Params
 from jaxsv.numerics.optimize import FLAT
@@ -71,10 +71,10 @@ def daily_scores(
         i, rows = state
 
         def measure(rows: Array) -> Array:
-            params = params_at(space, x + jnp.asarray(moves)[i])
+            params = params_at(space, host(x) + row(moves, i))
             return rows.at[i].set(daily(engine, space.model, params, data, key))
 
-        return i + 1, when(host(jnp.asarray(space.free)[i % p]), measure, rows)
+        return i + 1, when(row(space.free, i % p), measure, rows)
 
     rows = x[0] * jnp.zeros((2 * p, len(data.y)), dtype)
     _, rows = while_loop(lambda state: state[0] < 2 * p, body, (np.int32(0), rows))

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from jaxsv import functional
-from jaxsv.arguments import Values, data_of
 from jaxsv.engines.base import Engine
 from jaxsv.engines.registry import choose_engine
 from jaxsv.front.inputs import level_of, params_of
@@ -24,11 +23,12 @@ from jaxsv.front.problems import (
 from jaxsv.front.runtime import front_door
 from jaxsv.front.sample import Sample, regressors_of, sample_of
 from jaxsv.front.weights import Weights, weights_of
+from jaxsv.functional.arguments import Values, data_of
+from jaxsv.functional.panel_arguments import check_no_regressors
 from jaxsv.models.markov import Model, check_model, parameters_of
 from jaxsv.models.panel import PanelModel
 from jaxsv.numerics.errors import MOST_RETURNS, InputError, check_choice, check_count, public
 from jaxsv.numerics.keys import Key
-from jaxsv.panel_arguments import check_no_regressors
 
 KINDS = "smoothed", "filtered", "predicted"
 

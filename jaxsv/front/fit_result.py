@@ -17,7 +17,7 @@ from jaxsv.front.refits import monte_carlo_errors
 from jaxsv.front.result import Result
 from jaxsv.front.runtime import front_door
 from jaxsv.front.streams import Stream, subkey
-from jaxsv.front.summary import Summary, count_days, report_of
+from jaxsv.front.summary import Summary, report_of
 from jaxsv.front.weights import Weights, weights_of
 from jaxsv.models.markov import parameters_of
 from jaxsv.models.scalar_state import steady_state
@@ -88,11 +88,6 @@ class Fit(Result):
     nparams: int
     at_bound: tuple[str, ...]
     _log_weights: np.ndarray | None
-
-    @property
-    def nobs(self) -> int:
-        """The number of returns that the estimation saw, without the missing ones."""
-        return count_days(self._estimation.returns)
 
     @property
     def weights(self) -> Weights | None:

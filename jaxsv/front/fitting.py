@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from jaxsv import functional
-from jaxsv.arguments import Values
 from jaxsv.engines.base import Engine
 from jaxsv.estimators.matching.base import Matching
 from jaxsv.estimators.registry import choose_method
@@ -23,6 +22,7 @@ from jaxsv.front.runtime import front_door
 from jaxsv.front.sample import Sample
 from jaxsv.front.weights import Weights, weights_of
 from jaxsv.functional import Estimate, Status
+from jaxsv.functional.arguments import Values
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model
 from jaxsv.numerics.control import host

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsv.arguments import check_names, shaped
+from jaxsv.functional.arguments import check_names, shaped
 from jaxsv.numerics.control import is_traced
 from jaxsv.numerics.domains import Domain
 from jaxsv.numerics.errors import InputError, check_length

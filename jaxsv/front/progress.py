@@ -5,12 +5,16 @@ import sys
 from collections.abc import Iterator
 
 from jaxsv.estimators.mcmc.base import Report
+from jaxsv.numerics.errors import check_choice
 
 LAYOUT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 
 
-def is_watched() -> bool:
-    """Whether this runs on a terminal or in a notebook."""
+def is_shown(progress: bool | None = None) -> bool:
+    """The user's choice, or else whether this runs on a terminal or in a notebook."""
+    check_choice("progress", progress, (None, False, True))
+    if progress is not None:
+        return progress
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     return hasattr(shell, "kernel") or bool(sys.stderr and sys.stderr.isatty())
 

@@ -18,7 +18,7 @@ from jaxsv.front.analysis.risk import RISK
 from jaxsv.front.bayes.predictive import Predictive
 from jaxsv.front.problems import warn
 from jaxsv.front.sample import Sample
-from jaxsv.front.summary import Summary, describe_returns
+from jaxsv.front.summary import Summary, count_days, describe_returns
 from jaxsv.models.markov import Model
 from jaxsv.numerics.errors import check_count, public_methods
 from jaxsv.numerics.keys import Key
@@ -57,6 +57,11 @@ class Result:
     key: Key
     fixed: tuple[str, ...]
     notes: tuple[str, ...]
+
+    @property
+    def nobs(self) -> int:
+        """The number of days that the estimation saw, without the missing ones."""
+        return count_days(self._estimation.returns)
 
     def volatility(self, kind: str = "smoothed", *, level: float = 0.95) -> pd.DataFrame:
         """The volatility exp(h / 2) on each day."""

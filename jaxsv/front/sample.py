@@ -6,9 +6,9 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxsv.arguments import data_of
 from jaxsv.front.inputs import as_table, label, numbers, returns_of
 from jaxsv.front.runtime import padded
+from jaxsv.functional.arguments import data_of
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model
 from jaxsv.numerics.errors import InputError

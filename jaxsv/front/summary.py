@@ -2,6 +2,7 @@
 
 import html
 import math
+import re
 import textwrap
 from dataclasses import dataclass, field
 from typing import Any
@@ -141,6 +142,11 @@ def describe_returns(returns: pd.Series | pd.DataFrame, named: bool = True) -> s
     if is_dated(index):
         words += f", {label(index, 0)} to {label(index, -1)}"
     return f"{name}: {words}" if named and name is not None else words
+
+
+def lasting(text: str) -> str:
+    """An object's text without memory addresses, so that another process spells it the same."""
+    return re.sub(r" at 0x\w+", "", text)
 
 
 def report_of(model: Model, **findings: Any) -> dict[str, Any]:

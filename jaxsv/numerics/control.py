@@ -7,6 +7,7 @@ code becomes one program.
 """
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -27,8 +28,12 @@ def is_traced(tree: Any) -> bool:
 
 
 def staged(driver: Callable[P, S]) -> Callable[P, S]:
-    """Jit `driver` when an argument is traced, so that `grad` and `vmap` also compile it once."""
-    compiled = jax.jit(driver)
+    """Jit `driver` when an argument is traced, so that `grad` and `vmap` also compile it once.
+
+    The arguments that are annotated as `str` are static.
+    """
+    words = [name for name, kind in inspect.get_annotations(driver).items() if kind is str]
+    compiled = jax.jit(driver, static_argnames=words)
 
     @functools.wraps(driver)
     def run(*args: P.args, **kwargs: P.kwargs) -> S:
@@ -54,6 +59,34 @@ def when(go: Any, update: Callable[[S], S], state: S) -> S:
     if not is_traced(go):
         return update(state) if go else state
     return jax.lax.cond(_any_lane(go), lambda s: select(go, update(s), s), lambda s: s, state)
+
+
+def best_in_turn(
+    search: Callable[[Any], S],
+    compare: Callable[[S, S], tuple[Any, Any]],
+    nothing: S,
+    least: int,
+    most: int,
+) -> S:
+    """The best of `search(0)`, `search(1)` and so on, over `least` to `most` of them.
+
+    `compare(found, best)` says whether the new one wins, and whether the searches may end there.
+    The first is compared with `nothing`, and wins in any case.
+    """
+
+    def body(state: tuple[S, Any, Any]) -> tuple[S, Any, Any]:
+        best, i, _ = state
+        found = search(i)
+        wins, enough = host(compare(found, best))
+        best = when(wins | (i == 0), lambda _: found, best)
+        return best, i + 1, (i + 1 < most) & ~(enough & (i + 1 >= least))
+
+    return while_loop(lambda state: state[2], body, (nothing, np.int32(0), np.True_))[0]
+
+
+def row(rows: Any, i: Any) -> Any:
+    """`rows[i]`, on the host where both are concrete."""
+    return jnp.asarray(rows)[i] if is_traced(i) else host(rows)[i]
 
 
 def select(choose: Any, if_true: S, if_false: S) -> S:

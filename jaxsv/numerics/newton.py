@@ -53,19 +53,23 @@ class Descent(NamedTuple):
     converged: Bool[Array, ""]
 
 
-def descend(
-    local: Callable[[Array, Any], Local], z: Float[Array, " p"], extra: Any, rules: Rules
-) -> Descent:
-    """Minimise from z. `local` also gets the `extra` of the last accepted point."""
+def unbegun(z: Float[Array, " p"], extra: Any) -> Descent:
+    """A search that has evaluated nothing, and will try z first."""
     zero: Any = np.zeros((), z.dtype)
     square: Any = np.zeros((len(z), len(z)), z.dtype)
     nowhere = Local(z, zero + np.inf, square[0], square, extra)
     flags: Any = np.int32(0), np.True_, np.False_
-    start = Descent(nowhere, z, zero + LONGEST, zero + np.inf, *flags)
+    return Descent(nowhere, z, zero + LONGEST, zero + np.inf, *flags)
+
+
+def descend(
+    local: Callable[[Array, Any], Local], z: Float[Array, " p"], extra: Any, rules: Rules
+) -> Descent:
+    """Minimise from z. `local` also gets the `extra` of the last accepted point."""
     return while_loop(
         lambda search: search.running,
         lambda search: _advance(search, local(search.trial, search.best.extra), rules),
-        start,
+        unbegun(z, extra),
     )
 
 

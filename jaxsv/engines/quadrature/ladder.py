@@ -77,8 +77,12 @@ class Ladder(Engine):
 
     def spacing(self, guide: Any, task: str, width: Array) -> Array:
         """The distance between nodes. Nodes to spare go to both a finer and a wider grid."""
-        coarsest, finest = FINENESS[task] * guide.coarsest, width / self.count
-        return guide.stretch * jnp.minimum(coarsest, coarsest ** (2 / 3) * finest ** (1 / 3))
+        return guide.stretch * between(FINENESS[task] * guide.coarsest, width / self.count)
+
+
+def between(coarsest: Array, finest: Array) -> Array:
+    """The spacing, from the largest that resolves the state and the least that spans its range."""
+    return jnp.minimum(coarsest, coarsest ** (2 / 3) * finest ** (1 / 3))
 
 
 def spill(h: Float[Array, "T N"], laws: Float[Array, "T N"], data: Data) -> Array:

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsv.engines.base import Engine, Likelihood
-from jaxsv.engines.quadrature.ladder import DENSITY_SPACING
+from jaxsv.engines.quadrature.ladder import DENSITY_SPACING, between
 from jaxsv.engines.quadrature.lattice import Lattice
 from jaxsv.engines.quadrature.links import Pairwise, middle, offsets
 from jaxsv.engines.quadrature.window import MOVE_SPACING, blind, build, rows_of, survey
@@ -90,8 +90,8 @@ class LatticeLanes(Engine):
         lattice = Lattice(
             model, params, days, data.length, low + (high - low) * (steps / self.nodes + 0.5)
         )
-        finest, coarsest = (high - low) / self.nodes, lattice.coarsest()
-        spacing = jnp.minimum(coarsest, coarsest ** (2 / 3) * finest ** (1 / 3))
+        finest = (high - low) / self.nodes
+        spacing = between(lattice.coarsest(), finest)
         x = (low + high) / 2 + spacing * steps
         lattice = lattice._replace(x=x, walls=jnp.stack([x[0], x[-1]]))
         value, touched = jax.lax.cond(

@@ -16,8 +16,8 @@ from jaxsv.estimators.estimate import Estimate, MomentTest, Status
 from jaxsv.estimators.space import Space
 from jaxsv.estimators.uncertainty import uncertainty
 from jaxsv.models.markov import in_range
-from jaxsv.numerics.control import host, when, while_loop
-from jaxsv.numerics.newton import Descent, Local, Rules, descend
+from jaxsv.numerics.control import best_in_turn, host, row
+from jaxsv.numerics.newton import Descent, Local, Rules, descend, unbegun
 from jaxsv.numerics.programs import program
 
 
@@ -64,8 +64,12 @@ def approach(measure: Measure, metric: Metric, z: Array, hint: Any, rules: Rules
     def local(z: Array, last: Gap) -> Local:
         return local_of(z, measure(z, last.hint), metric)
 
+    return descend(local, z, _no_gap(metric, z, hint), rules)
+
+
+def _no_gap(metric: Metric, z: Array, hint: Any) -> Gap:
     blank: Any = np.zeros((len(metric.root), len(z)), z.dtype)
-    return descend(local, z, Gap(blank[:, 0], blank, hint), rules)
+    return Gap(blank[:, 0], blank, hint)
 
 
 def nearest(
@@ -74,23 +78,19 @@ def nearest(
     """Search from the first `insist` starts, and from more until one converges."""
     starts = host(starts)
 
-    def body(state: tuple[Descent, Any, Any]) -> tuple[Descent, Any, Any]:
-        best, i, _ = state
-        found = approach(measure, metric, jnp.asarray(starts)[i], None, rules)
-        best = when(host(_wins(found, best)), lambda _: found, best)
-        return best, i + 1, unfinished(best, i + 1)
+    def search(i: Any) -> Descent:
+        return approach(measure, metric, row(starts, i), None, rules)
 
-    def unfinished(best: Descent, tried: Any) -> Any:
-        return (tried < len(starts)) & ((tried < insist) | ~host(best.converged))
-
-    first = approach(measure, metric, starts[0], None, rules)
-    return while_loop(lambda s: s[2], body, (first, np.int32(1), unfinished(first, 1)))[0]
+    nothing = unbegun(starts[0], _no_gap(metric, starts[0], None))
+    return best_in_turn(search, _compare, nothing, insist, len(starts))
 
 
 @program
-def _wins(found: Descent, best: Descent) -> Array:
+def _compare(found: Descent, best: Descent) -> tuple[Array, Array]:
+    """Whether the new one is better, with convergence first, and whether either converged."""
     nearer = found.best.value < best.best.value
-    return jnp.where(found.converged == best.converged, nearer, found.converged)
+    wins = jnp.where(found.converged == best.converged, nearer, found.converged)
+    return wins, found.converged | best.converged
 
 
 @program

@@ -19,7 +19,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.engines.recursion import Recursion
-from jaxsv.engines.registry import choose_engine
+from jaxsv.engines.registry import cheap_engine
 from jaxsv.estimators import likelihood
 from jaxsv.estimators.estimate import Estimate, Status
 from jaxsv.estimators.matching import distance
@@ -32,17 +32,18 @@ from jaxsv.estimators.matching.auxiliary import (
 )
 from jaxsv.estimators.matching.base import Matching
 from jaxsv.estimators.matching.distance import Gap
-from jaxsv.estimators.space import Space, set_up
+from jaxsv.estimators.space import Space, folded, set_up
 from jaxsv.models.data import Data
 from jaxsv.models.garch import GARCH
 from jaxsv.models.garch_kinds import KINDS
 from jaxsv.models.markov import Model, parameters_of, traits_of
-from jaxsv.numerics.control import host, when, while_loop
+from jaxsv.numerics.control import host, row, when, while_loop
 from jaxsv.numerics.errors import InputError, check_choice, check_count
 from jaxsv.numerics.laws import Params
 from jaxsv.numerics.laws.hermite import Hermite
 from jaxsv.numerics.newton import Descent, Rules, descend
 from jaxsv.numerics.programs import program
+from jaxsv.numerics.spec import Count
 
 # A gain of 5e-4 is a thirtieth of a standard error, less than the simulation's own error. Kinks and
 # discrete draws make the gap rough on that scale, so steps of under a standard error are trusted.
@@ -176,7 +177,7 @@ def _fit_auxiliary(helper: GARCH, data: Data, key: PRNGKeyArray) -> tuple[Space,
     """Its space, its estimate, and whether that converged."""
     space, starts = set_up(Recursion(), helper, data, {}, [])
     found, _ = likelihood.best_of(Recursion(), space, data, key, starts, 0.0)
-    return space, _fold(space, found.point.x), host(found.converged)
+    return space, folded(space, found.point.x), host(found.converged)
 
 
 def _estimates_gap(trial: Experiment, b: Array, near: Array, scores: Any) -> Any:
@@ -212,7 +213,7 @@ def _differences(trial: Experiment, z: Array, b: Array, slopes: Array, steps: np
             change = host(mean_score(trial, up, b)) - host(mean_score(trial, down, b))
             return _with_column(slopes, i, change / (up - down).sum())
 
-        return i + 1, when(jnp.asarray(wanted)[i], measure, state[1])
+        return i + 1, when(row(wanted, i), measure, state[1])
 
     return while_loop(lambda state: state[0] < len(steps), body, (np.int32(0), slopes))[1]
 
@@ -234,19 +235,15 @@ def _with_pilot(
 
     Far from the data's parameters an auxiliary recursion can be unstable on the simulated series.
     """
-    engine, points = choose_engine(space.model, "auto", {}), list(host(starts))
-    if pilot := engine if engine.quick else engine.pilot(space.model):
+    if pilot := cheap_engine(space.model):
         found, _ = likelihood.best_of(pilot, space, data, key, starts, likelihood.PILOT_TOLERANCE)
-        points.insert(given, found.point.x)
-    return _fold_all(space, points)
+        starts = _with_row(starts, Count(value=given), found.point.x)
+    return folded(space, starts)
 
 
 @program
-def _fold_all(space: Space, points: list[Array]) -> Array:
-    return jax.vmap(space.fold)(jnp.stack(points))
-
-
-_fold = program(Space.fold)
+def _with_row(rows: Array, place: Count, new: Array) -> Array:
+    return jnp.insert(rows, place.value, new, axis=0)
 
 
 @program

@@ -16,7 +16,7 @@ from jaxsv.front.fitting import fit
 from jaxsv.front.inputs import label
 from jaxsv.front.panel.sample import PanelSample, portfolio_of
 from jaxsv.front.problems import NumericalError, quietly, warn
-from jaxsv.front.progress import is_watched, progress_bar
+from jaxsv.front.progress import is_shown, progress_bar
 from jaxsv.front.runtime import room_for
 from jaxsv.front.sample import Sample
 from jaxsv.front.screening import FEWEST_RETURNS
@@ -94,13 +94,13 @@ def backtest(
     check_count("refit", refit, 1, 10**9)
     check_choice("expanding", expanding, (False, True))
     check_choice("estimator", estimator, ESTIMATORS)
-    check_choice("progress", progress, (None, False, True))
+    shown = is_shown(progress)
     significance, refit = significance_of(significance), min(refit, rows - window)
     settings |= {"key": key} | ({"progress": False} if estimator == "sample" else {})
     plan = _Plan(series, window, refit, expanding, risk_of(risk), estimator, settings, weights)
     days, fits, errors = {}, {}, {}
     for name, model in candidates.items():
-        with progress_bar(name, is_watched() if progress is None else progress) as report:
+        with progress_bar(name, shown) as report:
             days[name], fits[name], errors[name] = _run(model, plan, report)
     if all(table["log_score"].isna().all() for table in days.values()):
         raise next(iter(errors.values())) or InputError("every return after the window is missing")

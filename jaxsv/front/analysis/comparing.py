@@ -17,6 +17,7 @@ from jaxsv.front.fit_result import Fit
 from jaxsv.front.fitting import fit
 from jaxsv.front.panel.result import PanelResult
 from jaxsv.front.problems import NumericalError, quietly, warn
+from jaxsv.front.progress import is_shown
 from jaxsv.front.result import Result
 from jaxsv.front.summary import Report, Summary, count_days, describe_returns
 from jaxsv.numerics.errors import InputError, check_choice, check_count, public
@@ -67,6 +68,7 @@ def compare(
     bootstrap: int = 0,
     estimator: str = "fit",
     key: Key = 0,
+    progress: bool | None = None,
     **settings: Any,
 ) -> Comparison:
     """Rank models of the same returns, and test those that are nested.
@@ -80,6 +82,8 @@ def compare(
         bootstrap: the replications of a parametric bootstrap, for a test whose law is not known.
             With 0 it gets no p-value.
         estimator: "fit", or "sample" for posteriors and Bayes factors.
+        progress: whether sampling and the bootstrap show a bar. By default only on a terminal or in
+            a notebook.
         **settings: for `fit` or `sample`, such as `x_mean=` or `method=`.
 
     Raises:
@@ -89,7 +93,9 @@ def compare(
     check_choice("estimator", estimator, ESTIMATORS)
     check_count("bootstrap", bootstrap, 0, 100_000)
     key_of(key)
-    results, failures = _results(named(models, vary), y, estimator, settings | {"key": key})
+    shown = is_shown(progress)
+    settings |= {"key": key} | ({"progress": shown} if estimator == "sample" else {})
+    results, failures = _results(named(models, vary), y, estimator, settings)
     present = {name: one for name, one in results.items() if one is not None}
     data = _check_alike(present, y)
     bayesian = any(_kind(one) == "posterior" for one in present.values())
@@ -99,7 +105,7 @@ def compare(
     table = _by_evidence(table) if bayesian else _by_criterion(table, criterion)
     ranked = table["log_evidence" if bayesian else criterion].notna()
     fits = {n: x for n, x in present.items() if isinstance(x, Fit) and ranked[n] and not x.quasi}
-    tests, notes = ratio_tests(fits, bootstrap, key)
+    tests, notes = ratio_tests(fits, bootstrap, key, shown)
     if failed := [f"{name} is not ranked" for name in table.index[~ranked]]:
         warn("; ".join(failed) + ": see the notes")
     best = results[table.index[0]] if ranked.any() else None
@@ -118,7 +124,7 @@ def _results(
     check_one_kind([models[name] if one is None else one.model for name, one in results.items()])
     if models and y is None:
         raise InputError(f"{next(iter(models))} is a model, so compare needs the returns y")
-    if not models and (unused := settings.keys() - {"key"}):
+    if not models and (unused := settings.keys() - {"key", "progress"}):
         raise InputError(f"{min(unused)}= has no use, as every model is estimated already")
     errors: dict[str, Exception] = {}
     for name, model in models.items():
@@ -196,7 +202,7 @@ def _score(result: Any, key: Key) -> dict[str, Any]:
             notes += [f"scored by {words}"] * ("approximation" in words or "simulated" in words)
         except NumericalError as failure:
             notes.append(f"failed: {failure}")
-    penalties = {"aic": 2, "bic": math.log(count_days(result._estimation.returns))}
+    penalties = {"aic": 2, "bic": math.log(result.nobs)}
     criteria = {name: penalty * size - 2 * value for name, penalty in penalties.items()}
     row = {"log_score": value, "nparams": size, **criteria, "method": result.method}
     return row | {"note": "; ".join(notes)}

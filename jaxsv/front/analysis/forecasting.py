@@ -13,19 +13,18 @@ from jaxsv.analysis.one_step import Daily
 from jaxsv.engines.base import Predicted
 from jaxsv.front.analysis.extending import with_future
 from jaxsv.front.analysis.predicting import Filter, Source, check_finite, predictions, summaries
-from jaxsv.front.analysis.risk import risk_columns, risk_of
+from jaxsv.front.analysis.risk import check_beyond, risk_columns, risk_of, tail_of
 from jaxsv.front.bayes.predictive import Predictive
 from jaxsv.front.inputs import level_of
 from jaxsv.front.problems import NumericalError, warn
 from jaxsv.front.runtime import front_door
 from jaxsv.front.streams import Stream, subkey
-from jaxsv.numerics.errors import InputError, check_count
+from jaxsv.numerics.errors import check_count
 from jaxsv.numerics.keys import key_of
 from jaxsv.numerics.spec import Count
 
 LONGEST = 20_000  # days
 PATHS, MOST_DAYS = 20_000, 10**8  # by default; and of all the paths together
-FEWEST_BEYOND = 20  # paths, for a value at risk
 
 
 class _Set(NamedTuple):
@@ -92,11 +91,8 @@ def forecast(
     level, chances = level_of(level), risk_of(risk)
     paths = min(PATHS, 1000 * PATHS // n) if paths is None else paths
     check_count("paths", paths, 100, MOST_DAYS // n)
-    if n > 1 and paths * (least := min(chances.values(), default=1)) < FEWEST_BEYOND / 2:
-        raise InputError(
-            f"{paths:,} paths are too few for a risk of {1 - least:g}; use"
-            f" paths={round(FEWEST_BEYOND / least)} or more"
-        )
+    if n > 1:
+        check_beyond(paths, chances)
     with front_door():
         found = _look(source, how, n, future, paths)
         mixtures, unknown = {i: one.mixture for i, one in found.items()}, np.full(1, np.nan)
@@ -169,11 +165,7 @@ def _quantiles(values: np.ndarray, weights: np.ndarray, chances: Any) -> np.ndar
 
 
 def _risks(paths: np.ndarray, chances: dict[str, float], first: Daily) -> tuple[Any, Any]:
-    """The quantiles and the means below them, with a column for each chance."""
-    levels = np.array(list(chances.values()))
-    quantiles = np.quantile(paths, levels, axis=1).T
-    shortfalls = quantiles.copy()
-    for i, chance in enumerate(levels):
-        shortfalls[:, i] -= np.maximum(quantiles[:, i, None] - paths, 0).mean(1) / chance
+    """`tail_of` the paths, with the first day's exact values."""
+    quantiles, shortfalls = tail_of(paths, chances)
     quantiles[0], shortfalls[0] = first.quantiles[0], first.shortfalls[0]
     return quantiles, shortfalls

@@ -11,7 +11,7 @@ from jaxsv.front.evaluation import simulate
 from jaxsv.front.fit_result import Fit
 from jaxsv.front.fitting import fit
 from jaxsv.front.problems import NumericalError, quietly
-from jaxsv.front.progress import is_watched, progress_bar
+from jaxsv.front.progress import progress_bar
 from jaxsv.front.runtime import front_door
 from jaxsv.front.streams import Stream, subkey
 from jaxsv.models.nesting import Nesting
@@ -45,7 +45,7 @@ def nesting(small: Fit, large: Fit) -> Nesting | None:
 
 
 def ratio_tests(
-    fits: dict[str, Fit], replications: int, key: Key
+    fits: dict[str, Fit], replications: int, key: Key, shown: bool
 ) -> tuple[pd.DataFrame, list[str]]:
     """A row for each pair of which the first is nested in the second, and any notes."""
     rows, notes = {}, []
@@ -62,7 +62,7 @@ def ratio_tests(
         elif not replications:
             pvalue, law = math.nan, "none: not chi-square; pass bootstrap="
         else:
-            pvalue, failed = _bootstrap(small, large, ratio, replications, key)
+            pvalue, failed = _bootstrap(small, large, ratio, replications, key, shown)
             law = f"bootstrap of {replications:,}"
             if failed:
                 notes.append(
@@ -82,11 +82,13 @@ def _asymptotic(ratio: float, df: int, boundaries: int) -> tuple[float, str]:
     return (pvalue + fewer) / 2, f"even mixture of chi-square({df - 1}) and ({df})"
 
 
-def _bootstrap(small: Fit, large: Fit, ratio: float, count: int, key: Key) -> tuple[float, int]:
+def _bootstrap(
+    small: Fit, large: Fit, ratio: float, count: int, key: Key, shown: bool
+) -> tuple[float, int]:
     """The share of series from the smaller fit that give a ratio as large, and how many failed."""
     sample, ratios = small._estimation, np.full(count, np.nan)
     params, regressors = small._model_params, {"x_mean": sample.x_mean, "x_vol": sample.x_vol}
-    with progress_bar("Bootstrap", is_watched()) as report:
+    with progress_bar("Bootstrap", shown) as report:
         for i in range(count):
             with front_door():
                 seed = subkey(key_of(key), Stream.BOOTSTRAP, i)

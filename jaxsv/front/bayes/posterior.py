@@ -22,7 +22,7 @@ from jaxsv.front.problems import HEAVY_TAIL, NumericalError, warn
 from jaxsv.front.result import Result
 from jaxsv.front.runtime import front_door
 from jaxsv.front.streams import Stream, subkey
-from jaxsv.front.summary import Summary, count_days, report_of
+from jaxsv.front.summary import Summary, report_of
 from jaxsv.numerics.errors import InputError, check_choice, check_count, check_size, public_methods
 from jaxsv.numerics.keys import Key, key_of
 from jaxsv.numerics.programs import program
@@ -277,7 +277,7 @@ class Posterior(Result):
             method=self.method,
             converged=self.converged,
             interrupted=self.interrupted,
-            nobs=count_days(self._estimation.returns),
+            nobs=self.nobs,
             chains=record.failed.shape[0],
             draws=record.failed.shape[1],
             acceptance=float(record.acceptance.mean()),

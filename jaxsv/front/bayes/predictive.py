@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PRNGKeyArray
 
-from jaxsv.arguments import Values
 from jaxsv.engines.simulation import Path, simulate
 from jaxsv.estimators.mcmc.priors import Priors
 from jaxsv.estimators.mcmc.target import Target
@@ -17,6 +16,7 @@ from jaxsv.front.problems import warn
 from jaxsv.front.runtime import front_door
 from jaxsv.front.sample import sample_of
 from jaxsv.front.streams import Stream, subkey
+from jaxsv.functional.arguments import Values
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model, parameters_of
 from jaxsv.models.panel import PanelModel

@@ -1,10 +1,10 @@
 """The posterior that a user's arguments describe."""
 
-from jaxsv.arguments import Values, posterior_of
 from jaxsv.estimators.mcmc.priors import Priors
 from jaxsv.estimators.mcmc.target import Target
 from jaxsv.front.inputs import params_of
 from jaxsv.front.sample import Sample
+from jaxsv.functional.arguments import Values, posterior_of
 from jaxsv.models.markov import Model, parameters_of
 
 

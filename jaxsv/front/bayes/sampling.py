@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsv.arguments import Values
 from jaxsv.estimators.mcmc.priors import Priors, layers_of
 from jaxsv.estimators.mcmc.registry import choose_sampler
 from jaxsv.front.bayes.chains import Run, run_chains
@@ -16,9 +15,10 @@ from jaxsv.front.panel.paths import Keeper, relabelled
 from jaxsv.front.panel.posterior import PanelPosterior
 from jaxsv.front.panel.sample import PanelSample, concerns_of, model_and_sample
 from jaxsv.front.problems import warn
-from jaxsv.front.progress import is_watched
+from jaxsv.front.progress import is_shown
 from jaxsv.front.runtime import front_door
 from jaxsv.front.sample import Sample
+from jaxsv.functional.arguments import Values
 from jaxsv.models.markov import Model, parameters_of
 from jaxsv.numerics.convergence import mixing
 from jaxsv.numerics.errors import check_choice, check_count, check_size, public
@@ -72,9 +72,9 @@ def sample(
     check_count("draws", draws, 1, 10**8)
     check_count("chains", chains, 1, 1024)
     check_choice("paths", paths, (False, True))
-    check_choice("progress", progress, (None, False, True))
+    shown = is_shown(progress)
     model, series = model_and_sample(model, y, x_mean, x_vol)
-    panel, shown = isinstance(series, PanelSample), is_watched() if progress is None else progress
+    panel = isinstance(series, PanelSample)
     with front_door():
         target = checked_target(model, series, priors, fixed)
         sampler, free = choose_sampler(target, method, options), list(target.layout.slices)

@@ -12,14 +12,14 @@ from jaxtyping import Float
 from jaxsv.analysis.panel.forecast import Outlook, outlook, stepped
 from jaxsv.analysis.panel.summaries import cloud_of
 from jaxsv.front.analysis.predicting import Filter, Source
-from jaxsv.front.analysis.risk import RISK, risk_columns, risk_of
+from jaxsv.front.analysis.risk import RISK, check_beyond, risk_columns, risk_of, tail_of
 from jaxsv.front.panel.filtering import described, passes
 from jaxsv.front.panel.sample import portfolio_of
 from jaxsv.front.problems import NumericalError
 from jaxsv.front.runtime import front_door
 from jaxsv.front.streams import Stream, subkey
 from jaxsv.front.summary import Report, Summary
-from jaxsv.numerics.errors import InputError, check_choice, check_count, check_size, public_methods
+from jaxsv.numerics.errors import check_choice, check_count, check_size, public_methods
 from jaxsv.numerics.keys import key_of
 from jaxsv.numerics.programs import program
 from jaxsv.numerics.spec import Count
@@ -27,7 +27,6 @@ from jaxsv.numerics.spec import Count
 LONGEST = 2000  # days
 PATHS, FEWEST_PATHS = 20_000, 2000  # by default
 NUMBERS = 5 * 10**7  # that the default paths hold, or that one of their days works on
-FEWEST_BEYOND = 10  # paths, for a value at risk
 
 Matrices = Float[np.ndarray, "n N N"]
 
@@ -36,19 +35,6 @@ def minimum_variance(covariances: Matrices) -> Float[np.ndarray, "n N"]:
     """The weights that sum to 1 and have the least variance. Some may be negative."""
     weights = np.linalg.solve(covariances, np.ones((*covariances.shape[:2], 1)))[..., 0]
     return weights / weights.sum(1, keepdims=True)
-
-
-def tail_of(draws: Float[np.ndarray, "n paths"], chances: dict[str, float]) -> tuple[Any, Any]:
-    """The quantiles, and the means below them, with a column for each chance."""
-    levels = np.array(list(chances.values()))
-    if draws.shape[1] * (least := levels.min(initial=1)) < FEWEST_BEYOND:
-        raise InputError(
-            f"{draws.shape[1]:,} paths are too few for a risk of {1 - least:g}; it needs"
-            f" {round(FEWEST_BEYOND / least):,}"
-        )
-    quantiles = np.quantile(draws, levels, axis=1).T
-    below = [np.maximum(q[:, None] - draws, 0).mean(1) for q in quantiles.T]
-    return quantiles, quantiles - np.reshape(below, (-1, len(draws))).T / levels
 
 
 @public_methods
@@ -99,6 +85,7 @@ class PanelForecast(Report):
             risk: confidence levels. 0.99 gives `VaR_99` and `ES_99`, as losses.
         """
         w, chances = portfolio_of(weights, self.mean.columns), risk_of(risk)
+        check_beyond(self.paths.shape[1], chances)
         draws, mean = (self.paths @ w.astype(self.paths.dtype)).astype(float), self.mean @ w
         variance = self.covariance() @ w @ w
         columns = {

@@ -11,18 +11,18 @@ from jaxsv.analysis.residual_tests import ljung_box
 from jaxsv.engines.panel.base import KINDS, band_of
 from jaxsv.front.analysis.diagnosing import significance_of, verdict
 from jaxsv.front.analysis.predicting import Filter, Source
-from jaxsv.front.analysis.risk import risk_columns
+from jaxsv.front.analysis.risk import check_beyond, risk_columns, tail_of
 from jaxsv.front.inputs import level_of
 from jaxsv.front.panel import factors, filtering, forecasting
 from jaxsv.front.panel.extending import with_rows
-from jaxsv.front.panel.forecasting import PanelForecast, minimum_variance, tail_of
+from jaxsv.front.panel.forecasting import PanelForecast, minimum_variance
 from jaxsv.front.panel.sample import PanelSample, portfolio_of, rows_of
 from jaxsv.front.result import Result
 from jaxsv.front.runtime import front_door
 from jaxsv.front.summary import Summary
+from jaxsv.functional.panel_arguments import check_no_regressors
 from jaxsv.numerics.errors import InputError, check_choice, check_count, check_size, public_methods
 from jaxsv.numerics.keys import Key
-from jaxsv.panel_arguments import check_no_regressors
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -199,6 +199,7 @@ class PanelResult(Result):
     ) -> pd.DataFrame:
         """A backtest's rows from `window` on. Each day's portfolio leaves out what is missing."""
         self._of_returns("backtest")
+        check_beyond(filtering.RETURNS, chances)
         (source, how), y = self._filtering(key=key), sample.values
         portfolios = portfolio_of(weights, self.names) * ~np.isnan(y)
         source = source._replace(sample=sample, window=window)

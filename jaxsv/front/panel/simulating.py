@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from jaxsv import functional
-from jaxsv.arguments import Values
 from jaxsv.front.inputs import params_of
 from jaxsv.front.problems import NumericalError
+from jaxsv.functional.arguments import Values
+from jaxsv.functional.panel_arguments import sized_by
 from jaxsv.models.panel import PanelModel
 from jaxsv.numerics.errors import InputError
 from jaxsv.numerics.keys import Key
-from jaxsv.panel_arguments import sized_by
 
 
 @dataclass(frozen=True)

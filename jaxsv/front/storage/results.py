@@ -1,7 +1,6 @@
 """The fields of a fit and of a posterior in a file. Their names there are the format's own."""
 
 import dataclasses
-import re
 from typing import Any
 
 import numpy as np
@@ -16,12 +15,13 @@ from jaxsv.front.panel.fit import PanelFit
 from jaxsv.front.panel.paths import Kept
 from jaxsv.front.panel.posterior import PanelPosterior
 from jaxsv.front.panel.sample import PanelSample, model_and_sample
-from jaxsv.front.progress import is_watched
+from jaxsv.front.progress import is_shown
 from jaxsv.front.result import Result
 from jaxsv.front.runtime import front_door
 from jaxsv.front.sample import Sample
 from jaxsv.front.storage import archive
 from jaxsv.front.storage.values import Unstorable, Writer, decoded
+from jaxsv.front.summary import lasting
 from jaxsv.models.markov import Model, check_model
 from jaxsv.models.panel import PanelModel
 from jaxsv.numerics.errors import InputError, public
@@ -41,7 +41,7 @@ def save(result: Result, path: archive.Path) -> None:
     """See `Result.save`."""
     write, own = Writer(), FIT if isinstance(result, Fit) else POSTERIOR
     fields = {name: getattr(result, name) for name in (*COMMON, *own)}
-    fields |= {"model": _or_none(result.model), "model_name": _spelled(result.model)}
+    fields |= {"model": _or_none(result.model), "model_name": lasting(repr(result.model))}
     if isinstance(result, Fit):
         fields |= {
             "log_weights": result._log_weights,
@@ -74,10 +74,6 @@ def _or_none(value: Any) -> Any:
     except Unstorable:
         return None
     return value
-
-
-def _spelled(model: Model) -> str:
-    return re.sub(r" at 0x\w+", "", repr(model))
 
 
 @public
@@ -116,7 +112,7 @@ def _model(fields: dict[str, Any], given: Model | None) -> Any:
         raise InputError(f"{name} holds code of your own; pass it again, as load(path, model)")
     if isinstance(given, PanelModel) and isinstance(stored, PanelModel):
         given = given.sized(stored.series)
-    if given is not None and not (given == stored if stored else _spelled(given) == name):
+    if given is not None and not (given == stored if stored else lasting(repr(given)) == name):
         raise InputError(f"it is a result of {name}, not of {given}")
     return stored or given
 
@@ -158,7 +154,7 @@ def _latent(fields: dict[str, Any], model: Model, sample: Sample) -> Any:
     tally = Tally.from_arrays(summaries) if summaries else Tally(rows, model.regime_count)
     drawn = Drawn(tally, states["paths"], states["good"], states["tried"])
     window = fields["estimated_rows"] if fields["estimated_rows"] < rows else None
-    how = fields["key"], states["keep"], is_watched()
+    how = fields["key"], states["keep"], is_shown()
     return LatentStates(model, sample, window, fields["draws"], *how, drawn)
 
 

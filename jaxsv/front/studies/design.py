@@ -3,7 +3,6 @@
 import hashlib
 import itertools
 import json
-import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -14,11 +13,12 @@ from jaxsv.estimators.mcmc.priors import layers_of
 from jaxsv.front.evaluation import simulate
 from jaxsv.front.inputs import params_of
 from jaxsv.front.studies.estimating import Estimator
+from jaxsv.front.summary import lasting
+from jaxsv.functional.panel_arguments import sized_by
 from jaxsv.models.markov import Model, check_model
 from jaxsv.models.panel import PanelModel
 from jaxsv.numerics.errors import MOST_RETURNS, InputError, check_choice, check_count
 from jaxsv.numerics.keys import Key, key_of
-from jaxsv.panel_arguments import sized_by
 
 
 class Truth(NamedTuple):
@@ -38,7 +38,7 @@ def spelled(value: Any) -> Any:
         return spelled(value.tolist())
     if isinstance(value, bool | str | None):
         return value
-    return float(value) if isinstance(value, int | float) else re.sub(r" at 0x\w+", "", str(value))
+    return float(value) if isinstance(value, int | float) else lasting(str(value))
 
 
 def digest(*parts: Any) -> int:

@@ -10,7 +10,6 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxsv.arguments import check_ties
 from jaxsv.engines.base import Engine
 from jaxsv.estimators.registry import choose_method
 from jaxsv.estimators.uncertainty import covariance_kind
@@ -22,6 +21,7 @@ from jaxsv.front.panel.sample import concerns_of
 from jaxsv.front.problems import NumericalError, quietly
 from jaxsv.front.runtime import front_door, padded
 from jaxsv.front.sample import Sample, sample_of
+from jaxsv.functional.arguments import check_ties
 from jaxsv.models.markov import Model, check_model
 from jaxsv.models.panel import PanelModel
 from jaxsv.numerics.errors import InputError, check_choice

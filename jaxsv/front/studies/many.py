@@ -8,14 +8,14 @@ import pandas as pd
 
 from jaxsv.front.inputs import as_table, one_series
 from jaxsv.front.problems import warn
-from jaxsv.front.progress import is_watched, progress_bar
+from jaxsv.front.progress import is_shown, progress_bar
 from jaxsv.front.runtime import capacity
 from jaxsv.front.sample import Sample
 from jaxsv.front.studies.estimating import Estimator, estimated, row_of, table_of
 from jaxsv.front.studies.workers import check_client, completed
 from jaxsv.models.markov import Model
 from jaxsv.models.panel import PanelModel
-from jaxsv.numerics.errors import InputError, check_choice, check_count, public
+from jaxsv.numerics.errors import InputError, check_count, public
 from jaxsv.numerics.keys import Key, key_of
 
 MOST_COLUMNS = 10**6
@@ -61,12 +61,12 @@ def fit_many(
     estimator.check()
     key_of(key)
     check_client(client)
-    check_choice("progress", progress, (None, False, True))
+    shown = is_shown(progress)
     if batch is not None:
         check_count("batch", batch, 1, 10**6)
     names, columns = _columns(frame)
     rows: dict[int, Any] = {}
-    with progress_bar("Fitting", is_watched() if progress is None else progress) as report:
+    with progress_bar("Fitting", shown) as report:
         for some in completed(_work, _tasks(estimator, columns, key, batch), client):
             rows |= some
             report(len(rows) / len(columns))

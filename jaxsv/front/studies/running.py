@@ -10,14 +10,14 @@ import pandas as pd
 
 from jaxsv.front.evaluation import simulate
 from jaxsv.front.problems import NumericalError, quietly, warn
-from jaxsv.front.progress import is_watched, progress_bar
+from jaxsv.front.progress import is_shown, progress_bar
 from jaxsv.front.runtime import capacity
 from jaxsv.front.studies.design import Design, design_of
 from jaxsv.front.studies.estimating import estimated, row_of, table_of
 from jaxsv.front.studies.folder import IDENTITY, Folder
 from jaxsv.front.studies.tables import Study, tabulated
 from jaxsv.front.studies.workers import check_client, completed
-from jaxsv.numerics.errors import InputError, check_choice, check_count, public
+from jaxsv.numerics.errors import InputError, check_count, public
 from jaxsv.numerics.keys import Key
 
 
@@ -62,7 +62,7 @@ def study(
         InputError: an argument cannot be used, or the folder holds another study.
     """
     check_count("replications", replications, 1, 10**7)
-    check_choice("progress", progress, (None, False, True))
+    shown = is_shown(progress)
     check_client(client)
     if batch is not None:
         check_count("batch", batch, 1, 10**6)
@@ -75,7 +75,7 @@ def study(
     batches = store.read() if store else []
     done = {row for one in batches for row in one[IDENTITY].itertuples(index=False, name=None)}
     count = sum(row in done for row in wanted)
-    with progress_bar("Study", is_watched() if progress is None else progress) as report:
+    with progress_bar("Study", shown) as report:
         for found in completed(_work, _tasks(design, cells, replications, done, batch), client):
             if store:
                 store.write(found)

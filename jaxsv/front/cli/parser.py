@@ -1,24 +1,17 @@
-"""The `jaxsv` command."""
+"""The subcommands and their flags."""
 
 import argparse
-import gc
-import os
-import sys
-import warnings
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
 import jaxsv
-from jaxsv.front import cli_commands as verbs
-from jaxsv.front import cli_files as files
-from jaxsv.front import cli_studies as studies
 from jaxsv.front.analysis.risk import RISK
-from jaxsv.front.cli_files import BAD_INPUT, FAILED, INTERRUPTED, add_outputs, fail
-from jaxsv.front.cli_model import PAIRS, add_model_flags, add_rival_flags, parameter
-from jaxsv.front.cli_results import add_estimation_flags
-from jaxsv.front.cli_source import add_source_flags
-from jaxsv.front.program_store import stored_programs
+from jaxsv.front.cli import commands as verbs
+from jaxsv.front.cli import files, studies
+from jaxsv.front.cli.files import add_outputs
+from jaxsv.front.cli.model import PAIRS, add_model_flags, add_rival_flags, parameter
+from jaxsv.front.cli.results import add_estimation_flags
+from jaxsv.front.cli.source import add_source_flags
 from jaxsv.numerics.errors import InputError
 
 SAVE, LATEX = "the result, which any command takes in place of a file", "the tables, as LaTeX"
@@ -29,7 +22,8 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message} (see {self.prog} --help)")
 
 
-def _parser() -> argparse.ArgumentParser:
+def command_parser() -> argparse.ArgumentParser:
+    """What it parses has `run`, the function that carries the subcommand out."""
     parser = _Parser(prog="jaxsv", description="Stochastic volatility models.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"jaxsv {jaxsv.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
@@ -143,32 +137,3 @@ def _study_flags(parser: argparse.ArgumentParser) -> None:
     studies.add_worker_flags(parser)
     tables = {"output": "the main table, as CSV", "replications_file": "every replication, as CSV"}
     add_outputs(parser, latex=LATEX, plot="the first truth's estimates", **tables)
-
-
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command. It exits with 1 if a computation fails, and with 2 on bad input."""
-    try:
-        args = _parser().parse_args(argv)
-        files.check_files(args)
-        with stored_programs(), warnings.catch_warnings():
-            warnings.simplefilter("default", jaxsv.FitWarning)
-            warnings.showwarning = lambda message, *_, **__: fail(f"warning: {message}", 0)  # type: ignore[assignment]
-            return args.run(args)
-    except BrokenPipeError:  # as under `| head`; the flush at exit must not fail again
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 0
-    except OSError as error:
-        return fail(f"{error.filename}: {error.strerror}" if error.filename else error, BAD_INPUT)
-    except InputError as error:
-        return fail(error, BAD_INPUT)
-    except jaxsv.NumericalError as error:
-        return fail(error, FAILED)
-    except KeyboardInterrupt:
-        return INTERRUPTED
-
-
-def run() -> NoReturn:
-    """The entry point. Collecting JAX's garbage on the way out would add half a second."""
-    status = main()
-    gc.freeze()
-    sys.exit(status)

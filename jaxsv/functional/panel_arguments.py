@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsv.arguments import Regressors, Returns, Values, data_of
+from jaxsv.functional.arguments import Regressors, Returns, Values, data_of
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model
 from jaxsv.models.panel import PanelModel

@@ -6,11 +6,10 @@ from typing import Any
 import pandas as pd
 
 import jaxsv
-from jaxsv.front import cli_files as files
-from jaxsv.front import cli_results as results
-from jaxsv.front.cli_files import FAILED, INTERRUPTED, fail
-from jaxsv.front.cli_model import given_flags, model_of, models_of, option_flags
-from jaxsv.front.cli_source import read_for, reading_flags
+from jaxsv.front.cli import files, results
+from jaxsv.front.cli.files import FAILED, INTERRUPTED, fail
+from jaxsv.front.cli.model import given_flags, model_of, models_of, option_flags
+from jaxsv.front.cli.source import read_for, reading_flags
 from jaxsv.front.inputs import label
 from jaxsv.front.panel.result import PanelResult
 from jaxsv.front.problems import quietly

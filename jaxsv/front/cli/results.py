@@ -12,8 +12,8 @@ from jaxsv.estimators.mcmc import registry as samplers
 from jaxsv.estimators.registry import METHODS
 from jaxsv.estimators.uncertainty import KINDS
 from jaxsv.front.analysis.candidates import ESTIMATORS
-from jaxsv.front.cli_model import PAIRS, given_flags, model_of, option, parameter, prior
-from jaxsv.front.cli_source import read_for, reading_flags
+from jaxsv.front.cli.model import PAIRS, given_flags, model_of, option, parameter, prior
+from jaxsv.front.cli.source import read_for, reading_flags
 from jaxsv.front.inputs import is_dated
 from jaxsv.front.problems import quietly
 from jaxsv.front.storage import is_saved

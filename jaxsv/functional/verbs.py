@@ -1,14 +1,4 @@
-"""The pure layer: arrays and pytrees in and out.
-
-These functions follow the precision of their inputs, never print or warn, and work under `jit`,
-`vmap` and `shard_map` (with `check_vma=False`); `loglik` and `simulate` also under `grad`. Only
-what is known at trace time raises: an unknown name or a wrong shape. Any other failure is NaN, or
-a `Status`. `warm_up` alone runs outside any transformation.
-
-`y` is a vector of returns, NaN where missing, or has a column for each series. `x_mean` and `x_vol`
-are regressors, with a row for each return. `method` names an engine, and `**options` are that
-engine's. `key` is an integer or a JAX key.
-"""
+"""The verbs of the pure layer: each checks its arguments, and hands them to the layers below."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -19,7 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsv.arguments import (
+from jaxsv.engines import driver, simulation
+from jaxsv.engines.base import Filtered, Likelihood, Smoothed
+from jaxsv.engines.panel import simulation as panel_simulation
+from jaxsv.engines.registry import choose_engine
+from jaxsv.estimators import surface, two_step
+from jaxsv.estimators.estimate import Estimate
+from jaxsv.estimators.likelihood import maximise
+from jaxsv.estimators.matching.base import Matching
+from jaxsv.estimators.mcmc.priors import Priors
+from jaxsv.estimators.mcmc.registry import choose_sampler
+from jaxsv.estimators.registry import choose_method
+from jaxsv.estimators.uncertainty import covariance_kind
+from jaxsv.functional.arguments import (
     Regressors,
     Returns,
     Values,
@@ -30,70 +32,15 @@ from jaxsv.arguments import (
     problem_of,
     values_of,
 )
-from jaxsv.engines import driver, simulation
-from jaxsv.engines.base import Band, Filtered, Likelihood, Smoothed
-from jaxsv.engines.kalman import (
-    KalmanDraws,
-    KalmanFiltered,
-    KalmanSmoothed,
-    Moments,
-    StateSpace,
-    kalman_filter,
-    kalman_smoother,
-    simulation_smoother,
-)
-from jaxsv.engines.panel import simulation as panel_simulation
-from jaxsv.engines.panel.simulation import PanelPath
-from jaxsv.engines.registry import choose_engine
-from jaxsv.engines.simulation import Path
-from jaxsv.estimators import surface, two_step
-from jaxsv.estimators.estimate import Estimate, MomentTest, Status
-from jaxsv.estimators.likelihood import maximise
-from jaxsv.estimators.matching.base import Matching
-from jaxsv.estimators.mcmc.priors import Priors
-from jaxsv.estimators.mcmc.registry import choose_sampler
-from jaxsv.estimators.registry import choose_method
-from jaxsv.estimators.uncertainty import covariance_kind
-from jaxsv.interop import LogPosterior, TunedKernel, tuned_kernel
+from jaxsv.functional.interop import LogPosterior, TunedKernel, tuned_kernel
+from jaxsv.functional.panel_arguments import check_no_regressors, model_and_data, sized_by
 from jaxsv.models.markov import Model, parameters_of
 from jaxsv.models.panel import PanelModel
-from jaxsv.numerics.backend import full_products, parallel_in_time
+from jaxsv.numerics.backend import full_products
 from jaxsv.numerics.control import is_traced
 from jaxsv.numerics.errors import MOST_RETURNS, InputError, check_count, check_size, public
 from jaxsv.numerics.keys import Key, key_of
 from jaxsv.numerics.spec import Count
-from jaxsv.panel_arguments import check_no_regressors, model_and_data, sized_by
-
-__all__ = [
-    "Band",
-    "Estimate",
-    "Filtered",
-    "KalmanDraws",
-    "KalmanFiltered",
-    "KalmanSmoothed",
-    "Likelihood",
-    "LogPosterior",
-    "MomentTest",
-    "Moments",
-    "PanelPath",
-    "Path",
-    "Smoothed",
-    "StateSpace",
-    "Status",
-    "TunedKernel",
-    "filter",
-    "fit",
-    "kalman_filter",
-    "kalman_smoother",
-    "likelihood",
-    "log_posterior",
-    "loglik",
-    "parallel_in_time",
-    "simulate",
-    "simulation_smoother",
-    "smooth",
-    "warm_up",
-]
 
 
 @public

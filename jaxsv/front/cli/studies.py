@@ -9,11 +9,10 @@ from pathlib import Path
 from typing import Any
 
 import jaxsv
-from jaxsv.front import cli_files as files
-from jaxsv.front import cli_results as results
-from jaxsv.front.cli_files import FAILED, fail
-from jaxsv.front.cli_model import model_from, model_of, prior
-from jaxsv.front.cli_source import read_table
+from jaxsv.front.cli import files, results
+from jaxsv.front.cli.files import FAILED, fail
+from jaxsv.front.cli.model import model_from, model_of, prior
+from jaxsv.front.cli.source import read_table
 from jaxsv.front.problems import quietly
 from jaxsv.numerics.errors import InputError, check_choice
 

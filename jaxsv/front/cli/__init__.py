@@ -1,0 +1,9 @@
+"""The `jaxsv` command.
+
+`parser` defines the subcommands, and `commands` and `studies` carry them out. `source`, `model`,
+`results` and `files` each hold one group of flags, with the code that reads it.
+"""
+
+from jaxsv.front.cli.running import main, run
+
+__all__ = ["main", "run"]

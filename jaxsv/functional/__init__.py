@@ -1,0 +1,69 @@
+"""The pure layer: arrays and pytrees in and out.
+
+These functions follow the precision of their inputs, never print or warn, and work under `jit`,
+`vmap` and `shard_map` (with `check_vma=False`); `loglik` and `simulate` also under `grad`. Only
+what is known at trace time raises: an unknown name or a wrong shape. Any other failure is NaN, or
+a `Status`. `warm_up` alone runs outside any transformation.
+
+`y` is a vector of returns, NaN where missing, or has a column for each series. `x_mean` and `x_vol`
+are regressors, with a row for each return. `method` names an engine, and `**options` are that
+engine's. `key` is an integer or a JAX key.
+"""
+
+from jaxsv.engines.base import Band, Filtered, Likelihood, Smoothed
+from jaxsv.engines.kalman import (
+    KalmanDraws,
+    KalmanFiltered,
+    KalmanSmoothed,
+    Moments,
+    StateSpace,
+    kalman_filter,
+    kalman_smoother,
+    simulation_smoother,
+)
+from jaxsv.engines.panel.simulation import PanelPath
+from jaxsv.engines.simulation import Path
+from jaxsv.estimators.estimate import Estimate, MomentTest, Status
+from jaxsv.functional.interop import LogPosterior, TunedKernel
+from jaxsv.functional.verbs import (
+    filter,
+    fit,
+    likelihood,
+    log_posterior,
+    loglik,
+    simulate,
+    smooth,
+    warm_up,
+)
+from jaxsv.numerics.backend import parallel_in_time
+
+__all__ = [
+    "Band",
+    "Estimate",
+    "Filtered",
+    "KalmanDraws",
+    "KalmanFiltered",
+    "KalmanSmoothed",
+    "Likelihood",
+    "LogPosterior",
+    "MomentTest",
+    "Moments",
+    "PanelPath",
+    "Path",
+    "Smoothed",
+    "StateSpace",
+    "Status",
+    "TunedKernel",
+    "filter",
+    "fit",
+    "kalman_filter",
+    "kalman_smoother",
+    "likelihood",
+    "log_posterior",
+    "loglik",
+    "parallel_in_time",
+    "simulate",
+    "simulation_smoother",
+    "smooth",
+    "warm_up",
+]
