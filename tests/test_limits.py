@@ -9,6 +9,7 @@ import pytest
 import jaxsv
 from jaxsv import functional
 from jaxsv.front.storage import archive
+from jaxsv.numerics.errors import check_share
 from saving import FILES, stored
 
 SV = jaxsv.SV()
@@ -85,6 +86,18 @@ def test_a_limit_itself_is_allowed():
 def test_a_count_is_a_whole_number(count):
     with pytest.raises(jaxsv.InputError, match="order must be a whole number from 1 to 8"):
         jaxsv.SV(order=count)
+
+
+@pytest.mark.parametrize("zero", [False, True])
+@pytest.mark.parametrize("one", [False, True])
+def test_a_share_is_a_number_with_the_allowed_ends(zero, one):
+    allowed = [0.5, np.float32(0.5)] + [0] * zero + [1.0] * one
+    refused = [-0.1, 1.1, np.nan, True, "0.5", None] + [0] * (not zero) + [1.0] * (not one)
+    for value in allowed:
+        check_share("share", value, zero=zero, one=one)
+    for value in refused:
+        with pytest.raises(jaxsv.InputError, match="share must be a number"):
+            check_share("share", value, zero=zero, one=one)
 
 
 def test_the_size_of_a_saved_result(tmp_path, monkeypatch):

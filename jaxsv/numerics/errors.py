@@ -4,6 +4,7 @@ import difflib
 import functools
 import inspect
 import math
+import numbers
 from collections.abc import Callable, Iterable, Sized
 from typing import Any, ParamSpec, TypeVar
 
@@ -56,6 +57,17 @@ def check_count(what: str, value: Any, least: int, most: int) -> None:
     """Refuse anything but a whole number from `least` to `most`."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or not least <= value <= most:
         raise InputError(f"{what} must be a whole number from {least} to {most:,}, not {value!r}")
+
+
+def check_share(what: str, value: Any, *, zero: bool, one: bool) -> None:
+    """Refuse anything but a number between 0 and 1. The flags say which ends are allowed."""
+    number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (number and (0 < value < 1 or (zero and value == 0) or (one and value == 1))):
+        if zero:
+            span = "from 0 to 1" if one else "from 0 to below 1"
+        else:
+            span = "above 0 and at most 1" if one else "above 0 and below 1"
+        raise InputError(f"{what} must be a number {span}, not {value!r}")
 
 
 def check_length(what: str, values: Any) -> None:

@@ -30,3 +30,9 @@ def key_of(key: Key) -> PRNGKeyArray:
     elif isinstance(key, int | np.integer) and not isinstance(key, bool) and 0 <= key < 2**63:
         return _seeded(np.int64(key))
     raise InputError(f"key must be a non-negative integer or one JAX key, not {key!r:.60}")
+
+
+@program
+def fold(key: PRNGKeyArray, index: Any) -> PRNGKeyArray:
+    """`jax.random.fold_in`, without an eager operation."""
+    return jax.random.fold_in(key, index)
