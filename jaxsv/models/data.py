@@ -42,7 +42,8 @@ class Data(NamedTuple):
 
     def extended(self) -> "Data":
         """The same series with one more row of padding."""
-        x_mean, x_vol = (x if x is None else jnp.pad(x, ((0, 1), (0, 0))) for x in self[2:4])
+        given = self.x_mean, self.x_vol
+        x_mean, x_vol = (x if x is None else jnp.pad(x, ((0, 1), (0, 0))) for x in given)
         return self._replace(y=jnp.append(self.y, jnp.nan), x_mean=x_mean, x_vol=x_vol)
 
     @property
@@ -50,6 +51,15 @@ class Data(NamedTuple):
         """Those that are given, by the name of their coefficients."""
         named = {"beta_mean": self.x_mean, "beta_vol": self.x_vol}
         return {name: x for name, x in named.items() if x is not None}
+
+
+def log_variance_moments(centred: Float[Array, "T *N"]) -> tuple[Array, Array]:
+    """A guess at the mean and the variance of each series' h, from two absolute moments."""
+    size = jnp.abs(centred)
+    first, half = jnp.nanmean(size, axis=0), jnp.nanmean(jnp.sqrt(size), axis=0)
+    # Under normal errors E|y| / (E sqrt|y|)^2 = 1.1803 exp(var(h) / 16).
+    variance = jnp.clip(16 * jnp.log(first / half**2 / 1.1803), 0.1, 3)
+    return 2 * jnp.log(first) + jnp.log(jnp.pi / 2) - variance / 4, variance
 
 
 def moving_log_variance(data: Data, days: int) -> Float[Array, " T"]:

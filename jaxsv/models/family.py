@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from jaxsv.models.data import Data, Day
+from jaxsv.models.data import Data, Day, log_variance_moments
 from jaxsv.models.markov import LogVarianceModel
 from jaxsv.models.mean import MeanEquation
 from jaxsv.models.nesting import Nesting, common_nesting
@@ -97,13 +97,8 @@ class Family(LogVarianceModel):
         return tuple(name for name in ("jump_prob", "transition") if name in self.parameters)
 
     def starts(self, data: Data) -> list[dict[str, Any]]:
-        """The level and spread of h come from two absolute moments."""
         mean = self.mean_equation.start(data)
-        size = jnp.abs(data.y - mean["const"])
-        first, half = jnp.nanmean(size), jnp.nanmean(jnp.sqrt(size))
-        # Under normal errors E|y| / (E sqrt|y|)^2 = 1.1803 exp(var(h) / 16).
-        variance = jnp.clip(16 * jnp.log(first / half**2 / 1.1803), 0.1, 3)
-        level = 2 * jnp.log(first) + jnp.log(jnp.pi / 2) - variance / 4
+        level, variance = log_variance_moments(data.y - mean["const"])
         common = mean | self.return_law.start(jnp.exp(level / 2))
         return [common | start for start in self.state_starts(level, variance)]
 

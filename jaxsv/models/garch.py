@@ -61,10 +61,8 @@ def _best_candidate(data: Data) -> Float[Array, " 2"]:
         return 1 + alpha * (square - 1) + beta * (variance - 1), variance
 
     _, variances = jax.lax.scan(step, jnp.ones_like(alpha), squares)
-    losses = data.observed.astype(alpha.dtype) @ (
-        fast_log(variances) + squares[:, None] / variances
-    )
-    return candidates[jnp.argmin(losses)]
+    losses = fast_log(variances) + squares[:, None] / variances
+    return candidates[jnp.argmin(data.observed.astype(alpha.dtype) @ losses)]
 
 
 class GARCH(Family, KnownStateModel):
@@ -153,9 +151,8 @@ class GARCH(Family, KnownStateModel):
         sums: Any = _best_candidate(data), *OTHER_STARTS
         for (alpha, beta), decay in zip(sums, (0.3, 1.0, 0.1, 1.0, 0.3), strict=True):
             alphas = spread(alpha, self.p, decay) if self.q else spread(1 - beta / 1.5, self.p, 0.9)
-            starts.append(
-                common | self._kind.start(alphas, spread(beta, self.q, decay), data.scale)
-            )
+            betas = spread(beta, self.q, decay)
+            starts.append(common | self._kind.start(alphas, betas, data.scale))
         return starts
 
     def _power(self, terms: _Terms) -> Any:
@@ -200,7 +197,7 @@ class GARCH(Family, KnownStateModel):
         return terms.expected if self._kind.logarithmic else terms.expected * v
 
     def _inputs(self, day: Day) -> tuple[Any, ...]:
-        """The return with the regressors' effect on its variance taken out, and that effect."""
+        """The return over `lift`, the regressors' effect on its size; `observed`; and `lift`."""
         lift = jnp.exp(day.shift / 2)
         return day.y / lift, day.observed, lift if self.in_mean == "variance" else None
 
@@ -288,9 +285,8 @@ class GARCH(Family, KnownStateModel):
             day = Day(jnp.zeros_like(shift), jnp.bool_(False), shift)
             return self.next_state(params, state, day, None), state[0] * jnp.exp(shift)
 
-        return (
-            jax.lax.scan(step, state, shifts)[1] if self.stock and self._kind.power == 2 else None
-        )
+        closed = self.stock and self._kind.power == 2
+        return jax.lax.scan(step, state, shifts)[1] if closed else None
 
     def finite_ahead(self, params: Params) -> Any:
         squared, process = self.in_mean == "variance", self._process(params)
@@ -327,9 +323,9 @@ class GARCH(Family, KnownStateModel):
         if self.kind == "igarch":
             return {}
         limits: dict[str, Limit] = {"stationary": self.persistence}
-        return limits | (
-            {"fourth_moment": self._fourth_moment_growth} if self._kind.power == 2 else {}
-        )
+        if self._kind.power == 2:
+            limits["fourth_moment"] = self._fourth_moment_growth
+        return limits
 
     def expected_return(self, params: Params, shift: Scalar) -> Scalar:
         if not self.in_mean:

@@ -41,9 +41,8 @@ class Process(NamedTuple):
     def matrix(self) -> Float[Array, "m m"]:
         """M."""
         unit = np.eye(len(self.beta), dtype=self.beta.dtype)
-        return np.eye(len(unit), k=1, dtype=unit.dtype) + jnp.outer(
-            self.beta + self.expected, unit[0]
-        )
+        shift = np.eye(len(unit), k=1, dtype=unit.dtype)
+        return shift + jnp.outer(self.beta + self.expected, unit[0])
 
     @property
     def sides(self) -> Float[Array, "2 m"]:

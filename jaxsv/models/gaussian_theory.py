@@ -5,7 +5,7 @@ Weighting a Gaussian vector by the exponential of a linear form only shifts it, 
 
     E exp(a h[t] + b h[t-k]) f(e[t-k]) = exp((a + b) mean + (a^2 + b^2) c[0] / 2 + a b c[k]) E f(e),
 
-where on the right that normal has the mean a d[k].
+where on the right that normal has the mean a d[k] + b d[0]. d[0] is zero without same-day leverage.
 """
 
 from typing import Any
@@ -41,12 +41,17 @@ def variances_ahead(
     return jnp.exp(dynamics.level + shifts + rows @ state + (jnp.cumsum(each) - each) / 2)
 
 
+def exponential_mean(level: Array, c: Float[Array, " lags+1"], a: Any, b: Any, k: Any) -> Array:
+    """E exp(a h[t] + b h[t-k]), where h has the mean `level`. `k` is any index into `c`."""
+    return jnp.exp((a + b) * level + (a**2 + b**2) * c[0] / 2 + a * b * c[k])
+
+
 def stationary(dynamics: Dynamics, law: ErrorLaw | None, params: Params, lags: int) -> Stationary:
     """The moments of exp(h) and, given the law of an e that is independent of h[t], the rest."""
     c, d = dynamics.covariances(lags, settled(dynamics))
 
     def level(a: float, b: float = 0.0, k: Any = slice(None)) -> Array:
-        return jnp.exp((a + b) * dynamics.level + (a**2 + b**2) * c[0] / 2 + a * b * c[k])
+        return exponential_mean(dynamics.level, c, a, b, k)
 
     mean, size = level(1, k=0), level(0.5, k=0)
     known = Stationary(mean, mean**2 * jnp.expm1(c))

@@ -165,10 +165,9 @@ def traits_of(model: Model, fixed: Params) -> dict[str, list[str]]:
     """For each trait, or "" for none, the name of the parameter behind each free coordinate."""
     found: dict[str, list[str]] = {}
     for name, domain in model.parameters.items():
-        for trait in (
-            () if name in fixed else np.broadcast_to(model.traits.get(name, ""), domain.size)
-        ):
-            found.setdefault(str(trait), []).append(name)
+        if name not in fixed:
+            for trait in np.broadcast_to(model.traits.get(name, ""), domain.size):
+                found.setdefault(str(trait), []).append(name)
     return found
 
 

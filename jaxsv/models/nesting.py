@@ -40,7 +40,7 @@ def common_nesting(larger: Any, smaller: Any) -> Nesting | None:
     """That of two built-in models' means, error laws and added terms."""
     big, small = larger.return_law, smaller.return_law
     errors = INTERIOR if big.errors == small.errors else ERRORS.get((smaller.errors, larger.errors))
-    if smaller.errors == "t" != larger.errors and getattr(smaller, "leverage", False):
+    if smaller.errors == "t" and larger.errors != "t" and getattr(smaller, "leverage", False):
         errors = None  # rho is the correlation with a t's numerator, but with a skew-t's score
     fits = (
         (smaller.mean == "zero" or larger.mean == "constant")

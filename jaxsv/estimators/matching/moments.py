@@ -1,12 +1,12 @@
 """The moments of u = exp(h / 2) e, where h is a stationary Gaussian series.
 
-With c[k] the autocovariance of h, and d[k] the covariance of h[t] with the normal behind e[t-k],
+With d[k] the covariance of h[t] with the normal behind e[t-k],
 
-    E |u[t]|^a |u[t-k]|^b = exp((a + b) mean / 2 + (a^2 + b^2) c[0] / 8 + a b c[k] / 4)
+    E |u[t]|^a |u[t-k]|^b = E exp(a h[t] / 2 + b h[t-k] / 2)
                             M(a, a d[0] / 2) M(b, (b d[0] + a d[k]) / 2).
 
-M(a, m) is E |e|^a when that normal has the mean m: weighting a Gaussian vector by the exponential
-of a linear form only shifts it. Either factor may keep its sign.
+M(a, m) is E |e|^a when that normal has the mean m (see `models/gaussian_theory.py`). Either factor
+may keep its sign.
 """
 
 from typing import NamedTuple
@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsv.models.gaussian_state import GaussianStateModel
+from jaxsv.models.gaussian_theory import exponential_mean
 from jaxsv.numerics.laws import Params
 from jaxsv.numerics.laws.moments import half_moments
 
@@ -85,11 +86,10 @@ def expectations(
     c, d = dynamics.covariances(int(lags.max()))
     factors = [[moment.now, moment.before or Factor(0)] for moment in moments]
     (a, b), signed = np.array(factors, dtype).T
-    levels = (a + b) * dynamics.level / 2 + (a**2 + b**2) * c[0] / 8 + a * b * c[lags] / 4
+    levels = exponential_mean(dynamics.level, c, a / 2, b / 2, lags)
     means = None if d is None else jnp.append(a * d[0], b * d[0] + a * d[lags]) / 2
     powers = np.append(a, b)
-    below, above = jax.vmap(lambda *one: half_moments(law, params, one[0], dtype, one[1]))(
-        powers, means
-    ).T
+    halves = jax.vmap(lambda power, mean: half_moments(law, params, power, dtype, mean))
+    below, above = halves(powers, means).T
     sizes = jnp.where(powers > 0, above + (1 - 2 * signed.ravel()) * below, 1)
-    return jnp.exp(levels) * sizes.reshape(2, -1).prod(0)
+    return levels * sizes.reshape(2, -1).prod(0)

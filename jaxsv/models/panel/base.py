@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxsv.models.data import Data, Day, moving_log_variance
+from jaxsv.models.data import Data, Day, log_variance_moments, moving_log_variance
 from jaxsv.models.markov import Model
 from jaxsv.models.panel.mean import VectorMean
-from jaxsv.numerics.distributions import Distribution, gamma
+from jaxsv.numerics.distributions import Distribution
 from jaxsv.numerics.domains import Domain, Positive
 from jaxsv.numerics.errors import check_choice, check_count
 from jaxsv.numerics.laws import Params, Scalar
@@ -23,7 +23,7 @@ from jaxsv.numerics.matrices import Matrix, Seen, Vector, normalised, product, t
 from jaxsv.numerics.spec import Spec
 
 MOST_SERIES = 1000
-NU_PRIOR = gamma(1, loc=2, scale=10)
+MOST_FACTORS = 20
 
 
 def degrees(*shape: int) -> Domain:
@@ -121,10 +121,8 @@ class PanelModel(Model):
 
     def draw_return(self, params: Params, state: Any, day: Day, noise: Noise) -> Vector:
         """It takes N normals, and one more for a t."""
-        y, nu = (
-            product(self.spread(params, state).root, noise.error[: self.series]),
-            self.tail(params),
-        )
+        y = product(self.spread(params, state).root, noise.error[: self.series])
+        nu = self.tail(params)
         return y if nu is None else y * t_scale(nu, noise.error[-1])
 
     def log_density(self, params: Params, state: Any, day: Day) -> Scalar:
@@ -190,11 +188,9 @@ class Sketch(NamedTuple):
 
     @classmethod
     def of(cls, data: Data) -> "Sketch":
-        """The level and variance come from two absolute moments."""
+        """The moving deviations are over 31 days."""
         centred = data.y - jnp.nanmean(data.y, axis=0)
-        first, half = (jnp.nanmean(jnp.abs(centred) ** k, axis=0) for k in (1, 0.5))
-        variance = jnp.clip(16 * jnp.log(first / half**2 / 1.1803), 0.1, 3)
-        level = 2 * jnp.log(first) + jnp.log(jnp.pi / 2) - variance / 4
+        level, variance = log_variance_moments(centred)
         h = jax.vmap(lambda y: moving_log_variance(Data(y, data.length), 31), 1, 1)(data.y)
         h = jnp.where(jnp.isnan(h), level, h)
         z = jnp.nan_to_num(centred * jnp.exp(-h / 2))

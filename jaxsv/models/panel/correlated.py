@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsv.models.data import Data, Day
-from jaxsv.models.nesting import INTERIOR, Nesting
-from jaxsv.models.panel.base import NU_PRIOR, Sketch, Spread, degrees, shaped_priors
+from jaxsv.models.nesting import BOUNDARY, INTERIOR, Nesting
+from jaxsv.models.panel.base import MOST_FACTORS, Sketch, Spread, degrees, shaped_priors
 from jaxsv.models.panel.gaussian_state import GaussianPanel, Signal, VectorDynamics
 from jaxsv.models.panel.mean import VectorMean
 from jaxsv.numerics.autoregression import stationary_covariance
@@ -16,6 +16,7 @@ from jaxsv.numerics.distributions import Distribution, correlation, halfnorm, no
 from jaxsv.numerics.domains import Domain, Interval, LogVariance, Positive
 from jaxsv.numerics.errors import InputError, check_choice, check_count
 from jaxsv.numerics.laws import Params, Scalar
+from jaxsv.numerics.laws.symmetric import NU_PRIOR
 from jaxsv.numerics.matrices import Seen, lower_root, summed
 from jaxsv.numerics.matrix_domains import Correlations, Loadings, Stable
 from jaxsv.numerics.special import fast_exp
@@ -55,7 +56,7 @@ class MultivariateSV(GaussianPanel):
         if self.spillovers and self.random_walk:
             raise InputError("random_walk=True sets phi to 1, so it cannot have spillovers")
         if self.factors is not None:
-            check_count("factors", self.factors, 1, 20)
+            check_count("factors", self.factors, 1, MOST_FACTORS)
             if 0 < self.series < self.factors:
                 raise InputError(
                     f"too many factors: factors={self.factors} exceeds the {self.series} series"
@@ -158,16 +159,15 @@ class MultivariateSV(GaussianPanel):
         return Spread.of(jnp.exp(h / 2)[:, None] * lower_root(params["correlation"]))
 
     def nests(self, smaller: Any) -> Nesting | None:
-        if type(smaller) is not type(self) or smaller.ar > self.ar:
+        if type(smaller) is not type(self):
+            return None
+        if smaller.ar > self.ar or smaller.random_walk != self.random_walk:
             return None
         options: dict[str, Any] = {"ar": self.ar}
         options |= {"mean": self.mean} if smaller.mean == "zero" else {}
         options |= {"spillovers": self.spillovers} if not smaller.spillovers else {}
         heavier = (smaller.errors, self.errors) == ("normal", "t")
         options |= {"errors": "t"} if heavier else {}
-        if (
-            smaller.random_walk != self.random_walk
-            or dataclasses.replace(smaller, **options) != self
-        ):
+        if dataclasses.replace(smaller, **options) != self:
             return None
-        return Nesting(1) if heavier else INTERIOR
+        return BOUNDARY if heavier else INTERIOR

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxsv.models.data import Data, Day
 from jaxsv.models.panel import factor_density
-from jaxsv.models.panel.base import NU_PRIOR, Noise, Sketch, Spread, degrees, shaped_priors
+from jaxsv.models.panel.base import MOST_FACTORS, Noise, Sketch, Spread, degrees, shaped_priors
 from jaxsv.models.panel.factor_density import Errors
 from jaxsv.models.panel.factor_start import first_loadings
 from jaxsv.models.panel.gaussian_state import GaussianPanel, Signal, VectorDynamics
@@ -19,12 +19,12 @@ from jaxsv.numerics.distributions import Distribution
 from jaxsv.numerics.domains import Domain, Interval, LogVariance, Positive, Real
 from jaxsv.numerics.errors import InputError, check_choice, check_count
 from jaxsv.numerics.laws import Params, Scalar
+from jaxsv.numerics.laws.symmetric import NU_PRIOR
 from jaxsv.numerics.matrices import Seen, Vector, lower_root, t_scale
 from jaxsv.numerics.matrix_domains import Correlations, Loadings
 from jaxsv.numerics.special import fast_exp
 
 PATTERNS = {"shrinkage": "free", "triangular": "triangular", "superdiagonal": "superdiagonal"}
-MOST_FACTORS = 20
 
 
 class FactorSV(GaussianPanel):

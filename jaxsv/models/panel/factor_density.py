@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
 from jaxsv.models.data import Day
 from jaxsv.numerics.chi_square import chi_square
 from jaxsv.numerics.laws import Scalar
+from jaxsv.numerics.laws.symmetric import log_t_peak
 from jaxsv.numerics.matrices import Vector, log_diagonal, product, summed, whitener
 from jaxsv.numerics.special import LOG_2PI, fast_exp, fast_log, log_add
 
@@ -46,10 +46,9 @@ class Errors(NamedTuple):
         precision = fast_exp(-h)
         if (nu := self.nu) is None:
             return -(LOG_2PI + h + r**2 * precision) / 2, precision
-        constant = gammaln((nu + 1) / 2) - gammaln(nu / 2) - jnp.log(np.pi * (nu - 2)) / 2
         reach = 1 + r**2 * precision / (nu - 2)
         weight = precision * (nu + 1) / (nu - 2) / reach
-        return constant - (h + (nu + 1) * fast_log(reach)) / 2, weight
+        return log_t_peak(nu) - (h + (nu + 1) * fast_log(reach)) / 2, weight
 
     def log_density(self, r: Vector, h: Vector) -> tuple[Vector, Vector]:
         """The same with any jumps. A t plus a jump is a five-point mixture of normals."""
@@ -59,16 +58,14 @@ class Errors(NamedTuple):
         scales: Any = [(1.0, 1.0)]
         if self.nu is not None:
             z = jnp.asarray(NODES, r.dtype)[:, None]
-            scales = zip(
-                (self.nu - 2) / chi_square(self.nu, z), WEIGHTS / WEIGHTS.sum(), strict=True
-            )
+            inflations = (self.nu - 2) / chi_square(self.nu, z)
+            scales = zip(inflations, WEIGHTS / WEIGHTS.sum(), strict=True)
         terms = [calm + jnp.log1p(-self.jump_prob)]
         for scale, share in scales:
             variance = scale * fast_exp(h) + self.jump_sd**2
             square = (r - self.jump_mean) ** 2 / variance
-            terms.append(
-                jnp.log(share * self.jump_prob) - (LOG_2PI + fast_log(variance) + square) / 2
-            )
+            log_chance = jnp.log(share * self.jump_prob)
+            terms.append(log_chance - (LOG_2PI + fast_log(variance) + square) / 2)
         total = log_add(*terms)
         share = fast_exp(terms[0] - total)
         return total, share * weight + (1 - share) / (fast_exp(h) + self.jump_sd**2)

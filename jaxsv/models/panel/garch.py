@@ -114,8 +114,10 @@ class MultivariateGARCH(PanelModel):
         if type(smaller) is not type(self):
             return None
         steps = {"mean": ("zero", "constant"), "errors": ("normal", "t"), "kind": ("ccc", "dcc")}
-        grown: Any = {
-            n: b for n, (a, b) in steps.items() if (getattr(smaller, n), getattr(self, n)) == (a, b)
+        grown: dict[str, Any] = {
+            name: wider
+            for name, (narrower, wider) in steps.items()
+            if (getattr(smaller, name), getattr(self, name)) == (narrower, wider)
         }
         if dataclasses.replace(smaller, **grown) != self:
             return None

@@ -28,9 +28,9 @@ class VectorMean(MeanEquation):
     def parameters(self) -> dict[str, Domain]:
         n = self.series
         domains: dict[str, Domain] = {"const": Real(shape=(n,), units=1)} if self.constant else {}
-        return domains | (
-            {"ar": Coefficients(shape=(self.lags, n, n), power=1)} if self.lags else {}
-        )
+        if self.lags:
+            domains["ar"] = Coefficients(shape=(self.lags, n, n), power=1)
+        return domains
 
     @property
     def default_priors(self) -> dict[str, Distribution]:

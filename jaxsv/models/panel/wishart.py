@@ -7,6 +7,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxsv.models.data import Data, Day
 from jaxsv.models.panel.base import Belief, Noise, PanelModel, Sketch, Spread, normals
+from jaxsv.models.panel.mean import VectorMean
 from jaxsv.models.panel.wishart_filters import Realised, Uhlig
 from jaxsv.models.panel.wishart_processes import Autoregressive, Inverse, Process, RandomWalk
 from jaxsv.numerics.domains import Domain, Positive
@@ -63,9 +64,8 @@ class WishartSV(PanelModel):
         return (self.series,) * (1 + (self.of == "realised"))
 
     @property
-    def mean_equation(self) -> Any:
-        mean = super().mean_equation
-        return type(mean)(series=self.series) if self.of == "realised" else mean
+    def mean_equation(self) -> VectorMean:
+        return VectorMean(series=self.series) if self.of == "realised" else super().mean_equation
 
     @property
     def noise_shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -79,7 +79,8 @@ class WishartSV(PanelModel):
 
     def starts(self, data: Data) -> list[dict[str, Any]]:
         if self.of == "realised":
-            return [self.process.start(*[jnp.nanmean(data.y, axis=0)] * 2)]
+            usual = jnp.nanmean(data.y, axis=0)
+            return [self.process.start(usual, usual)]
         sketch = Sketch.of(data)
         usual, early = (
             jnp.exp((h + h[:, None]) / 2) * sketch.correlation for h in (sketch.level, sketch.early)

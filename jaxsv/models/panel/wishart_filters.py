@@ -137,9 +137,8 @@ class Realised(Belief):
     def revise(self, params: Params, belief: Noncentral, day: Day) -> tuple[Noncentral, Scalar]:
         nu, n, W = params["nu"], len(day.y), whitener(belief.variance)
         centre, unit = product(W, belief.centre), np.eye(n, dtype=int)
-        apart = jnp.diag(
-            1e-7 * jnp.arange(n, dtype=W.dtype)
-        )  # equal eigenvalues have no derivative
+        # Equal eigenvalues have no derivative.
+        apart = jnp.diag(1e-7 * jnp.arange(n, dtype=W.dtype))
         m, basis = jnp.linalg.eigh(product(centre, centre.T) + apart)
         gaps = product(basis.T, W, day.y, W.T, basis) - unit * (nu + m)
         variances = (1 + unit) * (nu + m + m[:, None])
@@ -147,9 +146,8 @@ class Realised(Belief):
         value = (n + 1) * log_diagonal(W) - terms.sum() / 2
         now, phi = self._seen(belief, day), self.process.transition(params)
         variance = jnp.where(now.known, 0, product(phi, now.variance, phi.T))
-        after = Noncentral(
-            product(phi, now.centre), variance + params["shock_covariance"], belief.known
-        )
+        variance += params["shock_covariance"]
+        after = Noncentral(product(phi, now.centre), variance, belief.known)
         return after, jnp.where(now.known, value, 0)
 
     def laws(self, params: Params, before: Any, after: Any, days: Day, kind: str) -> Noncentral:

@@ -4,13 +4,13 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
-from jaxsv.numerics.distributions import Distribution, correlation, gamma, norm
+from jaxsv.numerics.distributions import Distribution, correlation, norm
 from jaxsv.numerics.domains import Domain, Interval, Positive
 from jaxsv.numerics.laws.base import ErrorLaw
 from jaxsv.numerics.laws.density import Params, Scalar
+from jaxsv.numerics.laws.symmetric import NU_PRIOR, log_t_peak
 from jaxsv.numerics.normal_tail import log_normal_tail
 from jaxsv.numerics.special import fast_log, log_normal
 
@@ -84,7 +84,7 @@ class SkewT(ErrorLaw):
 
     @property
     def default_priors(self) -> dict[str, Distribution]:
-        return {"nu": gamma(1, loc=2, scale=10), "skew": correlation(4, 4)}
+        return {"nu": NU_PRIOR, "skew": correlation(4, 4)}
 
     def tail_index(self, params: Params) -> Scalar:
         return params["nu"]
@@ -92,7 +92,7 @@ class SkewT(ErrorLaw):
     def _constants(self, params: Params) -> tuple[Scalar, Scalar, Scalar]:
         """Hansen's a, b and log c."""
         nu, skew = params["nu"], params["skew"]
-        log_c = gammaln((nu + 1) / 2) - gammaln(nu / 2) - 0.5 * jnp.log(jnp.pi * (nu - 2))
+        log_c = log_t_peak(nu)
         a = 4 * skew * jnp.exp(log_c) * (nu - 2) / (nu - 1)
         return a, jnp.sqrt(1 + 3 * skew**2 - a**2), log_c
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from jaxsv.numerics.distributions import Distribution, gamma, lognorm
 from jaxsv.numerics.domains import Domain, Positive
@@ -15,6 +15,8 @@ from jaxsv.numerics.laws.blur import Blur, Scaled, ScaleMixture
 from jaxsv.numerics.laws.convolution import scale_rule
 from jaxsv.numerics.laws.density import Params, Scalar
 from jaxsv.numerics.special import fast_exp, fast_log, log_chi_mgf, log_normal
+
+NU_PRIOR = gamma(1, loc=2, scale=10)  # of the degrees of freedom of every t
 
 
 class Normal(ErrorLaw):
@@ -37,6 +39,11 @@ class Normal(ErrorLaw):
         return Scaled(x, spread, 1.0)
 
 
+def log_t_peak(nu: Array) -> Array:
+    """The log-density at 0 of a t with unit variance."""
+    return gammaln((nu + 1) / 2) - gammaln(nu / 2) - 0.5 * jnp.log(jnp.pi * (nu - 2))
+
+
 class StudentT(ErrorLaw):
     """Student's t with unit variance: e = z / sqrt(chi2(nu) / (nu - 2))."""
 
@@ -50,7 +57,7 @@ class StudentT(ErrorLaw):
 
     @property
     def default_priors(self) -> dict[str, Distribution]:
-        return {"nu": gamma(1, loc=2, scale=10)}
+        return {"nu": NU_PRIOR}
 
     @property
     def symmetric(self) -> bool:
@@ -61,8 +68,7 @@ class StudentT(ErrorLaw):
 
     def log_density(self, params: Params, e: Scalar) -> Scalar:
         nu = params["nu"]
-        constant = gammaln((nu + 1) / 2) - gammaln(nu / 2) - 0.5 * jnp.log(jnp.pi * (nu - 2))
-        return constant - (nu + 1) / 2 * fast_log(1 + e**2 * (1 / (nu - 2)))
+        return log_t_peak(nu) - (nu + 1) / 2 * fast_log(1 + e**2 * (1 / (nu - 2)))
 
     def draw_noise(self, params: Params, key: PRNGKeyArray, shape: tuple[int, ...]) -> Any:
         prior, posterior = jax.random.split(key)
