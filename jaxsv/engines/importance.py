@@ -85,8 +85,8 @@ class Sampler(Engine):
         return Likelihood(value, *jax.lax.stop_gradient((jnp.sqrt(variance), worst)))
 
 
-class GaussianSampler(Sampler, ModeEngine):
-    """A sampler whose importance density is the prior times quadratic sites.
+class StretchSampler(Sampler):
+    """A sampler whose log weight is a sum over the days, and whose value depends on its guide.
 
     Args:
         stretch: average the weights over stretches of this many days, not over whole paths. It is
@@ -106,6 +106,10 @@ class GaussianSampler(Sampler, ModeEngine):
     def describe(self, model: Any) -> str:
         local = f" over stretches of {self.stretch} days (simulated, approximate)"
         return self.description.replace(" (simulated)", local) if self.stretch else self.description
+
+
+class GaussianSampler(StretchSampler, ModeEngine):
+    """A sampler whose importance density is the prior times quadratic sites."""
 
     def density(
         self, model: Any, params: Params, data: Data, guide: Any
@@ -154,9 +158,8 @@ class GaussianSampler(Sampler, ModeEngine):
 
         def redraw(spread: Array, inputs: Any) -> tuple[Array, None]:
             index, key = inputs
-            return jnp.where(
-                block == index, draw(posterior, key, pairs)[0][:, column], spread
-            ), None
+            drawn = draw(posterior, key, pairs)[0][:, column]
+            return jnp.where(block == index, drawn, spread), None
 
         mean, keys = means(posterior).signal[:, :1], jax.random.fold_in(guide.key, 0)
         blocks = jnp.arange(count), jax.random.split(keys, count)

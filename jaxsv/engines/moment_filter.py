@@ -1,5 +1,9 @@
 """An approximate filter that keeps the state normal, by matching its first two moments each day.
 
+    p(a[t], eta[t] | returns up to t)  ~  N(a[t], eta[t] | earlier returns) p(y[t] | signal[t])
+
+The normal with the mean and covariance of the left side then takes the linear step to a[t+1].
+
 The update integrates the day's density over the signal on a grid in the predicted law, and again on
 a closer one if that does not resolve it. So it needs no derivatives and no log-concavity. It is
 deterministic and uses no later return.
@@ -95,8 +99,8 @@ def moment_filter(
     _, (before, after, logliks) = jax.lax.scan(
         step, first, (days, prior_signal(model, params, days))
     )
-    bands = (Band.lognormal(mean, variance, level) for mean, variance in (before, after))
-    return Filtered(next(bands), next(bands), logliks, 0 * logliks.sum())
+    predicted, filtered = (Band.lognormal(h, spread, level) for h, spread in (before, after))
+    return Filtered(predicted, filtered, logliks, 0 * logliks.sum())
 
 
 class MomentPilot(Engine):

@@ -83,9 +83,8 @@ def running_effects(whitened: Float[Array, "T p c"]) -> tuple[Effects, Float[Arr
 
     zero = jnp.zeros(q, dtype)
     _, (D, U, squares) = jax.lax.scan(day, (zero, unit, zero), jnp.roll(whitened, -1, axis=2))
-    mean, root, unknown, log_det = jax.vmap(solve)(
-        jnp.vstack([zero, D]), jnp.vstack([unit[None], U])
-    )
+    D, U = jnp.vstack([zero, D]), jnp.vstack([unit[None], U])
+    mean, root, unknown, log_det = jax.vmap(solve)(D, U)
     return Effects(mean, root, unknown), -(squares + jnp.diff(log_det)) / 2
 
 

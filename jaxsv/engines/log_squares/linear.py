@@ -8,7 +8,6 @@ is Harvey and Shephard's form, for any number of shocks. A missing or zero retur
 """
 
 import math
-from numbers import Real
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -23,7 +22,7 @@ from jaxsv.models.data import Data
 from jaxsv.models.dynamics import Dynamics
 from jaxsv.models.gaussian_state import GaussianStateModel
 from jaxsv.numerics.backend import is_parallel
-from jaxsv.numerics.errors import InputError
+from jaxsv.numerics.errors import check_share
 from jaxsv.numerics.laws import Params
 from jaxsv.numerics.scans import affine_scan, riccati_scan
 from jaxsv.numerics.small import dot, mul
@@ -47,10 +46,8 @@ class LogSquaresEngine(Engine):
     offset: float = 0.0
 
     def __post_init__(self) -> None:
-        offset: Any = self.offset
-        if isinstance(offset, bool) or not isinstance(offset, Real) or not 0 <= float(offset) <= 1:
-            raise InputError(f"offset must be a number from 0 to 1, not {offset!r}")
-        object.__setattr__(self, "offset", float(offset))
+        check_share("offset", self.offset, zero=True, one=True)
+        object.__setattr__(self, "offset", float(self.offset))
 
     @property
     def usual_failure(self) -> str:

@@ -19,7 +19,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.engines.base import Band, Engine, Filtered, Likelihood, Smoothed
-from jaxsv.engines.importance import Sampler
+from jaxsv.engines.importance import Sampler, normals
 from jaxsv.engines.laplace import Laplace
 from jaxsv.engines.log_squares.linear import (
     Guide,
@@ -84,9 +84,7 @@ class LogSquaresMCL(Sampler, LogSquaresEngine):
         density = jnp.vectorize(partial(log_density, model.return_law.errors, params))
 
         def weigh(key: PRNGKeyArray, pairs: int) -> Float[Array, "1 2*pairs"]:
-            # Drawn in float32, which is faster and gives the same numbers in either precision.
-            normals = jax.random.normal(key, (len(mean), pairs), jnp.float32)
-            spread = error_deviations(run, normals.astype(mean.dtype))
+            spread = error_deviations(run, normals(key, (len(mean), pairs), mean.dtype))
             z = mean + jnp.concatenate([spread, -spread], axis=1)
             ratios = density(mode + z) - log_normal(z, 0, shocks.variance[:, None])
             return jnp.where(squares.observed[:, None], ratios, 0).sum(0, keepdims=True)

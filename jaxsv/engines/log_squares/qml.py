@@ -4,7 +4,7 @@ The error of the linear model is treated as normal, so one Kalman filter gives t
 states are then the best linear estimates, not the posterior's.
 """
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -27,7 +27,15 @@ from jaxsv.numerics.domains import Domain, Positive
 from jaxsv.numerics.errors import check_choice
 from jaxsv.numerics.laws import Params
 
-Linear = tuple[Dynamics, Squares, Any, Any, Shocks]
+
+class Linear(NamedTuple):
+    """The linear model, as the arguments of `run_filter` and `log_variances`."""
+
+    dynamics: Dynamics
+    squares: Squares
+    intercept: Any
+    slope: Any
+    shocks: Shocks
 
 
 class QML(LogSquaresEngine):
@@ -88,7 +96,7 @@ class QML(LogSquaresEngine):
     def filter(self, model: Any, params: Params, data: Data, guide: Any, level: Any) -> Filtered:
         linear = self._linear(model, params, data)
         logliks, h = _logliks(linear), log_variances(*linear)
-        predicted, filtered = (Band.lognormal(*law, level) for law in h[:2])
+        predicted, filtered = (Band.lognormal(*law, level) for law in (h.predicted, h.filtered))
         return Filtered(predicted, filtered, logliks, 0 * jnp.abs(logliks.sum()))
 
     def smooth(self, model: Any, params: Params, data: Data, guide: Any, level: Any) -> Smoothed:
@@ -107,8 +115,8 @@ class QML(LogSquaresEngine):
                 least = fit.covariance**2 * (rho @ rho) / (1 - HALF_NORMAL**2 * (rho @ rho))
             fit = fit._replace(variance=variance * jnp.where(variance > least, 1, jnp.nan))
         shocks = shocks_given(dynamics, squares.sign, fit)
-        return dynamics, squares, fit.intercept, fit.slope, shocks
+        return Linear(dynamics, squares, fit.intercept, fit.slope, shocks)
 
 
 def _logliks(linear: Linear) -> Array:
-    return run_filter(*linear).logliks + linear[1].jacobians
+    return run_filter(*linear).logliks + linear.squares.jacobians

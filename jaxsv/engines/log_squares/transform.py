@@ -121,9 +121,7 @@ def _spread(squares: Squares, first: Scalar, half: Scalar) -> tuple[Scalar, Scal
     some = squares.size > 0
     roots = some * jnp.sqrt(jnp.where(some, squares.size, 1))
     # E exp(k h) = exp(k mean + k^2 variance / 2), at k = 1/2 and 1/4.
-    one, two = (
-        jnp.log(squares.average(squares.size) / first),
-        jnp.log(squares.average(roots) / half),
-    )
+    one = jnp.log(squares.average(squares.size) / first)
+    two = jnp.log(squares.average(roots) / half)
     variance = 1e-3 + jax.nn.softplus(20 * 16 * (one - 2 * two)) / 20  # positive, and smooth
     return 2 * one - variance / 4, jnp.sqrt(variance)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxsv.engines.base import Band, Engine, Filtered, Smoothed
+from jaxsv.engines.base import Band, Engine, Filtered, Likelihood, Smoothed
 from jaxsv.models.data import Data
 from jaxsv.models.panel.base import Spread
 from jaxsv.numerics.laws import Params
@@ -35,8 +35,15 @@ class Cloud(NamedTuple):
         return cls(points, jnp.full(len(first), 1 / len(first), first.dtype))
 
 
+class KeyGuide(NamedTuple):
+    """The guide of an engine that needs only a key."""
+
+    hint: Any
+    key: PRNGKeyArray
+
+
 class PanelEngine(Engine):
-    """A subclass gives `laws` and `cloud`. The volatility of each series follows from them."""
+    """A subclass gives `laws` and `cloud`. The likelihood and the volatilities follow."""
 
     predicts: ClassVar[bool] = True
 
@@ -52,6 +59,13 @@ class PanelEngine(Engine):
         """Their covariances."""
         states, weights = self.cloud(model, params, law, key)
         return Cloud(jax.vmap(model.spread, (None, 0))(params, states), weights)
+
+    def prepare(self, model: Any, params: Params, data: Data, key: PRNGKeyArray, hint: Any) -> Any:
+        return KeyGuide(None, key)
+
+    def evaluate(self, model: Any, params: Params, data: Data, guide: Any) -> Likelihood:
+        laws = self.laws(model, params, data, guide.key, "predicted")
+        return Likelihood(laws.logliks.sum(), laws.error)
 
     def daily(self, model: Any, params: Params, data: Data, key: Array) -> Float[Array, " T"]:
         """Each day's term of the log-likelihood."""
@@ -71,13 +85,6 @@ class PanelEngine(Engine):
     def smooth(self, model: Any, params: Params, data: Data, guide: Any, level: Any) -> Smoothed:
         laws = self.laws(model, params, data, guide.key, "smoothed")
         return Smoothed(self._bands(model, params, laws, guide.key, level), laws.error)
-
-
-class KeyGuide(NamedTuple):
-    """The guide of an engine that needs only a key."""
-
-    hint: Any
-    key: PRNGKeyArray
 
 
 def variances_of(spreads: Spread) -> Float[Array, "J N"]:

@@ -1,5 +1,9 @@
 """Efficient importance sampling of a panel's log-variances.
 
+    p(y) = E_prior[prod g[t]] * E_importance[prod p(y[t] | h[t]) / g[t]]
+
+h[t] holds the k log-variances of day t, and the log of its site g[t] is a quadratic in them.
+
 It is `engines.eis` for a signal of any length. A regression on a quadratic in k variables would
 need about k^2 points, so each site takes the mean slope and curvature of its day's log-density
 under the importance density instead, which is the same in expectation.
@@ -14,13 +18,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.engines.base import Likelihood
 from jaxsv.engines.gaussian import Posterior, Sites, condition, covariances, means, recentre
-from jaxsv.engines.importance import Sampler, draw
+from jaxsv.engines.importance import StretchSampler, draw
 from jaxsv.engines.panel.variational import Variational
 from jaxsv.models.data import Data, Day
 from jaxsv.models.panel.base import panel_days
 from jaxsv.models.panel.gaussian_state import GaussianPanel
 from jaxsv.numerics.control import select
-from jaxsv.numerics.errors import check_count
 from jaxsv.numerics.laws import Params
 from jaxsv.numerics.matrices import cubature, inverse_lower, lower_root, product, summed
 from jaxsv.numerics.programs import heavy, program
@@ -39,32 +42,13 @@ class Guide(NamedTuple):
     sites: Sites
 
 
-class PanelEIS(Sampler, Variational):
-    """The likelihood by importance sampling, and the states by the Gaussian filter.
-
-    Args:
-        draws: the number of paths, half of them mirror images of the rest.
-        stretch: average the weights over stretches of this many days, not over whole paths. It is
-            far more precise on a long panel, but exp(loglik) is no longer exactly unbiased.
-    """
+class PanelEIS(StretchSampler, Variational):
+    """The likelihood by importance sampling, and the states by the Gaussian filter."""
 
     name: ClassVar[str] = "eis"
     description: ClassVar[str] = "efficient importance sampling (simulated)"
-    anchored: ClassVar[bool] = True
     fits: ClassVar[bool] = True
     predicts: ClassVar[bool] = False
-    auto_options: ClassVar[dict[str, Any]] = {"stretch": 32}
-
-    stretch: int | None = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.stretch is not None:
-            check_count("stretch", self.stretch, 8, 10**6)
-
-    def describe(self, model: Any) -> str:
-        local = f" over stretches of {self.stretch} days (simulated, approximate)"
-        return self.description.replace(" (simulated)", local) if self.stretch else self.description
 
     def refusal(self, model: Any) -> str | None:
         if reason := super().refusal(model):
@@ -91,9 +75,8 @@ class PanelEIS(Sampler, Variational):
         def weigh(key: PRNGKeyArray, pairs: int) -> Float[Array, "stretches S"]:
             spread = jnp.stack(draw(posterior, key, pairs), axis=1)
             h = mean[..., None] + jnp.concatenate([spread, -spread], axis=2)
-            logs = jax.vmap(jax.vmap(partial(excess, model, params), (None, None, 1)))(
-                days, guide.sites, h
-            )
+            one_day = jax.vmap(partial(excess, model, params), (None, None, 1))
+            logs = jax.vmap(one_day)(days, guide.sites, h)
             logs = jnp.pad(logs, ((0, -len(logs) % size), (0, 0))).reshape(-1, size, 2 * pairs)
             return jnp.ones(size, logs.dtype) @ logs
 

@@ -1,5 +1,10 @@
 """A bootstrap particle filter for any panel.
 
+On day t the J particles x[j] stand for the state given the earlier returns, so that
+
+    p(y[t] | earlier returns) = the mean over j of p(y[t] | x[j]).
+
+They are then resampled in proportion to those terms, and each takes one of the model's own steps.
 A resampled particle keeps the derivative of its ancestor's log weight, which makes the gradient a
 consistent estimate of the score (Scibior and Wood, 2021).
 """
@@ -11,8 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxsv.engines.base import Likelihood
-from jaxsv.engines.panel.base import Cloud, KeyGuide, Laws, PanelEngine
+from jaxsv.engines.panel.base import Cloud, Laws, PanelEngine
 from jaxsv.engines.particle.bits import quickly, standard
 from jaxsv.engines.particle.cloud import inherited, kinship, normalise, systematic, take
 from jaxsv.models.data import Data, Day
@@ -66,15 +70,6 @@ class PanelParticle(PanelEngine):
         if model.series > LARGEST:
             return f"it has {model.series} series, and a particle filter's limit is {LARGEST}"
         return None
-
-    def prepare(
-        self, model: Any, params: Params, data: Data, key: PRNGKeyArray, hint: Any
-    ) -> KeyGuide:
-        return KeyGuide(None, key)
-
-    def evaluate(self, model: Any, params: Params, data: Data, guide: KeyGuide) -> Likelihood:
-        terms, error = self.terms(model, params, data, guide.key)
-        return Likelihood(terms.sum(), error)
 
     def terms(
         self, model: Any, params: Params, data: Data, key: PRNGKeyArray

@@ -20,7 +20,7 @@ from jaxsv.engines.panel.variational import Variational
 from jaxsv.models.data import Data
 from jaxsv.models.panel.base import panel_days
 from jaxsv.models.panel.correlated import MultivariateSV
-from jaxsv.numerics.errors import InputError
+from jaxsv.numerics.errors import check_share
 from jaxsv.numerics.laws import Params
 
 MEAN = -np.euler_gamma - math.log(2)  # of the log of a squared standard normal
@@ -45,10 +45,8 @@ class PanelQML(Variational):
     floor: float = 1e-4
 
     def __post_init__(self) -> None:
-        if isinstance(self.floor, bool) or not (
-            isinstance(self.floor, int | float) and 0 <= self.floor < 1
-        ):
-            raise InputError(f"floor must be a number from 0 to below 1, not {self.floor!r}")
+        check_share("floor", self.floor, zero=True, one=False)
+        object.__setattr__(self, "floor", float(self.floor))
 
     def is_quasi(self, model: Any) -> bool:
         return True
@@ -83,12 +81,10 @@ class PanelQML(Variational):
             first_covariance=dynamics.first_root @ dynamics.first_root.T,
         )
         logliks = kalman.kalman_filter(linear, jnp.where(observed, x, jnp.nan)).logliks
-        signs, agree, differ = (
-            jnp.sign(u),
-            jnp.log1p(angles * (2 / np.pi)),
-            jnp.log1p(angles * (-2 / np.pi)),
-        )
-        pairs = ((signs @ (agree - differ)) * signs + (signs**2 @ (agree + differ)) * signs**2).sum(
-            1
-        )
-        return logliks - x.sum(1) / 2 + pairs / 4
+
+        # The sum over i and j meets each pair twice, and each time counts twice its log-ratio.
+        signs = jnp.sign(u)
+        agree = jnp.log1p(angles * (2 / np.pi))
+        differ = jnp.log1p(angles * (-2 / np.pi))
+        pairs = (signs @ (agree - differ)) * signs + (signs**2 @ (agree + differ)) * signs**2
+        return logliks - x.sum(1) / 2 + pairs.sum(1) / 4

@@ -1,4 +1,9 @@
-"""The likelihood of a panel whose filter is a recursion in closed form."""
+"""The likelihood of a panel whose filter is a recursion in closed form.
+
+    belief[t+1], log p(y[t] | earlier returns) = revise(belief[t], y[t])
+
+belief[t] is what the days before t say of day t's state. The model's `Belief` gives its form.
+"""
 
 from typing import Any, ClassVar
 
@@ -6,8 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from jaxsv.engines.base import Likelihood
-from jaxsv.engines.panel.base import Cloud, KeyGuide, Laws, PanelEngine
+from jaxsv.engines.panel.base import Cloud, Laws, PanelEngine
 from jaxsv.models.data import Data, Day
 from jaxsv.models.panel.base import panel_days
 from jaxsv.numerics.laws import Params
@@ -33,9 +37,6 @@ class PanelRecursion(PanelEngine):
     def refusal(self, model: Any) -> str | None:
         return None if model.belief else "its filter has no closed form"
 
-    def prepare(self, model: Any, params: Params, data: Data, key: PRNGKeyArray, hint: Any) -> Any:
-        return KeyGuide(None, key)
-
     def laws(self, model: Any, params: Params, data: Data, key: PRNGKeyArray, kind: str) -> Laws:
         days, belief = panel_days(model, params, data), model.belief
 
@@ -50,7 +51,3 @@ class PanelRecursion(PanelEngine):
 
     def cloud(self, model: Any, params: Params, law: Any, key: PRNGKeyArray) -> Cloud:
         return Cloud.even(model.belief.points(params, law, key))
-
-    def evaluate(self, model: Any, params: Params, data: Data, guide: Any) -> Likelihood:
-        laws = self.laws(model, params, data, guide.key, "predicted")
-        return Likelihood(laws.logliks.sum(), laws.error)

@@ -15,8 +15,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxsv.engines.base import Likelihood
-from jaxsv.engines.panel.base import Cloud, KeyGuide, Laws, PanelEngine
+from jaxsv.engines.panel.base import Cloud, Laws, PanelEngine
 from jaxsv.models.data import Data, Day
 from jaxsv.models.panel.base import panel_days
 from jaxsv.models.panel.gaussian_state import GaussianPanel, VectorDynamics
@@ -48,13 +47,6 @@ class Variational(PanelEngine):
 
     def refusal(self, model: Any) -> str | None:
         return None if isinstance(model, GaussianPanel) else "its state is not Gaussian"
-
-    def prepare(self, model: Any, params: Params, data: Data, key: PRNGKeyArray, hint: Any) -> Any:
-        return KeyGuide(None, key)
-
-    def evaluate(self, model: Any, params: Params, data: Data, guide: Any) -> Likelihood:
-        laws = self.laws(model, params, data, guide.key, "predicted")
-        return Likelihood(laws.logliks.sum(), laws.error)
 
     def laws(self, model: Any, params: Params, data: Data, key: PRNGKeyArray, kind: str) -> Laws:
         dynamics = model.dynamics(params)

@@ -1,6 +1,5 @@
 """The particle filter and the importance sampler from the prior, as engines."""
 
-import numbers
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -21,7 +20,7 @@ from jaxsv.models.data import Data
 from jaxsv.models.gaussian_state import GaussianStateModel, outline
 from jaxsv.models.known_state import KnownStateModel
 from jaxsv.numerics.control import is_traced
-from jaxsv.numerics.errors import InputError, check_choice, check_count
+from jaxsv.numerics.errors import check_choice, check_count, check_share
 from jaxsv.numerics.laws import Params
 from jaxsv.numerics.programs import program
 
@@ -92,8 +91,7 @@ class Particle(MarkovEngine):
         check_count("particles", self.particles, 10, 1_000_000)
         check_choice("proposal", self.proposal, ("auto", *NAMES))
         check_count("lag", self.lag, 5, 1000)
-        if not (isinstance(self.threshold, numbers.Real) and 0 < float(self.threshold) <= 1):
-            raise InputError(f"threshold must be above 0 and at most 1, not {self.threshold!r}")
+        check_share("threshold", self.threshold, zero=False, one=True)
 
     def _chosen(self, model: Any) -> str:
         if self.proposal != "auto":
@@ -104,8 +102,10 @@ class Particle(MarkovEngine):
         return f"{NAMES[self._chosen(model)]} {self.description}"
 
     def refusal(self, model: Any) -> str | None:
-        if super().refusal(model) or self.proposal in ("auto", "bootstrap", "auxiliary"):
-            return super().refusal(model)
+        if reason := super().refusal(model):
+            return reason
+        if self.proposal in ("auto", "bootstrap", "auxiliary"):
+            return None
         if not isinstance(model, GaussianStateModel):
             reason = "a Gaussian state"
         elif self.proposal == "guided":

@@ -1,7 +1,11 @@
 """The particle filter's pass over the days, for any proposal.
 
-Each day weighs the particles, resamples them if their effective number is low, and moves them. The
-product of the days' total weights is an unbiased estimate of the likelihood.
+Each day weighs the particles, resamples them if their effective number is low, and moves them. With
+w[t] the N weights before day t's return, which sum to 1, the bootstrap's estimate is
+
+    p(y) = prod over t of  sum over j of w[t, j] p(y[t] | x[t, j]).
+
+Another proposal puts its own `weigh` in place of that density. The estimate is unbiased.
 
 The days run in blocks of `lag`. The noise that enters in one block shows, by the end of the next,
 as kinship among the particles: that of their ancestors at its start, less that at its end. The sum
