@@ -16,6 +16,7 @@ from jaxsv.estimators.mcmc.integration import Integrator, densities, reviewed, s
 from jaxsv.estimators.mcmc.modes import Mode
 from jaxsv.estimators.mcmc.proposal import COMPONENTS, Proposal
 from jaxsv.estimators.mcmc.target import Target
+from jaxsv.numerics.keys import fold
 from jaxsv.numerics.programs import program
 from jaxsv.numerics.spec import Count
 
@@ -51,13 +52,7 @@ def propose(proposal: Proposal, count: Count, key: PRNGKeyArray) -> tuple[Array,
 
 
 @program
-def fold(key: PRNGKeyArray, index: Any) -> PRNGKeyArray:
-    """`jax.random.fold_in`, without an eager operation."""
-    return jax.random.fold_in(key, index)
-
-
-@program
-def repeated(key: PRNGKeyArray, like: PRNGKeyArray) -> PRNGKeyArray:
+def _repeated(key: PRNGKeyArray, like: PRNGKeyArray) -> PRNGKeyArray:
     """One key, as many times as there are in `like`."""
     return jax.numpy.broadcast_to(key, like.shape)
 
@@ -87,8 +82,8 @@ def first_proposal(target: Target, modes: list[Mode]) -> Proposal:
     free = [box is None for _, domain in target.layout.items for box in domain.boxes]
     order, (centre, covariance, _) = np.argsort(free, kind="stable").astype(np.int32), modes[0]
     step = 0.6 * covariance[order[0]] / np.sqrt(covariance[order[0], order[0]])
-    spare = [modes[0]._replace(position=centre + side * step) for side in (1, -1)]
-    means, covariances, _ = map(np.array, zip(*(distinct + spare)[:COMPONENTS], strict=True))
+    flanks = [modes[0]._replace(position=centre + side * step) for side in (1, -1)]
+    means, covariances, _ = map(np.array, zip(*(distinct + flanks)[:COMPONENTS], strict=True))
     even = np.full(COMPONENTS, 1 / COMPONENTS)
     return proposals.from_gaussians(order, even, means, covariances)
 
@@ -104,7 +99,7 @@ def adapt(
         wide = proposal._replace(defence=np.asarray(EXPLORATION, proposal.mean.dtype))
         *drawn, keys = propose(wide, count, fold(key, index))
         positions, log_g = map(np.asarray, drawn)
-        keys = repeated(key, keys) if integrator.common else keys
+        keys = _repeated(key, keys) if integrator.common else keys
         values, slow = densities(integrator, target, positions, keys)
         share = slow * (index > 0) / 2  # these draws stray about twice as often as later ones
         integrator = reviewed(integrator, target, positions, keys, values, log_g, share)
@@ -145,9 +140,8 @@ def _refit(proposal: Proposal, rounds: list[_Round]) -> tuple[Proposal, Any, Any
     while power > 1e-6 and _effective_share(power * log_weights) * count < 5 * p + 10:
         power *= 0.7
     weights = _normalised(power * log_weights)
-    start = _moments(
-        proposal, positions, weights * np.exp(parts[-1] - np.logaddexp.reduce(parts[-1]))
-    )
+    memberships = np.exp(parts[-1] - np.logaddexp.reduce(parts[-1]))
+    start = _moments(proposal, positions, weights * memberships)
     idle = 0, len(rows) - count
     fitted = proposals.fit(
         start, rows, np.pad(weights, idle), np.pad(log_drawn, idle, constant_values=np.inf)

@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxsv.engines.base import States
 from jaxsv.engines.particle.engine import Particle
 from jaxsv.estimators.mcmc import moves
-from jaxsv.estimators.mcmc.adaptation import EXPLORATION, Adapted, adapt, first_proposal, fold
+from jaxsv.estimators.mcmc.adaptation import EXPLORATION, Adapted, adapt, first_proposal
 from jaxsv.estimators.mcmc.base import Draw, Kernel, Report, Sampler
 from jaxsv.estimators.mcmc.integration import (
     Integrator,
@@ -27,6 +27,7 @@ from jaxsv.estimators.mcmc.modes import Mode, find_modes
 from jaxsv.estimators.mcmc.moves import Info, Plan, State, Tuning
 from jaxsv.estimators.mcmc.target import Position, Target
 from jaxsv.numerics.errors import check_count
+from jaxsv.numerics.keys import fold
 from jaxsv.numerics.programs import program
 from jaxsv.numerics.spec import Count
 
@@ -91,12 +92,12 @@ class Marginal(Sampler):
         found = explore(integrator, target, modes, fold(key, 0), report)
         _, leaps, walks = next(plan for plan in PLANS if found.efficiency >= plan[0])
         leaps = self.leaps or leaps * spare(found.integrator, target)
-        how = found.integrator, target, found.positions[found.weights.argmax()], fold(key, 2)
-        common = found.integrator.common and noise(*how) > QUIET
+        integrator, centre = found.integrator, found.positions[found.weights.argmax()]
+        common = integrator.common and noise(integrator, target, centre, fold(key, 2)) > QUIET
         plan = Plan(leaps=leaps, walks=walks if self.walks is None else self.walks, common=common)
         # Spare leaps pay for heavier tails, and so for shorter stays where the fit is too thin.
         defence = np.minimum(found.proposal.defence * leaps**1.5, EXPLORATION)
-        tuning = Tuning(found.integrator, found.proposal._replace(defence=defence), plan)
+        tuning = Tuning(integrator, found.proposal._replace(defence=defence), plan)
         states = starts(found, target, chains, fold(key, 1))
         for index in range(-(-SETTLING // self.chunk(tuning))):
             states, _ = self.advance(target, tuning, states, fold(key, 3 + index))

@@ -9,8 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.engines.base import Engine
-from jaxsv.engines.panel import PanelEngine
-from jaxsv.engines.registry import choose_engine
+from jaxsv.engines.registry import cheap_engine
 from jaxsv.estimators.mcmc.target import Position, Target
 from jaxsv.estimators.space import scales_of
 from jaxsv.numerics.optimize import Point, minimize, unstarted
@@ -38,11 +37,9 @@ def find_modes(target: Target, key: PRNGKeyArray) -> list[Mode]:
     A model without a smooth likelihood gets its starts themselves, with a unit covariance.
     """
     starts = np.asarray(first_positions(target))
-    pilot = _pilot(target)
     modes: list[Mode] = []
-    for start in starts if pilot else ():
-        if mode := _climb(pilot, target, key, start):  # type: ignore[arg-type]
-            modes.append(mode)
+    if pilot := cheap_engine(target.model):
+        modes = [mode for start in starts if (mode := _climb(pilot, target, key, start))]
     unit = np.eye(target.size, dtype=starts.dtype)
     modes = modes or [Mode(start, unit, -np.inf) for start in starts]
     return sorted(modes, key=lambda mode: -mode.log_mass)
@@ -50,14 +47,9 @@ def find_modes(target: Target, key: PRNGKeyArray) -> list[Mode]:
 
 def approximate_density(target: Target, at: Position, key: PRNGKeyArray) -> float:
     """The log-density that `find_modes` climbs, for a model that has one."""
-    pilot: Any = _pilot(target)
+    pilot: Any = cheap_engine(target.model)
     hint = pilot.no_hint(target.model, params_at(target, at), target.data)
     return -float(_objective(pilot, target, key, at, hint, False)[0].value)
-
-
-def _pilot(target: Target) -> Engine | None:
-    engine = choose_engine(target.model, "auto", {})
-    return engine if engine.quick or isinstance(engine, PanelEngine) else engine.pilot(target.model)
 
 
 @program
@@ -81,9 +73,8 @@ def _climb(pilot: Engine, target: Target, key: PRNGKeyArray, start: Any) -> Mode
     found, objective = unstarted(start), partial(_objective, pilot, target, key)
     for _ in range(ANCHORS if pilot.anchored else 1):
         if pilot.anchored:
-            guide = pilot.prepare(
-                target.model, params_at(target, found.point.x), target.data, key, hint
-            )
+            params = params_at(target, found.point.x)
+            guide = pilot.prepare(target.model, params, target.data, key, hint)
             objective = partial(_held, pilot, target, guide)
         found, hint = minimize(objective, found, hint, free, TOLERANCE)
     position, value, hessian = map(np.asarray, (*found.point[:2], found.hessian))

@@ -144,10 +144,8 @@ def _judge(draws: Count, states: State, trial: _Trial, values: Array) -> tuple[S
         carry = select(log_uniform < gain, (new, there), carry)
         return carry, (carry[0], jnp.nan_to_num(jnp.exp(jnp.minimum(gain, 0))))
 
-    start, inputs = (
-        (states, trial.log_measure_here),
-        (offered, trial.log_measure, trial.log_uniforms),
-    )
+    start = (states, trial.log_measure_here)
+    inputs = (offered, trial.log_measure, trial.log_uniforms)
     (states, _), (visited, chances) = jax.vmap(partial(jax.lax.scan, step))(start, inputs)
     each = n // draws.value
     visited = jax.tree.map(lambda x: x[:, each - 1 :: each], visited)

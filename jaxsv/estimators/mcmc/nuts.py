@@ -21,14 +21,14 @@ from jaxsv.engines.driver import likelihood
 from jaxsv.engines.eis import EIS
 from jaxsv.engines.gaussian import Sites, condition, deviations, means, recentre
 from jaxsv.engines.mode import prior_signal
-from jaxsv.estimators.mcmc.adaptation import fold
 from jaxsv.estimators.mcmc.base import Draw, Kernel, Report, Sampler
 from jaxsv.estimators.mcmc.integration import Integrator, best_engine, for_tracing, paths
 from jaxsv.estimators.mcmc.modes import find_modes, params_at
 from jaxsv.estimators.mcmc.target import Position, Target
 from jaxsv.models.gaussian_state import GaussianStateModel, outline
 from jaxsv.models.markov import days_of
-from jaxsv.numerics.errors import InputError, check_count
+from jaxsv.numerics.errors import check_count, check_share
+from jaxsv.numerics.keys import fold
 from jaxsv.numerics.programs import heavy, program
 from jaxsv.numerics.small import positive_part
 from jaxsv.numerics.spec import Count
@@ -67,8 +67,8 @@ class _NUTS(Sampler):
 
     def __post_init__(self) -> None:
         check_count("warmup", self.warmup, 20, 10**6)
-        if not (isinstance(self.acceptance, float) and 0 < self.acceptance < 1):
-            raise InputError(f"acceptance must be between 0 and 1, not {self.acceptance!r}")
+        check_share("acceptance", self.acceptance, zero=False, one=False)
+        object.__setattr__(self, "acceptance", float(self.acceptance))
 
     def log_likelihood(self, target: Target, tuning: Tuning, at: Position, u: Array) -> Array:
         """log p(y, u | parameters), up to a constant."""
@@ -136,10 +136,8 @@ class _NUTS(Sampler):
             if index in ends[1:]:
                 away = np.concatenate(seen) - np.concatenate(seen).mean(0)
                 covariance = (away.T @ away + TRUST * covariance) / (len(away) + TRUST)
-                tuning, averaging = (
-                    tuning._replace(root=np.linalg.cholesky(covariance)),
-                    _restart(settled),
-                )
+                tuning = tuning._replace(root=np.linalg.cholesky(covariance))
+                averaging = _restart(settled)
             seen = [] if index in ends else seen
             report((index + 1) / self.warmup)
         return tuning._replace(step_size=settled), states
@@ -156,9 +154,8 @@ class MarginalNUTS(_NUTS):
 
     def log_likelihood(self, target: Target, tuning: Tuning, at: Position, u: Array) -> Array:
         engine = for_tracing(best_engine(target))
-        return likelihood(
-            engine, target.model, target.params(at), target.data, jax.random.key(0)
-        ).value
+        params = target.params(at)
+        return likelihood(engine, target.model, params, target.data, jax.random.key(0)).value
 
     def draw_states(
         self, target: Target, tuning: Any, position: Position, key: PRNGKeyArray
@@ -188,8 +185,17 @@ class JointNUTS(_NUTS):
         return self.path(target, tuning.sites, at, u)[0]
 
     def path(self, target: Target, sites: Any, at: Position, u: Array) -> tuple[Array, Array]:
-        """log p(y, u | parameters), and the path that a draw keeps."""
-        return _path(target, sites, at, u)
+        """log p(y, u | parameters), and the path that a draw keeps, which here is h."""
+        model: Any = target.model
+        params = target.params(at)
+        days = days_of(model, params, target.data)
+        posterior = condition(model.dynamics(params), prior_signal(model, params, days), sites)
+        count, shocks, m = posterior.gain.shape
+        spread = deviations(posterior, u[:m, None], u[m:].reshape(count, shocks, 1))
+        signal = means(posterior).signal + jnp.concatenate(spread, axis=1)
+        exact = jax.vmap(partial(model.log_signal, params))(days, *signal.T)
+        excess = jnp.sum(exact - jax.vmap(recentre)(sites, signal).value)
+        return posterior.log_normaliser + excess - u @ u / 2, signal[:, 0]
 
     def kernel(self, target: Target, tuning: Tuning) -> Kernel:
         init, move = super().kernel(target, tuning)
@@ -203,20 +209,6 @@ class JointNUTS(_NUTS):
     def read(self, target: Target, state: State, info: Any) -> Draw:
         failed = info[0].is_divergent | ~jnp.isfinite(state.log_density)
         return Draw(state.position, info[0].acceptance_rate, failed, States(info[1]))
-
-
-def _path(target: Target, sites: Any, at: Position, u: Array) -> tuple[Array, Float[Array, " T"]]:
-    """log p(y, u | parameters), and h."""
-    model: Any = target.model
-    params = target.params(at)
-    days = days_of(model, params, target.data)
-    posterior = condition(model.dynamics(params), prior_signal(model, params, days), sites)
-    count, shocks, m = posterior.gain.shape
-    spread = deviations(posterior, u[:m, None], u[m:].reshape(count, shocks, 1))
-    signal = means(posterior).signal + jnp.concatenate(spread, axis=1)
-    exact = jax.vmap(partial(model.log_signal, params))(days, *signal.T)
-    excess = jnp.sum(exact - jax.vmap(recentre)(sites, signal).value)
-    return posterior.log_normaliser + excess - u @ u / 2, signal[:, 0]
 
 
 @program

@@ -13,7 +13,6 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.engines.base import States
 from jaxsv.engines.particle.engine import Particle
-from jaxsv.estimators.mcmc.adaptation import fold
 from jaxsv.estimators.mcmc.base import Draw, Kernel, Report, Sampler
 from jaxsv.estimators.mcmc.integration import PARTICLES, Integrator, densities, paths
 from jaxsv.estimators.mcmc.marginal import explore, starts
@@ -21,6 +20,7 @@ from jaxsv.estimators.mcmc.modes import find_modes
 from jaxsv.estimators.mcmc.moves import Info, State
 from jaxsv.estimators.mcmc.target import Position, Target
 from jaxsv.numerics.errors import check_count
+from jaxsv.numerics.keys import fold
 
 STEP = 2.56  # deviations, over the root of p (Sherlock, Thiery, Roberts and Rosenthal, 2015)
 SETTLING = 20
@@ -51,7 +51,7 @@ class PMMH(Sampler):
 
     def __post_init__(self) -> None:
         check_count("thin", self.thin, 1, 10_000)
-        _ = self.engine
+        _ = self.engine  # which checks the other options
 
     @property
     def engine(self) -> Particle:
@@ -100,8 +100,8 @@ class PMMH(Sampler):
     def warm_up(
         self, target: Target, key: PRNGKeyArray, chains: int, report: Report
     ) -> tuple[Tuning, State]:
-        how = Integrator(self.engine), target, find_modes(target, key), fold(key, 0), report
-        found = explore(*how, resize=self.particles is None)
+        modes, resize = find_modes(target, key), self.particles is None
+        found = explore(Integrator(self.engine), target, modes, fold(key, 0), report, resize)
         # The proposal's own covariance keeps the estimate positive definite.
         away, order = found.positions - found.weights @ found.positions, found.proposal.order
         root = np.asarray(found.proposal.root)[0][np.argsort(order)]

@@ -64,6 +64,11 @@ def from_gaussians(order: Any, weights: Any, means: Any, covariances: Any) -> Pr
     )
 
 
+def _component(proposal: Proposal, k: Any) -> tuple[Array, Array, Array, Shape]:
+    parts = proposal.mean, proposal.root, proposal.whitener, proposal.shape
+    return jax.tree.map(lambda x: x[k], parts)
+
+
 def _conditionals(shape: Shape, x: Float[Array, "p n"]) -> tuple[Array, Array]:
     """One component's shift and log scale of each coordinate, given the earlier ones."""
     shift = jnp.tril(shape.slope, -1) @ x + jnp.tril(shape.bend, -1) @ (jnp.sqrt(1 + x**2) - 1.35)
@@ -73,11 +78,9 @@ def _conditionals(shape: Shape, x: Float[Array, "p n"]) -> tuple[Array, Array]:
 
 def _whiten(proposal: Proposal, k: Any, positions: Points) -> tuple[Array, Array, Array, Array]:
     """x and e under component k, each with the log of its Jacobian in the position."""
-    mean, _, whitener, shape = jax.tree.map(lambda x: x[k], proposal[1:5])
-    x, linear = (
-        whitener @ (positions[:, proposal.order] - mean).T,
-        jnp.log(jnp.diag(whitener)).sum(),
-    )
+    mean, _, whitener, shape = _component(proposal, k)
+    x = whitener @ (positions[:, proposal.order] - mean).T
+    linear = jnp.log(jnp.diag(whitener)).sum()
     shift, log_scale = _conditionals(shape, x)
     return x, linear, (x - shift) * jnp.exp(-log_scale), linear - _sum_rows(log_scale)
 
@@ -92,7 +95,7 @@ def place(
     proposal: Proposal, k: Any, e: Float[Array, " p"], shaped: Any = True
 ) -> Float[Array, " p"]:
     """The inverse of `standardise`. Each pass settles one more coordinate."""
-    mean, root, _, shape = jax.tree.map(lambda x: x[k], proposal[1:5])
+    mean, root, _, shape = _component(proposal, k)
 
     def settle(_: Any, x: Array) -> Array:
         shift, log_scale = _conditionals(shape, x)
@@ -136,10 +139,8 @@ def draw(proposal: Proposal, key: PRNGKeyArray) -> Float[Array, " p"]:
     keys, p, dtype = jax.random.split(key, 3), len(proposal.order), proposal.mean.dtype
     normals = jax.random.normal(keys[0], (p + DEFENCE_DOF,), dtype)
     wide = DEFENCE_SCALE * jax.lax.rsqrt(jnp.mean(normals[p:] ** 2))
-    kind, k = (
-        jax.random.uniform(keys[1]),
-        jax.random.categorical(keys[2], proposal.shape.log_weight),
-    )
+    kind = jax.random.uniform(keys[1])
+    k = jax.random.categorical(keys[2], proposal.shape.log_weight)
     e = normals[:p] * jnp.where(kind < proposal.defence, wide, 1)
     return place(proposal, k, e, kind >= proposal.defence / 2)
 

@@ -48,9 +48,8 @@ def located(target: Target, position: Position, B: Coefficients) -> Position:
     """The position with these coefficients."""
     for name, value in zip(NAMES, (B[:, :-1], B[:, -1]), strict=True):
         if name in target.priors:
-            position = position.at[target.layout.slices[name]].set(
-                target.priors[name].unconstrain(value)
-            )
+            z = target.priors[name].unconstrain(value)
+            position = position.at[target.layout.slices[name]].set(z)
     return position
 
 
@@ -69,10 +68,8 @@ class NormalPrior(NamedTuple):
         for name, domain in target.layout.items:
             if name in NAMES:
                 rows, *columns = np.nonzero(domain.distinct)
-                at, law = (
-                    (rows, columns[0] if columns else 0 * rows - 1),
-                    elementwise(target, name).law,
-                )
+                at = rows, columns[0] if columns else 0 * rows - 1  # `const` is the last column
+                law = elementwise(target, name).law
                 own = 1 / law.scale**2
                 if law.family == laws.student_t:
                     df = law.shapes[0] + 0 * B[at]

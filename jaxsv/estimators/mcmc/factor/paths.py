@@ -155,9 +155,8 @@ def move_paths(
     )
     odds = jnp.exp(jnp.minimum(jnp.nan_to_num(heights[-1] - heights[0], nan=-jnp.inf), 0))
     used = blocks.free.any(0)
-    return jnp.where((chance < odds) & active, moved, x), (odds * used).sum(0) / jnp.maximum(
-        used.sum(), 1
-    )
+    acceptance = (odds * used).sum(0) / jnp.maximum(used.sum(), 1)
+    return jnp.where((chance < odds) & active, moved, x), acceptance
 
 
 def log_scales(law: Law, length: Array) -> Lanes:

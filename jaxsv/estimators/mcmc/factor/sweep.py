@@ -1,5 +1,7 @@
 """One sweep of a factor model, and the sampler made of it."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -8,12 +10,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxsv.engines.base import States
-from jaxsv.estimators.mcmc.adaptation import fold
 from jaxsv.estimators.mcmc.base import Draw, Kernel, Report, Sampler
 from jaxsv.estimators.mcmc.factor import loadings, volatility
 from jaxsv.estimators.mcmc.factor.loadings import NormalPrior, Sums
 from jaxsv.estimators.mcmc.factor.tails import Tails, move_tails
-from jaxsv.estimators.mcmc.factor.volatility import Evidence, Paths, Steps, law_of, live_days
+from jaxsv.estimators.mcmc.factor.volatility import Paths, Sightings, Steps, law_of, live_days
 from jaxsv.estimators.mcmc.factor.walk import Draws, elementwise, learnt, log_priors
 from jaxsv.estimators.mcmc.modes import first_positions
 from jaxsv.estimators.mcmc.target import Position, Target
@@ -21,6 +22,7 @@ from jaxsv.models.panel import FactorSV
 from jaxsv.numerics import distributions as laws
 from jaxsv.numerics.errors import check_count
 from jaxsv.numerics.fusion import stored
+from jaxsv.numerics.keys import fold
 from jaxsv.numerics.laws import Scalar
 from jaxsv.numerics.programs import program
 from jaxsv.numerics.spec import Count
@@ -108,9 +110,8 @@ class FactorGibbs(Sampler):
         states = _scattered(target, Count(value=chains), fold(key, 0))
         rounds = -(-self.warmup // (self.thin * self.chunk(tuning)))
         for index in range(rounds):
-            states = jax.block_until_ready(
-                self.advance(target, tuning, states, fold(key, index + 1))[0]
-            )
+            states, _ = self.advance(target, tuning, states, fold(key, index + 1))
+            jax.block_until_ready(states)
             report((index + 1) / rounds)
         return tuning, states
 
@@ -162,10 +163,11 @@ def sweep(
     B = loadings.draw_loadings(B, prior, sums, keys[2])
     B, sums, transform = loadings.shear(B, prior, sums, keys[3])
     if "loadings" in target.priors:
+        rescaled = partial(loadings.rescaled, B, prior, sums)
         logs, position, scales = _rescale(
-            target, position, h, (B, prior, sums), steps["scales"], rate, keys[4]
+            target, position, h, rescaled, steps["scales"], rate, keys[4]
         )
-        B, steps = loadings.rescaled(B, prior, sums, logs)[0], steps | {"scales": scales}
+        B, steps = rescaled(logs)[0], steps | {"scales": scales}
         h = h - 2 * jnp.pad(logs, (0, h.shape[1] - k))
         transform *= jnp.exp(-jnp.append(logs, 0))
     f, position = f @ transform, loadings.located(target, position, B)
@@ -175,20 +177,20 @@ def sweep(
         target, position, steps, tails, errors, precisions, rate, keys[5]
     )
     squares = seen * (errors - tails.jumps) ** 2 * tails.precisions
-    evidence = Evidence(f[:, :k] ** 2 * live, jnp.tile(live, k), usual)
+    sightings = Sightings(f[:, :k] ** 2 * live, jnp.tile(live, k), usual)
     if moving:
-        evidence = Evidence(
-            jnp.hstack([evidence.squares, squares]), jnp.hstack([evidence.seen, seen]), usual
+        sightings = Sightings(
+            jnp.hstack([sightings.squares, squares]), jnp.hstack([sightings.seen, seen]), usual
         )
     else:
         position, steps = volatility.move_constants(target, position, steps, squares, rate, keys[6])
     turn = sweeps.astype(jnp.int32) % k
     position, steps, h, moved = volatility.move_volatility(
-        target, position, steps, h, stored(evidence, h), block, turn, rate, keys[7]
+        target, position, steps, h, stored(sightings, h), block, turn, rate, keys[7]
     )
     if "shock_correlation" in target.priors and k > 1:
         position, steps, h = volatility.move_correlations(
-            target, position, steps, h, evidence.squares[:, :k], rate, keys[8]
+            target, position, steps, h, sightings.squares[:, :k], rate, keys[8]
         )
     return State(position, h, tails, usual, steps, sweeps), moved
 
@@ -197,7 +199,7 @@ def _rescale(
     target: Target,
     position: Position,
     h: Paths,
-    linear: Any,
+    rescaled: Callable[[Array], tuple[Array, Array]],
     steps: Array,
     rate: Scalar,
     key: Array,
@@ -219,7 +221,7 @@ def _rescale(
         return position.at[at].set(target.priors["factor_mu"].unconstrain(law.mu - 2 * logs))
 
     def density(logs: Array) -> Scalar:
-        value = loadings.rescaled(*linear, logs)[1]  # type: ignore[call-arg]
+        value = rescaled(logs)[1]
         if at is None:
             return value + 2 * logs @ slope - 2 * logs @ bend @ logs
         prior, z = elementwise(target, "factor_mu"), shifted(logs)[at]
@@ -235,7 +237,6 @@ def _rescale(
         return (jnp.where(taken, there, logs), jnp.where(taken, value, height), steps), None
 
     zeros = jnp.zeros(k, h.dtype)
-    logs, _, steps = jax.lax.scan(
-        step, (zeros, density(zeros), steps), Draws.of(key, 5 * k, steps)
-    )[0]
+    start = zeros, density(zeros), steps
+    logs, _, steps = jax.lax.scan(step, start, Draws.of(key, 5 * k, steps))[0]
     return logs, shifted(logs), steps

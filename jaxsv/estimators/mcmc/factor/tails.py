@@ -57,15 +57,12 @@ def move_tails(
             constant = gammaln((nu + 1) / 2) - gammaln(nu / 2) - jnp.log(nu - 2) / 2
             return by_series(constant - (nu + 1) / 2 * fast_log(1 + squares / (nu - 2))), None
 
-        walk, draws = (
-            Walk.over(target, [coordinates(target, "nu", n)]),
-            Draws.of(keys[0], 3, steps["nu"]),
-        )
+        walk = Walk.over(target, [coordinates(target, "nu", n)])
+        draws = Draws.of(keys[0], 3, steps["nu"])
         position, steps["nu"], _ = walk.run(t_density, position, steps["nu"], draws, rate)
         nu = target.params(position)["nu"]
-        tails = tails._replace(
-            precisions=chi_square(nu + 1, noise(normals, keys[1])) / (nu - 2 + squares)
-        )
+        drawn = chi_square(nu + 1, noise(normals, keys[1]))
+        tails = tails._replace(precisions=drawn / (nu - 2 + squares))
     if model.jumps:
         variances = 1 / (precisions * tails.precisions)
         calm = -(fast_log(variances) + errors**2 / variances) / 2
@@ -76,11 +73,12 @@ def move_tails(
             jumped = jnp.log(chance) - (fast_log(wide) + (errors - mean) ** 2 / wide) / 2
             return jumped, log_add(jumped, jnp.log1p(-chance) + calm)
 
+        def jump_density(params: Params, _: None) -> tuple[Array, None]:
+            return by_series(odds(params)[1]), None
+
         walk = Walk.over(target, [coordinates(target, name, n) for name in JUMPS])
-        position, steps["jumps"], _ = walk.run(
-            lambda params, _: (by_series(odds(params)[1]), None),
-            *(position, steps["jumps"], Draws.of(keys[2], 3, steps["jumps"]), rate),
-        )
+        draws = Draws.of(keys[2], 3, steps["jumps"])
+        position, steps["jumps"], _ = walk.run(jump_density, position, steps["jumps"], draws, rate)
         params = target.params(position)
         jumped, either = odds(params)
         share = params["jump_sd"] ** 2 / (variances + params["jump_sd"] ** 2)

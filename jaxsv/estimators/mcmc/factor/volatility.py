@@ -59,7 +59,7 @@ def _walk(target: Target) -> Walk:
     return Walk.over(target, columns)
 
 
-class Evidence(NamedTuple):
+class Sightings(NamedTuple):
     """What the rest of the model says of each lane on each day."""
 
     squares: Paths  # zero where nothing is seen
@@ -72,7 +72,7 @@ def move_volatility(
     position: Position,
     steps: Steps,
     h: Paths,
-    evidence: Evidence,
+    sightings: Sightings,
     block: int,
     turn: Array,
     rate: Scalar,
@@ -90,17 +90,17 @@ def move_volatility(
     active, pull = True, None
     if model.correlated_shocks:
         precision = jnp.linalg.inv(params["shock_correlation"])
-        own = shocks_of(factor_law(model, params), h[:, :k], live)
-        pull = jnp.pad(own - own @ precision / jnp.diag(precision), ((0, 0), (0, lanes - k)))
+        shocks = shocks_of(factor_law(model, params), h[:, :k], live)
+        pull = jnp.pad(shocks - shocks @ precision / jnp.diag(precision), ((0, 0), (0, lanes - k)))
         tight = jnp.pad(jnp.diag(precision), (0, lanes - k), constant_values=1)
         active = (jnp.arange(lanes) >= k) | (jnp.arange(lanes) == turn)
     day = Blocks.days(rows, block, jax.random.randint(keys[0], (), 0, block))[..., None]
     blocks: Any = Blocks(day, (day >= 0) & (day < target.data.length), h, h, None, tight)
     # The guess is levelled to the squares. One step of Fisher scoring from it centres the sites.
-    ratios = stored(evidence.squares * fast_exp(-evidence.usual), h)
-    level = (total(ratios) + 1e-30) / (total(evidence.seen) + 1e-30)
-    targets = evidence.usual + jnp.log(level) + ratios / level - 1
-    parts = h - law.mu, targets, evidence.squares, evidence.seen, pull
+    ratios = stored(sightings.squares * fast_exp(-sightings.usual), h)
+    level = (total(ratios) + 1e-30) / (total(sightings.seen) + 1e-30)
+    targets = sightings.usual + jnp.log(level) + ratios / level - 1
+    parts = h - law.mu, targets, sightings.squares, sightings.seen, pull
     x, targets, squares, seen, pulls = stored(jax.tree.map(blocks.cut, parts), h)
     blocks = Blocks(day, blocks.live, squares, seen, pulls, tight)
 
@@ -108,27 +108,24 @@ def move_volatility(
     change = jnp.exp(jnp.where(active, rate, 0) * (moved - ACCEPTANCE))
     steps["angle"] = jnp.minimum(steps["angle"] * change, WIDEST)
 
-    towed, draws = in_tow(blocks, law, x, targets), Draws.of(keys[2], TOWED + 1, steps["towed"])
-    position, steps["towed"], x = walk.run(
-        lambda params, _: towed(law_of(model, params)),
-        position,
-        steps["towed"],
-        draws,
-        rate,
-        x,
-        active,
-    )
+    towed = in_tow(blocks, law, x, targets)
+
+    def towing(params: Params, _: Array) -> tuple[Array, Array]:
+        return towed(law_of(model, params))
+
+    own, draws = steps["towed"], Draws.of(keys[2], TOWED + 1, steps["towed"])
+    position, steps["towed"], x = walk.run(towing, position, own, draws, rate, x, active)
+
     law = law_of(model, target.params(position))
     x = stored(blocks.joined(x, rows), h)
 
-    centred, draws = (
-        _centred(law, x, live, pull, tight),
-        Draws.of(keys[3], CENTRED + 1, steps["centred"]),
-    )
-    position, steps["centred"], _ = walk.run(
-        lambda params, _: (centred(law_of(model, params)), None),
-        *(position, steps["centred"], draws, rate, None, active),
-    )
+    centred = _centred(law, x, live, pull, tight)
+
+    def given_paths(params: Params, _: None) -> tuple[Array, None]:
+        return centred(law_of(model, params)), None
+
+    own, draws = steps["centred"], Draws.of(keys[3], CENTRED + 1, steps["centred"])
+    position, steps["centred"], _ = walk.run(given_paths, position, own, draws, rate, None, active)
     return position, steps, law.mu + x, moved.mean()
 
 
@@ -144,9 +141,8 @@ def _centred(law: Law, x: Paths, live: Array, pull: Any, tight: Any) -> Any:
         shift = law.mu - new.mu
         weights: Any = [shift * (1 - new.phi) / new.sigma, 1 / new.sigma, -new.phi / new.sigma, -1]
         rest = sum((2 - (i == j)) * weights[i] * weights[j] * s for (i, j), s in sums.items())
-        first = (x[0] + shift) * jnp.sqrt(1 - new.phi**2) / new.sigma - (
-            0 if pull is None else pull[0]
-        )
+        first = (x[0] + shift) * jnp.sqrt(1 - new.phi**2) / new.sigma
+        first -= 0 if pull is None else pull[0]
         return log_scales(new, length) - tight * (first**2 + rest) / 2
 
     return density
@@ -158,10 +154,12 @@ def move_constants(
     """The series' own log-variances, where those do not move."""
     sums, counts = total(squares), target.data.observed.sum(0)
     walk = Walk.over(target, [coordinates(target, "mu", len(sums))])
-    position, found, _ = walk.run(
-        lambda params, _: (-(counts * params["mu"] + sums * jnp.exp(-params["mu"])) / 2, None),
-        *(position, steps["constants"], Draws.of(key, CENTRED + 1, steps["constants"]), rate),
-    )
+
+    def density(params: Params, _: None) -> tuple[Array, None]:
+        return -(counts * params["mu"] + sums * jnp.exp(-params["mu"])) / 2, None
+
+    draws = Draws.of(key, CENTRED + 1, steps["constants"])
+    position, found, _ = walk.run(density, position, steps["constants"], draws, rate)
     return position, steps | {"constants": found}
 
 
@@ -179,10 +177,8 @@ def move_correlations(
     k, live, keys = model.factors, live_days(target), jax.random.split(key)
     law, size = factor_law(model, target.params(position)), k * (k - 1) // 2
     shocks = shocks_of(law, h[:, :k], live)
-    outer, walk = (
-        shocks.T @ shocks,
-        Walk(target, coordinates(target, "shock_correlation", size)[None]),
-    )
+    outer = shocks.T @ shocks
+    walk = Walk(target, coordinates(target, "shock_correlation", size)[None])
 
     def root_of(params: Params) -> Array:
         return jnp.linalg.cholesky(params["shock_correlation"])
@@ -193,9 +189,8 @@ def move_correlations(
         return (-target.data.length * jnp.log(jnp.diag(root)).sum() - square / 2)[None], None
 
     own = steps["correlations"]
-    position, own, _ = walk.run(
-        given_paths, position, own, Draws.of(keys[0], 4 * size + 1, own), rate
-    )
+    draws = Draws.of(keys[0], 4 * size + 1, own)
+    position, own, _ = walk.run(given_paths, position, own, draws, rate)
     # Path i is the sum over j of root[i, j] times lane i's response to the white shocks j.
     white = shocks @ jnp.linalg.inv(root_of(target.params(position))).T
     first = white[0] / jnp.sqrt(1 - law.phi**2)[:, None]
@@ -210,8 +205,5 @@ def move_correlations(
     towed = steps["towed correlations"]
     draws = Draws.of(keys[1], 2 * size + 1, towed)
     position, towed, paths = walk.run(towing, position, towed, draws, rate, h[:, :k])
-    return (
-        position,
-        steps | {"correlations": own, "towed correlations": towed},
-        h.at[:, :k].set(paths),
-    )
+    steps = steps | {"correlations": own, "towed correlations": towed}
+    return position, steps, h.at[:, :k].set(paths)

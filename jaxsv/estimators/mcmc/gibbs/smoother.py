@@ -64,10 +64,8 @@ def smooth(law: PathLaw, sites: Sites, x: Path, free: Bool[Array, " T+1"]) -> Ch
     def gather(on_first: Series, on_second: Series) -> Path:
         return jnp.pad(on_first, (0, 1)) + jnp.pad(on_second, (1, 0))
 
-    diagonal, beside = (
-        gather(product(first, first), product(second, second)),
-        product(first, second),
-    )
+    diagonal = gather(product(first, first), product(second, second))
+    beside = product(first, second)
     if law.first is not None:
         diagonal += jnp.where(jnp.arange(len(x)) == 0, law.first**-2, 0)
     held = jnp.where(free, 0, x)

@@ -80,9 +80,8 @@ def priors_of(
             defaults[name] = (
                 stated[name] if name in stated and _fits(stated[name], own) else _default(own)
             )
-    return _place(Layout(items=tuple(domains.items())), data, defaults, chosen), tuple(
-        sorted(set(limits))
-    )
+    priors = _place(Layout(items=tuple(domains.items())), data, defaults, chosen)
+    return priors, tuple(sorted(set(limits)))
 
 
 def _listed(given: Priors) -> list[Any]:
@@ -175,9 +174,10 @@ def _checked(known: dict[str, Domain], free: dict[str, Domain], layer: Any) -> L
 
 def _check_ties(known: dict[str, Domain], names: list[str], joint: bool) -> None:
     for name, domain in known.items():
-        tied = isinstance(domain, Relative) and domain.tied and name in names
-        if tied and not (joint and set(domain.needs) <= set(names)):  # type: ignore[attr-defined]
-            together = ",".join([*domain.needs, name])  # type: ignore[attr-defined]
+        if not (isinstance(domain, Relative) and domain.tied and name in names):
+            continue
+        if not (joint and set(domain.needs) <= set(names)):
+            together = ",".join([*domain.needs, name])
             raise InputError(f"cannot stand alone; give a Dirichlet for {together!r}")
 
 

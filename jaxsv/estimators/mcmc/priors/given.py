@@ -97,9 +97,8 @@ def distribution_of(law: Any) -> Distribution:
         return named("dirichlet", [law.alpha], {})
     if isinstance(law, list | tuple) and law and not np.isscalar(law[0]):
         rows = [distribution_of(row) for row in law]
-        if {(row.family, *map(np.shape, row.shapes)) for row in rows} == {
-            (ours.dirichlet, (len(rows),))
-        }:
+        forms = {(row.family, *map(np.shape, row.shapes)) for row in rows}
+        if forms == {(ours.dirichlet, (len(rows),))}:
             return ours.dirichlet([row.shapes[0] for row in rows])
         raise InputError(
             "is a list, which serves only for a Dirichlet for each row of a transition matrix;"
