@@ -78,13 +78,10 @@ def outlook(
         return (states, jnp.vstack([d, lags])[:-1]), Path(base + d, jnp.exp(h / 2), regime)
 
     chosen = jax.random.choice(jax.random.fold_in(key, 0), len(weights), (count.value,), p=weights)
-    first = (
-        jax.tree.map(lambda x: x[chosen], states),
-        jnp.zeros((lag_weights.shape[1], count.value)),
-    )
-    _, paths = jax.lax.scan(
-        step, first, (jnp.arange(len(rows)), base, expected, lag_weights, shifts)
-    )
+    first = jax.tree.map(lambda x: x[chosen], states)
+    no_lags = jnp.zeros((lag_weights.shape[1], count.value))
+    days = jnp.arange(len(rows)), base, expected, lag_weights, shifts
+    _, paths = jax.lax.scan(step, (first, no_lags), days)
     today = Day(jnp.zeros(()), jnp.bool_(False), shifts[0])
     h = jax.vmap(model.log_variance, (None, 0, None))(params, states, today)
     if model.return_split(params) is None:

@@ -46,7 +46,6 @@ def diebold_mariano(gaps: Float[np.ndarray, " n"]) -> tuple[float, float]:
         return np.nan, np.nan
     lags, row = int(4 * (n / 100) ** (2 / 9)), gaps[None]
     found = covariances(row, row, lags)[0]
-    ratio = gaps.mean() / np.sqrt(
-        (2 * found @ (1 - np.arange(lags + 1) / (lags + 1)) - found[0]) / n
-    )
+    long_run = 2 * found @ (1 - np.arange(lags + 1) / (lags + 1)) - found[0]
+    ratio = gaps.mean() / np.sqrt(long_run / n)
     return float(ratio), float(2 * ndtr(-abs(ratio)))

@@ -53,9 +53,8 @@ def arch_lm(x: Series, lags: int) -> ChiSquare:
 def sign_bias(x: Series) -> ChiSquare:
     """Nor do yesterday's sign and its size on either side (Engle and Ng, 1993, jointly)."""
     last = x[:-1]
-    return _lagrange(
-        x[1:] ** 2, np.column_stack([last < 0, np.minimum(last, 0), np.maximum(last, 0)])
-    )
+    news = np.column_stack([last < 0, np.minimum(last, 0), np.maximum(last, 0)])
+    return _lagrange(x[1:] ** 2, news)
 
 
 def _lagrange(y: Series, x: Float[np.ndarray, "n k"]) -> ChiSquare:

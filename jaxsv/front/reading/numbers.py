@@ -37,6 +37,9 @@ class Form(NamedTuple):
     span: tuple[int, int]  # of the digits and the exponent
 
 
+_Groups = list[tuple[Form, np.ndarray, np.ndarray]]  # a form, its rows, and their cells
+
+
 @functools.lru_cache(maxsize=4096)
 def form_of(shape: str) -> Form | None:
     """None if the shape is not a number's."""
@@ -109,9 +112,6 @@ def parse_numbers(
         values[rows] = np.array(figures, float) * (-1 if form.negative else 1)
     _check_stray_marks(groups, values, mark)
     return values, _one_unit(groups, values)
-
-
-_Groups = list[tuple[Form, np.ndarray, np.ndarray]]
 
 
 def _decimal_mark(groups: _Groups, nearby: set[str]) -> str:

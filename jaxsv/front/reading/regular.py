@@ -102,9 +102,8 @@ def _are_sound(times: pd.DatetimeIndex) -> bool:
     first, last = times.min(), times.max()
     if times.hasnans or not YEARS[0] <= first.year <= last.year <= YEARS[1]:
         return False
-    recent = times[
-        times.tz_localize(None).to_numpy() > np.datetime64("now") - np.timedelta64(1, "D")
-    ]
+    yesterday = np.datetime64("now") - np.timedelta64(1, "D")
+    recent = times[times.tz_localize(None).to_numpy() > yesterday]
     return not recent.microsecond.to_numpy().any()
 
 
