@@ -27,6 +27,7 @@ from jaxsv.numerics.laws import Params
 from jaxsv.numerics.newton import Local, Rules, descend
 from jaxsv.numerics.optimize import Minimum, Point, finish, minimize, unstarted
 from jaxsv.numerics.programs import heavy, program
+from jaxsv.numerics.rehearsal import rehearsing
 
 # A search stops when a Newton step would gain less log-likelihood than this.
 TOLERANCE = 5e-5  # a hundredth of a standard error, which `finish` then squares
@@ -67,13 +68,29 @@ def maximise(
         notes = _Notes(NoGuide(hint), first[0] * 0)
         best, notes = _anchor(engine, space, data, key, unstarted(first), notes)
         return conclude(engine, space, data, key, best, notes.error, covariance)
-    tolerance = PILOT_TOLERANCE if pilot else TOLERANCE
-    best, notes = best_of(pilot or engine, space, data, key, starts, tolerance, len(start))
-    if pilot:
-        best, notes = (_anchor if engine.anchored else _polish)(
-            engine, space, data, key, best, notes
-        )
-    return conclude(engine, space, data, key, best, notes.error, covariance)
+    if not pilot:
+        best, notes = best_of(engine, space, data, key, starts, TOLERANCE, len(start))
+        return conclude(engine, space, data, key, best, notes.error, covariance)
+    climb_on = _anchor if engine.anchored else _polish
+    with rehearsing(_after_pilot, engine, space, data, key, starts):
+        best, notes = best_of(pilot, space, data, key, starts, PILOT_TOLERANCE, len(start))
+        best, notes = climb_on(engine, space, data, key, best, notes)
+        return conclude(engine, space, data, key, best, notes.error, covariance)
+
+
+def _after_pilot(engine: Engine, space: Space, data: Data, key: Array, starts: Array) -> None:
+    """Call the large programs that follow the pilot's, at the first start."""
+    x = host(starts)[0]
+    nowhere, params = unstarted(x), params_at(space, x)
+    uncertainty(space, x, nowhere.hessian, None)
+    _verdict(space, nowhere, np.True_)  # type: ignore[arg-type]
+    guide = engine.prepare(
+        space.model, params, data, key, engine.no_hint(space.model, params, data)
+    )
+    likely = (one for one in engine.refinements(False) if one.promising(guide, "evaluate", False))
+    _measure(next(likely), space, data, x, guide)
+    if engine.paths:
+        likelihood(engine, space.model, params, data, key)
 
 
 def conclude(

@@ -7,6 +7,7 @@ from jaxsv.engines.base import Engine
 from jaxsv.estimators.matching.base import Matching
 from jaxsv.estimators.matching.gmm import GMM
 from jaxsv.estimators.matching.indirect import Indirect
+from jaxsv.estimators.mcmc import registry as samplers
 from jaxsv.models.markov import Model, check_model
 from jaxsv.models.panel import PanelModel
 from jaxsv.numerics.errors import InputError, check_choice, public
@@ -30,9 +31,23 @@ def methods(model: Model) -> list[str]:
     return able + [name for name, kind in MATCHING.items() if kind().refusal(model) is None]
 
 
+def check_verb(verb: str, method: Any) -> None:
+    """Refuse a method of another verb than "fit", "sample" or "loglik", and name that verb."""
+    if verb != "sample" and method in samplers.METHODS:
+        raise InputError(f"method {method!r} draws from a posterior: pass it to jaxsv.sample")
+    if verb == "sample" and method in METHODS:
+        raise InputError(f"method {method!r} is not a sampler: pass it to jaxsv.fit, or use 'auto'")
+    if verb == "loglik" and method in tuple(MATCHING):
+        raise InputError(
+            f"method {method!r} matches moments, so it has no likelihood or volatility: pass it to"
+            " jaxsv.fit, or use 'auto'"
+        )
+
+
 def choose_method(model: Model, method: str, options: dict[str, Any]) -> Engine | Matching:
     """The engine or estimator for a method and its options."""
     check_model(model)
+    check_verb("fit", method)
     if not isinstance(model, PanelModel):
         check_choice("method", method, ("auto", *METHODS))
     if isinstance(model, PanelModel) or method not in MATCHING:

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxsv import functional
 from jaxsv.engines.base import Engine
 from jaxsv.engines.registry import choose_engine
+from jaxsv.estimators.registry import check_verb
 from jaxsv.front.inputs import level_of, params_of
 from jaxsv.front.panel.sample import model_and_sample
 from jaxsv.front.panel.simulating import simulate_panel
@@ -104,6 +105,7 @@ def _run(
     window: int | None = None,
     **more: Any,
 ) -> tuple[Engine, Any]:
+    check_verb("loglik", method)
     engine = choose_engine(model, method, options)
     with front_door():
         data = sample.data(model, window)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsv.analysis.draws import around
-from jaxsv.estimators.registry import choose_method
+from jaxsv.estimators.registry import choose_method, methods
 from jaxsv.front.evaluation import check_regimes, states
 from jaxsv.front.problems import NumericalError, warn
 from jaxsv.front.refits import monte_carlo_errors
@@ -183,7 +183,9 @@ class Fit(Result):
         from jaxsv.front.plots.sampling import plot_weights
 
         if self._log_weights is None or self.weights is None:
-            raise InputError(f"this fit by {self.method!r} has no importance weights; 'eis' has")
+            sampled = self.method != "eis" and "eis" in methods(self.model)
+            advice = "'eis' has" if sampled else f"no method gives any for {self.model}"
+            raise InputError(f"this fit by {self.method!r} has no importance weights; {advice}")
         return plot_weights(self._log_weights, str(self.weights), ax)
 
     def summary(self) -> Summary:

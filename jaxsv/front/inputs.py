@@ -13,6 +13,7 @@ from jaxsv.numerics.errors import InputError, check_length
 from jaxsv.numerics.relative import excesses
 
 LARGEST = 1e100  # beyond it, or below its inverse, squares leave the range of float64
+SEVERAL = "pick one, or use fit_many or a model of several series"
 
 
 def label(index: pd.Index, position: int) -> str:
@@ -61,7 +62,7 @@ def one_series(y: Any) -> pd.Series:
         return y
     if isinstance(y, pd.DataFrame):
         if y.shape[1] != 1:
-            raise InputError(f"expected one series, not a table of {y.shape[1]} columns; pick one")
+            raise InputError(f"expected one series, not a table of {y.shape[1]} columns; {SEVERAL}")
         return y.iloc[:, 0]
     if np.ma.isMaskedArray(y):
         y = np.ma.filled(y.astype(float), np.nan)
@@ -70,7 +71,8 @@ def one_series(y: Any) -> pd.Series:
         values = values[:, 0]
     if values.ndim != 1:
         what = f"an array of shape {values.shape}" if values.ndim else f"{y!r:.60}"
-        raise InputError(f"expected one series of returns, not {what}")
+        advice = f"; {SEVERAL}" * (values.ndim == 2)
+        raise InputError(f"expected one series of returns, not {what}{advice}")
     return pd.Series(values, name=getattr(y, "name", None) or None)
 
 

@@ -22,8 +22,7 @@ from jax.experimental import serialize_executable
 
 from jaxsv.front.files import replacing
 from jaxsv.front.runtime import Compiler, tuned
-from jaxsv.numerics.backend import is_parallel
-from jaxsv.numerics.programs import compiling_with
+from jaxsv.numerics.programs import compiling_with, signature
 
 
 @contextlib.contextmanager
@@ -90,12 +89,9 @@ class _Store(Compiler):
         return length
 
     def _run(self, function: Callable[..., Any], *args: Any) -> Any:
-        leaves, structure = jax.tree.flatten(args)
-        types = tuple(map(jax.typeof, leaves))
-        form = is_parallel()
-        if (known := (function, structure, types, form)) not in self.loaded:
-            signature = function.__module__, function.__qualname__, structure, types, form
-            name = hashlib.sha256(repr((self.environment(), signature)).encode()).hexdigest()
+        if (known := signature(function, args)) not in self.loaded:
+            lasting = self.environment(), function.__module__, function.__qualname__, *known[1:]
+            name = hashlib.sha256(repr(lasting).encode()).hexdigest()
             path = self.folder / name
             self.loaded[known] = _load(path) or _save(path, tuned(function).lower(*args).compile())
         return self.loaded[known](*args)

@@ -235,7 +235,8 @@ class Result:
         """Draw `regime_probabilities`."""
         from jaxsv.front.plots.volatility import plot_regimes
 
-        return plot_regimes(self.returns.name, self.regime_probabilities(kind), ax)
+        shares = self.regime_probabilities(kind)
+        return plot_regimes(self.returns.name, shares, ax)
 
     def plot_forecast(
         self,

@@ -12,6 +12,7 @@ from jaxsv.engines.base import Engine
 from jaxsv.engines.registry import choose_engine
 from jaxsv.estimators.mcmc.priors import Priors
 from jaxsv.estimators.mcmc.target import Target, target_of
+from jaxsv.estimators.registry import check_verb
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model, check_model, parameters_of
 from jaxsv.numerics.control import is_traced
@@ -30,6 +31,7 @@ def problem_of(
     model: Model, params: Values, data: Data, method: str, key: Key, options: dict[str, Any]
 ) -> tuple[Engine, Model, Params, Data, PRNGKeyArray]:
     """What the driver needs to run an engine at given parameters."""
+    check_verb("loglik", method)
     engine = choose_engine(model, method, options)
     check_paths(engine, data)
     values = values_of(model, engine.domains(model, data), params, data.y.dtype)

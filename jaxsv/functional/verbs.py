@@ -19,7 +19,7 @@ from jaxsv.estimators.likelihood import maximise
 from jaxsv.estimators.matching.base import Matching
 from jaxsv.estimators.mcmc.priors import Priors
 from jaxsv.estimators.mcmc.registry import choose_sampler
-from jaxsv.estimators.registry import choose_method
+from jaxsv.estimators.registry import check_verb, choose_method
 from jaxsv.estimators.uncertainty import covariance_kind
 from jaxsv.functional.arguments import (
     Regressors,
@@ -213,6 +213,7 @@ def warm_up(
     **options: Any,
 ) -> TunedKernel:
     """Tune a sampler, and return its kernel in blackjax's form. See `jaxsv.sample`."""
+    check_verb("sample", method)
     target, key = posterior_of(*model_and_data(model, y, x_mean, x_vol), priors, fixed), key_of(key)
     if is_traced((target, key)):
         raise InputError("warm_up cannot be transformed; call it outside, and transform its kernel")

@@ -1,11 +1,17 @@
-"""One function over many rows, on all the local devices."""
+"""The local devices and cores, and one function over many rows on all of those devices."""
 
+import os
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
+
+
+def core_count() -> int:
+    """The CPU cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def across(function: Callable[[Any], Any], rows: Any) -> Any:

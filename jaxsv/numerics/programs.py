@@ -12,7 +12,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
-from jaxsv.numerics.backend import full_products
+from jaxsv.numerics.backend import full_products, is_parallel
 from jaxsv.numerics.control import is_traced
 
 P = ParamSpec("P")
@@ -47,6 +47,12 @@ def heavy(function: Callable[P, R]) -> Callable[P, R]:
 def is_heavy(function: Callable[..., Any]) -> bool:
     """Whether a function is marked `heavy`."""
     return function in _heavy
+
+
+def signature(function: Callable[..., Any], args: Any) -> tuple[Any, ...]:
+    """What a compiled program is for: calls with equal signatures share one."""
+    leaves, structure = jax.tree.flatten(args)
+    return function, structure, tuple(map(jax.typeof, leaves)), is_parallel()
 
 
 def program(function: Callable[P, R]) -> Callable[P, R]:

@@ -82,7 +82,9 @@ def backtest(
     series = common_sample(list(candidates.values()), y, x_mean, x_vol)
     if isinstance(series, PanelSample):
         if series.realised:
-            raise InputError("a backtest scores returns, which realised covariances do not have")
+            raise InputError(
+                "a backtest scores returns, which realised covariances do not have; use compare"
+            )
         weights = portfolio_of(weights, series.names)
     elif weights is not None:
         raise InputError("weights= is for models of several series")

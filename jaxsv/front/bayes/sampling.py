@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxsv.estimators.mcmc.priors import Priors, layers_of
 from jaxsv.estimators.mcmc.registry import choose_sampler
+from jaxsv.estimators.registry import check_verb
 from jaxsv.front.bayes.chains import Run, run_chains
 from jaxsv.front.bayes.posterior import Chains, Posterior
 from jaxsv.front.bayes.problem import checked_target
@@ -69,6 +70,7 @@ def sample(
         InputError: the returns, a prior, a parameter or an option cannot be used.
         NumericalError: the sampler could not make finite draws.
     """
+    check_verb("sample", method)
     check_count("draws", draws, 1, 10**8)
     check_count("chains", chains, 1, 1024)
     check_choice("paths", paths, (False, True))

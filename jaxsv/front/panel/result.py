@@ -56,6 +56,8 @@ class PanelResult(Result):
     def _filtering(
         self, draws: int | None = None, method: str = "auto", key: Key = 0, **options: Any
     ) -> tuple[Source, Filter]:
+        if "risk" in options:
+            raise InputError("risk= belongs to a portfolio: use forecast(n).portfolio(risk=...)")
         return self._source(draws, FILTERED_DRAWS, key), Filter(method, key, options)
 
     def _answers(
@@ -140,7 +142,10 @@ class PanelResult(Result):
 
     def _of_returns(self, verb: str) -> None:
         if self._sample.realised:
-            raise InputError(f"{self.model} describes no returns, so it has no {verb}")
+            raise InputError(
+                f"{self.model} describes no returns, so it has no {verb}; use covariance(),"
+                " forecast() or jaxsv.compare"
+            )
 
     def log_scores(self, **how: Any) -> pd.Series:
         """The log-density of each day's returns, given the earlier ones. NaN if all are missing."""

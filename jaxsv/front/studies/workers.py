@@ -5,13 +5,13 @@ import contextlib
 import contextvars
 import functools
 import itertools
-import os
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
 
 from jaxsv.numerics.backend import chosen_form, parallel_in_time
+from jaxsv.numerics.devices import core_count
 from jaxsv.numerics.errors import InputError
 
 WAITING = 3  # tasks for each worker that are sent ahead. It keeps the memory flat
@@ -27,7 +27,7 @@ def local_threads() -> int:
     """A thread for each core that one CPU device may use. Several devices share a batch instead."""
     if jax.default_backend() != "cpu" or jax.local_device_count() > 1:
         return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return core_count()
 
 
 def completed(work: Callable[[Any], Any], tasks: Iterable[Any], client: Any) -> Iterator[Any]:
