@@ -11,7 +11,7 @@ from jaxsv.engines.quadrature import FixedQuadrature, Quadrature
 from jaxsv.engines.recursion import Recursion
 from jaxsv.engines.regime_eis import RegimeEIS
 from jaxsv.models.markov import Model, check_model
-from jaxsv.models.panel import PanelModel
+from jaxsv.models.panel.base import PanelModel
 from jaxsv.numerics.errors import InputError, check_choice
 
 # "auto" takes the first that can run the model. Engines for different protocols may share a name.

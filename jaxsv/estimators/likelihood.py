@@ -80,17 +80,15 @@ def maximise(
 
 def _after_pilot(engine: Engine, space: Space, data: Data, key: Array, starts: Array) -> None:
     """Call the large programs that follow the pilot's, at the first start."""
-    x = host(starts)[0]
+    x, model = host(starts)[0], space.model
     nowhere, params = unstarted(x), params_at(space, x)
     uncertainty(space, x, nowhere.hessian, None)
     _verdict(space, nowhere, np.True_)  # type: ignore[arg-type]
-    guide = engine.prepare(
-        space.model, params, data, key, engine.no_hint(space.model, params, data)
-    )
+    guide = engine.prepare(model, params, data, key, engine.no_hint(model, params, data))
     likely = (one for one in engine.refinements(False) if one.promising(guide, "evaluate", False))
     _measure(next(likely), space, data, x, guide)
     if engine.paths:
-        likelihood(engine, space.model, params, data, key)
+        likelihood(engine, model, params, data, key)
 
 
 def conclude(

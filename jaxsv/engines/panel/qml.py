@@ -19,7 +19,7 @@ from jaxsv.engines.base import Likelihood
 from jaxsv.engines.panel.variational import Variational
 from jaxsv.models.data import Data
 from jaxsv.models.panel.base import panel_days
-from jaxsv.models.panel.correlated import MultivariateSV
+from jaxsv.models.panel.gaussian_state import GaussianPanel
 from jaxsv.numerics.errors import check_share
 from jaxsv.numerics.laws import Params
 
@@ -52,7 +52,7 @@ class PanelQML(Variational):
         return True
 
     def refusal(self, model: Any) -> str | None:
-        linear = isinstance(model, MultivariateSV)
+        linear = isinstance(model, GaussianPanel) and model.scales_errors
         return None if linear else "its log squares are not linear in its state"
 
     def evaluate(self, model: Any, params: Params, data: Data, guide: Any) -> Likelihood:
@@ -65,7 +65,7 @@ class PanelQML(Variational):
         u, observed, _ = panel_days(model, params, data)
         dynamics, nu = model.dynamics(params), model.tail(params)
         apart = ~np.eye(model.series, dtype=bool)
-        angles = jnp.arcsin(jnp.where(apart, params["correlation"], 0))
+        angles = jnp.arcsin(jnp.where(apart, model.error_correlation(params), 0))
         mean: Any = MEAN
         covariance = jnp.where(apart, 2 * angles**2, np.pi**2 / 2)
         if nu is not None:

@@ -17,7 +17,7 @@ from jaxsv.numerics.domains import Domain, Interval, LogVariance, Positive
 from jaxsv.numerics.errors import InputError, check_choice, check_count
 from jaxsv.numerics.laws import Params, Scalar
 from jaxsv.numerics.laws.symmetric import NU_PRIOR
-from jaxsv.numerics.matrices import Seen, lower_root, summed
+from jaxsv.numerics.matrices import Matrix, Seen, lower_root, summed
 from jaxsv.numerics.matrix_domains import Correlations, Loadings, Stable
 from jaxsv.numerics.special import fast_exp
 
@@ -129,6 +129,13 @@ class MultivariateSV(GaussianPanel):
             "nu": 12.0,
         }
         return [start]
+
+    @property
+    def scales_errors(self) -> bool:
+        return True
+
+    def error_correlation(self, params: Params) -> Matrix:
+        return params["correlation"]
 
     def dynamics(self, params: Params) -> VectorDynamics:
         level = params["h0" if self.random_walk else "mu"]

@@ -55,6 +55,15 @@ class GaussianPanel(PanelModel):
         """How many normals `log_signal` needs, if it can only estimate the density."""
         return 0
 
+    @property
+    def scales_errors(self) -> bool:
+        """Whether y[t] is its mean plus exp(h[t] / 2) * e[t], for a normal or multivariate t e."""
+        return False
+
+    def error_correlation(self, params: Params) -> Float[Array, "N N"]:
+        """That of e, if it `scales_errors`."""
+        raise NotImplementedError
+
     def dynamics(self, params: Params) -> VectorDynamics:
         """The law of the state."""
         raise NotImplementedError
