@@ -8,8 +8,9 @@ import dataclasses
 import enum
 import importlib
 import inspect
+from collections.abc import Iterator
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from jaxsv.engines import panel
 from jaxsv.engines.registry import ENGINES
@@ -37,7 +38,7 @@ PRIVATE_FIELDS = {"Data": ("window",)}
 BUILT_BY_USERS = "StateSpace", "Dynamics"  # besides each `Spec`. A result comes from its verb
 
 
-def exports(module):
+def exports(module: str) -> dict[str, Any]:
     """Its public functions, and then its classes, by their public paths."""
     found = importlib.import_module(module)
     values = {f"{module}.{name}": getattr(found, name) for name in found.__all__}
@@ -45,11 +46,11 @@ def exports(module):
     return {path: values[path] for path in paths if callable(values[path])}
 
 
-def is_built_by_users(cls):
+def is_built_by_users(cls: type) -> bool:
     return issubclass(cls, Spec) or cls.__name__ in BUILT_BY_USERS
 
 
-def fields(cls):
+def fields(cls: type) -> list[str]:
     """Those that are read from a result."""
     if issubclass(cls, Spec):
         return []
@@ -61,7 +62,7 @@ def fields(cls):
     return [name for name in names if not name.startswith("_") and name not in hidden]
 
 
-def members(cls):
+def members(cls: type) -> list[str]:
     """The methods and properties that a user calls or writes, without those that only refuse."""
     if issubclass(cls, Spec) or cls.__name__ in CHOSEN:
         return CHOSEN.get(cls.__name__, "").split()
@@ -78,7 +79,7 @@ def members(cls):
     )
 
 
-def _arguments(path, function):
+def _arguments(path: str, function: Any) -> Iterator[str]:
     """A line for each, with its default and the position at which it may be passed."""
     given = (p for p in inspect.signature(function).parameters.values() if p.name != "self")
     for place, p in enumerate(given):
@@ -87,7 +88,7 @@ def _arguments(path, function):
         yield f"{path}({name}{'' if p.default is p.empty else f'={p.default!r}'})"
 
 
-def _names():
+def _names() -> Iterator[str]:
     for module in MODULES:
         for path, value in exports(module).items():
             yield path
@@ -106,7 +107,7 @@ def _names():
                     yield from _arguments(f"{path}.{name}", member)
 
 
-def _methods():
+def _methods() -> Iterator[str]:
     groups = {
         "fit": (*ENGINES, *MATCHING.values()),
         "fit of a panel": panel.ENGINES,
@@ -121,7 +122,7 @@ def _methods():
             )
 
 
-def _flags():
+def _flags() -> Iterator[str]:
     (commands,) = (
         a for a in command_parser()._actions if isinstance(a, argparse._SubParsersAction)
     )
@@ -131,12 +132,12 @@ def _flags():
                 yield f"$ jaxsv {name} {flag}"
 
 
-def promises():
+def promises() -> set[str]:
     """One line for each name, argument, method, option and flag."""
     return {*_names(), *_methods(), *_flags()}
 
 
-def pinned():
+def pinned() -> set[str]:
     return set(PINNED.read_text("utf-8").splitlines())
 
 
