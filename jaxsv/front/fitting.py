@@ -168,7 +168,8 @@ def _findings(
 ) -> list[str]:
     error = float(estimate.loglik_error)
     if estimate.status == Status.LARGE_GRADIENT:
-        return ["not converged: the search stopped at a large gradient; try another start="]
+        advice = engine.advice if isinstance(engine, Matching) else "try another start="
+        return [f"not converged: the search stopped at a large gradient; {advice}"]
     if estimate.status == Status.AUXILIARY:
         return [
             "not converged: the fit of the auxiliary model failed, or with match='estimates' ended"

@@ -23,6 +23,7 @@ class Matching(Spec):
 
     name: ClassVar[str]
     simulated: ClassVar[bool] = False
+    advice: ClassVar[str] = "try another start="  # after a search that stopped short
 
     bandwidth: int | None = None
 

@@ -83,6 +83,10 @@ class Indirect(Matching):
 
     name: ClassVar[str] = "indirect"
     simulated: ClassVar[bool] = True
+    advice: ClassVar[str] = (
+        "try another start=, or another auxiliary= such as 'gqarch': an EGARCH whose alpha comes"
+        " out negative is a known cause"
+    )
 
     auxiliary: GARCH | str = "egarch"
     hermite: int | None = None
