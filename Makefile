@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow notebooks lint bench
+.PHONY: demo test test-slow notebooks docs lint bench
 
 demo: $(VENV)/.run  ## Fit the euro-dollar rate, and plot its volatility.
 	@mkdir -p build
@@ -19,6 +19,10 @@ notebooks: $(patsubst notebooks/%.ipynb,notebook-%,$(wildcard notebooks/*.ipynb)
 
 notebook-%: $(VENV)/.dev  ## Run one notebook at full size, and save its outputs.
 	$(BIN)/python notebooks/run.py notebooks/$*.ipynb
+
+docs: $(VENV)/.dev  ## Build the manual. A warning fails it.
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+	@echo "The manual is build/docs/index.html"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
