@@ -86,6 +86,7 @@ nav:
   - Benchmarks and papers:
       - benchmarks.md
       - benchmarks-scale.md
+      - papers.md
       - references.md
   - Architecture:
       - architecture.md
