@@ -173,7 +173,9 @@ def has_premium(source: Source) -> bool:
 def risk_premium(source: Source, how: Filter) -> pd.DataFrame:
     """See `Result.risk_premium`."""
     if not has_premium(source):
-        raise InputError(f"{source.model} has no in-mean term; fit it with in_mean='volatility'")
+        raise InputError(
+            f"{source.model} has no in-mean term; SV and GARCH have one with in_mean='volatility'"
+        )
     (found, method), returns = daily(source, how), source.sample.returns
     feedback = np.where(returns.isna(), 0, found.feedback)
     table = pd.DataFrame({"premium": found.premium, "feedback": feedback}, returns.index)

@@ -54,7 +54,9 @@ def plot_study(study: Any, kind: str, truth: str, ax: Any) -> Figure:
         panel.set(xlabel="returns", xlim=(-0.5, len(lengths) - 0.5))
         canvas.title(panel, name)
     panels[0].set_ylabel("RMSE, with two Monte Carlo errors" if kind == "rmse" else "estimate")
-    legend = panels[0].legend(keys.values(), keys, frameon=False, fontsize=8)
+    low, high = panels[0].get_ylim()
+    panels[0].set_ylim(top=high + 0.1 * len(keys) * (high - low))  # room for the legend
+    legend = panels[0].legend(keys.values(), keys, frameon=False, fontsize=8, loc="upper right")
     for text in legend.get_texts():
         text.set_parse_math(False)
     return canvas.figure_of(panels[0])

@@ -83,7 +83,10 @@ class FactorGibbs(Sampler):
         return loadings.linear_refusal(target)
 
     def advice(self, tuning: Any) -> str:
-        return "raise thin= and warmup=; if the loadings still disagree, use fewer factors"
+        return (
+            "raise thin= and warmup=; if a factor absorbs one series, give mu a narrower prior; if"
+            " the loadings still disagree, use fewer factors"
+        )
 
     def kernel(self, target: Target, tuning: Any) -> Kernel:
         def once(state: State, key: PRNGKeyArray) -> tuple[State, Scalar]:

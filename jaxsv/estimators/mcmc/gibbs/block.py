@@ -55,7 +55,7 @@ class Block(Gibbs):
         return knots.choose(law, keys[2], x, proposal, log_weights(proposal) - log_weights(x))
 
     def advice(self, tuning: Any) -> str:
-        return f"if few blocks are taken, lower block (now {self.block}); {super().advice(tuning)}"
+        return f"{super().advice(tuning)}; if few blocks are taken, lower block (now {self.block})"
 
 
 def _at_mode(law: PathLaw, start: Path, free: Bool[Array, " T+1"]) -> tuple[Sites, Chain]:
