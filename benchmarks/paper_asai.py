@@ -51,6 +51,7 @@ ESTIMATES = {
         (6, order(1), 0.9803, 0.1274, -0.2697, 7.7564, 0.6521, -5290.4),
     ],
 }
+OTHER_ORDERS = {"S&P": (2, 4), "Yen": (2, 3, 4)}  # of which Table 5 has only the criteria
 
 
 def returns(folder, name):
@@ -95,6 +96,8 @@ def main():
             row(table, "Published", *map(text, figures), f"{loglik:.1f}", "", "", "")
             for method in ("mcl_log_squares", "auto"):
                 report(table, model, y, method)
+        for lags in OTHER_ORDERS[name]:
+            report(5, order(lags), y, "mcl_log_squares")
 
 
 if __name__ == "__main__":
