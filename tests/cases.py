@@ -2,9 +2,11 @@
 
 import functools
 
+import jax
 import numpy as np
 
 import jaxsv
+from jaxsv.front.runtime import accepted
 
 MODELS = {
     "basic": jaxsv.SV(),
@@ -36,3 +38,10 @@ def awkward(n=120):
     y[[0, 17, 30, 31, 32, n - 1]] = np.nan
     y[9] = 0.0
     return y
+
+
+@functools.cache
+def quick(function):
+    """`jax.jit` for problems so small that compiling is all of their cost."""
+    wanted = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+    return jax.jit(function, compiler_options=accepted(wanted))

@@ -130,6 +130,7 @@ def run_fit(cache):
     return done.stdout, "_measure" in done.stderr
 
 
+@pytest.mark.slow
 def test_a_second_run_reuses_programs_and_survives_damaged_ones(prices, tmp_path):
     first, compiled = run_fit(tmp_path)
     assert compiled

@@ -101,6 +101,7 @@ def test_a_backtest_forecasts_as_arch_does_from_each_window(expanding):
     assert list(found.table.iloc[0]) == pytest.approx([200, scores.mean(), qlike.mean(), 2, 0])
 
 
+@pytest.mark.slow
 def test_a_backtest_takes_even_the_recursions_start_from_its_window():
     slow = TRUTH["gjr"] | {"omega": 0.01, "alpha": [0.01], "gamma": [0.0], "beta": [0.98]}
     y, how = series("gjr"), {"window": 100, "refit": DAYS, "fixed": slow}

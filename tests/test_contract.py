@@ -135,6 +135,7 @@ def test_a_simulated_likelihood_is_unbiased(case, sampler):
     assert 0.5 < np.sqrt(np.mean(errors**2)) / values.std() < 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "method"),
     [

@@ -57,6 +57,7 @@ def test_every_kind_follows_its_equations_through_gaps_and_regressors(kind):
     np.testing.assert_allclose(band, np.tile(volatility[:, None], 3), rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*bound of the search")
 @pytest.mark.parametrize("kind", IN_ARCH)
 def test_fits_agree_with_arch_in_any_units(kind):

@@ -10,22 +10,12 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
+from cases import quick
 from jaxsv.engines.kalman import StateSpace, kalman_filter, kalman_smoother, simulation_smoother
 from jaxsv.numerics.errors import InputError
 
 pytestmark = pytest.mark.usefixtures("x64")
 DAYS = 9
-UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-
-
-@functools.cache
-def quick(function):
-    """`jax.jit` for problems so small that compiling is all of their cost."""
-    try:
-        jax.jit(lambda: None, compiler_options=UNOPTIMISED).lower().compile()
-    except jax.errors.JaxRuntimeError:  # options come and go between releases
-        return jax.jit(function)
-    return jax.jit(function, compiler_options=UNOPTIMISED)
 
 
 @quick

@@ -1,6 +1,5 @@
 """The error laws and the law of a return, against SciPy, arch and adaptive integration."""
 
-import functools
 from itertools import pairwise
 
 import jax
@@ -10,6 +9,7 @@ import pytest
 from arch.univariate import SkewStudent
 from scipy import integrate, special, stats
 
+from cases import quick
 from jaxsv.models.returns import ReturnLaw
 from jaxsv.numerics.laws import LAWS, ErrorLaw
 from jaxsv.numerics.laws.skewed import Slant
@@ -29,12 +29,6 @@ RETURNS = {
     "t": {"jumps": True, "in_mean": "volatility"},
     "ged": {"noise": True},
 }
-
-# Compiling is the cost here, and no test runs long enough to repay optimisation.
-quick = functools.partial(
-    jax.jit,
-    compiler_options={"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
-)
 
 
 class Hansen:

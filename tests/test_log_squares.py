@@ -249,6 +249,7 @@ def asai(y, mu, phi, sigma, rho):
     return value, stats.sem(weights) / weights.mean(), (np.linalg.det(joints) < 0).sum()
 
 
+@pytest.mark.slow
 def test_mcl_with_signs_is_asai_s_likelihood_and_has_its_gradient():
     model, point = SV(mean="zero", leverage=True), np.array([0.3, 0.9, 0.25, -0.6])
 

@@ -140,6 +140,7 @@ def test_exactly_identified_gmm_solves_its_equations():
     assert fit.j_test.df == 0 and np.isnan(fit.j_test.pvalue) and fit.j_test.t_ratios.isna().all()
 
 
+@pytest.mark.slow
 def test_matching_estimates_lands_beside_matching_scores():
     by_scores, by_estimates = (
         jaxsv.fit(BASIC, series(3), match=m, **EMM) for m in ("scores", "estimates")
@@ -154,6 +155,7 @@ def test_matching_estimates_lands_beside_matching_scores():
         assert 0.5 < spread[name] / (error / 5**0.5) < 1.8
 
 
+@pytest.mark.slow
 def test_a_jump_s_probability_is_estimated_by_differences():
     model, jumps = (
         SV(mean="zero", jumps=True),

@@ -89,6 +89,7 @@ def test_the_inverse_process_steps_to_its_mean():
     np.testing.assert_allclose((roots @ roots.mT).var(0), law.var(), rtol=0.05)
 
 
+@pytest.mark.slow
 def test_uhligs_filter_is_a_product_of_ts_and_agrees_with_particles():
     model, params = CASES["uhlig"][0], CASES["uhlig"][1] | {"nu": 9.0}
     y, S, exact = jaxsv.simulate(model, params, 25, key=1).returns.to_numpy(), LEVEL, 0.0

@@ -44,6 +44,7 @@ def short_chains():
         yield
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("result", "name", "most"), [("dcc", "dcc", 0.5), ("factors", "shrinkage", 0.6)]
 )
@@ -91,6 +92,7 @@ def test_tomorrow_is_a_t_and_later_variances_decay(dcc):
     np.testing.assert_allclose(ahead.volatility().iloc[-1] ** 2, variances, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_a_forecast_carries_its_covariance_through_the_lags():
     model, params = CASES["spillovers"][:2]
     y = observed(model, params, 40, 0)[1]

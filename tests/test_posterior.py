@@ -90,7 +90,7 @@ def arviz():
 def test_diagnostics_are_those_of_arviz(arviz, memory, n):
     noise = np.random.default_rng(0).standard_t(3, (4, n)) * [[1], [1], [1], [1.5]]
     x = signal.lfilter([1], [1, -memory], noise).round(1)
-    sizes = (arviz.ess(x, method=method) for method in ("bulk", "tail"))
+    sizes = arviz.ess(x, method="bulk"), arviz.ess(x, method="tail", prob=(0.05, 0.95))
     want = [np.ravel(v)[0] for v in (arviz.mcse(x), *sizes, arviz.rhat(x))]
     np.testing.assert_allclose(mixing(x), want, rtol=1e-9)
 
@@ -132,12 +132,15 @@ def test_draws_are_named_seeded_and_summarised(known, arviz, capsys):
     post = known(draws=700, chains=3, key=5)
     assert list(post.draws) == list(BASIC.parameters) and post.draws["phi"].shape == (3, 700)
     assert post.converged and not post.interrupted and post.paths is None
-    assert stats.kstest(np.arctanh(post.draws["phi"]).ravel(), "norm", (1.8, SPREAD)).pvalue > 1e-4
+    law = stats.norm(1.8, SPREAD)
+    assert stats.kstest(np.arctanh(post.draws["phi"]).ravel(), law.cdf).pvalue > 1e-4
     assert len(np.unique(post.draws["mu"])) == 2100
     assert post.to_frame().equals(known(draws=700, chains=3, key=5).to_frame())
     assert not post.to_frame().equals(known(draws=700, chains=3, key=6).to_frame())
     assert post.to_frame().loc[(2, 7), "mu"] == post.draws["mu"][2, 7]
     table, want = post.summary(level=0.8).table, arviz.summary(post.to_arviz(), round_to="none")
+    tails = arviz.ess(post.to_arviz(), method="tail", prob=(0.05, 0.95))  # 1.x has another default
+    want["ess_tail"] = [float(tails[name]) for name in want.index]
     for name in ("mean", "sd", "ess_bulk", "ess_tail", "r_hat"):
         np.testing.assert_allclose(table[name], want[name][table.index], rtol=1e-9)
     assert table.loc["mu", "90%"] == pytest.approx(np.quantile(post.draws["mu"], 0.9))

@@ -6,6 +6,7 @@ import dense
 import jaxsv
 from cases import MODELS, awkward, params_for, sp500
 from jaxsv import functional
+from jaxsv.engines import driver
 from jaxsv.engines.quadrature.window import LONG
 from jaxsv.functional.arguments import data_of, problem_of
 
@@ -25,6 +26,7 @@ def test_likelihood_and_volatility_match_a_dense_grid(name):
         np.testing.assert_allclose(got, want, rtol=8e-3 if name == "t-leverage" else 5e-4)
 
 
+@pytest.mark.slow
 def test_a_series_long_enough_for_a_better_grid_matches_a_dense_one():
     params = params_for(BASIC)
     y = jaxsv.simulate(BASIC, params, 2 * LONG).returns.to_numpy()
@@ -110,7 +112,7 @@ def test_a_coarse_spacing_is_noticed(x64):
 
     y, params = awkward(), params_for(BASIC)
     problem = problem_of(BASIC, params, data_of(BASIC, y, None, None), "auto", 0, {})[1:]
-    value, error, _ = functional.driver.likelihood(Coarse(nodes=24), *problem)
+    value, error, _ = driver.likelihood(Coarse(nodes=24), *problem)
     assert np.isnan(value)
     assert error > 1e-3
 

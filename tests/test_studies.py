@@ -100,6 +100,7 @@ def test_monte_carlo_errors_are_the_spread_over_studies():
         assert claimed.mean() == pytest.approx(values.std(), rel=0.1)
 
 
+@pytest.mark.slow
 def test_criteria_choose_between_models_and_failures_are_counted():
     estimators = {"true": {}, "zero": jaxsv.GARCH(kind="arch", mean="zero")}
     wild = jaxsv.SV(mean="zero"), {"mu": 2000.0, "phi": 0.5, "sigma": 0.1}

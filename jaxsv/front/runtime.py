@@ -65,8 +65,12 @@ def _keep_scratch_memory() -> None:
 def tuned(function: Callable[..., Any]) -> Any:
     """`jax.jit` with our compiler options."""
     wanted = OPTIONS if is_heavy(function) else OPTIONS | LIGHT_OPTIONS
-    known = {name: value for name, value in wanted.items() if _accepts(name, value)}
-    return jax.jit(function, compiler_options=known)
+    return jax.jit(function, compiler_options=accepted(wanted))
+
+
+def accepted(options: dict[str, Any]) -> dict[str, Any]:
+    """Those that this XLA has."""
+    return {name: value for name, value in options.items() if _accepts(name, value)}
 
 
 @functools.cache

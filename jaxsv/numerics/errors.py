@@ -56,7 +56,7 @@ def check_keywords(what: str, given: Iterable[str], known: Iterable[str]) -> Non
 def check_count(what: str, value: Any, least: int, most: int) -> None:
     """Refuse anything but a whole number from `least` to `most`."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or not least <= value <= most:
-        raise InputError(f"{what} must be a whole number from {least} to {most:,}, not {value!r}")
+        raise InputError(f"{what} must be a whole number from {least:,} to {most:,}, not {value!r}")
 
 
 def check_share(what: str, value: Any, *, zero: bool, one: bool) -> None:
