@@ -154,3 +154,17 @@ def test_every_public_function_checks_its_keywords():
         if verb.__code__ is not checked and inspect.signature(verb).parameters
     ]
     assert not bare
+
+
+@pytest.mark.parametrize(
+    ("call", "advice"),
+    [
+        (lambda y: jaxsv.fit(jaxsv.SV(), y, method="nuts"), "pass it to jaxsv.sample"),
+        (lambda y: jaxsv.sample(jaxsv.SV(), y, method="eis"), "pass it to jaxsv.fit"),
+        (lambda y: jaxsv.loglik(jaxsv.SV(), {}, y, method="gmm"), "matches moments"),
+        (lambda y: jaxsv.fit(jaxsv.SV(), np.stack([y, y], 1)), "use fit_many"),
+    ],
+)
+def test_a_call_of_the_wrong_verb_names_the_right_one(call, advice):
+    with pytest.raises(jaxsv.InputError, match=advice):
+        call(np.sin(np.arange(50.0)))
