@@ -148,6 +148,7 @@ def test_a_fits_forecast_can_carry_the_parameters_uncertainty():
     assert fit.forecast(1, paths=400, draws=400).loc[1, "variance"] == pytest.approx(want)
 
 
+@pytest.mark.slow
 def test_the_commands_agree_with_python(tmp_path, monkeypatch, capsys):
     def run(line):
         assert main(line.split()) == 0

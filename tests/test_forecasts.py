@@ -74,6 +74,7 @@ def test_a_forecast_is_that_of_a_plain_filter_and_simulation():
         np.testing.assert_allclose(ten[f"{prefix}ES_95"], losses, rtol=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_closed_forms_agree_with_the_paths_and_reach_the_stationary_variance(name):
     fit = at_truth(name)

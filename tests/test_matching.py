@@ -108,6 +108,7 @@ def test_errors_are_honest_and_the_test_has_size_and_power(options):
     assert json.loads(json.dumps(fit.to_dict()))["j_test"]["df"] == df
 
 
+@pytest.mark.slow
 def test_gmm_takes_leverage_mean_terms_regressors_and_gaps():
     model, x = SV(ar=1, leverage=True), np.random.default_rng(0).normal(size=(2, 20_000))
     truth = TRUTH | {"const": 0.1, "ar": 0.2, "rho": -0.5, "beta_mean": 0.3, "beta_vol": -0.4}
@@ -118,6 +119,7 @@ def test_gmm_takes_leverage_mean_terms_regressors_and_gaps():
     assert fit.j_test.pvalue > 1e-3 and "|u[t]| x_vol[0]" in fit.j_test.t_ratios
 
 
+@pytest.mark.slow
 def test_gaps_leave_the_test_its_size():
     gaps = np.random.default_rng(0).random(8000) < 0.3
     tests = [jaxsv.fit(BASIC, series(key).mask(gaps), method="gmm").j_test for key in range(120)]
@@ -166,6 +168,7 @@ def test_a_jump_s_probability_is_estimated_by_differences():
     assert np.abs(scores(fit, TRUTH | jumps)).max() < 3.5 and fit.std_errors["jump_prob"] < 0.01
 
 
+@pytest.mark.slow
 def test_infinite_variances_and_failures_are_reported():
     model = SV(mean="zero", errors="t")
     with pytest.warns(FitWarning, match="has no variance"):

@@ -116,6 +116,7 @@ def assert_recovered(fit, truth):
         assert (np.abs(fit.params[name] - np.array(value)) < 3.5 * fit.std_errors[name]).all(), name
 
 
+@pytest.mark.slow
 def test_mean_terms_and_regressors_are_recovered_in_any_units():
     model = SV(ar=2, in_mean="variance")
     truth = BASE | {"ar": [0.3, -0.2], "premium": 0.3, "beta_mean": [0.02], "beta_vol": [0.8, -0.6]}

@@ -131,6 +131,7 @@ def test_one_series_is_a_univariate_garch():
     )
 
 
+@pytest.mark.slow
 def test_independent_series_are_univariate_ones():
     each = {"const": [0.05, 0], "mu": [0, -1], "phi": [0.97, 0.9], "sigma": [0.2, 0.35]}
     model, params = (

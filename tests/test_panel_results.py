@@ -105,6 +105,7 @@ def test_a_forecast_carries_its_covariance_through_the_lags():
     np.testing.assert_allclose(ahead.mean.iloc[0], params["const"] + params["ar"][0] @ y[-1])
 
 
+@pytest.mark.slow
 def test_the_sampler_and_the_filter_agree(factors):
     def gap(a, b):
         sizes = np.sqrt(np.diagonal(a, 0, 1, 2))
@@ -216,6 +217,8 @@ def test_what_does_not_apply_says_what_does(dcc):
         (lambda: dcc.portfolio({"A": 1}), "unknown series in weights: 'A'"),
         (lambda: dcc.update(y[["a"]]), "no column 'b"),
         (dcc.loadings, "no loadings"),
+        (dcc.plot_regimes, "no regimes"),
+        (lambda: dcc.forecast(risk=0.9), "belongs to a portfolio"),
     ]:
         with pytest.raises(jaxsv.InputError, match=message):
             call()

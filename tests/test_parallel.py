@@ -123,6 +123,7 @@ def test_only_a_product_that_is_improper_as_a_whole_is_nan():
     assert np.isnan(found).tolist() == [False] * 5 + [True] * 2
 
 
+@pytest.mark.slow
 def test_the_kalman_routines_agree_from_a_diffuse_start(no_fallback):
     """A trend with one shock, which is correlated with the noise of the observation."""
 

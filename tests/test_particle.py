@@ -186,6 +186,7 @@ def test_the_sampler_from_the_prior():
     assert hopeless.log_weights.shape == (10_000,)
 
 
+@pytest.mark.slow
 def test_the_gradient_estimates_the_score_in_float32_under_jit_and_vmap():
     y = awkward()[:60]
 
@@ -259,6 +260,7 @@ def test_the_fused_generator_gives_the_bits_of_jax():
     np.testing.assert_array_equal(jax.jit(quickly, static_argnums=0)(draw, key), draw(key))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fixed", [{}, {"low": -1.0}], ids=str)
 def test_a_fit_without_a_pilot_finds_the_exact_maximum(fixed):
     y, free = two_level_returns(), [name for name in LEVELS if name not in fixed]

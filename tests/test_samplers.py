@@ -83,6 +83,7 @@ def test_other_samplers_agree(exact, method, options):
     assert np.isfinite(post.volatility()).all(axis=None)
 
 
+@pytest.mark.slow
 def test_the_default_kernel_runs_in_the_loop_of_blackjax(exact):
     with front_door():
         kernel = functional.warm_up(BASIC, np.append(Y, [np.nan] * 156), leaps=1)
@@ -156,6 +157,7 @@ class Independent(custom.Model):
         return state
 
 
+@pytest.mark.slow
 @UNCONVERGED
 def test_a_markov_model_of_the_users_is_sampled_exactly_and_its_failures_are_reported():
     y, grid = Y[:30], np.linspace(-1.5, 1.0, 501)
