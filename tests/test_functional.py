@@ -151,7 +151,7 @@ before = state()
 import jaxsv
 after = state()
 assert before[0].items() <= after[0].items() and before[1:] == after[1:]
-assert not {"matplotlib", "numpyro", "arviz", "scipy.stats"} & set(sys.modules)
+assert not {"matplotlib", "numpyro", "arviz", "scipy.stats", "optax", "blackjax"} & set(sys.modules)
 jax.config.update("jax_num_cpu_devices", 2)  # refused once a back end has started
 """
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsv.numerics.control import host, select, when, while_loop
@@ -22,7 +21,11 @@ MAX_TRIALS = 12  # in one line search
 MAX_MOVE = 1.5  # of any coordinate, in one step
 FLAT = 1e-2  # a curvature below this is no information
 
-_LBFGS = optax.scale_by_lbfgs(memory_size=12, scale_init_precond=False)
+
+def _lbfgs() -> Any:
+    import optax  # imported late: it would be a fifth of our own import
+
+    return optax.scale_by_lbfgs(memory_size=12, scale_init_precond=False)
 
 
 class Point(NamedTuple):
@@ -126,7 +129,7 @@ class _Search(NamedTuple):
     position: Float[Array, " p"]  # of `point`, whitened
     direction: Float[Array, " p"]  # whitened
     steps: Float[Array, " 3"]  # too short, on trial, too long
-    memory: optax.OptState
+    memory: Any  # of L-BFGS
     trials: Int[Array, ""]
     evaluations: Int[Array, ""]
     running: Bool[Array, ""]
@@ -137,7 +140,7 @@ def _begin(start: Minimum, free: Bool[Array, " p"]) -> _Search:
     """The first trial is the start itself. Without a Hessian the search ends there."""
     x, count = start.point.x, jnp.int32(0)
     zero = jnp.zeros_like(x)
-    whitener, memory = _whitener(start.hessian, free), _LBFGS.init(zero)
+    whitener, memory = _whitener(start.hessian, free), _lbfgs().init(zero)
     memory = memory._replace(weights_memory=memory.weights_memory.astype(x.dtype))
     steps = jnp.zeros(3, x.dtype)
     return _Search(start.point, x, whitener, zero, zero, steps, memory, count, count, jnp.bool_(1))
@@ -162,7 +165,7 @@ def _advance(search: _Search, new: Point, tolerance: float) -> tuple[_Search, Bo
     position, gradient = search.position + step * search.direction, new.gradient @ whitener
     position = jnp.where(first, 0, position)
     forgetful = search.memory._replace(params=position, updates=gradient)
-    ascent, memory = _LBFGS.update(gradient, select(flatter, search.memory, forgetful), position)
+    ascent, memory = _lbfgs().update(gradient, select(flatter, search.memory, forgetful), position)
     gain = 0.5 * jnp.maximum(gradient @ ascent, 0.01 * gradient @ gradient)
     full = jnp.minimum(1, MAX_MOVE / jnp.max(jnp.abs(whitener @ ascent)))
     accepted = search._replace(

@@ -57,13 +57,13 @@ def signature(function: Callable[..., Any], args: Any) -> tuple[Any, ...]:
 
 def program(function: Callable[P, R]) -> Callable[P, R]:
     """Jit a function whose arguments are positional pytrees."""
-    jitted = jax.jit(function)
+    jitted = functools.cache(lambda: jax.jit(function))  # most are never needed
 
     @functools.wraps(function)
     def run(*args: P.args, **kwargs: P.kwargs) -> R:
         compiler = _compiler.get()
         if compiler is None or is_traced(args):
-            return jitted(*args)
+            return jitted()(*args)
         with compiling_with(None):  # a program inside this one is not outermost
             return compiler(function)(*args)
 

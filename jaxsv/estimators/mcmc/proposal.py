@@ -16,7 +16,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
@@ -157,6 +156,8 @@ def fit(
     estimated too: the fit then uses the posterior's values like a regression, and has no noise
     where it is perfect.
     """
+    import optax
+
     strength = RIDGE * jnp.sum(weights**2)
     log_squares = jnp.where(weights > 0, 2 * jnp.log(weights) + log_drawn, -jnp.inf)
 
