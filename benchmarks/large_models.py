@@ -10,7 +10,7 @@ import time
 import warnings
 
 import jaxsv
-from common import series
+from common import header, series
 from jaxsv import SV, SwitchingSV
 
 MODELS = SV(factors=2, leverage=True), SV(order=2, errors="t", leverage=True), SwitchingSV()
@@ -26,7 +26,9 @@ def measure(model):
     warnings.simplefilter("ignore", jaxsv.FitWarning)
     for label, returns in series().items():
         y = returns[:3500]
-        first, _ = seconds(model, y), seconds(SV(), y)
+        start = time.perf_counter()
+        first, wall = seconds(model, y), time.perf_counter() - start
+        seconds(SV(), y)
         pairs = [(seconds(model, y), seconds(SV(), y)) for _ in range(3)]
         warm, basic = (statistics.median(times) for times in zip(*pairs, strict=True))
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
@@ -34,6 +36,7 @@ def measure(model):
             f"`{model}`",
             label,
             f"{first:.0f}",
+            f"{wall:.0f}",
             f"{warm:.1f}",
             f"{warm / basic:.0f}",
             f"{peak:.0f} MB",
@@ -42,7 +45,7 @@ def measure(model):
 
 
 if __name__ == "__main__":
-    print("| Model | Series | First call | Warm | Basic fits | Peak memory |\n" + "|---" * 6 + "|")
+    header("Model", "Series", "First call", "Its wall time", "Warm", "Basic fits", "Peak memory")
     for model in MODELS:
         process = multiprocessing.get_context("spawn").Process(target=measure, args=(model,))
         process.start()

@@ -7,6 +7,7 @@ guide held still, and again with a new one if it has moved far. A quick engine n
 takes exact Newton steps.
 """
 
+import contextlib
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -71,8 +72,10 @@ def maximise(
     if not pilot:
         best, notes = best_of(engine, space, data, key, starts, TOLERANCE, len(start))
         return conclude(engine, space, data, key, best, notes.error, covariance)
-    climb_on = _anchor if engine.anchored else _polish
-    with rehearsing(_after_pilot, engine, space, data, key, starts):
+    climb_on, beside = _polish, rehearsing(_after_pilot, engine, space, data, key, starts)
+    if engine.anchored:  # two such compiles at once would take a third more memory
+        climb_on, beside = _anchor, contextlib.nullcontext()  # type: ignore[assignment]
+    with beside:
         best, notes = best_of(pilot, space, data, key, starts, PILOT_TOLERANCE, len(start))
         best, notes = climb_on(engine, space, data, key, best, notes)
         return conclude(engine, space, data, key, best, notes.error, covariance)
@@ -87,8 +90,6 @@ def _after_pilot(engine: Engine, space: Space, data: Data, key: Array, starts: A
     guide = engine.prepare(model, params, data, key, engine.no_hint(model, params, data))
     likely = (one for one in engine.refinements(False) if one.promising(guide, "evaluate", False))
     _measure(next(likely), space, data, x, guide)
-    if engine.paths:
-        likelihood(engine, model, params, data, key)
 
 
 def conclude(

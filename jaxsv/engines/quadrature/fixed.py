@@ -104,7 +104,7 @@ def survey(model: ScalarStateModel, params: Params, data: Data, hint: Range) -> 
 class FixedQuadrature(Ladder):
     """Quadrature on a fixed grid."""
 
-    rungs: ClassVar[tuple[int, ...]] = 48, 64, 96, 128, 192, 256, 384, 512, 1024
+    rungs: ClassVar[tuple[int, ...]] = 48, 64, 96, 128, 160, 192, 256, 384, 512, 1024
     traced_rungs: ClassVar[tuple[int, ...]] = 64, 128, 256
 
     def refusal(self, model: Any) -> str | None:
