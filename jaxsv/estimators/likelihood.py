@@ -7,7 +7,7 @@ guide held still, and again with a new one if it has moved far. A quick engine n
 takes exact Newton steps.
 """
 
-import contextlib
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -72,16 +72,19 @@ def maximise(
     if not pilot:
         best, notes = best_of(engine, space, data, key, starts, TOLERANCE, len(start))
         return conclude(engine, space, data, key, best, notes.error, covariance)
-    climb_on, beside = _polish, rehearsing(_after_pilot, engine, space, data, key, starts)
-    if engine.anchored:  # two such compiles at once would take a third more memory
-        climb_on, beside = _anchor, contextlib.nullcontext()  # type: ignore[assignment]
-    with beside:
+
+    def after_pilot(climb_on: Callable[..., _Found]) -> Estimate:
         best, notes = best_of(pilot, space, data, key, starts, PILOT_TOLERANCE, len(start))
         best, notes = climb_on(engine, space, data, key, best, notes)
         return conclude(engine, space, data, key, best, notes.error, covariance)
 
+    if engine.anchored:  # no rehearsal: two such compiles at once take a third more memory
+        return after_pilot(_anchor)
+    with rehearsing(_later_programs, engine, space, data, key, starts):
+        return after_pilot(_polish)
 
-def _after_pilot(engine: Engine, space: Space, data: Data, key: Array, starts: Array) -> None:
+
+def _later_programs(engine: Engine, space: Space, data: Data, key: Array, starts: Array) -> None:
     """Call the large programs that follow the pilot's, at the first start."""
     x, model = host(starts)[0], space.model
     nowhere, params = unstarted(x), params_at(space, x)
