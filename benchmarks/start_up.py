@@ -26,14 +26,23 @@ def run(arguments, cache):
     )
 
 
+def own_import():
+    """Seconds that `import jaxsv` takes after jax and pandas, with Python's bytecode cached."""
+    script = "import jax, pandas, time; t = time.perf_counter(); import jaxsv; "
+    script += "print(time.perf_counter() - t)"
+    times = [float(subprocess.check_output([sys.executable, "-c", script])) for _ in range(10)]
+    return statistics.median(times[1:])
+
+
 def main():
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     prices = sp500.load()["Adj Close"]["2005-01-03":]
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         prices.to_csv(folder / "first.csv")
         sp500.load()["Adj Close"].iloc[-len(prices) - 100 :].to_csv(folder / "longer.csv")
         imports = statistics.median(run(["-c", "import jax, pandas"], folder)[0] for _ in range(3))
-        print(f"Importing jax and pandas alone: {imports:.1f} s")
+        print(f"Importing jax and pandas alone: {imports:.1f} s; then jaxsv: {own_import():.2f} s")
         print("| Options | First | Next | 100 returns more | Peak MB |\n" + "|---" * 5 + "|")
         for number, flags in enumerate(FLAGS):
             files = ["first.csv"] + 3 * ["first.csv"] + ["longer.csv"]

@@ -1,3 +1,6 @@
+import dataclasses
+import pickle
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -12,6 +15,7 @@ from jaxsv.numerics.domains import Interval, LogVariance, Positive, Real
 from jaxsv.numerics.laws import LAWS
 from jaxsv.numerics.optimize import Point, finish, minimize, unstarted
 from jaxsv.numerics.recurrence import recur
+from jaxsv.numerics.spec import Count, Spec
 from jaxsv.numerics.special import fast_exp, fast_log, log_chi_mgf
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -144,3 +148,25 @@ def test_minimize_steps_back_from_nan():
 )
 def test_minimize_does_not_call_a_failure_converged(function):
     assert not _minimum(function, [0.5, 0.9]).converged
+
+
+def test_a_specification_is_frozen_and_equal_to_its_like_alone():
+    class Window(Spec):
+        days: int = 5
+
+    class Other(Window):
+        pass
+
+    one = Window(days=3)
+    assert len({one, Window(days=3)}) == 1
+    assert pickle.loads(pickle.dumps(Count(value=3))) == Count(value=3)
+    assert one != Window() and one != Other(days=3) and one != Count(value=3)
+    assert dataclasses.replace(one, days=5) == Window()
+    for change in (
+        lambda: setattr(one, "days", 4),
+        lambda: setattr(Window(), "days", 4),
+        lambda: setattr(one, "weeks", 4),
+        lambda: delattr(one, "days"),
+    ):
+        with pytest.raises(dataclasses.FrozenInstanceError):
+            change()
