@@ -102,7 +102,7 @@ def table_4_2(replications):
         truth["transition"] = [[p, 1 - p], [0.99, 0.01]]
         series = simulated(model, truth, 1000, replications)
         row(p, "Published", *map(str, published), "", "")
-        fits = fitted(model, series)
+        fits = fitted(model, series, start=truth)  # the model's own starts all have a long regime
         report(p, "Exact", fits, switching)
         true = np.array([jaxsv.loglik(model, truth, y) for y in series])
         plain = np.array([fit.loglik for fit in fitted(SV(mean="zero"), series)])
@@ -110,7 +110,7 @@ def table_4_2(replications):
         notes.append(
             f"p = {p}: SV without regimes beats the true parameters in {np.sum(plain > true)}, "
             f"by a median of {np.median(plain - true):.2f}. Fitted regimes add a median of "
-            f"{np.median(best - plain):.2f}, and beat the true parameters in {np.sum(best > true)}."
+            f"{np.median(best - plain):.2f}, and at most {np.max(best - plain):.2f}."
         )
     print("", *notes, sep="\n")
 
