@@ -1,4 +1,4 @@
-"""A backtest of SV with leverage over 1,000 days, refitted every 20, in CPU seconds.
+"""A backtest of SV with leverage over 1,000 days, refitted every 20.
 
 The first window runs on its own beforehand, so that its compilations are counted apart from those
 of the other 49. "First call" is the two runs together, less the work that they repeat.
@@ -9,6 +9,7 @@ import time
 import warnings
 
 import jax
+import numpy as np
 
 import jaxsv
 from common import header, row, series
@@ -23,10 +24,15 @@ class Compilations(logging.Handler):
         self.count += record.getMessage().startswith("Compiling")
 
 
+def clocks():
+    return np.array([time.process_time(), time.perf_counter()])
+
+
 def timed(log, y):
-    before, start = log.count, time.process_time()
+    """CPU and wall seconds, the programs compiled, and the fits that failed."""
+    before, start = log.count, clocks()
     found = jaxsv.backtest(MODEL, y, window=WINDOW, refit=REFIT)
-    return time.process_time() - start, log.count - before, found.table["failed"].sum()
+    return clocks() - start, log.count - before, found.table["failed"].sum()
 
 
 def main():
@@ -35,7 +41,7 @@ def main():
     jax.config.update("jax_log_compiles", True)
     log, logger = Compilations(), logging.getLogger("jax")
     logger.handlers, logger.propagate = [log], False
-    header("Series", "First call", "Warm", "Compiling", "Programs", "Later ones", "Failed fits")
+    header("Series", "First, CPU", "Wall", "Warm, CPU", "Wall", "Programs", "Later", "Failed fits")
     for label, y in series().items():
         jax.clear_caches()
         opening = timed(log, y[: WINDOW + REFIT])
@@ -43,7 +49,7 @@ def main():
         warm = timed(log, y[: WINDOW + DAYS])
         assert warm[1] == 0
         first = opening[0] + rest[0] - warm[0] * REFIT / DAYS
-        row(label, first, warm[0], first - warm[0], opening[1], rest[1], warm[2])
+        row(label, *first, *warm[0], opening[1], rest[1], warm[2])
 
 
 if __name__ == "__main__":
