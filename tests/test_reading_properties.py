@@ -4,6 +4,7 @@ import contextlib
 import csv
 import gzip
 import io
+import itertools
 from types import SimpleNamespace
 from unittest import mock
 
@@ -16,6 +17,7 @@ from test_reading_formats import CELLS, FRAME, RETURNS, TEXT, xls, xlsx, zipped
 
 import jaxsv
 from jaxsv.front.reading import delimited
+from jaxsv.front.reading.decoding import decode
 
 DATE_FORMS = "%Y-%m-%d %Y%m%d %d/%m/%Y %m/%d/%Y %d.%m.%y %d-%b-%Y %b_%d,_%Y %Y-%m-%dT%H:%M:%S"
 SEEDS = st.integers(0, 2**32)
@@ -203,3 +205,9 @@ def test_damage_to_a_binary_file(write, checksummed):
 def test_any_bytes_give_a_series_or_an_input_error(content):
     y = outcome(content)
     assert y is None or (len(y) and not np.isinf(y).any())
+
+
+def test_any_mix_of_line_endings_is_read_as_python_reads_it():
+    for characters in itertools.product("a\r\n", repeat=5):
+        text = "".join(characters)
+        assert decode(text.encode(), "utf-8", [])[0].decode() == io.StringIO(text, None).read()

@@ -4,6 +4,8 @@ import codecs
 import re
 from collections.abc import Iterable
 
+import numpy as np
+
 from jaxsv.front.reading import words
 from jaxsv.numerics.errors import InputError
 
@@ -32,7 +34,7 @@ def decode(content: bytes, encoding: str | None, expected: Iterable[str]) -> tup
                 " or needs another encoding= (--encoding)"
             ) from None
     if b"\r" in content:
-        content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        content = _with_line_feeds(content)
     content = content.removesuffix(b"\x1a")  # the end of a file under DOS
     if (position := content.find(b"\0")) >= 0:
         line = content.count(b"\n", 0, position) + 1
@@ -40,6 +42,13 @@ def decode(content: bytes, encoding: str | None, expected: Iterable[str]) -> tup
     if re.match(rb'\s*(<(!doctype|html|\?xml|table|head)\b|\{\s*"|\[\s*[{\[])', content, re.I):
         raise InputError("the file is a web page, XML or JSON, not a table; export it as CSV")
     return content, encoding
+
+
+def _with_line_feeds(content: bytes) -> bytes:
+    codes = np.frombuffer(content, np.uint8)
+    if content.endswith(b"\r") or (codes[1:][codes[:-1] == ord("\r")] != ord("\n")).any():
+        return content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return content.replace(b"\r", b"")  # several times as fast as replacing a pair
 
 
 def _marked(content: bytes) -> str | None:
