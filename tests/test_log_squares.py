@@ -1,7 +1,10 @@
 """QML and MCL on the log squares, against dense Gaussians, quadrature and published figures."""
 
+from pathlib import Path
+
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, special, stats
@@ -20,6 +23,7 @@ from jaxsv.numerics.errors import InputError
 from jaxsv.numerics.laws import LAWS
 from jaxsv.numerics.programs import compiling_with
 
+CURRENCIES = Path(__file__).parents[2] / "shared" / "data" / "hrs_four_currencies_levels.csv"
 MCL = {"method": "mcl_log_squares"}
 K = np.sqrt(2 / np.pi)
 LOG_CHI2 = special.digamma(0.5) + np.log(2)
@@ -136,6 +140,14 @@ def test_qml_states_with_same_day_leverage_and_the_plain_fuller_transform():
 
 def plain_fit(y, **options):
     return jax.device_get(functional.fit(SV(), y, method="qml", offset=0, **options))
+
+
+@pytest.mark.skipif(not CURRENCIES.exists(), reason="the four currencies are not distributed")
+def test_qml_reproduces_the_four_currencies():
+    returns = 100 * np.diff(np.log(pd.read_csv(CURRENCIES).to_numpy()), axis=0)
+    fits = [plain_fit(y).params for y in returns.T]
+    published = [(0.9912, 0.0070), (0.9649, 0.0313), (0.9947, 0.0049), (0.9581, 0.0459)]
+    assert_allclose([(p["phi"], p["sigma"] ** 2) for p in fits], published, atol=5e-5)
 
 
 def basic_returns(seed):
