@@ -11,7 +11,7 @@ from jaxsv.numerics.errors import check_keywords
 
 @dataclass_transform(frozen_default=True, kw_only_default=True)
 class _Frozen:
-    """Subclasses share these methods: writing them for each would double the time to import."""
+    """Subclasses share these methods: generating them for each would slow the import."""
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
     _field_names: ClassVar[tuple[str, ...]]
