@@ -145,8 +145,8 @@ def test_blackjax_samples_the_posterior_from_our_gradients(x64):
 
 def test_importing_changes_no_global_setting():
     script = """
-import os, sys, jax, numpy, pandas
-state = lambda: (dict(jax.config.values), dict(os.environ), numpy.geterr())
+import gc, os, sys, jax, numpy, pandas
+state = lambda: (dict(jax.config.values), dict(os.environ), numpy.geterr(), gc.isenabled())
 before = state()
 import jaxsv
 after = state()
