@@ -5,14 +5,12 @@ of the other 49. "First call" is the two runs together, less the work that they 
 """
 
 import logging
-import time
 import warnings
 
 import jax
-import numpy as np
 
 import jaxsv
-from common import header, row, series
+from common import clocks, header, row, series
 
 MODEL, WINDOW, DAYS, REFIT = jaxsv.SV(leverage=True), 1000, 1000, 20
 
@@ -22,10 +20,6 @@ class Compilations(logging.Handler):
 
     def emit(self, record):
         self.count += record.getMessage().startswith("Compiling")
-
-
-def clocks():
-    return np.array([time.process_time(), time.perf_counter()])
 
 
 def timed(log, y):

@@ -1,7 +1,8 @@
-"""What the benchmarks share: two series, a running R script, and the rows of a table."""
+"""What the benchmarks share: two series, clocks, a running R script, and the rows of a table."""
 
 import shutil
 import subprocess
+import time
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,11 @@ def series():
     index = 100 * np.log(sp500.load()["Adj Close"]).diff()["2005-01-04":]
     rate = jaxsv.datasets.load("eurusd")["2000-01-04":].iloc[: len(index)]
     return {"sp500": (index - index.mean()).to_numpy(), "eurusd": (rate - rate.mean()).to_numpy()}
+
+
+def clocks():
+    """CPU and wall seconds."""
+    return np.array([time.process_time(), time.perf_counter()])
 
 
 def start_peer(package):

@@ -6,30 +6,28 @@ No peer fits these models, so the ratio is to our basic fit of the same series i
 import multiprocessing
 import resource
 import statistics
-import time
 import warnings
 
 import jaxsv
-from common import header, series
+from common import clocks, header, series
 from jaxsv import SV, SwitchingSV
 
 MODELS = SV(factors=2, leverage=True), SV(order=2, errors="t", leverage=True), SwitchingSV()
 
 
 def seconds(model, y):
-    start = time.process_time()
+    start = clocks()
     assert jaxsv.fit(model, y).converged
-    return time.process_time() - start
+    return clocks() - start
 
 
 def measure(model):
     warnings.simplefilter("ignore", jaxsv.FitWarning)
     for label, returns in series().items():
         y = returns[:3500]
-        start = time.perf_counter()
-        first, wall = seconds(model, y), time.perf_counter() - start
+        first, wall = seconds(model, y)
         seconds(SV(), y)
-        pairs = [(seconds(model, y), seconds(SV(), y)) for _ in range(3)]
+        pairs = [(seconds(model, y)[0], seconds(SV(), y)[0]) for _ in range(3)]
         warm, basic = (statistics.median(times) for times in zip(*pairs, strict=True))
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
         cells = (

@@ -98,8 +98,8 @@ def capacity(rows: int) -> int:
     return _compiler().capacity(max(rows, _room.get()))
 
 
-def padded(values: Float[np.ndarray, "n *day"]) -> Data:
+def padded(values: Float[np.ndarray, "n *day"], window: np.int32 | None = None) -> Data:
     """A series as the engines take it. Padding changes no result."""
     y = np.full((capacity(len(values)), *values.shape[1:]), np.nan)
     y[: len(values)] = values
-    return Data(*jax.device_put((y, np.int32(len(values)))))
+    return jax.device_put(Data(y, np.int32(len(values)), window=window))  # type: ignore[arg-type]

@@ -57,7 +57,7 @@ class Sample(NamedTuple):
         """The sample as the engines take it. Call this inside the front door."""
         # With a window in every case, a fit and its forecasts share their programs.
         opening = np.int32(np.iinfo(np.int32).max if window is None else window)
-        data = padded(self.values)._replace(window=jax.device_put(opening))
+        data = padded(self.values, opening)
         rows = (0, len(data.y) - len(self.returns)), (0, 0)
         x_mean, x_vol = (x if x is None else jax.device_put(np.pad(x, rows)) for x in self[1:])
         return data_of(model, data._replace(x_mean=x_mean, x_vol=x_vol), None, None)
