@@ -77,6 +77,7 @@ def test_vectors_and_matrices_reach_the_model(capsys):
     )
 
 
+@pytest.mark.slow
 def test_a_quasi_likelihood_is_labelled_and_has_no_criteria(prices, tmp_path, capsys):
     assert main(["fit", prices, "--method=qml", "--option=variance=free", "--json=fit.json"]) == 0
     printed, found = capsys.readouterr().out, json.loads((tmp_path / "fit.json").read_text())

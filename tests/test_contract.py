@@ -161,6 +161,7 @@ def test_gradients_match_finite_differences(case, method):
             ), name
 
 
+@pytest.mark.slow
 def test_the_gradient_through_drawn_regimes_is_consistent():
     model, params, x = problem("regimes")
     exact, simulated = (

@@ -57,6 +57,7 @@ class Markov(custom.Model):
         return norm.logpdf(day.y, 0, jnp.exp(self.log_variance(params, state, day) / 2))
 
 
+@pytest.mark.slow
 def test_the_documented_model_runs_by_every_method_of_its_protocol():
     model, params, rng = threshold_model(), PARAMS | {"gamma": 0.9}, np.random.default_rng(0)
     h = [rng.normal(0.4, 0.5 / 0.6, brute.PATHS)]

@@ -25,7 +25,7 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*
 
 
 def case(page):
-    first = page.name in ("README.md", "getting-started.md")
+    first = page.name == "README.md"
     return pytest.param(page, id=page.name, marks=() if first else pytest.mark.slow)
 
 

@@ -33,6 +33,7 @@ def test_gradients_match_finite_differences(name, method, x64):
         assert gradient[key] == pytest.approx(float(slope), rel=1e-4, abs=1e-4), key
 
 
+@pytest.mark.slow
 def test_stretches_are_more_precise_than_whole_paths_and_know_their_error():
     y, params = sp500("2007-01-01", 1000), params_for(BASIC, phi=0.9, sigma=0.6)
     exact = jaxsv.loglik(BASIC, params, y)
@@ -82,6 +83,7 @@ def test_eis_settles_at_a_large_sigma_and_warns_when_few_draws_count():
 
 
 @pytest.mark.parametrize("method", ["laplace", "eis"])
+@pytest.mark.slow
 def test_approximate_volatility_is_close_and_says_what_it_is(method):
     y, params = awkward(), params_for(LEVERAGE)
     for kind in ("predicted", "filtered", "smoothed"):

@@ -28,6 +28,7 @@ AHEAD, PATHS = 64, 20_000
 LEVERAGE = TRUTH["leverage"]
 
 
+@pytest.mark.slow
 def test_the_predictive_law_is_that_of_a_plain_filter():
     y = series("leverage")
     y.iloc[[0, 50, 51]], y.iloc[300] = np.nan, -9.0
@@ -103,6 +104,7 @@ def test_garch_forecasts_agree_with_arch():
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_under_the_true_model_transforms_are_uniform_and_breaches_nominal(name):
     how = {"window": 100, "refit": DAYS, "fixed": TRUTH[name]}
     days = pd.concat(jaxsv.backtest(MODELS[name], series(name, i), **how).days for i in range(4))
@@ -168,6 +170,7 @@ class Plain(custom.Model):
         return h
 
 
+@pytest.mark.slow
 def test_particles_forecast_a_model_that_has_only_the_markov_steps():
     own = posing(Plain(), LEVERAGE).forecast(AHEAD, particles=20_000)
     want = at_truth("leverage").forecast(AHEAD)

@@ -157,6 +157,7 @@ def basic_returns(seed):
     return 0.2 + np.exp(np.array(h[100:]) / 2 - 0.25) * normal(size=945)
 
 
+@pytest.mark.slow
 def test_qml_recovers_the_parameters_with_honest_errors():
     fits = [plain_fit(basic_returns(seed)) for seed in range(60)]
     assert all(fit.converged for fit in fits)

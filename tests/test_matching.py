@@ -74,6 +74,7 @@ def test_the_hermite_law_is_standardised(x64):
     ],
     ids=["factors", "same day"],
 )
+@pytest.mark.slow
 def test_closed_form_moments_match_a_long_simulation(x64, model, changes):
     params = {name: np.array(value) for name, value in (TRUTH | {"const": 0.0} | changes).items()}
     moments = GMM(absolute_lags=(1, 3), squared_lags=2, leverage_lags=(1, 2)).moments(model)

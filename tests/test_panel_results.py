@@ -24,6 +24,9 @@ def panel(name):
     return truth, pd.DataFrame(y, pd.bdate_range("2020", periods=len(y)), names)
 
 
+pytestmark = pytest.mark.slow
+
+
 @pytest.fixture(scope="module")
 def dcc():
     return jaxsv.fit(CASES["dcc"][0], panel("dcc")[1])
@@ -44,7 +47,6 @@ def short_chains():
         yield
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("result", "name", "most"), [("dcc", "dcc", 0.5), ("factors", "shrinkage", 0.6)]
 )
@@ -92,7 +94,6 @@ def test_tomorrow_is_a_t_and_later_variances_decay(dcc):
     np.testing.assert_allclose(ahead.volatility().iloc[-1] ** 2, variances, rtol=0.02)
 
 
-@pytest.mark.slow
 def test_a_forecast_carries_its_covariance_through_the_lags():
     model, params = CASES["spillovers"][:2]
     y = observed(model, params, 40, 0)[1]
@@ -105,7 +106,6 @@ def test_a_forecast_carries_its_covariance_through_the_lags():
     np.testing.assert_allclose(ahead.mean.iloc[0], params["const"] + params["ar"][0] @ y[-1])
 
 
-@pytest.mark.slow
 def test_the_sampler_and_the_filter_agree(factors):
     def gap(a, b):
         sizes = np.sqrt(np.diagonal(a, 0, 1, 2))

@@ -88,6 +88,7 @@ def test_each_form_has_its_own_stored_program(tmp_path):
                 assert form(np.zeros(())) == choice
 
 
+@pytest.mark.slow
 def test_conditioning_agrees_with_a_singular_state_and_negative_precisions(no_fallback):
     normal = np.random.default_rng(0).normal
     shapes = (), (2, 2), (2, 1), (2, 2), (2,), (1,), (1,)
@@ -176,6 +177,7 @@ def test_the_derivative_of_a_nonlinear_recursion_agrees():
     assert finite(agreed(run, (0.7, np.array([0.1, 0.4]), np.nan_to_num(Y))))
 
 
+@pytest.mark.slow
 def test_the_laplace_likelihood_and_its_gradient_agree_with_leverage(no_fallback):
     model = jaxsv.SV(leverage=True, mean="zero")
     loglik = with_gradient(lambda params: functional.loglik(model, params, Y, method="laplace"))

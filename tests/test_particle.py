@@ -173,6 +173,7 @@ def test_regimes_of_a_purely_markov_model():
     np.testing.assert_allclose(backward.smoothed_regimes, smoothed, atol=0.08)
 
 
+@pytest.mark.slow
 def test_the_sampler_from_the_prior():
     y, options = awkward()[:25], {"method": "prior", "draws": 10_000}
     short = dense.Filter(PARAMS, y, GRID)
@@ -279,6 +280,7 @@ def test_a_fit_without_a_pilot_finds_the_exact_maximum(fixed):
     assert all(fit.params[name] == fixed[name] and fit.std_errors[name] == 0 for name in fixed)
 
 
+@pytest.mark.slow
 def test_a_fit_that_fails_says_so():
     y = two_level_returns()
     assert functional.fit(TwoLevels(), y, particles=10).status == Status.INACCURATE

@@ -54,6 +54,7 @@ def test_the_default_and_its_marginal_likelihood_are_exact(exact):
 
 
 @UNCONVERGED
+@pytest.mark.slow
 def test_a_bad_proposal_brings_in_random_walks(exact, monkeypatch):
     def spoilt(*arguments, explore=marginal.explore):
         found = explore(*arguments)
@@ -105,6 +106,7 @@ def test_the_default_kernel_runs_in_the_loop_of_blackjax(exact):
     ],
     ids=["leverage", "regimes"],
 )
+@pytest.mark.slow
 def test_a_fast_likelihood_is_right_or_declines(model, centre, corner):
     centre = {"mu": 1.5, "phi": 0.97, "sigma": 0.25} | centre
     with front_door():

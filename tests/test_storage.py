@@ -94,6 +94,7 @@ def test_a_garch_fit_with_regressors(round_trip, y):
     assert round_trip(fit.update(NEW, x_mean=future), uses[0]).estimated_rows == DAYS
 
 
+@pytest.mark.slow
 def test_a_switching_fit(round_trip, y):
     model, transition = jaxsv.SwitchingSV(), [[0.9, 0.1], [0.2, 0.8]]
     fixed = {"const": 0, "mu": [-1, 1], "phi": 0.5, "sigma": 0.5, "transition": transition}
@@ -101,6 +102,7 @@ def test_a_switching_fit(round_trip, y):
     round_trip(fit, lambda r: r.regimes())
 
 
+@pytest.mark.slow
 def test_a_moment_estimator(round_trip, y):
     fit = jaxsv.fit(jaxsv.SV(mean="zero"), y, method="gmm")
     assert round_trip(fit).j_test.df > 0
