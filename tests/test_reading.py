@@ -74,6 +74,13 @@ def test_layouts(name):
     check(read(LAYOUTS[name]))
 
 
+def test_the_order_of_rows_changes_no_bit_of_a_return():
+    prices = 100 * np.exp(np.random.default_rng(0).normal(0, 3e-4, 200_000).cumsum())
+    times = pd.date_range("2015-01-01", periods=len(prices), freq="min", name="Date")
+    table = pd.DataFrame({"Close": prices.round(4)}, times)
+    np.testing.assert_array_equal(*(read(table[::step].to_csv().encode()) for step in (1, -1)))
+
+
 @pytest.mark.parametrize(
     "lines",
     [

@@ -23,7 +23,9 @@ def percent_log_returns(prices: pd.Series) -> pd.Series:
         )
     if len(prices) < 2:
         raise InputError(f"a return needs two prices, and {prices.name!r} has only one")
-    return pd.Series(100 * np.diff(np.log(prices.to_numpy())), prices.index[1:], name=prices.name)
+    # Under AVX-512, NumPy's logarithm of a reversed view can differ in the last bit.
+    logs = np.log(np.ascontiguousarray(prices.to_numpy()))
+    return pd.Series(100 * np.diff(logs), prices.index[1:], name=prices.name)
 
 
 def place(index: pd.Index, position: int) -> str:
