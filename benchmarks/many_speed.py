@@ -10,7 +10,6 @@ import resource
 import subprocess
 import sys
 import tempfile
-import time
 import warnings
 from pathlib import Path
 
@@ -18,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 import jaxsv
-from common import header, row, start_peer, time_peer
+from common import clocks, header, row, start_peer, time_peer
 
 MODEL, PARAMS, DAYS = jaxsv.SV(mean="zero"), {"mu": -0.9, "phi": 0.97, "sigma": 0.15}, 1000
 
@@ -30,8 +29,8 @@ def frame(count):
 
 
 def timed(work):
-    cpu, wall = time.process_time(), time.perf_counter()
-    return work(), time.process_time() - cpu, time.perf_counter() - wall
+    start = clocks()
+    return work(), *(clocks() - start)
 
 
 def fits(count):

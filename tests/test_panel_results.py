@@ -13,6 +13,8 @@ import jaxsv
 from jaxsv.front.cli import main
 from panel_recovery import CASES, errors, observed, path_error
 
+pytestmark = pytest.mark.slow
+
 # A GARCH estimate's error over its standard error is far from normal at 500 days.
 DAYS = {"dcc": 1500, "shrinkage": 500}
 
@@ -22,9 +24,6 @@ def panel(name):
     truth, y = observed(model, params, DAYS[name], 0)
     names = ["a", "b$", "c", "d", "e", "f"][: y.shape[1]]
     return truth, pd.DataFrame(y, pd.bdate_range("2020", periods=len(y)), names)
-
-
-pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
