@@ -1,7 +1,7 @@
 """Every family of models with every verb, result method and command, on a few hundred days.
 
 A pair works, or is refused with a reason. Anything else is a fault, and the exit status counts
-those. It takes a few minutes a model, nearly all of it compiling.
+those. It takes a few minutes a model, nearly all of it compiling, and ten for a particle fit.
 """
 
 import argparse
@@ -32,6 +32,8 @@ MODELS = [
     "MultivariateSV()",
     "FactorSV(factors=1)",
     "WishartSV()",
+    "WishartSV(kind='inverse')",
+    "WishartSV(kind='autoregressive')",
     "WishartSV(kind='autoregressive', of='realised')",
     "MultivariateGARCH()",
 ]

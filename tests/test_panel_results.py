@@ -159,6 +159,14 @@ def test_plots_show_the_names(factors):
         pyplot.close(figure)
 
 
+def test_a_particle_fit_reports_its_monte_carlo_error():
+    model, params = CASES["war"][:2]
+    fixed = {name: value for name, value in params.items() if name != "const"}
+    fit = jaxsv.fit(model, observed(model, params, 100, 0)[1], fixed=fixed)
+    noise = fit.monte_carlo_errors(3)["const"]
+    assert np.all((noise > 0) & (noise < 0.3 * fit.std_errors["const"]))
+
+
 def test_compare_prefers_the_true_model(dcc):
     found = jaxsv.compare([dcc, jaxsv.WishartSV()], dcc.returns)
     assert found.best is dcc and found.table["log_score"].iloc[0] == pytest.approx(dcc.loglik)

@@ -45,6 +45,11 @@ def covariance_kind(engine: Any, model: Model, asked: str | None) -> str:
     return asked
 
 
+def cheapest_covariance(engine: Any) -> str | None:
+    """The kind to ask for when only the estimates matter. None leaves a method its only kind."""
+    return "hessian" if isinstance(engine, Engine) and not engine.by_scores else None
+
+
 def scorer(engine: Engine, model: Model) -> Engine:
     """The engine whose filter gives the daily scores of a fit by `engine`."""
     return engine if engine.is_quasi(model) else choose_engine(model, "auto", {})

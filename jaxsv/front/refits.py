@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxsv import functional
 from jaxsv.estimators.registry import choose_method
+from jaxsv.estimators.uncertainty import cheapest_covariance
 from jaxsv.front.problems import NumericalError
 from jaxsv.front.runtime import front_door
 from jaxsv.front.sample import Sample
@@ -20,12 +21,13 @@ def monte_carlo_errors(fit: Any, sample: Sample, repeats: int) -> dict[str, Any]
     check_count("repeats", repeats, 2, 10_000)
     if not fit.converged:
         raise NumericalError("the fit did not converge, so it has no estimates to repeat")
-    if not choose_method(fit.model, fit.method, fit.options).simulated:
+    engine = choose_method(fit.model, fit.method, fit.options)
+    if not engine.simulated:
         return {name: 0 * abs(value) for name, value in fit.params.items()}
     fixed = {name: fit.params[name] for name in fit.fixed}
     start = {name: value for name, value in fit.params.items() if name not in fixed}
     settings = {"method": fit.method, "fixed": fixed, "start": start}
-    settings["covariance"] = None if fit.j_test else "hessian"  # the cheapest
+    settings["covariance"] = cheapest_covariance(engine)
     data, found = sample.data(fit.model), []
     for key in jax.random.split(key_of(fit.key), repeats):
         found.append(
