@@ -15,6 +15,7 @@ import numpy as np
 import jaxsv
 from common import header, row
 from jaxsv import functional
+from jaxsv.backend.parallel import full_products
 from jaxsv.engines.gaussian import Sites
 from jaxsv.engines.registry import choose_engine, methods
 from jaxsv.estimators.mcmc import moves, nuts, pmmh, registry
@@ -26,7 +27,6 @@ from jaxsv.estimators.mcmc.proposal import from_gaussians
 from jaxsv.functional.arguments import posterior_of
 from jaxsv.functional.panel_arguments import model_and_data
 from jaxsv.models.gaussian_state import outline
-from jaxsv.numerics.backend import full_products
 from panel_recovery import CASES
 
 LANES = 2

@@ -13,9 +13,9 @@ import numpy as np
 import jaxsv
 from common import header, row
 from jaxsv import functional
+from jaxsv.backend.devices import across
+from jaxsv.backend.programs import heavy
 from jaxsv.front.runtime import tuned
-from jaxsv.numerics.devices import across
-from jaxsv.numerics.programs import heavy
 
 MODEL, PARAMS = jaxsv.SV(mean="zero"), {"mu": -0.9, "phi": 0.97, "sigma": 0.15}
 FORMS = {"auto": None, "parallel": True, "sequential": False}

@@ -5,11 +5,12 @@ pandas. `jaxsv.functional` is the pure layer beneath them, and `jaxsv.custom` ho
 model of your own. Every other module is private.
 """
 
-from jaxsv.numerics.collector import paused as _paused
+from jaxsv.backend.collector import paused as _paused
 
 with _paused():  # a full collection would walk all of jax, for a fifth of the import's time
     from jaxsv import custom, datasets, functional
     from jaxsv._version import __version__
+    from jaxsv.core.errors import InputError
     from jaxsv.estimators.mcmc.evidence import Evidence
     from jaxsv.estimators.registry import methods
     from jaxsv.front.analysis.backtesting import backtest
@@ -47,7 +48,6 @@ with _paused():  # a full collection would walk all of jax, for a fifth of the i
     from jaxsv.models.panel import FactorSV, MultivariateGARCH, MultivariateSV, WishartSV
     from jaxsv.models.sv import SV
     from jaxsv.models.switching import SwitchingSV
-    from jaxsv.numerics.errors import InputError
     from jaxsv.numerics.laws.lambda_law import GeneralisedLambda
 
 __all__ = [

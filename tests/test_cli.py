@@ -11,9 +11,9 @@ import pytest
 
 import jaxsv
 from cases import MODELS, params_for, sp500
+from jaxsv.backend.programs import program
 from jaxsv.front.cli import main
 from jaxsv.front.program_store import stored_programs
-from jaxsv.numerics.programs import program
 
 BASIC = MODELS["basic"]
 PARAMS = [f"--param={name}={value}" for name, value in params_for(BASIC).items()]

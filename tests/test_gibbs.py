@@ -9,6 +9,7 @@ from scipy import stats
 import jaxsv
 from calibration import Case, target_for
 from jaxsv import SV
+from jaxsv.core.errors import InputError
 from jaxsv.estimators.mcmc.gibbs import SAMPLERS, Block, Mixture, SingleMove, mixture
 from jaxsv.estimators.mcmc.gibbs.parameters import hold
 from jaxsv.estimators.mcmc.gibbs.path import path_law
@@ -16,7 +17,6 @@ from jaxsv.estimators.mcmc.gibbs.scales import tilted_chi
 from jaxsv.estimators.mcmc.gibbs.smoother import Sites, smooth
 from jaxsv.estimators.mcmc.target import target_of
 from jaxsv.models.data import Data
-from jaxsv.numerics.errors import InputError
 
 pytestmark = pytest.mark.usefixtures("x64")
 

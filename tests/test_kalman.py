@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 from cases import quick
+from jaxsv.core.errors import InputError
 from jaxsv.engines.kalman import StateSpace, kalman_filter, kalman_smoother, simulation_smoother
-from jaxsv.numerics.errors import InputError
 
 pytestmark = pytest.mark.usefixtures("x64")
 DAYS = 9

@@ -8,8 +8,8 @@ import pytest
 
 import jaxsv
 from jaxsv import functional
+from jaxsv.core.errors import check_share
 from jaxsv.front.storage import archive
-from jaxsv.numerics.errors import check_share
 from saving import FILES, stored
 
 SV = jaxsv.SV()

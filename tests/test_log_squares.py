@@ -12,6 +12,8 @@ from test_kalman import quick
 
 import dense
 from jaxsv import SV, functional
+from jaxsv.backend.programs import compiling_with
+from jaxsv.core.errors import InputError
 from jaxsv.engines.log_squares import QML, LogSquaresMCL
 from jaxsv.engines.log_squares.linear import Shocks
 from jaxsv.engines.log_squares.matching import nearest
@@ -19,9 +21,7 @@ from jaxsv.engines.log_squares.transform import Squares, regression
 from jaxsv.estimators.space import Layout
 from jaxsv.estimators.two_step import least_squares
 from jaxsv.models.data import Data
-from jaxsv.numerics.errors import InputError
 from jaxsv.numerics.laws import LAWS
-from jaxsv.numerics.programs import compiling_with
 
 CURRENCIES = Path(__file__).parents[2] / "shared" / "data" / "hrs_four_currencies_levels.csv"
 MCL = {"method": "mcl_log_squares"}

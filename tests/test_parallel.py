@@ -9,6 +9,8 @@ import pytest
 
 import jaxsv
 from jaxsv import functional
+from jaxsv.backend.parallel import is_parallel
+from jaxsv.backend.programs import compiling_with, program
 from jaxsv.engines.gaussian import Sites, condition, covariances, deviations, means
 from jaxsv.engines.kalman import passes
 from jaxsv.engines.log_squares import linear
@@ -16,8 +18,6 @@ from jaxsv.front.program_store import _Store
 from jaxsv.functional import StateSpace, parallel_in_time
 from jaxsv.models.dynamics import Dynamics
 from jaxsv.numerics import scans
-from jaxsv.numerics.backend import is_parallel
-from jaxsv.numerics.programs import compiling_with, program
 from jaxsv.numerics.recurrence import recur
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -12,8 +12,9 @@ import dense
 import jaxsv
 from cases import MODELS, awkward, params_for, sp500
 from jaxsv import functional
+from jaxsv.backend.threefry import quickly
+from jaxsv.core.errors import InputError
 from jaxsv.engines.particle import Particle
-from jaxsv.engines.particle.bits import quickly
 from jaxsv.engines.particle.cloud import systematic
 from jaxsv.engines.particle.continuity import is_continuous
 from jaxsv.estimators import quadratic
@@ -23,7 +24,6 @@ from jaxsv.models.data import Data
 from jaxsv.models.markov import Model
 from jaxsv.models.switching import SwitchingSV
 from jaxsv.numerics.domains import Interval, LogVariance
-from jaxsv.numerics.errors import InputError
 from jaxsv.numerics.special import log_normal
 
 MODEL = MODELS["leverage"]

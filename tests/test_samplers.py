@@ -15,7 +15,8 @@ from jaxsv import SV, FitWarning, InputError, custom, functional
 from jaxsv.engines.quadrature.lanes import LatticeLanes
 from jaxsv.estimators.mcmc import integration, marginal
 from jaxsv.estimators.mcmc.target import target_of
-from jaxsv.front.runtime import front_door, padded
+from jaxsv.front.runtime import front_door
+from jaxsv.front.sample import padded
 from jaxsv.numerics.convergence import mixing
 
 BASIC, Y = SV(mean="zero"), sp500("2008-07-15", 100).to_numpy()

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsv.backend.programs import program
+from jaxsv.core.spec import Count
 from jaxsv.estimators.space import Layout, Space, scales_of
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model, parameters_of
 from jaxsv.numerics.laws import Params
-from jaxsv.numerics.programs import program
-from jaxsv.numerics.spec import Count
 
 
 @program

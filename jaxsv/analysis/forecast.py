@@ -16,13 +16,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.analysis.one_step import added_cumulants
+from jaxsv.backend.programs import heavy, program
+from jaxsv.core.spec import Count
 from jaxsv.engines.base import Predicted
 from jaxsv.engines.simulation import Path
 from jaxsv.models.data import Data, Day
 from jaxsv.models.markov import Model, schedule_of
 from jaxsv.numerics.laws import Params
-from jaxsv.numerics.programs import heavy, program
-from jaxsv.numerics.spec import Count
 
 Days = Float[Array, " n"]
 

@@ -13,13 +13,13 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.analysis import tails
+from jaxsv.backend.programs import heavy, program
 from jaxsv.engines import driver
 from jaxsv.engines.base import Engine, Predicted
 from jaxsv.models.data import Data, Day
 from jaxsv.models.markov import Model, days_of, schedule_of
 from jaxsv.numerics.laws import Params
 from jaxsv.numerics.normal_tail import normal_tail_point
-from jaxsv.numerics.programs import heavy, program
 from jaxsv.numerics.special import fast_exp
 
 BINS = 128  # of h, into which particles are merged where a return cannot tell them apart

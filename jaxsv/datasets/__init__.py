@@ -8,8 +8,8 @@ from importlib import resources
 
 import pandas as pd
 
+from jaxsv.core.errors import check_choice, public
 from jaxsv.front.reading import percent_log_returns
-from jaxsv.numerics.errors import check_choice, public
 
 __all__ = ["load", "names"]
 

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxsv.core.spec import Spec
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model, parameters_of
 from jaxsv.numerics.domains import Domain
 from jaxsv.numerics.laws import Params
-from jaxsv.numerics.spec import Spec
 
 PATHS = 16  # drawn at once: they share one pass of a filter
 
@@ -102,6 +102,7 @@ class Engine(Spec):
     filter_description: ClassVar[str]
     smoother_description: ClassVar[str]
     simulated: ClassVar[bool] = False
+    skips_padding: ClassVar[bool] = False  # whether days after `data.length` cost it nothing
     portable: ClassVar[bool] = False  # whether a guide also serves very close parameters
     # Whether the value depends on the guide. Derivatives then pass through `prepare`, except in a
     # fit, which holds one guide for the length of a search.

@@ -12,6 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxsv.backend.control import host, is_traced, staged, when
+from jaxsv.backend.parallel import full_products
+from jaxsv.backend.programs import heavy, program
 from jaxsv.engines.base import (
     PATHS,
     Band,
@@ -25,10 +28,7 @@ from jaxsv.engines.base import (
 )
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model, in_range
-from jaxsv.numerics.backend import full_products
-from jaxsv.numerics.control import host, is_traced, staged, when
 from jaxsv.numerics.laws import Params
-from jaxsv.numerics.programs import heavy, program
 
 S = TypeVar("S")
 

@@ -22,8 +22,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsv.backend.parallel import is_parallel
 from jaxsv.models.dynamics import Dynamics
-from jaxsv.numerics.backend import is_parallel
 from jaxsv.numerics.recurrence import linear_recursion, recur
 from jaxsv.numerics.scans import affine_scan, congruence_scan, riccati_scan
 from jaxsv.numerics.small import cholesky, diagonal, dot, invert_lower, mul

@@ -26,12 +26,12 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsv.core.errors import check_choice, check_count
 from jaxsv.engines.base import PATHS, Drawn, Engine, Likelihood, States
 from jaxsv.engines.gaussian import Posterior, Sites, deviations, means, recentre
 from jaxsv.engines.laplace import ModeEngine
 from jaxsv.models.data import Data
 from jaxsv.models.markov import days_of
-from jaxsv.numerics.errors import check_choice, check_count
 from jaxsv.numerics.laws import Params
 
 BLOCK = 128  # pairs of paths held in memory at once

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsv.backend.control import select
+from jaxsv.backend.programs import program
 from jaxsv.engines.gaussian import Posterior, Sites, condition, means
 from jaxsv.models.data import Data, Day
 from jaxsv.models.gaussian_state import GaussianStateModel, outline
 from jaxsv.models.markov import days_of
-from jaxsv.numerics.control import select
 from jaxsv.numerics.laws import Params
-from jaxsv.numerics.programs import program
 from jaxsv.numerics.small import positive_part
 
 MAX_STEPS = 300

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from jaxsv.core.errors import InputError, check_choice
 from jaxsv.engines import log_squares, panel, particle
 from jaxsv.engines.base import Engine
 from jaxsv.engines.eis import EIS
@@ -12,7 +13,6 @@ from jaxsv.engines.recursion import Recursion
 from jaxsv.engines.regime_eis import RegimeEIS
 from jaxsv.models.markov import Model, check_model
 from jaxsv.models.panel.base import PanelModel
-from jaxsv.numerics.errors import InputError, check_choice
 
 # "auto" takes the first that can run the model. Engines for different protocols may share a name.
 ENGINES: tuple[type[Engine], ...] = (

@@ -16,23 +16,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxsv.backend.control import best_in_turn, host, staged, while_loop
+from jaxsv.backend.programs import heavy, program
 from jaxsv.engines.base import Engine, Likelihood, NoGuide
 from jaxsv.engines.driver import accurate, audited, likelihood, refine
 from jaxsv.estimators.estimate import Estimate, Status
+from jaxsv.estimators.newton_search import newton_search
 from jaxsv.estimators.space import Space, params_at, set_up
 from jaxsv.estimators.uncertainty import daily_scores, scorer, uncertainty
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model, in_range
-from jaxsv.numerics.control import best_in_turn, host, staged, while_loop
 from jaxsv.numerics.laws import Params
-from jaxsv.numerics.newton import Local, Rules, descend
 from jaxsv.numerics.optimize import Minimum, Point, finish, minimize, unstarted
-from jaxsv.numerics.programs import heavy, program
-from jaxsv.numerics.rehearsal import rehearsing
 
 # A search stops when a Newton step would gain less log-likelihood than this.
 TOLERANCE = 5e-5  # a hundredth of a standard error, which `finish` then squares
-QUICK_TOLERANCES = 1e-9, 2e-3  # the second serves where the peak is a kink
 PILOT_TOLERANCE = 3e-3
 ANCHORED_TOLERANCE = 1e-3  # far below the noise of a simulated likelihood
 LEASH = 2.0  # how many standard errors a search may move from where its guide was made
@@ -78,21 +76,7 @@ def maximise(
         best, notes = climb_on(engine, space, data, key, best, notes)
         return conclude(engine, space, data, key, best, notes.error, covariance)
 
-    if engine.anchored:  # no rehearsal: two such compiles at once take a third more memory
-        return after_pilot(_anchor)
-    with rehearsing(_later_programs, engine, space, data, key, starts):
-        return after_pilot(_polish)
-
-
-def _later_programs(engine: Engine, space: Space, data: Data, key: Array, starts: Array) -> None:
-    """Call the large programs that follow the pilot's, at the first start."""
-    x, model = host(starts)[0], space.model
-    nowhere, params = unstarted(x), params_at(space, x)
-    uncertainty(space, x, nowhere.hessian, None)
-    _verdict(space, nowhere, np.True_)  # type: ignore[arg-type]
-    guide = engine.prepare(model, params, data, key, engine.no_hint(model, params, data))
-    likely = (one for one in engine.refinements(False) if one.promising(guide, "evaluate", False))
-    _measure(next(likely), space, data, x, guide)
+    return after_pilot(_anchor if engine.anchored else _polish)
 
 
 def conclude(
@@ -147,34 +131,13 @@ def best_of(
 
     def search(i: Any) -> _Found:
         if engine.quick:
-            return _newton(engine, space, data, starts[i], guide), notes
+            return newton_search(engine, space, data, starts[i], guide), notes
         return minimize(objective, unstarted(starts[i]), notes, space.free, tolerance)
 
     def compare(found: _Found, best: _Found) -> tuple[Array, Array]:
         return _compare(engine, found[0], best[0], space, data)
 
     return best_in_turn(search, compare, (unstarted(starts[0]), notes), least, len(starts))
-
-
-@program
-@heavy
-def _newton(engine: Engine, space: Space, data: Data, x: Array, guide: Any) -> Minimum:
-    """A whole search in one program, to full precision."""
-
-    def loss(z: Array) -> Array:
-        return -engine.evaluate(space.model, space.named(z), data, guide).value
-
-    def slope(z: Array) -> tuple[Array, Any]:
-        value, gradient = jax.value_and_grad(loss)(z)
-        return gradient, (value, gradient)
-
-    def local(z: Array, _: None) -> Local:
-        curvature, (value, gradient) = jax.jacfwd(slope, has_aux=True)(z)
-        return Local(z, value, gradient, curvature)
-
-    rules = Rules(space.free, *space.ends(x.dtype), *QUICK_TOLERANCES)
-    search = descend(local, space.fold(x), None, rules)
-    return space.minimum(search.best, search.converged)
 
 
 @program

@@ -17,10 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxsv.numerics.control import host, select, when, while_loop
+from jaxsv.backend.control import host, select, when, while_loop
+from jaxsv.backend.programs import program
 from jaxsv.numerics.laws import Scalar
 from jaxsv.numerics.optimize import MAX_MOVE
-from jaxsv.numerics.programs import program
 
 MAX_ROUNDS = 40
 MAX_POOLED = 10

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from jaxsv.core.errors import InputError, check_choice, public
 from jaxsv.engines import registry as engines
 from jaxsv.engines.base import Engine
 from jaxsv.estimators.matching.base import Matching
@@ -10,7 +11,6 @@ from jaxsv.estimators.matching.indirect import Indirect
 from jaxsv.estimators.mcmc import registry as samplers
 from jaxsv.models.markov import Model, check_model
 from jaxsv.models.panel import PanelModel
-from jaxsv.numerics.errors import InputError, check_choice, public
 
 MATCHING: dict[str, type[Matching]] = {kind.name: kind for kind in (GMM, Indirect)}
 METHODS = (*engines.METHODS, *MATCHING)

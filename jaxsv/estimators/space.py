@@ -11,15 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxsv.backend.programs import program
+from jaxsv.core.spec import Spec
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model
 from jaxsv.numerics.domains import Domain
 from jaxsv.numerics.laws import Params
 from jaxsv.numerics.newton import Local
 from jaxsv.numerics.optimize import Minimum, Point
-from jaxsv.numerics.programs import program
 from jaxsv.numerics.relative import Relative, constrained, in_order, unconstrained
-from jaxsv.numerics.spec import Spec
 
 AT_BOUND = 0.995  # of the way from the middle of a box to its edge
 ON_BOUND = 0.99999  # of a closed one

@@ -15,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsv.backend.control import best_in_turn, host, row, staged, when, while_loop
+from jaxsv.backend.programs import program
 from jaxsv.engines.base import Engine, Likelihood
 from jaxsv.engines.driver import likelihood
 from jaxsv.estimators import outer_products
@@ -24,10 +26,8 @@ from jaxsv.estimators.quadratic import NOISIEST, Found, Objective, minimize
 from jaxsv.estimators.space import Space, set_up
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model
-from jaxsv.numerics.control import best_in_turn, host, row, staged, when, while_loop
 from jaxsv.numerics.laws import Params
 from jaxsv.numerics.optimize import Minimum, Point
-from jaxsv.numerics.programs import program
 
 REPEATS = 8  # evaluations behind the reported log-likelihood
 

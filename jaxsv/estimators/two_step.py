@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxsv.backend.programs import program
+from jaxsv.core.errors import InputError
 from jaxsv.engines.base import Engine
 from jaxsv.estimators import likelihood
 from jaxsv.estimators.estimate import Estimate, Status
@@ -19,9 +21,7 @@ from jaxsv.estimators.space import Layout
 from jaxsv.models.data import Data
 from jaxsv.models.gaussian_state import GaussianStateModel, outline
 from jaxsv.models.markov import Model
-from jaxsv.numerics.errors import InputError
 from jaxsv.numerics.laws import Params
-from jaxsv.numerics.programs import program
 
 MAX_STEPS = 200
 

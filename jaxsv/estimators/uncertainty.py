@@ -7,17 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxsv.backend.control import host, row, when, while_loop
+from jaxsv.backend.programs import program
+from jaxsv.core.errors import InputError, check_choice
 from jaxsv.engines.base import Engine
 from jaxsv.engines.driver import daily
 from jaxsv.engines.registry import choose_engine
 from jaxsv.estimators.space import NEAR_BOUND, Space, params_at
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model
-from jaxsv.numerics.control import host, row, when, while_loop
-from jaxsv.numerics.errors import InputError, check_choice
 from jaxsv.numerics.laws import Params
 from jaxsv.numerics.optimize import FLAT
-from jaxsv.numerics.programs import program
 
 KINDS = "hessian", "opg", "sandwich"
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsv import functional
+from jaxsv.core.errors import MOST_RETURNS, InputError, check_choice, check_count, public
 from jaxsv.engines.base import Engine
 from jaxsv.engines.registry import choose_engine
 from jaxsv.estimators.registry import check_verb
@@ -28,7 +29,6 @@ from jaxsv.functional.arguments import Values, data_of
 from jaxsv.functional.panel_arguments import check_no_regressors
 from jaxsv.models.markov import Model, check_model, parameters_of
 from jaxsv.models.panel import PanelModel
-from jaxsv.numerics.errors import MOST_RETURNS, InputError, check_choice, check_count, public
 from jaxsv.numerics.keys import Key
 
 KINDS = "smoothed", "filtered", "predicted"

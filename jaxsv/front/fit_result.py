@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from jaxsv.analysis.draws import around
+from jaxsv.core.errors import InputError, public_methods
+from jaxsv.core.spec import Count
 from jaxsv.estimators.registry import choose_method, methods
 from jaxsv.front.evaluation import check_regimes, states
 from jaxsv.front.problems import NumericalError, warn
@@ -21,9 +23,7 @@ from jaxsv.front.summary import Summary, report_of
 from jaxsv.front.weights import Weights, weights_of
 from jaxsv.models.markov import parameters_of
 from jaxsv.models.scalar_state import steady_state
-from jaxsv.numerics.errors import InputError, public_methods
 from jaxsv.numerics.keys import Key, key_of
-from jaxsv.numerics.spec import Count
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

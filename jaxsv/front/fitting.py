@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxsv import functional
+from jaxsv.backend.control import host
+from jaxsv.core.errors import public
 from jaxsv.engines.base import Engine
 from jaxsv.estimators.matching.base import Matching
 from jaxsv.estimators.registry import choose_method
@@ -25,9 +27,7 @@ from jaxsv.functional import Estimate, Status
 from jaxsv.functional.arguments import Values
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model
-from jaxsv.numerics.control import host
 from jaxsv.numerics.domains import Domain
-from jaxsv.numerics.errors import public
 from jaxsv.numerics.keys import Key
 
 

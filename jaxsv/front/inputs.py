@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsv.backend.control import is_traced
+from jaxsv.core.errors import InputError, check_length
 from jaxsv.functional.arguments import check_names, shaped
-from jaxsv.numerics.control import is_traced
 from jaxsv.numerics.domains import Domain
-from jaxsv.numerics.errors import InputError, check_length
 from jaxsv.numerics.relative import excesses
 
 LARGEST = 1e100  # beyond it, or below its inverse, squares leave the range of float64

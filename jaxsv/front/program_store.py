@@ -20,9 +20,9 @@ from typing import Any
 import jax
 from jax.experimental import serialize_executable
 
+from jaxsv.backend.programs import compiling_with, signature
 from jaxsv.front.files import replacing
 from jaxsv.front.runtime import Compiler, tuned
-from jaxsv.numerics.programs import compiling_with, signature
 
 
 @contextlib.contextmanager
@@ -75,18 +75,6 @@ class _Store(Compiler):
 
     def __call__(self, function: Callable[..., Any]) -> Callable[..., Any]:
         return functools.partial(self._run, function)
-
-    def capacity(self, n: int) -> int:
-        """A length used before if one is near, or else a new one with room to grow.
-
-        A series that gains a day at every run then recompiles no sooner than it must.
-        """
-        used = (int(path.stem) for path in self.folder.glob("[0-9]*.length"))
-        roomy = super().capacity(n + n // 20)
-        length = min((old for old in used if n <= old <= 1.3 * roomy), default=roomy)
-        with contextlib.suppress(OSError):
-            (self.folder / f"{length}.length").touch()
-        return length
 
     def _run(self, function: Callable[..., Any], *args: Any) -> Any:
         if (known := signature(function, args)) not in self.loaded:

@@ -4,8 +4,8 @@ import contextlib
 import sys
 from collections.abc import Iterator
 
+from jaxsv.core.errors import check_choice
 from jaxsv.estimators.mcmc.base import Report
-from jaxsv.numerics.errors import check_choice
 
 LAYOUT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 

@@ -6,12 +6,12 @@ import jax
 import numpy as np
 
 from jaxsv import functional
+from jaxsv.core.errors import check_count
 from jaxsv.estimators.registry import choose_method
 from jaxsv.estimators.uncertainty import cheapest_covariance
 from jaxsv.front.problems import NumericalError
 from jaxsv.front.runtime import front_door
 from jaxsv.front.sample import Sample
-from jaxsv.numerics.errors import check_count
 from jaxsv.numerics.keys import key_of
 
 

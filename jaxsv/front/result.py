@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
+from jaxsv.core.errors import check_count, public_methods
 from jaxsv.front.analysis import forecasting, predicting
 from jaxsv.front.analysis.diagnosing import run_tests
 from jaxsv.front.analysis.extending import with_returns
@@ -20,7 +21,6 @@ from jaxsv.front.problems import warn
 from jaxsv.front.sample import Sample
 from jaxsv.front.summary import Summary, count_days, describe_returns
 from jaxsv.models.markov import Model
-from jaxsv.numerics.errors import check_count, public_methods
 from jaxsv.numerics.keys import Key
 
 if TYPE_CHECKING:

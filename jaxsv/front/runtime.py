@@ -3,15 +3,12 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from contextvars import ContextVar
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
 
-from jaxsv.models.data import Data
-from jaxsv.numerics.programs import compiling_with, current_compiler, is_heavy
+from jaxsv.backend.programs import compiling_with, current_compiler, is_heavy
 
 OPTIONS = {
     # Our operations take microseconds. On two threads they end no sooner, at twice the CPU time.
@@ -23,19 +20,12 @@ OPTIONS = {
 # XLA's older emitters compile in 60% of the time, but can halve the speed of a long inner loop.
 LIGHT_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 
-_room: ContextVar[int] = ContextVar("room", default=0)
-
 
 class Compiler:
     """How the front door compiles: with which options, and for which lengths."""
 
     def __call__(self, function: Callable[..., Any]) -> Callable[..., Any]:
         return tuned(function)
-
-    def capacity(self, n: int) -> int:
-        """The next of four lengths an octave, so that series of similar lengths share programs."""
-        step = max(256, 2 ** (n.bit_length() - 3))
-        return -(-n // step) * step
 
 
 def _compiler() -> Compiler:
@@ -81,25 +71,3 @@ def _accepts(name: str, value: Any) -> bool:
     except jax.errors.JaxRuntimeError:
         return False
     return jax.default_backend() == "cpu"
-
-
-@contextlib.contextmanager
-def room_for(rows: int) -> Iterator[None]:
-    """Pad every shorter series as one of this length, so that all share their programs."""
-    token = _room.set(rows)
-    try:
-        yield
-    finally:
-        _room.reset(token)
-
-
-def capacity(rows: int) -> int:
-    """The length to which a series of this one is padded."""
-    return _compiler().capacity(max(rows, _room.get()))
-
-
-def padded(values: Float[np.ndarray, "n *day"], window: np.int32 | None = None) -> Data:
-    """A series as the engines take it. Padding changes no result."""
-    y = np.full((capacity(len(values)), *values.shape[1:]), np.nan)
-    y[: len(values)] = values
-    return jax.device_put(Data(y, np.int32(len(values)), window=window))  # type: ignore[arg-type]

@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
+from jaxsv.backend.padding import capacity
+from jaxsv.core.errors import InputError
 from jaxsv.front.inputs import as_table, label, numbers, returns_of
-from jaxsv.front.runtime import padded
 from jaxsv.functional.arguments import data_of
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model
-from jaxsv.numerics.errors import InputError
 
 MOST_REGRESSORS = 500
 
@@ -53,14 +54,26 @@ class Sample(NamedTuple):
         parts: Any = (x if x is None else x.iloc[start:stop] for x in self)
         return type(self)(*parts)
 
-    def data(self, model: Model, window: int | None = None) -> Data:
-        """The sample as the engines take it. Call this inside the front door."""
+    def data(self, model: Model, window: int | None = None, skips_padding: bool = False) -> Data:
+        """The sample as the engines take it. Call this inside the front door.
+
+        `skips_padding` is that of the engine which will run on it.
+        """
         # With a window in every case, a fit and its forecasts share their programs.
         opening = np.int32(np.iinfo(np.int32).max if window is None else window)
-        data = padded(self.values, opening)
+        data = padded(self.values, opening, skips_padding)
         rows = (0, len(data.y) - len(self.returns)), (0, 0)
         x_mean, x_vol = (x if x is None else jax.device_put(np.pad(x, rows)) for x in self[1:])
         return data_of(model, data._replace(x_mean=x_mean, x_vol=x_vol), None, None)
+
+
+def padded(
+    values: Float[np.ndarray, "n *day"], window: np.int32 | None = None, skips_padding: bool = False
+) -> Data:
+    """A series as the engines take it. Padding changes no result."""
+    y = np.full((capacity(len(values), skips_padding), *values.shape[1:]), np.nan)
+    y[: len(values)] = values
+    return jax.device_put(Data(y, np.int32(len(values)), window=window))  # type: ignore[arg-type]
 
 
 def sample_of(y: Any, x_mean: Any, x_vol: Any) -> Sample:

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from jaxsv.core.errors import InputError
 from jaxsv.front.inputs import label
 from jaxsv.front.sample import Sample
-from jaxsv.numerics.errors import InputError
 
 FEWEST_RETURNS = 20
 # A return of exactly zero has a density that grows without bound as the volatility falls. A few

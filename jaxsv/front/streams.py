@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxsv.numerics.programs import program
+from jaxsv.backend.programs import program
 
 
 class Stream(enum.IntEnum):

@@ -10,6 +10,7 @@ are regressors, with a row for each return. `method` names an engine, and `**opt
 engine's. `key` is an integer or a JAX key.
 """
 
+from jaxsv.backend.parallel import parallel_in_time
 from jaxsv.engines.base import Band, Filtered, Likelihood, Smoothed
 from jaxsv.engines.kalman import (
     KalmanDraws,
@@ -35,7 +36,6 @@ from jaxsv.functional.verbs import (
     smooth,
     warm_up,
 )
-from jaxsv.numerics.backend import parallel_in_time
 
 __all__ = [
     "Band",

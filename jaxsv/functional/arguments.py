@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jaxsv.backend.control import is_traced
+from jaxsv.core.errors import InputError, check_choice, check_length, check_size
 from jaxsv.engines.base import Engine
 from jaxsv.engines.registry import choose_engine
 from jaxsv.estimators.mcmc.priors import Priors
@@ -15,9 +17,7 @@ from jaxsv.estimators.mcmc.target import Target, target_of
 from jaxsv.estimators.registry import check_verb
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model, check_model, parameters_of
-from jaxsv.numerics.control import is_traced
 from jaxsv.numerics.domains import Domain
-from jaxsv.numerics.errors import InputError, check_choice, check_length, check_size
 from jaxsv.numerics.keys import Key, key_of
 from jaxsv.numerics.laws import Params
 from jaxsv.numerics.relative import Relative

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsv.core.errors import InputError
 from jaxsv.engines import driver
 from jaxsv.engines.base import Engine
 from jaxsv.estimators.mcmc.base import Sampler
 from jaxsv.estimators.mcmc.target import Position, Target
 from jaxsv.functional.arguments import Values, values_of
-from jaxsv.numerics.errors import InputError
 from jaxsv.numerics.laws import Params
 
 

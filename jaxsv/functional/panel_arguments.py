@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsv.backend.control import is_traced
+from jaxsv.core.errors import MOST_RETURNS, InputError, check_count, check_size
 from jaxsv.functional.arguments import Regressors, Returns, Values, data_of
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model
 from jaxsv.models.panel import PanelModel
-from jaxsv.numerics.control import is_traced
-from jaxsv.numerics.errors import MOST_RETURNS, InputError, check_count, check_size
 
 
 def check_no_regressors(model: PanelModel, x_mean: Any, x_vol: Any) -> None:

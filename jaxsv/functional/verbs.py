@@ -9,6 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsv.backend.control import is_traced
+from jaxsv.backend.parallel import full_products
+from jaxsv.core.errors import MOST_RETURNS, InputError, check_count, check_size, public
+from jaxsv.core.spec import Count
 from jaxsv.engines import driver, simulation
 from jaxsv.engines.base import Filtered, Likelihood, Smoothed
 from jaxsv.engines.panel import simulation as panel_simulation
@@ -36,11 +40,7 @@ from jaxsv.functional.interop import LogPosterior, TunedKernel, tuned_kernel
 from jaxsv.functional.panel_arguments import check_no_regressors, model_and_data, sized_by
 from jaxsv.models.markov import Model, parameters_of
 from jaxsv.models.panel import PanelModel
-from jaxsv.numerics.backend import full_products
-from jaxsv.numerics.control import is_traced
-from jaxsv.numerics.errors import MOST_RETURNS, InputError, check_count, check_size, public
 from jaxsv.numerics.keys import Key, key_of
-from jaxsv.numerics.spec import Count
 
 
 @public

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
+from jaxsv.core.errors import InputError, check_choice, check_count
 from jaxsv.models.data import Data, Day, log_variance_moments
 from jaxsv.models.markov import LogVarianceModel
 from jaxsv.models.mean import MeanEquation
@@ -13,7 +14,6 @@ from jaxsv.models.returns import ReturnLaw
 from jaxsv.models.theory import Split
 from jaxsv.numerics.distributions import Distribution
 from jaxsv.numerics.domains import Domain
-from jaxsv.numerics.errors import InputError, check_choice, check_count
 from jaxsv.numerics.laws import LAWS, ErrorLaw, Params, Scalar
 
 LAW_METHODS = (

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxsv.core.errors import InputError, check_choice, check_count
 from jaxsv.models import garch_theory
 from jaxsv.models.data import Data, Day
 from jaxsv.models.family import Family
@@ -25,7 +26,6 @@ from jaxsv.models.returns import IN_MEAN, ReturnLaw
 from jaxsv.models.theory import Stationary
 from jaxsv.numerics.distributions import Distribution
 from jaxsv.numerics.domains import Domain
-from jaxsv.numerics.errors import InputError, check_choice, check_count
 from jaxsv.numerics.laws import Params, Scalar
 from jaxsv.numerics.laws.moments import half_moments
 from jaxsv.numerics.recurrence import recur

@@ -15,12 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsv.core.spec import Spec
 from jaxsv.numerics.distributions import Distribution, beta, correlation, halfnorm, lognorm, norm
 from jaxsv.numerics.domains import Domain, Interval, NonNegative, Positive, Real
 from jaxsv.numerics.joint_domains import Ball, Shares, Stationary
 from jaxsv.numerics.laws import Params
 from jaxsv.numerics.relative import Named, Relative
-from jaxsv.numerics.spec import Spec
 
 OMEGA = 1e-8, 20.0  # the bounds of a search, for returns with a variance of 1
 

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxsv.core.errors import InputError
 from jaxsv.models.data import Data, Day
 from jaxsv.models.mean import MeanEquation, Schedule
 from jaxsv.models.theory import Theory
 from jaxsv.numerics.distributions import Distribution
 from jaxsv.numerics.domains import Domain, Real
-from jaxsv.numerics.errors import InputError
 from jaxsv.numerics.laws import Params, Scalar
 from jaxsv.numerics.relative import excesses
 

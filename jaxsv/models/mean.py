@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxsv.core.spec import Spec
 from jaxsv.models.data import Data
 from jaxsv.numerics.autoregression import predictors
 from jaxsv.numerics.distributions import Distribution, correlation
@@ -20,7 +21,6 @@ from jaxsv.numerics.joint_domains import Stationary
 from jaxsv.numerics.laws import Params
 from jaxsv.numerics.recurrence import recur
 from jaxsv.numerics.small import dot
-from jaxsv.numerics.spec import Spec
 
 Series = Float[Array, " T"]
 

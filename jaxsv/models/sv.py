@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsv.core.errors import InputError, check_choice, check_count
 from jaxsv.models.data import Day
 from jaxsv.models.dynamics import Dynamics
 from jaxsv.models.family import Family
@@ -13,7 +14,6 @@ from jaxsv.models.nesting import INTERIOR, UNIDENTIFIED, Nesting
 from jaxsv.models.returns import IN_MEAN, ReturnLaw
 from jaxsv.numerics.distributions import Distribution, correlation, halfnorm, norm
 from jaxsv.numerics.domains import Domain, Interval, LogVariance, Positive
-from jaxsv.numerics.errors import InputError, check_choice, check_count
 from jaxsv.numerics.joint_domains import Ball, Decreasing, Stationary
 from jaxsv.numerics.laws import ErrorLaw, Params, Scalar
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxsv.core.errors import InputError, check_count
 from jaxsv.models.data import Day
 from jaxsv.models.family import Family
 from jaxsv.models.nesting import INTERIOR, UNIDENTIFIED, Nesting
@@ -14,7 +15,6 @@ from jaxsv.models.scalar_state import ScalarStateModel, State
 from jaxsv.models.sv import SV
 from jaxsv.numerics.distributions import Distribution, correlation, halfnorm, norm
 from jaxsv.numerics.domains import Domain, Interval, Positive
-from jaxsv.numerics.errors import InputError, check_count
 from jaxsv.numerics.joint_domains import IncreasingLogVariances, Transitions
 from jaxsv.numerics.laws import Params, Scalar
 

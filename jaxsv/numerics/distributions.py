@@ -17,7 +17,7 @@ from jax.nn import log_sigmoid, softplus
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxsv.numerics.spec import Spec
+from jaxsv.core.spec import Spec
 
 Numbers = Float[Array, " *n"]
 ENDS = {"line": (-np.inf, np.inf), "half": (0.0, np.inf), "unit": (0.0, 1.0)}

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsv.numerics.spec import Spec
+from jaxsv.core.spec import Spec
 
 
 class Domain(Spec):

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxsv.numerics.errors import InputError
-from jaxsv.numerics.programs import program
+from jaxsv.backend.programs import program
+from jaxsv.core.errors import InputError
 
 Key = int | PRNGKeyArray
 

@@ -13,9 +13,9 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float
 
+from jaxsv.backend.fusion import stored
 from jaxsv.numerics import small
 from jaxsv.numerics.chi_square import chi_square
-from jaxsv.numerics.fusion import stored
 from jaxsv.numerics.special import LOG_2PI, fast_log
 
 UNROLLED = 4  # the longest inner product that is written out

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsv.numerics.control import select, while_loop
+from jaxsv.backend.control import select, while_loop
+from jaxsv.backend.programs import program
 from jaxsv.numerics.optimize import FLAT
-from jaxsv.numerics.programs import program
 
 MAX_EVALUATIONS = 100
 LONGEST, SHORTEST = 1.0, 1e-7  # trust radii

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsv.numerics.control import host, select, when, while_loop
-from jaxsv.numerics.programs import program
+from jaxsv.backend.control import host, select, when, while_loop
+from jaxsv.backend.programs import program
 
 MAX_ROUNDS = 5
 MAX_EVALUATIONS = 80  # in one round

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxsv.numerics.backend import is_parallel
+from jaxsv.backend.parallel import is_parallel
 from jaxsv.numerics.scans import affine_scan
 from jaxsv.numerics.small import mul
 

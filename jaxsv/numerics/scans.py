@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsv.numerics.control import when
+from jaxsv.backend.control import when
 
 FUSED = 4  # the longest inner product that is not worth a call to BLAS
 

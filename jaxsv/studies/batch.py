@@ -6,13 +6,13 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from jaxsv import functional
+from jaxsv.backend.devices import across
+from jaxsv.backend.programs import heavy, program
+from jaxsv.core.spec import Spec
 from jaxsv.estimators.estimate import Estimate
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model
-from jaxsv.numerics.devices import across
 from jaxsv.numerics.laws import Params
-from jaxsv.numerics.programs import heavy, program
-from jaxsv.numerics.spec import Spec
 
 IN_TURN = 8  # fits that a CPU takes in one call, which then costs nothing beside them
 SIDE_BY_SIDE = 4096  # at most, on any other device

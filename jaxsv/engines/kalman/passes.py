@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxsv.numerics.backend import is_parallel
+from jaxsv.backend.parallel import is_parallel
 from jaxsv.numerics.matrices import product, whitener
 from jaxsv.numerics.recurrence import recur
 from jaxsv.numerics.scans import affine_scan, congruence_scan, riccati_scan

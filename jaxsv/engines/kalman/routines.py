@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jaxsv.backend.parallel import full_products
+from jaxsv.core.errors import check_count
 from jaxsv.engines.kalman import passes
 from jaxsv.engines.kalman.diffuse import Effects, final_effects, running_effects, still_unknown
 from jaxsv.engines.kalman.passes import each
 from jaxsv.engines.kalman.state_space import StateSpace, checked, problem_of
-from jaxsv.numerics.backend import full_products
-from jaxsv.numerics.errors import check_count
 from jaxsv.numerics.keys import key_of
 
 

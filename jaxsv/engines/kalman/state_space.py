@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxsv.backend.control import is_traced
+from jaxsv.core.errors import InputError
 from jaxsv.engines.kalman.passes import Observations, States, System
-from jaxsv.numerics.control import is_traced
-from jaxsv.numerics.errors import InputError
 from jaxsv.numerics.small import diagonal
 
 

@@ -14,6 +14,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsv.backend.parallel import is_parallel
+from jaxsv.core.errors import check_share
 from jaxsv.engines.base import Engine
 from jaxsv.engines.kalman import passes
 from jaxsv.engines.kalman.passes import Gains, System, each
@@ -21,8 +23,6 @@ from jaxsv.engines.log_squares.transform import Regression, Series, Squares
 from jaxsv.models.data import Data
 from jaxsv.models.dynamics import Dynamics
 from jaxsv.models.gaussian_state import GaussianStateModel
-from jaxsv.numerics.backend import is_parallel
-from jaxsv.numerics.errors import check_share
 from jaxsv.numerics.laws import Params
 from jaxsv.numerics.scans import affine_scan, riccati_scan
 from jaxsv.numerics.small import dot, mul

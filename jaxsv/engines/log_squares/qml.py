@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxsv.core.errors import check_choice
 from jaxsv.engines.base import Band, Filtered, Likelihood, Smoothed
 from jaxsv.engines.log_squares.linear import (
     HALF_NORMAL,
@@ -24,7 +25,6 @@ from jaxsv.models.dynamics import Dynamics
 from jaxsv.models.gaussian_state import outline
 from jaxsv.models.markov import Model
 from jaxsv.numerics.domains import Domain, Positive
-from jaxsv.numerics.errors import check_choice
 from jaxsv.numerics.laws import Params
 
 

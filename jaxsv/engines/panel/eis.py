@@ -16,6 +16,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsv.backend.control import select
+from jaxsv.backend.programs import heavy, program
 from jaxsv.engines.base import Likelihood
 from jaxsv.engines.gaussian import Posterior, Sites, condition, covariances, means, recentre
 from jaxsv.engines.importance import StretchSampler, draw
@@ -23,10 +25,8 @@ from jaxsv.engines.panel.variational import Variational
 from jaxsv.models.data import Data, Day
 from jaxsv.models.panel.base import panel_days
 from jaxsv.models.panel.gaussian_state import GaussianPanel
-from jaxsv.numerics.control import select
 from jaxsv.numerics.laws import Params
 from jaxsv.numerics.matrices import cubature, inverse_lower, lower_root, product, summed
-from jaxsv.numerics.programs import heavy, program
 
 LARGEST = 16  # log-variances
 POINTS = 32

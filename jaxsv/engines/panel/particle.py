@@ -16,13 +16,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxsv.backend.fusion import stored
+from jaxsv.backend.threefry import quickly, standard
+from jaxsv.core.errors import check_count
 from jaxsv.engines.panel.base import Cloud, Laws, PanelEngine
-from jaxsv.engines.particle.bits import quickly, standard
 from jaxsv.engines.particle.cloud import inherited, kinship, normalise, systematic, take
 from jaxsv.models.data import Data, Day
 from jaxsv.models.panel.base import PanelModel, panel_days
-from jaxsv.numerics.errors import check_count
-from jaxsv.numerics.fusion import stored
 from jaxsv.numerics.laws import Params
 
 LARGEST = 8  # series

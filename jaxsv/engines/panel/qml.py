@@ -14,13 +14,13 @@ import numpy as np
 from jax.scipy.special import digamma, polygamma
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsv.core.errors import check_share
 from jaxsv.engines import kalman
 from jaxsv.engines.base import Likelihood
 from jaxsv.engines.panel.variational import Variational
 from jaxsv.models.data import Data
 from jaxsv.models.panel.base import panel_days
 from jaxsv.models.panel.gaussian_state import GaussianPanel
-from jaxsv.numerics.errors import check_share
 from jaxsv.numerics.laws import Params
 
 MEAN = -np.euler_gamma - math.log(2)  # of the log of a squared standard normal

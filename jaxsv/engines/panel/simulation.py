@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsv.backend.programs import program
+from jaxsv.core.spec import Count
 from jaxsv.models.data import Day
 from jaxsv.models.markov import in_range
 from jaxsv.models.panel.base import Noise, PanelModel
 from jaxsv.numerics.laws import Params
-from jaxsv.numerics.programs import program
-from jaxsv.numerics.spec import Count
 
 
 class PanelPath(NamedTuple):

@@ -7,6 +7,9 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import PRNGKeyArray
 
+from jaxsv.backend.control import is_traced
+from jaxsv.backend.programs import program
+from jaxsv.core.errors import check_choice, check_count, check_share
 from jaxsv.engines.base import Drawn, Engine, Filtered, Likelihood, Predicted, Smoothed
 from jaxsv.engines.eis import EIS
 from jaxsv.engines.gaussian import Sites
@@ -19,10 +22,7 @@ from jaxsv.engines.particle.sweep import sweep
 from jaxsv.models.data import Data
 from jaxsv.models.gaussian_state import GaussianStateModel, outline
 from jaxsv.models.known_state import KnownStateModel
-from jaxsv.numerics.control import is_traced
-from jaxsv.numerics.errors import check_choice, check_count, check_share
 from jaxsv.numerics.laws import Params
-from jaxsv.numerics.programs import program
 
 # The proposals whose weights are those of the filtering law, and what each filter is called.
 FILTERS = {"bootstrap": Bootstrap, "auxiliary": Auxiliary, "accept_reject": AcceptReject}

@@ -10,9 +10,9 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsv.backend.threefry import quickly
 from jaxsv.engines.gaussian import Sites, condition
 from jaxsv.engines.mode import prior_signal
-from jaxsv.engines.particle.bits import quickly
 from jaxsv.engines.particle.cloud import Weights
 from jaxsv.engines.particle.proposals import Bootstrap, Reading, Step
 from jaxsv.engines.particle.sweep import NEGLIGIBLE

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxsv.engines.particle.bits import quickly
+from jaxsv.backend.threefry import quickly
 from jaxsv.engines.particle.cloud import Indices, Weights, normalise
 from jaxsv.models.data import Data, Day
 from jaxsv.models.markov import Model, days_of

@@ -24,7 +24,8 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxsv.engines.particle.bits import standard
+from jaxsv.backend.control import when
+from jaxsv.backend.threefry import standard
 from jaxsv.engines.particle.cloud import (
     Indices,
     Weights,
@@ -35,7 +36,6 @@ from jaxsv.engines.particle.cloud import (
     take,
 )
 from jaxsv.engines.particle.proposals import Bootstrap, Step
-from jaxsv.numerics.control import when
 from jaxsv.numerics.laws import Scalar
 
 # A particle of less log weight may overflow before it is resampled away, and is then dropped.

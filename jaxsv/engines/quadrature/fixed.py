@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsv.backend.control import host
+from jaxsv.backend.programs import heavy, program
 from jaxsv.engines.base import (
     Drawn,
     Engine,
@@ -32,9 +34,7 @@ from jaxsv.engines.quadrature.lattice import (
 from jaxsv.models.data import Data, moving_log_variance
 from jaxsv.models.markov import days_of
 from jaxsv.models.scalar_state import ScalarStateModel, State
-from jaxsv.numerics.control import host
 from jaxsv.numerics.laws import Params
-from jaxsv.numerics.programs import heavy, program
 
 ROUGH_NODES = 48
 OUTSIDE = 2e-6  # the posterior mass, summed over the days, that a survey leaves on either side

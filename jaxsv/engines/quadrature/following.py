@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxsv.backend.control import host, is_traced
+from jaxsv.backend.programs import program
 from jaxsv.engines.base import Drawn, Filtered, Likelihood, Nearby, Predicted, Smoothed, States
 from jaxsv.engines.eis import EIS
 from jaxsv.engines.laplace import ModeEngine
@@ -27,9 +29,7 @@ from jaxsv.engines.quadrature.window import (
 )
 from jaxsv.models.data import Data
 from jaxsv.models.gaussian_state import outline
-from jaxsv.numerics.control import host, is_traced
 from jaxsv.numerics.laws import Params
-from jaxsv.numerics.programs import program
 
 # The least half-width, in posterior deviations. A filter strays further than the smoother.
 REACH = {"evaluate": 4.5, "smooth": 5.5, "filter": 10.0}

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsv.core.errors import InputError, check_count
 from jaxsv.engines.base import Engine
 from jaxsv.engines.quadrature.chain import edge_mass
 from jaxsv.models.data import Data
-from jaxsv.numerics.errors import InputError, check_count
 
 SECOND_OPINION = 1.05  # this much coarser multiplies the spacing's error by about five
 # A return's density is not Gaussian in h. It needs a spacing below this, however wide the prior.

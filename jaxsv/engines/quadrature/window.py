@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsv.backend.programs import program
 from jaxsv.engines.gaussian import Sites, condition, joint_covariances, means
 from jaxsv.engines.mode import Signal, expand, prior_signal
 from jaxsv.engines.quadrature.chain import Chain, Forward
@@ -26,7 +27,6 @@ from jaxsv.models.dynamics import Dynamics
 from jaxsv.models.gaussian_state import GaussianStateModel
 from jaxsv.models.markov import days_of
 from jaxsv.numerics.laws import Params
-from jaxsv.numerics.programs import program
 from jaxsv.numerics.special import LOG_2PI, log_normal
 
 MOVE_SPACING = 1.05  # in posterior deviations of a day's move

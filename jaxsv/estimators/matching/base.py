@@ -4,13 +4,13 @@ from typing import Any, ClassVar
 
 from jaxtyping import PRNGKeyArray
 
+from jaxsv.core.errors import check_count
+from jaxsv.core.spec import Spec
 from jaxsv.estimators.estimate import Estimate
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model, parameters_of
 from jaxsv.numerics.domains import Domain
-from jaxsv.numerics.errors import check_count
 from jaxsv.numerics.laws import Params
-from jaxsv.numerics.spec import Spec
 
 
 class Matching(Spec):

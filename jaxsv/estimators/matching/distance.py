@@ -12,13 +12,13 @@ import numpy as np
 from jax.scipy.special import gammaincc
 from jaxtyping import Array, Float
 
+from jaxsv.backend.control import best_in_turn, host, row
+from jaxsv.backend.programs import program
 from jaxsv.estimators.estimate import Estimate, MomentTest, Status
 from jaxsv.estimators.space import Space
 from jaxsv.estimators.uncertainty import uncertainty
 from jaxsv.models.markov import in_range
-from jaxsv.numerics.control import best_in_turn, host, row
 from jaxsv.numerics.newton import Descent, Local, Rules, descend, unbegun
-from jaxsv.numerics.programs import program
 
 
 class Gap(NamedTuple):

@@ -18,6 +18,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsv.backend.control import host, row, when, while_loop
+from jaxsv.backend.programs import program
+from jaxsv.core.errors import InputError, check_choice, check_count
+from jaxsv.core.spec import Count
 from jaxsv.engines.recursion import Recursion
 from jaxsv.engines.registry import cheap_engine
 from jaxsv.estimators import likelihood
@@ -37,13 +41,9 @@ from jaxsv.models.data import Data
 from jaxsv.models.garch import GARCH
 from jaxsv.models.garch_kinds import KINDS
 from jaxsv.models.markov import Model, parameters_of, traits_of
-from jaxsv.numerics.control import host, row, when, while_loop
-from jaxsv.numerics.errors import InputError, check_choice, check_count
 from jaxsv.numerics.laws import Params
 from jaxsv.numerics.laws.hermite import Hermite
 from jaxsv.numerics.newton import Descent, Rules, descend
-from jaxsv.numerics.programs import program
-from jaxsv.numerics.spec import Count
 
 # A gain of 5e-4 is a thirtieth of a standard error, less than the simulation's own error. Kinks and
 # discrete draws make the gap rough on that scale, so steps of under a standard error are trusted.

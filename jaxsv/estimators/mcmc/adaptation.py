@@ -10,6 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsv.backend.programs import program
+from jaxsv.core.spec import Count
 from jaxsv.estimators.mcmc import proposal as proposals
 from jaxsv.estimators.mcmc.base import Report
 from jaxsv.estimators.mcmc.integration import Integrator, densities, reviewed, spare
@@ -17,8 +19,6 @@ from jaxsv.estimators.mcmc.modes import Mode
 from jaxsv.estimators.mcmc.proposal import COMPONENTS, Proposal
 from jaxsv.estimators.mcmc.target import Target
 from jaxsv.numerics.keys import fold
-from jaxsv.numerics.programs import program
-from jaxsv.numerics.spec import Count
 
 POOLED = 6  # rounds
 FEWEST_ROUNDS, PATIENCE, MOST_ROUNDS = 3, 4, 20

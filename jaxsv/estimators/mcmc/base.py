@@ -6,11 +6,11 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxsv.backend.devices import across
+from jaxsv.backend.programs import heavy, program
+from jaxsv.core.spec import Count, Spec
 from jaxsv.engines.base import States
 from jaxsv.estimators.mcmc.target import Position, Target
-from jaxsv.numerics.devices import across
-from jaxsv.numerics.programs import heavy, program
-from jaxsv.numerics.spec import Count, Spec
 
 Report = Callable[[float], None]  # told what share of the warm-up is done
 

@@ -6,14 +6,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxsv.backend.programs import program
+from jaxsv.core.spec import Count
 from jaxsv.estimators.mcmc.adaptation import propose
 from jaxsv.estimators.mcmc.integration import best_engine, centred, densities
 from jaxsv.estimators.mcmc.marginal import explore
 from jaxsv.estimators.mcmc.modes import Mode, find_modes
 from jaxsv.estimators.mcmc.target import Target
 from jaxsv.numerics.keys import fold
-from jaxsv.numerics.programs import program
-from jaxsv.numerics.spec import Count
 from jaxsv.numerics.tails import excesses, tail_shape
 
 BATCH = 128

@@ -19,15 +19,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsv.backend.control import is_traced, when
+from jaxsv.backend.programs import heavy, program
+from jaxsv.core.spec import Spec
 from jaxsv.engines.base import Engine, Nearby, States
 from jaxsv.engines.driver import drawn, likelihood
 from jaxsv.engines.particle.engine import Particle
 from jaxsv.engines.registry import choose_engine
 from jaxsv.estimators.mcmc.modes import approximate_density, params_at
 from jaxsv.estimators.mcmc.target import Position, Target
-from jaxsv.numerics.control import is_traced, when
-from jaxsv.numerics.programs import heavy, program
-from jaxsv.numerics.spec import Spec
 
 TOLERANCE = 5e-3  # of the estimated error of a log-likelihood
 RUNGS = 64, 128, 256, 512

@@ -7,6 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxsv.backend.programs import program
+from jaxsv.core.errors import check_count
+from jaxsv.core.spec import Count
 from jaxsv.engines.base import States
 from jaxsv.engines.particle.engine import Particle
 from jaxsv.estimators.mcmc import moves
@@ -26,10 +29,7 @@ from jaxsv.estimators.mcmc.integration import (
 from jaxsv.estimators.mcmc.modes import Mode, find_modes
 from jaxsv.estimators.mcmc.moves import Info, Plan, State, Tuning
 from jaxsv.estimators.mcmc.target import Position, Target
-from jaxsv.numerics.errors import check_count
 from jaxsv.numerics.keys import fold
-from jaxsv.numerics.programs import program
-from jaxsv.numerics.spec import Count
 
 # The least efficiency of the proposal for each plan, with its leaps and walks for one draw.
 PLANS = (0.8, 1, 0), (0.4, 2, 0), (0.2, 3, 1), (0.0, 4, 3)

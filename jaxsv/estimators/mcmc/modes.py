@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsv.backend.programs import heavy, program
 from jaxsv.engines.base import Engine
 from jaxsv.engines.registry import cheap_engine
 from jaxsv.estimators.mcmc.target import Position, Target
 from jaxsv.estimators.space import scales_of
 from jaxsv.numerics.optimize import Point, minimize, unstarted
-from jaxsv.numerics.programs import heavy, program
 
 TOLERANCE = 0.02
 ANCHORS = 3  # searches, each with one guide, for a likelihood that depends on its guide

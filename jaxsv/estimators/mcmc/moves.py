@@ -16,14 +16,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxsv.backend.control import host, select
+from jaxsv.backend.programs import program
+from jaxsv.core.spec import Count, Spec
 from jaxsv.estimators.mcmc import proposal as proposals
 from jaxsv.estimators.mcmc.base import Draw
 from jaxsv.estimators.mcmc.integration import Integrator, densities
 from jaxsv.estimators.mcmc.proposal import Proposal
 from jaxsv.estimators.mcmc.target import Position, Target
-from jaxsv.numerics.control import host, select
-from jaxsv.numerics.programs import program
-from jaxsv.numerics.spec import Count, Spec
 
 
 class State(NamedTuple):

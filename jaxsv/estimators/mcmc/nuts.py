@@ -16,6 +16,9 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsv.backend.programs import heavy, program
+from jaxsv.core.errors import check_count, check_share
+from jaxsv.core.spec import Count
 from jaxsv.engines.base import States
 from jaxsv.engines.driver import likelihood
 from jaxsv.engines.eis import EIS
@@ -27,11 +30,8 @@ from jaxsv.estimators.mcmc.modes import find_modes, params_at
 from jaxsv.estimators.mcmc.target import Position, Target
 from jaxsv.models.gaussian_state import GaussianStateModel, outline
 from jaxsv.models.markov import days_of
-from jaxsv.numerics.errors import check_count, check_share
 from jaxsv.numerics.keys import fold
-from jaxsv.numerics.programs import heavy, program
 from jaxsv.numerics.small import positive_part
-from jaxsv.numerics.spec import Count
 
 WINDOWS = 0.15, 0.4, 0.8  # of the warm-up: the covariance is estimated between each and the next
 TRUST = 20  # the number of draws that the last covariance counts as

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsv.core.errors import check_count
 from jaxsv.engines.base import States
 from jaxsv.engines.particle.engine import Particle
 from jaxsv.estimators.mcmc.base import Draw, Kernel, Report, Sampler
@@ -19,7 +20,6 @@ from jaxsv.estimators.mcmc.marginal import explore, starts
 from jaxsv.estimators.mcmc.modes import find_modes
 from jaxsv.estimators.mcmc.moves import Info, State
 from jaxsv.estimators.mcmc.target import Position, Target
-from jaxsv.numerics.errors import check_count
 from jaxsv.numerics.keys import fold
 
 STEP = 2.56  # deviations, over the root of p (Sherlock, Thiery, Roberts and Rosenthal, 2015)

@@ -19,7 +19,7 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxsv.numerics.programs import heavy, program
+from jaxsv.backend.programs import heavy, program
 from jaxsv.numerics.special import LOG_2PI, fast_log, log_add
 
 COMPONENTS = 3

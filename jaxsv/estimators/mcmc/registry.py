@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from jaxsv.core.errors import InputError, check_choice
 from jaxsv.estimators.mcmc import gibbs
 from jaxsv.estimators.mcmc.base import Sampler
 from jaxsv.estimators.mcmc.factor import FactorGibbs
@@ -11,7 +12,6 @@ from jaxsv.estimators.mcmc.panel_nuts import PanelNUTS
 from jaxsv.estimators.mcmc.pmmh import PMMH
 from jaxsv.estimators.mcmc.target import Target
 from jaxsv.models.panel import PanelModel
-from jaxsv.numerics.errors import InputError, check_choice
 
 SAMPLERS: dict[str, type[Sampler]] = {
     kind.name: kind for kind in (Marginal, *gibbs.SAMPLERS, MarginalNUTS, JointNUTS, PMMH)

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsv.core.spec import Spec
 from jaxsv.estimators.mcmc.priors import Framed, Prior, Priors, frame_of, priors_of
 from jaxsv.estimators.space import Layout
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model, parameters_of
 from jaxsv.numerics.laws import Params
 from jaxsv.numerics.relative import Relative, excesses
-from jaxsv.numerics.spec import Spec
 
 TRIES = 100_000
 

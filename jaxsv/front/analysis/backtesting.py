@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxsv.backend.padding import room_for
+from jaxsv.core.errors import InputError, check_choice, check_count, public
 from jaxsv.front.analysis.candidates import ESTIMATORS, common_sample, named
 from jaxsv.front.analysis.diagnosing import significance_of
 from jaxsv.front.analysis.predicting import Filter, daily, residual_table
@@ -17,12 +19,10 @@ from jaxsv.front.inputs import label
 from jaxsv.front.panel.sample import PanelSample, portfolio_of
 from jaxsv.front.problems import NumericalError, quietly, warn
 from jaxsv.front.progress import is_shown, progress_bar
-from jaxsv.front.runtime import room_for
 from jaxsv.front.sample import Sample
 from jaxsv.front.screening import FEWEST_RETURNS
 from jaxsv.front.summary import describe_returns
 from jaxsv.models.markov import Model
-from jaxsv.numerics.errors import InputError, check_choice, check_count, public
 from jaxsv.numerics.keys import Key
 
 DRAWS = 20  # of a posterior, for each block

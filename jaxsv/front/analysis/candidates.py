@@ -5,11 +5,11 @@ import itertools
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from jaxsv.core.errors import InputError, check_choice
 from jaxsv.front.panel.sample import model_and_sample
 from jaxsv.front.sample import Sample
 from jaxsv.models.markov import Model, check_model
 from jaxsv.models.panel import MultivariateSV, PanelModel
-from jaxsv.numerics.errors import InputError, check_choice
 
 ESTIMATORS = "fit", "sample"
 

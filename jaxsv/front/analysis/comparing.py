@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsv.core.errors import InputError, check_choice, check_count, public
 from jaxsv.estimators.registry import choose_method
 from jaxsv.front.analysis.candidates import ESTIMATORS, check_one_kind, common_sample, named
 from jaxsv.front.analysis.ratios import ratio_tests
@@ -20,7 +21,6 @@ from jaxsv.front.problems import NumericalError, quietly, warn
 from jaxsv.front.progress import is_shown
 from jaxsv.front.result import Result
 from jaxsv.front.summary import Report, Summary, count_days, describe_returns
-from jaxsv.numerics.errors import InputError, check_choice, check_count, public
 from jaxsv.numerics.keys import Key, key_of
 
 FORMATS = dict.fromkeys(("nparams", "df"), ".0f") | {"pvalue": ".4f", "probability": ".3f"}

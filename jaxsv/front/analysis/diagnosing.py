@@ -7,9 +7,9 @@ import pandas as pd
 
 from jaxsv.analysis import residual_tests as tests
 from jaxsv.analysis.moments import log_squares
+from jaxsv.core.errors import InputError, check_count, public
 from jaxsv.front.inputs import returns_of
 from jaxsv.front.summary import Summary, describe_returns
-from jaxsv.numerics.errors import InputError, check_count, public
 
 FORMATS = {"statistic": ".2f", "df": ".0f", "pvalue": ".4f"}
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsv.core.errors import InputError
 from jaxsv.front.inputs import is_dated, label, numbers, one_series, returns_of
 from jaxsv.front.sample import Sample, regressors_of, table_of
-from jaxsv.numerics.errors import InputError
 
 
 def with_future(sample: Sample, n: int, x_mean: Any, x_vol: Any) -> Sample:

@@ -10,6 +10,8 @@ from jaxtyping import Float
 from jaxsv.analysis import one_step
 from jaxsv.analysis.forecast import Moments, Outlook, outlook
 from jaxsv.analysis.one_step import Daily
+from jaxsv.core.errors import check_count
+from jaxsv.core.spec import Count
 from jaxsv.engines.base import Predicted
 from jaxsv.front.analysis.extending import with_future
 from jaxsv.front.analysis.predicting import Filter, Source, check_finite, predictions, summaries
@@ -19,9 +21,7 @@ from jaxsv.front.inputs import level_of
 from jaxsv.front.problems import NumericalError, warn
 from jaxsv.front.runtime import front_door
 from jaxsv.front.streams import Stream, subkey
-from jaxsv.numerics.errors import check_count
 from jaxsv.numerics.keys import key_of
-from jaxsv.numerics.spec import Count
 
 LONGEST = 20_000  # days
 PATHS, MOST_DAYS = 20_000, 10**8  # by default; and of all the paths together

@@ -8,15 +8,15 @@ import pandas as pd
 
 from jaxsv.analysis import moments
 from jaxsv.analysis.moments import BY_LAG, SCALARS, Statistic
+from jaxsv.backend.programs import program
+from jaxsv.core.errors import check_count, public_methods
 from jaxsv.engines.simulation import simulate
 from jaxsv.front.analysis.predicting import Filter, Source, daily, has_premium
 from jaxsv.front.runtime import front_door
 from jaxsv.front.sample import Sample
 from jaxsv.front.streams import Stream, subkey
 from jaxsv.front.summary import Report, Summary, describe_returns
-from jaxsv.numerics.errors import check_count, public_methods
 from jaxsv.numerics.keys import Key, key_of
-from jaxsv.numerics.programs import program
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,6 +9,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxsv.analysis import one_step
 from jaxsv.analysis.one_step import Daily
+from jaxsv.core.errors import InputError
 from jaxsv.engines.base import Engine, Predicted
 from jaxsv.engines.registry import choose_predictor
 from jaxsv.front.inputs import label
@@ -18,7 +19,6 @@ from jaxsv.front.sample import Sample
 from jaxsv.front.streams import Stream, subkey
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model
-from jaxsv.numerics.errors import InputError
 from jaxsv.numerics.keys import Key, key_of
 
 PARTICLES, FEWEST_PARTICLES = 5000, 1000  # for all the sets of parameters together, and for each

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsv.analysis.residual_tests import ChiSquare
+from jaxsv.core.errors import InputError
 from jaxsv.front.evaluation import simulate
 from jaxsv.front.fit_result import Fit
 from jaxsv.front.fitting import fit
@@ -15,7 +16,6 @@ from jaxsv.front.progress import progress_bar
 from jaxsv.front.runtime import front_door
 from jaxsv.front.streams import Stream, subkey
 from jaxsv.models.nesting import Nesting
-from jaxsv.numerics.errors import InputError
 from jaxsv.numerics.keys import Key, key_of
 
 COLUMNS = ["statistic", "df", "pvalue", "law"]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxsv.numerics.errors import InputError
+from jaxsv.core.errors import InputError
 
 RISK = 0.95, 0.99
 FEWEST_BEYOND = 10  # simulated paths, for a value at risk

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxsv.analysis import forecast_tests as tests
+from jaxsv.core.errors import InputError, check_choice, public_methods
 from jaxsv.front.analysis.diagnosing import verdict
 from jaxsv.front.summary import Report, Summary
-from jaxsv.numerics.errors import InputError, check_choice, public_methods
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxsv.backend.programs import program
 from jaxsv.estimators.mcmc.base import Draw, Sampler
 from jaxsv.estimators.mcmc.target import Target
 from jaxsv.front.bayes.tally import Tally
@@ -14,7 +15,6 @@ from jaxsv.front.problems import NumericalError
 from jaxsv.front.progress import progress_bar
 from jaxsv.front.streams import Stream, subkey
 from jaxsv.numerics.laws import Params
-from jaxsv.numerics.programs import program
 
 BATCH = 1024  # positions that are turned into parameters at once
 

@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
+from jaxsv.backend.programs import program
+from jaxsv.core.errors import InputError, check_choice, check_count, check_size, public_methods
 from jaxsv.estimators.mcmc.evidence import Evidence, log_evidence
 from jaxsv.estimators.mcmc.target import Target
 from jaxsv.front.bayes.chains import evenly, pooled
@@ -23,9 +25,7 @@ from jaxsv.front.result import Result
 from jaxsv.front.runtime import front_door
 from jaxsv.front.streams import Stream, subkey
 from jaxsv.front.summary import Summary, report_of
-from jaxsv.numerics.errors import InputError, check_choice, check_count, check_size, public_methods
 from jaxsv.numerics.keys import Key, key_of
-from jaxsv.numerics.programs import program
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PRNGKeyArray
 
+from jaxsv.backend.programs import program
+from jaxsv.core.errors import InputError, check_count, check_size, public
 from jaxsv.engines.simulation import Path, simulate
 from jaxsv.estimators.mcmc.priors import Priors
 from jaxsv.estimators.mcmc.target import Target
@@ -20,10 +22,8 @@ from jaxsv.functional.arguments import Values
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model, parameters_of
 from jaxsv.models.panel import PanelModel
-from jaxsv.numerics.errors import InputError, check_count, check_size, public
 from jaxsv.numerics.keys import Key, key_of
 from jaxsv.numerics.laws import Params
-from jaxsv.numerics.programs import program
 
 BATCH, PRIOR_BATCH = (
     20,

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsv.core.errors import check_choice, check_count, check_size, public
 from jaxsv.estimators.mcmc.priors import Priors, layers_of
 from jaxsv.estimators.mcmc.registry import choose_sampler
 from jaxsv.estimators.registry import check_verb
@@ -22,7 +23,6 @@ from jaxsv.front.sample import Sample
 from jaxsv.functional.arguments import Values
 from jaxsv.models.markov import Model, parameters_of
 from jaxsv.numerics.convergence import mixing
-from jaxsv.numerics.errors import check_choice, check_count, check_size, public
 from jaxsv.numerics.keys import Key, key_of
 
 HIGHEST_R_HAT = 1.01

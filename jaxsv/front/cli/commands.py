@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 import jaxsv
+from jaxsv.core.errors import InputError
 from jaxsv.front.cli import files, results
 from jaxsv.front.cli.files import FAILED, INTERRUPTED, fail
 from jaxsv.front.cli.model import given_flags, model_of, models_of, option_flags
@@ -13,7 +14,6 @@ from jaxsv.front.cli.source import read_for, reading_flags
 from jaxsv.front.inputs import label
 from jaxsv.front.panel.result import PanelResult
 from jaxsv.front.problems import quietly
-from jaxsv.numerics.errors import InputError
 
 
 def fit(args: argparse.Namespace) -> int:

@@ -8,9 +8,9 @@ from typing import Any
 
 import pandas as pd
 
+from jaxsv.core.errors import InputError, check_choice
 from jaxsv.front.files import csv_text, replacing, write_text
 from jaxsv.front.panel.result import PanelResult
-from jaxsv.numerics.errors import InputError, check_choice
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130  # exit statuses
 INPUTS = "file", "update", "x_mean", "x_vol"

@@ -6,6 +6,7 @@ import dataclasses
 import re
 from typing import Any
 
+from jaxsv.core.errors import InputError, check_choice
 from jaxsv.estimators.mcmc.priors.given import named
 from jaxsv.front.analysis.candidates import named as by_name
 from jaxsv.models.garch import GARCH
@@ -15,7 +16,6 @@ from jaxsv.models.registry import MODELS
 from jaxsv.models.returns import IN_MEAN
 from jaxsv.models.sv import SV
 from jaxsv.models.switching import SwitchingSV
-from jaxsv.numerics.errors import InputError, check_choice
 from jaxsv.numerics.laws import LAWS
 from jaxsv.numerics.laws.lambda_law import GeneralisedLambda
 

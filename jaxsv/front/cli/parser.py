@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import jaxsv
+from jaxsv.core.errors import InputError
 from jaxsv.front.analysis.risk import RISK
 from jaxsv.front.cli import commands as verbs
 from jaxsv.front.cli import files, studies
@@ -12,7 +13,6 @@ from jaxsv.front.cli.files import add_outputs
 from jaxsv.front.cli.model import PAIRS, add_model_flags, add_rival_flags, parameter
 from jaxsv.front.cli.results import add_estimation_flags
 from jaxsv.front.cli.source import add_source_flags
-from jaxsv.numerics.errors import InputError
 
 SAVE, LATEX = "the result, which any command takes in place of a file", "the tables, as LaTeX"
 

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 import jaxsv
+from jaxsv.core.errors import InputError
 from jaxsv.estimators.mcmc import registry as samplers
 from jaxsv.estimators.registry import METHODS
 from jaxsv.estimators.uncertainty import KINDS
@@ -17,7 +18,6 @@ from jaxsv.front.cli.source import read_for, reading_flags
 from jaxsv.front.inputs import is_dated
 from jaxsv.front.problems import quietly
 from jaxsv.front.storage import is_saved
-from jaxsv.numerics.errors import InputError
 
 # The flags that are arguments of each estimator, by their names there.
 ARGUMENTS = {

@@ -8,11 +8,11 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import jaxsv
+from jaxsv.core.errors import InputError
 from jaxsv.front.cli import files
 from jaxsv.front.cli.files import BAD_INPUT, FAILED, INTERRUPTED, fail
 from jaxsv.front.cli.parser import command_parser
 from jaxsv.front.program_store import stored_programs
-from jaxsv.numerics.errors import InputError
 
 
 def main(argv: Sequence[str] | None = None) -> int:

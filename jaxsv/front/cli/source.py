@@ -9,12 +9,12 @@ from typing import Any
 import pandas as pd
 
 import jaxsv
+from jaxsv.core.errors import InputError
 from jaxsv.front.inputs import label
 from jaxsv.front.reading.arguments import KINDS
 from jaxsv.front.reading.dates import ORDERS
 from jaxsv.models.markov import Model
 from jaxsv.models.panel import PanelModel
-from jaxsv.numerics.errors import InputError
 
 _READING = "column columns kind date_column date_order decimal separator missing encoding sheet"
 _SKIPPED = {

@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 
 import jaxsv
+from jaxsv.core.errors import InputError, check_choice
 from jaxsv.front.cli import files, results
 from jaxsv.front.cli.files import FAILED, fail
 from jaxsv.front.cli.model import model_from, model_of, prior
 from jaxsv.front.cli.source import read_table
 from jaxsv.front.problems import quietly
-from jaxsv.numerics.errors import InputError, check_choice
 
 KEYS = [name for name in inspect.signature(jaxsv.study).parameters if name != "client"]
 

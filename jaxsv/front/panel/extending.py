@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsv.core.errors import InputError
 from jaxsv.front.analysis.extending import with_returns
 from jaxsv.front.panel.sample import PanelSample, covariances_of, frame_of
 from jaxsv.front.sample import Sample
-from jaxsv.numerics.errors import InputError
 
 
 def with_rows(sample: PanelSample, y: Any) -> pd.DataFrame:

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsv.core.errors import InputError, check_choice
 from jaxsv.front.runtime import front_door
 from jaxsv.models.panel import FactorSV
 from jaxsv.models.panel.factor_start import varimax
-from jaxsv.numerics.errors import InputError, check_choice
 
 
 def _table(result: Any, values: np.ndarray) -> pd.DataFrame:

@@ -10,6 +10,8 @@ from jaxtyping import Float
 
 from jaxsv.analysis.panel import summaries
 from jaxsv.analysis.panel.summaries import Word
+from jaxsv.core.errors import check_size
+from jaxsv.core.spec import Count
 from jaxsv.engines.panel.base import Laws
 from jaxsv.engines.registry import choose_predictor
 from jaxsv.front.analysis.predicting import Filter, Source
@@ -17,9 +19,7 @@ from jaxsv.front.inputs import label
 from jaxsv.front.problems import NumericalError, report_losses
 from jaxsv.front.runtime import front_door
 from jaxsv.front.streams import Stream, subkey
-from jaxsv.numerics.errors import check_size
 from jaxsv.numerics.keys import key_of
-from jaxsv.numerics.spec import Count
 
 CHUNK = 32  # days that one call reads
 RETURNS = 8192  # simulated for a day's value at risk

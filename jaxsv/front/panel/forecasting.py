@@ -11,6 +11,9 @@ from jaxtyping import Float
 
 from jaxsv.analysis.panel.forecast import Outlook, outlook, stepped
 from jaxsv.analysis.panel.summaries import cloud_of
+from jaxsv.backend.programs import program
+from jaxsv.core.errors import check_choice, check_count, check_size, public_methods
+from jaxsv.core.spec import Count
 from jaxsv.front.analysis.predicting import Filter, Source
 from jaxsv.front.analysis.risk import RISK, check_beyond, risk_columns, risk_of, tail_of
 from jaxsv.front.panel.filtering import described, passes
@@ -19,10 +22,7 @@ from jaxsv.front.problems import NumericalError
 from jaxsv.front.runtime import front_door
 from jaxsv.front.streams import Stream, subkey
 from jaxsv.front.summary import Report, Summary
-from jaxsv.numerics.errors import check_choice, check_count, check_size, public_methods
 from jaxsv.numerics.keys import key_of
-from jaxsv.numerics.programs import program
-from jaxsv.numerics.spec import Count
 
 LONGEST = 2000  # days
 PATHS, FEWEST_PATHS = 20_000, 2000  # by default

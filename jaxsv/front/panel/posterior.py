@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from jaxsv.analysis.panel.summaries import Word, from_draws
+from jaxsv.core.errors import InputError, public_methods
 from jaxsv.front.analysis.predicting import Filter
 from jaxsv.front.bayes.chains import evenly, pooled
 from jaxsv.front.bayes.posterior import Posterior
@@ -16,7 +17,6 @@ from jaxsv.front.panel.forecasting import PanelForecast
 from jaxsv.front.panel.paths import Kept
 from jaxsv.front.panel.result import PanelResult
 from jaxsv.front.runtime import front_door
-from jaxsv.numerics.errors import InputError, public_methods
 
 FORECAST_DRAWS = 1000
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsv.analysis.residual_tests import ljung_box
+from jaxsv.core.errors import InputError, check_choice, check_count, check_size, public_methods
 from jaxsv.engines.panel.base import KINDS, band_of
 from jaxsv.front.analysis.diagnosing import significance_of, verdict
 from jaxsv.front.analysis.predicting import Filter, Source
@@ -21,7 +22,6 @@ from jaxsv.front.result import Result
 from jaxsv.front.runtime import front_door
 from jaxsv.front.summary import Summary
 from jaxsv.functional.panel_arguments import check_no_regressors
-from jaxsv.numerics.errors import InputError, check_choice, check_count, check_size, public_methods
 from jaxsv.numerics.keys import Key
 
 if TYPE_CHECKING:

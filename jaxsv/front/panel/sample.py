@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsv.core.errors import InputError, check_choice, check_length
 from jaxsv.front.inputs import as_table, label, returns_of
 from jaxsv.front.sample import Sample, sample_of
 from jaxsv.front.screening import FEWEST_RETURNS, check_rank, screen
 from jaxsv.functional.panel_arguments import check_no_regressors
 from jaxsv.models.markov import Model, check_model
 from jaxsv.models.panel.base import MOST_SERIES, PanelModel
-from jaxsv.numerics.errors import InputError, check_choice, check_length
 
 TWINS = 1 - 1e-9  # a correlation beyond this makes two columns one
 PAIR = "series", "with"  # the levels of the columns of realised covariances

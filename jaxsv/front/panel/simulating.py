@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from jaxsv import functional
+from jaxsv.core.errors import InputError
 from jaxsv.front.inputs import params_of
 from jaxsv.front.problems import NumericalError
 from jaxsv.functional.arguments import Values
 from jaxsv.functional.panel_arguments import sized_by
 from jaxsv.models.panel import PanelModel
-from jaxsv.numerics.errors import InputError
 from jaxsv.numerics.keys import Key
 
 

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxsv.numerics.errors import InputError
+from jaxsv.core.errors import InputError
 
 INK, SHADE, DOTS, ALERT = "#14407a", "#a9c6ea", "#777777", "#c4401b"
 WIDE, SMALL = (9.0, 3.6), (5.5, 3.8)  # inches

@@ -7,9 +7,9 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
+from jaxsv.core.errors import InputError, check_choice, check_count
 from jaxsv.front.plots import canvas
 from jaxsv.front.plots.canvas import ALERT, DOTS, INK, WIDE
-from jaxsv.numerics.errors import InputError, check_choice, check_count
 
 FAN = {0.95: 0.2, 0.8: 0.35, 0.5: 0.55}  # each interval, and its shade
 PATHS = 10_000

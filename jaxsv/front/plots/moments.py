@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from jaxsv.core.errors import check_choice
 from jaxsv.front.plots import canvas
 from jaxsv.front.plots.canvas import ALERT, DOTS, INK, SHADE, SMALL
-from jaxsv.numerics.errors import check_choice
 
 NAMES = {
     "returns": "autocorrelation of returns",

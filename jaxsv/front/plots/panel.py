@@ -7,12 +7,12 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from jaxsv.core.errors import InputError, check_choice
 from jaxsv.front.inputs import label
 from jaxsv.front.panel.sample import rows_of
 from jaxsv.front.plots import canvas
 from jaxsv.front.plots.canvas import ALERT, DOTS, INK, SHADE, SMALL, WIDE
 from jaxsv.front.plots.volatility import plot_volatility
-from jaxsv.numerics.errors import InputError, check_choice
 
 SHOWN = 6  # series, by default
 WRITTEN = 10  # the largest matrix whose entries are written in

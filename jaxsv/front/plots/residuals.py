@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from scipy.special import betaincinv, ndtri
 
 from jaxsv.analysis.residual_tests import autocorrelations
+from jaxsv.core.errors import check_choice, check_count
 from jaxsv.front.plots import canvas
 from jaxsv.front.plots.canvas import DOTS, INK, SHADE, SMALL
-from jaxsv.numerics.errors import check_choice, check_count
 
 PANELS = "series", "qq", "levels", "squares"
 

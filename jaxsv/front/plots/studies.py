@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
+from jaxsv.core.errors import InputError
 from jaxsv.front.plots import canvas
 from jaxsv.front.plots.canvas import ALERT, DOTS, INK
-from jaxsv.numerics.errors import InputError
 
 COLOURS = INK, ALERT, "#2a8a57", "#c79100", "#7a4fa3", DOTS
 MOST = 24  # parameters

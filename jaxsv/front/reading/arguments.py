@@ -4,9 +4,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from jaxsv.core.errors import InputError, check_choice
 from jaxsv.front.reading.dates import ORDERS
 from jaxsv.front.reading.limits import MOST
-from jaxsv.numerics.errors import InputError, check_choice
 
 KINDS = "auto", "prices", "returns"
 

@@ -4,9 +4,9 @@ import itertools
 import re
 from collections.abc import Sequence
 
+from jaxsv.core.errors import InputError, check_choice
 from jaxsv.front.reading import words
 from jaxsv.front.reading.table import Column
-from jaxsv.numerics.errors import InputError, check_choice
 
 EVERY = "*"
 _UNRANKED = 9

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from jaxsv.core.errors import InputError
 from jaxsv.front.reading import words
-from jaxsv.numerics.errors import InputError
 
 _MARKS = {  # UTF-32's come first, as one of them starts with UTF-16's
     codecs.BOM_UTF32_LE: "utf-32",

@@ -8,13 +8,13 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
+from jaxsv.core.errors import InputError
 from jaxsv.front.reading.layout import Layout, find_layout, gather
 from jaxsv.front.reading.limits import MOST, check_limit
 from jaxsv.front.reading.regular import read_regular
 from jaxsv.front.reading.separators import NONE, find_separator, split
 from jaxsv.front.reading.shapes import tidy
 from jaxsv.front.reading.table import HEAD, TAIL, Body, Column, Row, Table, kind_of
-from jaxsv.numerics.errors import InputError
 
 
 def read_text(text: bytes, separator: str | None, decimal: str | None, encoding: str) -> Table:

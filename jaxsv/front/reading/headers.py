@@ -4,9 +4,9 @@ import itertools
 import re
 from collections import Counter
 
+from jaxsv.core.errors import InputError
 from jaxsv.front.reading import words
 from jaxsv.front.reading.table import Column, Row, kind_of, kind_of_column
-from jaxsv.numerics.errors import InputError
 
 
 def name_columns(above: list[Row], samples: list[list[str]], separator: str | None) -> list[Column]:

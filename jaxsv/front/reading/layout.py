@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxsv.core.errors import InputError
 from jaxsv.front.reading import words
 from jaxsv.front.reading.headers import name_columns
 from jaxsv.front.reading.limits import check_limit
 from jaxsv.front.reading.shapes import tidy
 from jaxsv.front.reading.table import Body, Column, Kind, Row, kind_of, kind_of_column
-from jaxsv.numerics.errors import InputError
 
 _SPOILT = re.compile(r"#\S+[!?]|(\S+ )?\S*\d[.,]\d\S*( \S+)?")  # such as #REF! or "about 1.5"
 

@@ -1,6 +1,6 @@
 """How much a file may hold. Each limit is checked before the memory for it is taken."""
 
-from jaxsv.numerics.errors import InputError
+from jaxsv.core.errors import InputError
 
 MOST = {
     "bytes": 1_000_000_000,  # as stored, and again as unpacked

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from jaxsv.core.errors import InputError
 from jaxsv.front.inputs import label
 from jaxsv.front.reading import dates
 from jaxsv.front.reading.shapes import BadCell
-from jaxsv.numerics.errors import InputError
 
 
 def oldest_first(frame: pd.DataFrame) -> tuple[pd.DataFrame, str]:

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsv.core.errors import InputError
 from jaxsv.front.reading.headers import make_columns
 from jaxsv.front.reading.limits import check_limit
 from jaxsv.front.reading.shapes import LONGEST_CELL, tidy
 from jaxsv.front.reading.sources import library_errors
 from jaxsv.front.reading.table import HEAD, Body, Column, Table
-from jaxsv.numerics.errors import InputError
 
 
 def read_parquet(content: bytes) -> Table:

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from jaxsv.core.errors import InputError, public
 from jaxsv.front.reading import columns as choice
 from jaxsv.front.reading import numbers, ordering, returns, sources, timeline
 from jaxsv.front.reading.arguments import Arguments, marks_of, names_of
@@ -17,7 +18,6 @@ from jaxsv.front.reading.shapes import BadCell
 from jaxsv.front.reading.sheets import read_sheet
 from jaxsv.front.reading.sources import Source
 from jaxsv.front.reading.table import Body, Column, Table
-from jaxsv.numerics.errors import InputError, public
 
 
 @public

@@ -5,10 +5,10 @@ import re
 import numpy as np
 import pandas as pd
 
+from jaxsv.core.errors import InputError
 from jaxsv.front.inputs import label
 from jaxsv.front.reading import words
 from jaxsv.front.screening import looks_like_prices
-from jaxsv.numerics.errors import InputError
 
 _CODES_FOR_A_GAP = -99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -99999
 

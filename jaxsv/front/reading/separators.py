@@ -5,9 +5,9 @@ import re
 
 import numpy as np
 
+from jaxsv.core.errors import InputError
 from jaxsv.front.reading.shapes import tidy
 from jaxsv.front.reading.table import kind_of
-from jaxsv.numerics.errors import InputError
 
 NONE = "\x1f"  # for a file of one column: a character that no text holds
 _CANDIDATES = "\t", ";", "|", NONE, ",", " "  # the first wins a tie

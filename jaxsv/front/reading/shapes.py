@@ -10,7 +10,7 @@ from typing import SupportsIndex
 import numpy as np
 import pandas as pd
 
-from jaxsv.numerics.errors import InputError
+from jaxsv.core.errors import InputError
 
 LONGEST_CELL = 100  # that can be a number or a date
 MISSING = frozenset(

@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
+from jaxsv.core.errors import InputError, check_choice
 from jaxsv.front.reading.layout import find_layout, gather
 from jaxsv.front.reading.limits import check_limit
 from jaxsv.front.reading.shapes import tidy
 from jaxsv.front.reading.sources import library_errors
 from jaxsv.front.reading.table import HEAD, TAIL, Body, Column, Row, Table, kind_of
-from jaxsv.numerics.errors import InputError, check_choice
 
 _Sheets = dict[str, tuple[bool, Callable[[], Iterable[Sequence[Any]]]]]  # visible, and the rows
 

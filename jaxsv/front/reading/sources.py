@@ -10,8 +10,8 @@ import zipfile
 from collections.abc import Iterator
 from typing import IO, Any
 
+from jaxsv.core.errors import InputError
 from jaxsv.front.reading.limits import MOST, check_limit
-from jaxsv.numerics.errors import InputError
 
 Source = str | os.PathLike[str] | IO[bytes] | IO[str]
 

@@ -7,11 +7,11 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from jaxsv.core.errors import InputError
 from jaxsv.front.reading import columns as choice
 from jaxsv.front.reading import dates, numbers, words
 from jaxsv.front.reading.shapes import BadCell, is_missing, tidy
 from jaxsv.front.reading.table import Column
-from jaxsv.numerics.errors import InputError
 
 _LIKE_A_DATE = re.compile(
     r"\d[-/.]\d+[-/.]\d|(?<![\d.,])(19|20)\d\d(?![\d.,])|^\d\d?([-/]\d\d?|\.\d\d?\.)$"

@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from jaxsv._version import __version__
+from jaxsv.core.errors import InputError
 from jaxsv.front.files import replacing
-from jaxsv.numerics.errors import InputError
 
 VERSION = 1
 DOCUMENT = "jaxsv.json"

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsv.core.errors import InputError, public
 from jaxsv.estimators.mcmc.priors import Priors, layers_of
 from jaxsv.front.bayes.posterior import Chains, Posterior
 from jaxsv.front.bayes.problem import checked_target
@@ -24,7 +25,6 @@ from jaxsv.front.storage.values import Unstorable, Writer, decoded
 from jaxsv.front.summary import lasting
 from jaxsv.models.markov import Model, check_model
 from jaxsv.models.panel import PanelModel
-from jaxsv.numerics.errors import InputError, public
 
 COMMON = (
     *("returns", "x_mean", "x_vol", "estimated_rows", "converged"),

@@ -14,10 +14,10 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxsv.core.errors import InputError
 from jaxsv.models.registry import MODELS
 from jaxsv.numerics import distributions
 from jaxsv.numerics.distributions import Distribution, Family, TruncatedNormal
-from jaxsv.numerics.errors import InputError
 from jaxsv.numerics.laws import LAWS
 
 FAMILIES = {

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxsv.core.errors import MOST_RETURNS, InputError, check_choice, check_count
 from jaxsv.estimators.mcmc.priors import layers_of
 from jaxsv.front.evaluation import simulate
 from jaxsv.front.inputs import params_of
@@ -17,7 +18,6 @@ from jaxsv.front.summary import lasting
 from jaxsv.functional.panel_arguments import sized_by
 from jaxsv.models.markov import Model, check_model
 from jaxsv.models.panel import PanelModel
-from jaxsv.numerics.errors import MOST_RETURNS, InputError, check_choice, check_count
 from jaxsv.numerics.keys import Key, key_of
 
 

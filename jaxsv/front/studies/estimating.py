@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxsv.core.errors import InputError, check_choice
 from jaxsv.engines.base import Engine
 from jaxsv.estimators.registry import choose_method
 from jaxsv.estimators.uncertainty import covariance_kind
@@ -19,12 +20,11 @@ from jaxsv.front.fit_result import Fit
 from jaxsv.front.fitting import checked_values, fit, fit_of
 from jaxsv.front.panel.sample import concerns_of
 from jaxsv.front.problems import NumericalError, quietly
-from jaxsv.front.runtime import front_door, padded
-from jaxsv.front.sample import Sample, sample_of
+from jaxsv.front.runtime import front_door
+from jaxsv.front.sample import Sample, padded, sample_of
 from jaxsv.functional.arguments import check_ties
 from jaxsv.models.markov import Model, check_model
 from jaxsv.models.panel import PanelModel
-from jaxsv.numerics.errors import InputError, check_choice
 from jaxsv.numerics.keys import key_of
 from jaxsv.studies.batch import Request, batch_size, fit_batch
 

@@ -8,9 +8,9 @@ from typing import Any
 import pandas as pd
 
 from jaxsv._version import __version__
+from jaxsv.core.errors import InputError
 from jaxsv.front.files import replacing, write_text
 from jaxsv.front.studies.design import Design, digest, spelled
-from jaxsv.numerics.errors import InputError
 
 VERSION = 1
 MANIFEST, STAMP = "study.json", b"jaxsv study format"

@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxsv.backend.padding import capacity
+from jaxsv.core.errors import InputError, check_count, public
 from jaxsv.front.inputs import as_table, one_series
 from jaxsv.front.problems import warn
 from jaxsv.front.progress import is_shown, progress_bar
-from jaxsv.front.runtime import capacity
 from jaxsv.front.sample import Sample
 from jaxsv.front.studies.estimating import Estimator, estimated, row_of, table_of
 from jaxsv.front.studies.workers import check_client, completed
 from jaxsv.models.markov import Model
 from jaxsv.models.panel import PanelModel
-from jaxsv.numerics.errors import InputError, check_count, public
 from jaxsv.numerics.keys import Key, key_of
 
 MOST_COLUMNS = 10**6

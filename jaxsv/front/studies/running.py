@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxsv.backend.padding import capacity
+from jaxsv.core.errors import InputError, check_count, public
 from jaxsv.front.evaluation import simulate
 from jaxsv.front.problems import NumericalError, quietly, warn
 from jaxsv.front.progress import is_shown, progress_bar
-from jaxsv.front.runtime import capacity
 from jaxsv.front.studies.design import Design, design_of
 from jaxsv.front.studies.estimating import estimated, row_of, table_of
 from jaxsv.front.studies.folder import IDENTITY, Folder
 from jaxsv.front.studies.tables import Study, tabulated
 from jaxsv.front.studies.workers import check_client, completed
-from jaxsv.numerics.errors import InputError, check_count, public
 from jaxsv.numerics.keys import Key
 
 

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxsv.core.errors import check_choice, public_methods
 from jaxsv.front.panel.sample import PanelSample
 from jaxsv.front.sample import Sample
 from jaxsv.front.studies.design import Design, Truth, spelled
 from jaxsv.front.summary import Report, Summary
 from jaxsv.models.panel import PanelModel
-from jaxsv.numerics.errors import check_choice, public_methods
 from jaxsv.studies import statistics
 
 if TYPE_CHECKING:

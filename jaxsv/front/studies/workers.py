@@ -10,9 +10,9 @@ from typing import Any
 
 import jax
 
-from jaxsv.numerics.backend import chosen_form, parallel_in_time
-from jaxsv.numerics.devices import core_count
-from jaxsv.numerics.errors import InputError
+from jaxsv.backend.devices import core_count
+from jaxsv.backend.parallel import chosen_form, parallel_in_time
+from jaxsv.core.errors import InputError
 
 WAITING = 3  # tasks for each worker that are sent ahead. It keeps the memory flat
 

@@ -12,15 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxsv.core.errors import check_choice, check_count
+from jaxsv.core.spec import Spec
 from jaxsv.models.data import Data, Day, log_variance_moments, moving_log_variance
 from jaxsv.models.markov import Model
 from jaxsv.models.panel.mean import VectorMean
 from jaxsv.numerics.distributions import Distribution
 from jaxsv.numerics.domains import Domain, Positive
-from jaxsv.numerics.errors import check_choice, check_count
 from jaxsv.numerics.laws import Params, Scalar
 from jaxsv.numerics.matrices import Matrix, Seen, Vector, normalised, product, t_scale
-from jaxsv.numerics.spec import Spec
 
 MOST_SERIES = 1000
 MOST_FACTORS = 20

@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsv.core.errors import InputError, check_choice, check_count
 from jaxsv.models.data import Data, Day
 from jaxsv.models.nesting import BOUNDARY, INTERIOR, Nesting
 from jaxsv.models.panel.base import MOST_FACTORS, Sketch, Spread, degrees, shaped_priors
@@ -14,7 +15,6 @@ from jaxsv.models.panel.mean import VectorMean
 from jaxsv.numerics.autoregression import stationary_covariance
 from jaxsv.numerics.distributions import Distribution, correlation, halfnorm, norm
 from jaxsv.numerics.domains import Domain, Interval, LogVariance, Positive
-from jaxsv.numerics.errors import InputError, check_choice, check_count
 from jaxsv.numerics.laws import Params, Scalar
 from jaxsv.numerics.laws.symmetric import NU_PRIOR
 from jaxsv.numerics.matrices import Matrix, Seen, lower_root, summed

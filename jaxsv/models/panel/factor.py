@@ -8,6 +8,7 @@ from jax.scipy.linalg import block_diag
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
+from jaxsv.core.errors import InputError, check_choice, check_count
 from jaxsv.models.data import Data, Day
 from jaxsv.models.panel import factor_density
 from jaxsv.models.panel.base import MOST_FACTORS, Noise, Sketch, Spread, degrees, shaped_priors
@@ -17,7 +18,6 @@ from jaxsv.models.panel.gaussian_state import GaussianPanel, Signal, VectorDynam
 from jaxsv.numerics import distributions as laws
 from jaxsv.numerics.distributions import Distribution
 from jaxsv.numerics.domains import Domain, Interval, LogVariance, Positive, Real
-from jaxsv.numerics.errors import InputError, check_choice, check_count
 from jaxsv.numerics.laws import Params, Scalar
 from jaxsv.numerics.laws.symmetric import NU_PRIOR
 from jaxsv.numerics.matrices import Seen, Vector, lower_root, t_scale

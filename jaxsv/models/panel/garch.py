@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
+from jaxsv.core.errors import check_choice
 from jaxsv.models.data import Data, Day
 from jaxsv.models.nesting import UNIDENTIFIED, Nesting
 from jaxsv.models.panel.base import Belief, Noise, PanelModel, Sketch, Spread, degrees
 from jaxsv.numerics.domains import Domain, NonNegative, Positive
-from jaxsv.numerics.errors import check_choice
 from jaxsv.numerics.joint_domains import Shares
 from jaxsv.numerics.laws import Params, Scalar
 from jaxsv.numerics.matrices import Matrix, Seen, Vector, lower_root, normalised

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxsv.core.spec import Spec
 from jaxsv.numerics.autoregression import stationary_covariance
 from jaxsv.numerics.chi_square import chi_square
 from jaxsv.numerics.domains import Domain, Interval
@@ -22,7 +23,6 @@ from jaxsv.numerics.matrices import (
     whitener,
 )
 from jaxsv.numerics.matrix_domains import Covariances, Stable
-from jaxsv.numerics.spec import Spec
 
 
 class Process(Spec):

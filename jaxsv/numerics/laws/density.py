@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsv.core.spec import Spec
 from jaxsv.numerics.domains import Domain
-from jaxsv.numerics.spec import Spec
 
 Params = dict[str, Array]
 Scalar = Float[Array, ""]

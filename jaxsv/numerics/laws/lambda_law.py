@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import log_ndtr
 
-from jaxsv.numerics.errors import InputError
+from jaxsv.core.errors import InputError
 from jaxsv.numerics.laws.base import ErrorLaw
 from jaxsv.numerics.laws.density import Params, Scalar
 

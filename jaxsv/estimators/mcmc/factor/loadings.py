@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxsv.backend.fusion import stored
 from jaxsv.estimators.mcmc.factor.walk import elementwise
 from jaxsv.estimators.mcmc.gibbs.noise import normals
 from jaxsv.estimators.mcmc.target import Position, Target
 from jaxsv.numerics import distributions as laws
 from jaxsv.numerics.chi_square import chi_square
-from jaxsv.numerics.fusion import stored
 from jaxsv.numerics.laws import Params
 
 Coefficients = Float[Array, "N K+1"]

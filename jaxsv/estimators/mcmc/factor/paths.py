@@ -17,8 +17,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxsv.backend.fusion import stored
 from jaxsv.estimators.mcmc.gibbs.noise import normals, uniforms
-from jaxsv.numerics.fusion import stored
 from jaxsv.numerics.special import fast_exp, fast_log
 
 LEAPS = 2

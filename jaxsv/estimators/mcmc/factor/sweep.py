@@ -9,6 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxsv.backend.fusion import stored
+from jaxsv.backend.programs import program
+from jaxsv.core.errors import check_count
+from jaxsv.core.spec import Count
 from jaxsv.engines.base import States
 from jaxsv.estimators.mcmc.base import Draw, Kernel, Report, Sampler
 from jaxsv.estimators.mcmc.factor import loadings, volatility
@@ -20,12 +24,8 @@ from jaxsv.estimators.mcmc.modes import first_positions
 from jaxsv.estimators.mcmc.target import Position, Target
 from jaxsv.models.panel import FactorSV
 from jaxsv.numerics import distributions as laws
-from jaxsv.numerics.errors import check_count
-from jaxsv.numerics.fusion import stored
 from jaxsv.numerics.keys import fold
 from jaxsv.numerics.laws import Scalar
-from jaxsv.numerics.programs import program
-from jaxsv.numerics.spec import Count
 from jaxsv.numerics.special import fast_exp
 
 SCATTER = 0.1  # of the chains' first positions

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsv.backend.fusion import stored
 from jaxsv.estimators.mcmc.factor.paths import Blocks, Law, in_tow, log_scales, move_paths
 from jaxsv.estimators.mcmc.factor.walk import Draws, Walk, coordinates
 from jaxsv.estimators.mcmc.target import Position, Target
-from jaxsv.numerics.fusion import stored
 from jaxsv.numerics.laws import Params, Scalar
 from jaxsv.numerics.recurrence import linear_recursion
 from jaxsv.numerics.small import total

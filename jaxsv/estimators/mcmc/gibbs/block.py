@@ -15,11 +15,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
+from jaxsv.core.errors import check_count
 from jaxsv.estimators.mcmc.gibbs.noise import normals
 from jaxsv.estimators.mcmc.gibbs.path import Moved, Path, PathLaw, Series
 from jaxsv.estimators.mcmc.gibbs.smoother import Chain, Knots, Sites, smooth
 from jaxsv.estimators.mcmc.gibbs.sweep import Gibbs
-from jaxsv.numerics.errors import check_count
 
 MAX_STEPS = 8
 LONGEST_STEP = 2.0

@@ -24,14 +24,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxsv.backend.fusion import stored
+from jaxsv.core.errors import check_choice, check_count
 from jaxsv.estimators.mcmc.gibbs.noise import normals, uniforms
 from jaxsv.estimators.mcmc.gibbs.path import Moved, Path, PathLaw, Series
 from jaxsv.estimators.mcmc.gibbs.scales import normal_returns, scale_refusal
 from jaxsv.estimators.mcmc.gibbs.smoother import Knots, Sites, smooth
 from jaxsv.estimators.mcmc.gibbs.sweep import Gibbs
 from jaxsv.estimators.mcmc.target import Target
-from jaxsv.numerics.errors import check_choice, check_count
-from jaxsv.numerics.fusion import stored
 from jaxsv.numerics.special import fast_exp, fast_log
 
 WEIGHTS, MEANS, VARIANCES = np.array(

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxsv.engines.particle.bits import quickly
-from jaxsv.numerics.fusion import stored
+from jaxsv.backend.fusion import stored
+from jaxsv.backend.threefry import quickly
 from jaxsv.numerics.special import fast_log
 
 FEW = 100  # up to here the fused generator, which gives the same bits, does not repay its compiling

@@ -22,10 +22,10 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxsv.backend.control import select
 from jaxsv.estimators.mcmc.gibbs.noise import normals
 from jaxsv.estimators.mcmc.gibbs.path import Path, PathLaw, Series, path_law
 from jaxsv.estimators.mcmc.target import Position, Target
-from jaxsv.numerics.control import select
 from jaxsv.numerics.laws import Scalar
 
 SHORTENED = 0.15  # the share of steps that are

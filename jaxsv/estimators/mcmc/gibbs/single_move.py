@@ -19,14 +19,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
+from jaxsv.backend.fusion import stored
+from jaxsv.core.errors import check_choice
 from jaxsv.estimators.mcmc.gibbs.noise import Values, accepts, first_kept, gamma_trial, normals
 from jaxsv.estimators.mcmc.gibbs.path import Moved, Path, PathLaw
 from jaxsv.estimators.mcmc.gibbs.scales import normal_returns, scale_refusal
 from jaxsv.estimators.mcmc.gibbs.sweep import Gibbs
 from jaxsv.estimators.mcmc.target import Target
 from jaxsv.models.gaussian_state import outline
-from jaxsv.numerics.errors import check_choice
-from jaxsv.numerics.fusion import stored
 from jaxsv.numerics.special import fast_exp, fast_log
 
 ROUNDS = 3

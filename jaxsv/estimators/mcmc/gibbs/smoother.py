@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
+from jaxsv.backend.fusion import stored
 from jaxsv.estimators.mcmc.gibbs.noise import accepts, uniforms
 from jaxsv.estimators.mcmc.gibbs.path import Moved, Path, PathLaw, Series
-from jaxsv.numerics.fusion import stored
 
 
 class Sites(NamedTuple):

@@ -12,8 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxsv.backend.devices import across
+from jaxsv.backend.programs import heavy, program
+from jaxsv.backend.threefry import standard
+from jaxsv.core.errors import check_choice, check_count
+from jaxsv.core.spec import Count
 from jaxsv.engines.base import States
-from jaxsv.engines.particle.bits import standard
 from jaxsv.estimators.mcmc.base import Draw, Kernel, Report, Sampler
 from jaxsv.estimators.mcmc.gibbs.noise import normals
 from jaxsv.estimators.mcmc.gibbs.parameters import hold, move_parameters
@@ -22,10 +26,6 @@ from jaxsv.estimators.mcmc.gibbs.smoother import Sites, smooth
 from jaxsv.estimators.mcmc.modes import find_modes
 from jaxsv.estimators.mcmc.target import Position, Target
 from jaxsv.models.gaussian_state import GaussianStateModel, outline
-from jaxsv.numerics.devices import across
-from jaxsv.numerics.errors import check_choice, check_count
-from jaxsv.numerics.programs import heavy, program
-from jaxsv.numerics.spec import Count
 
 ACCEPTANCE = 0.55  # below which the warm-up shortens a parameter move
 ADAPTATIONS = 20

@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsv.backend.programs import program
+from jaxsv.core.errors import InputError, check_choice
 from jaxsv.estimators.mcmc.priors.given import distribution_of, shape_of
 from jaxsv.estimators.mcmc.priors.kinds import (
     Elementwise,
@@ -30,7 +32,6 @@ from jaxsv.models.markov import Model, parameters_of
 from jaxsv.numerics import distributions as laws
 from jaxsv.numerics.distributions import Distribution, spelled
 from jaxsv.numerics.domains import Domain, Interval, LogVariance, Positive
-from jaxsv.numerics.errors import InputError, check_choice
 from jaxsv.numerics.joint_domains import (
     Ball,
     Decreasing,
@@ -40,7 +41,6 @@ from jaxsv.numerics.joint_domains import (
     Transitions,
 )
 from jaxsv.numerics.matrix_domains import Assembled
-from jaxsv.numerics.programs import program
 from jaxsv.numerics.relative import Relative
 
 Priors = str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]] | None

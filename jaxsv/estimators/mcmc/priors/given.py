@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxsv.backend.control import is_traced
+from jaxsv.core.errors import InputError
 from jaxsv.numerics import distributions as ours
-from jaxsv.numerics.control import is_traced
 from jaxsv.numerics.distributions import Distribution, Family, Numbers
-from jaxsv.numerics.errors import InputError
 
 DISCRETE = "is discrete, and every parameter is continuous; to hold one at a value, use fixed="
 

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
+from jaxsv.core.errors import InputError
 from jaxsv.estimators.mcmc.priors.shares import part_count
 from jaxsv.numerics import distributions as laws
 from jaxsv.numerics.distributions import Distribution
 from jaxsv.numerics.domains import Domain
-from jaxsv.numerics.errors import InputError
 from jaxsv.numerics.joint_domains import Stationary
 
 

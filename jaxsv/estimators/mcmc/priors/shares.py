@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
+from jaxsv.core.errors import InputError
 from jaxsv.numerics import distributions as laws
 from jaxsv.numerics.distributions import Distribution
 from jaxsv.numerics.domains import Domain
-from jaxsv.numerics.errors import InputError
 from jaxsv.numerics.joint_domains import Shares
 from jaxsv.numerics.relative import Named, Relative
 

@@ -12,8 +12,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
-from jaxsv.numerics.backend import full_products, is_parallel
-from jaxsv.numerics.control import is_traced
+from jaxsv.backend.control import is_traced
+from jaxsv.backend.parallel import full_products, is_parallel
 
 P = ParamSpec("P")
 R = TypeVar("R")

@@ -7,7 +7,7 @@ from typing import ParamSpec, TypeVar
 
 import jax
 
-from jaxsv.numerics.errors import InputError
+from jaxsv.core.errors import InputError
 
 P = ParamSpec("P")
 R = TypeVar("R")

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxsv.numerics.backend import full_products
+from jaxsv.backend.parallel import full_products
 
 P = ParamSpec("P")
 S = TypeVar("S")
@@ -25,6 +25,11 @@ S = TypeVar("S")
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is being transformed."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def array_module(*values: Any) -> Any:
+    """`jax.numpy` if any of the values is traced, and otherwise NumPy, which compiles nothing."""
+    return jnp if is_traced(values) else np
 
 
 def staged(driver: Callable[P, S]) -> Callable[P, S]:

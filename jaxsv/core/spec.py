@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax
 
-from jaxsv.numerics.errors import check_keywords
+from jaxsv.core.errors import check_keywords
 
 
 @dataclass_transform(frozen_default=True, kw_only_default=True)

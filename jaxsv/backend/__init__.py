@@ -1,0 +1,1 @@
+"""The only code that knows about compiling, caches, devices and precision."""
