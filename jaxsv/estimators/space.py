@@ -5,12 +5,17 @@ optimiser moves x with z = c + r sin((x - c) / r). An estimate that runs to a bo
 there at a finite x with a zero gradient, so it converges like any other.
 """
 
+import math
+from functools import cached_property
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
+from numpy.typing import DTypeLike
 
+from jaxsv.backend.control import array_module
 from jaxsv.backend.programs import program
 from jaxsv.core.spec import Spec
 from jaxsv.models.data import Data
@@ -31,7 +36,7 @@ class Layout(Spec):
 
     items: tuple[tuple[str, Domain], ...]
 
-    @property
+    @cached_property
     def slices(self) -> dict[str, slice]:
         """Where each parameter's coordinates lie."""
         ends = np.cumsum([domain.size for _, domain in self.items]).tolist()
@@ -43,9 +48,23 @@ class Layout(Spec):
         """Which of the flattened values are neither constants nor copies of others."""
         return np.concatenate([domain.distinct.ravel() for _, domain in self.items])
 
+    @cached_property
+    def boxes(self) -> tuple[Bool[np.ndarray, " p"], Float[np.ndarray, "2 p"]]:
+        """Which coordinates have a box, and the lower and upper ends of each."""
+        boxes = [box for _, domain in self.items for box in domain.boxes]
+        ends = np.array([box or (-1.0, 1.0) for box in boxes], float).reshape(-1, 2).T
+        return np.array([box is not None for box in boxes], bool), ends
+
+    @cached_property
+    def thresholds(self) -> Float[np.ndarray, " p"]:
+        """How far from the middle of its box to the edge a coordinate counts as at a bound."""
+        closed = [domain.closed for _, domain in self.items for _ in range(domain.size)]
+        return np.where(closed, ON_BOUND, AT_BOUND)
+
     def flatten(self, params: Params) -> Float[Array, " q"]:
         """The parameters' values as one vector."""
-        return jnp.concatenate([params[name].ravel() for name, _ in self.items])
+        xp = array_module(params)
+        return xp.concatenate([xp.asarray(params[name]).ravel() for name, _ in self.items])
 
     def unflatten(self, values: Any) -> dict[str, Any]:
         """The inverse of `flatten`."""
@@ -81,14 +100,17 @@ class Space(NamedTuple):
 
     def fold(self, x: Float[Array, "*n p"]) -> Float[Array, "*n p"]:
         """The domains' coordinates z."""
-        boxed, centre, radius = self._boxes(x.dtype)
-        return jnp.where(boxed, centre + radius * jnp.sin((x - centre) / radius), x)
+        xp, (boxed, centre, radius) = array_module(x), self._boxes(x.dtype)
+        x = xp.asarray(x)
+        with np.errstate(invalid="ignore"):
+            return xp.where(boxed, centre + radius * xp.sin((x - centre) / radius), x)
 
     def unfold(self, z: Float[Array, " p"], reach: float = 1.0) -> Float[Array, " p"]:
         """The x of z, or of the nearest point within this share of each box."""
-        boxed, centre, radius = self._boxes(z.dtype)
-        sine = jnp.clip((z - centre) / radius, -reach, reach)
-        return jnp.where(self.free, jnp.where(boxed, centre + radius * jnp.arcsin(sine), z), 0)
+        xp, (boxed, centre, radius) = array_module(z, self.free), self._boxes(z.dtype)
+        z = xp.asarray(z)
+        sine = xp.clip((z - centre) / radius, -reach, reach)
+        return xp.where(self.free, xp.where(boxed, centre + radius * xp.arcsin(sine), z), 0)
 
     def named(self, z: Float[Array, " p"]) -> Params:
         """The parameters at z."""
@@ -135,27 +157,41 @@ class Space(NamedTuple):
         hessian = slope * at.curvature * slope[:, None] + jnp.diag(bend)
         return Minimum(Point(x, at.value, jnp.zeros_like(x), jnp.bool_(True)), hessian, converged)
 
-    def side(self, x: Float[Array, " p"], threshold: Any = None) -> Array:
+    def side(self, x: Float[Array, " p"], threshold: float | None = None) -> Int[Array, " p"]:
         """-1 for a free coordinate at its lower bound, 1 at its upper bound, and otherwise 0."""
-        boxed, centre, radius = self._boxes(x.dtype)
-        sine = jnp.sin((x - centre) / radius)
-        if threshold is None:
-            closed = [d.closed for _, d in self.layout.items for _ in range(d.size)]
-            threshold = np.where(closed, ON_BOUND, AT_BOUND).astype(x.dtype)
-        return jnp.where(boxed & self.free & (jnp.abs(sine) > threshold), jnp.sign(sine), 0).astype(
-            int
-        )
+        xp, (boxed, centre, radius) = array_module(x, self.free), self._boxes(x.dtype)
+        with np.errstate(invalid="ignore"):
+            sine = xp.sin((xp.asarray(x) - centre) / radius)
+        limit = self.layout.thresholds.astype(x.dtype) if threshold is None else threshold
+        at_bound = boxed & xp.asarray(self.free) & (xp.abs(sine) > limit)
+        return xp.where(at_bound, xp.sign(sine), 0).astype(np.int32)
 
     def inward(self, x: Float[Array, " p"]) -> Float[Array, " p"]:
         """Move any coordinate at a bound well inside: on a bound no gradient leads away."""
-        _, centre, radius = self._boxes(x.dtype)
-        side = self.side(x)
-        return jnp.where(side != 0, centre + side * radius * np.arcsin(0.7).item(), x)
+        xp, (_, centre, radius) = array_module(x, self.free), self._boxes(x.dtype)
+        side = self.side(x).astype(x.dtype)
+        return xp.where(side != 0, centre + side * radius * math.asin(0.7), x)
 
-    def _boxes(self, dtype: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        boxes = [box for _, domain in self.layout.items for box in domain.boxes]
-        low, high = np.array([box or (-1, 1) for box in boxes], dtype).T
-        return np.array([box is not None for box in boxes]), (low + high) / 2, (high - low) / 2
+    def _boxes(self, dtype: DTypeLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        boxed, ends = self.layout.boxes
+        low, high = ends.astype(dtype)
+        return boxed, (low + high) / 2, (high - low) / 2
+
+
+def params_and_jacobian(space: Space, x: Float[Array, " p"]) -> tuple[Params, Float[Array, "q p"]]:
+    """The parameters at x, and the Jacobian of their values in the order of `Layout.flatten`."""
+    # The model plays no part, so all models with the same domains share one program.
+    return _params_and_jacobian(space._replace(model=Model()), x)
+
+
+@program
+def _params_and_jacobian(space: Space, x: Float[Array, " p"]) -> tuple[Params, Float[Array, "q p"]]:
+    def values(x: Float[Array, " p"]) -> tuple[Float[Array, " q"], Params]:
+        params = space.params(x)
+        return space.layout.flatten(params), params
+
+    jacobian, params = jax.jacfwd(values, has_aux=True)(x)
+    return params, jacobian
 
 
 params_at, folded = program(Space.params), program(Space.fold)
