@@ -12,8 +12,9 @@ import numpy as np
 from scipy import stats
 
 import jaxsv
+from jaxsv.backend.options import tuned
+from jaxsv.backend.programs import compiling_with, program
 from jaxsv.engines.simulation import simulate
-from jaxsv.front.runtime import tuned
 
 
 def ranks(sampler, tuning, target, replications, *, burn, thin, kept=9, missing=(3,), seed=0):
@@ -52,7 +53,8 @@ def ranks(sampler, tuning, target, replications, *, burn, thin, kept=9, missing=
         return jnp.where(jnp.isfinite(draws).all(0), (draws < true).sum(0), -1)
 
     keys = jax.random.split(jax.random.key(seed), replications)
-    found = np.asarray(tuned(lambda keys: jax.lax.map(replicate, keys))(keys))
+    with compiling_with(tuned):
+        found = np.asarray(program(lambda keys: jax.lax.map(replicate, keys))(keys))
     assert (found >= 0).all(), "a chain produced NaN"
     return found
 

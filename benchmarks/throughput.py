@@ -14,8 +14,7 @@ import jaxsv
 from common import header, row
 from jaxsv import functional
 from jaxsv.backend.devices import across
-from jaxsv.backend.programs import heavy
-from jaxsv.front.runtime import tuned
+from jaxsv.backend.options import compile_with, tuned
 
 MODEL, PARAMS = jaxsv.SV(mean="zero"), {"mu": -0.9, "phi": 0.97, "sigma": 0.15}
 FORMS = {"auto": None, "parallel": True, "sequential": False}
@@ -30,8 +29,7 @@ def main():
     parser.add_argument("--form", choices=FORMS, default="auto")
     args = parser.parse_args()
 
-    @tuned
-    @heavy
+    @jax.jit
     def fits(ys):
         return across(lambda y: functional.fit(MODEL, y, method=args.method), ys)
 
@@ -41,7 +39,7 @@ def main():
         ys = [jaxsv.simulate(MODEL, PARAMS, days, key=i).returns for i in range(batch)]
         with jax.enable_x64(bits == 64), functional.parallel_in_time(FORMS[args.form]):
             ys, start = jax.device_put(np.array(ys, f"float{bits}")), time.perf_counter()
-            program = fits.lower(ys).compile()
+            program = compile_with(fits.lower(ys), tuned(heavy=True))
             compiling, times = time.perf_counter() - start, []
             while sum(times) < 2:
                 start = time.perf_counter()

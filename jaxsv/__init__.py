@@ -6,6 +6,7 @@ model of your own. Every other module is private.
 """
 
 from jaxsv.backend.collector import paused as _paused
+from jaxsv.backend.sources import record_modules as _record_modules
 
 with _paused():  # a full collection would walk all of jax, for a fifth of the import's time
     from jaxsv import custom, datasets, functional
@@ -49,6 +50,8 @@ with _paused():  # a full collection would walk all of jax, for a fifth of the i
     from jaxsv.models.sv import SV
     from jaxsv.models.switching import SwitchingSV
     from jaxsv.numerics.laws.lambda_law import GeneralisedLambda
+
+    _record_modules()
 
 __all__ = [
     "GARCH",

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import jaxsv
-from jaxsv.front.runtime import accepted
+from jaxsv.backend.options import accepted
 
 MODELS = {
     "basic": jaxsv.SV(),
@@ -40,8 +40,12 @@ def awkward(n=120):
     return y
 
 
+def quick_options(heavy=False):
+    """Compiler options for problems so small that compiling is all of their cost."""
+    return {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+
+
 @functools.cache
 def quick(function):
-    """`jax.jit` for problems so small that compiling is all of their cost."""
-    wanted = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-    return jax.jit(function, compiler_options=accepted(wanted))
+    """`jax.jit` with the `quick_options`."""
+    return jax.jit(function, compiler_options=accepted(quick_options()))

@@ -2,10 +2,11 @@ import gc
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import jax
 import pytest
+
+from jaxsv.backend.memory import table
 
 # Compiling is most of the suite's time, and these flags cut it to a third. The front door keeps its
 # own optimisation level. XLA aborts on a flag that it does not know, so each is tried apart first.
@@ -30,23 +31,39 @@ def pytest_configure():
 
 @pytest.fixture(scope="session", autouse=True)
 def shared_compilations(tmp_path_factory):
-    """One fresh compilation cache for all workers, and none in the user's home."""
+    """One fresh cache of programs for all workers, and none in the user's home."""
     root = tmp_path_factory.getbasetemp()
     root = root.parent if "PYTEST_XDIST_WORKER" in os.environ else root
     os.environ["XDG_CACHE_HOME"] = str(root)
     os.environ["MPLBACKEND"] = "agg"
-    jax.config.update("jax_compilation_cache_dir", str(root / "compiled"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
 @pytest.fixture(autouse=True)
 def release_programs():
-    """Every loaded program holds memory maps, and a process that runs out of them crashes."""
+    """The library counts the memory maps when it compiles, but a test may use `jax.jit` alone."""
     yield
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
-        jax.clear_caches()
-        gc.collect()
+    table.make_room()
+
+
+@pytest.fixture
+def compilations(monkeypatch):
+    """A list that gains the name of each function that XLA compiles, eager operations included.
+
+    Nothing is loaded from the disk or dropped from memory meanwhile. Programs of earlier tests are
+    still in memory, so call `jax.clear_caches()` first to count those of a first call.
+    """
+    names = []
+
+    def listen(event, duration, fun_name="", **_):
+        if event == "/jax/core/compile/backend_compile_duration":
+            names.append(fun_name.removeprefix("jit(").removesuffix(")"))
+
+    monkeypatch.setenv("JAXSV_CACHE", "off")
+    for bound in "most_programs", "most_traces", "most_maps":
+        monkeypatch.setattr(table, bound, 10**9)
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
 
 
 @pytest.fixture

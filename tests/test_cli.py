@@ -4,16 +4,13 @@ import os
 import subprocess
 import sys
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxsv
 from cases import MODELS, params_for, sp500
-from jaxsv.backend.programs import program
 from jaxsv.front.cli import main
-from jaxsv.front.program_store import stored_programs
 
 BASIC = MODELS["basic"]
 PARAMS = [f"--param={name}={value}" for name, value in params_for(BASIC).items()]
@@ -146,19 +143,3 @@ def test_a_second_run_reuses_programs_and_survives_damaged_ones(prices, tmp_path
     for path in (tmp_path / "jaxsv").iterdir():
         path.write_bytes(path.read_bytes()[:-50] + bytes(50))
     assert run_fit(tmp_path) == (longer, True)
-
-
-@pytest.mark.parametrize("case", ["default", "the user's own cache", "open to others"])
-def test_programs_are_stored_only_where_that_is_safe_and_wanted(case, tmp_path, monkeypatch):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    if case == "open to others":
-        (tmp_path / "jaxsv").mkdir()
-        (tmp_path / "jaxsv").chmod(0o777)
-    chosen = jax.config.jax_compilation_cache_dir
-    jax.config.update("jax_compilation_cache_dir", chosen if "own" in case else None)
-    try:
-        with stored_programs():
-            assert program(lambda x: x + 1)(np.ones(2)).tolist() == [2, 2]
-    finally:
-        jax.config.update("jax_compilation_cache_dir", chosen)
-    assert len(list(tmp_path.glob("jaxsv/*"))) == (case == "default")

@@ -39,13 +39,13 @@ def test_loglik_under_jit_vmap_and_grad_traces_once(x64):
         assert np.isnan([values[2], gradients["mu"][2]]).all()
 
 
-def test_new_data_lengths_and_values_compile_nothing():
+def test_new_data_lengths_and_values_compile_nothing(compilations):
     def work(n, phi):
         y = sp500("2007-01-01", n)
         fit = jaxsv.fit(jaxsv.SV(), y, nodes=64)
         jaxsv.loglik(jaxsv.SV(), fit.params | {"phi": phi}, y, nodes=64)
 
-    events = []
+    events = []  # tracing and lowering too
 
     def listen(event, duration, **_):
         events.append(event)
@@ -53,7 +53,7 @@ def test_new_data_lengths_and_values_compile_nothing():
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
         work(800, 0.9)
-        assert any("backend_compile" in event for event in events)
+        assert compilations
         events.clear()
         work(1000, 0.95)
     finally:

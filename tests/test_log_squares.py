@@ -11,6 +11,7 @@ from scipy import linalg, special, stats
 from test_kalman import quick
 
 import dense
+from cases import quick_options
 from jaxsv import SV, functional
 from jaxsv.backend.programs import compiling_with
 from jaxsv.core.errors import InputError
@@ -33,7 +34,7 @@ SEEN = ~np.isnan(Y)
 
 @pytest.fixture(autouse=True)
 def quickly(x64):
-    with compiling_with(quick):
+    with compiling_with(quick_options):
         yield
 
 

@@ -10,11 +10,9 @@ import pytest
 import jaxsv
 from jaxsv import functional
 from jaxsv.backend.parallel import is_parallel
-from jaxsv.backend.programs import compiling_with, program
 from jaxsv.engines.gaussian import Sites, condition, covariances, deviations, means
 from jaxsv.engines.kalman import passes
 from jaxsv.engines.log_squares import linear
-from jaxsv.front.program_store import _Store
 from jaxsv.functional import StateSpace, parallel_in_time
 from jaxsv.models.dynamics import Dynamics
 from jaxsv.numerics import scans
@@ -78,14 +76,6 @@ def test_the_choice_retraces_and_is_undone(monkeypatch):
         assert not is_parallel()
     with pytest.raises(jaxsv.InputError, match="True, False or None"), parallel_in_time("gpu"):
         pass
-
-
-def test_each_form_has_its_own_stored_program(tmp_path):
-    form = program(lambda x: x + is_parallel())
-    for store in _Store(tmp_path), _Store(tmp_path):  # the second reads what the first wrote
-        for choice in False, True:
-            with compiling_with(store), parallel_in_time(choice):
-                assert form(np.zeros(())) == choice
 
 
 @pytest.mark.slow

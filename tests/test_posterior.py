@@ -151,11 +151,11 @@ def test_draws_are_named_seeded_and_summarised(known, arviz, capsys):
     assert "Sampling" in capsys.readouterr().err
 
 
-def test_another_call_compiles_nothing(known, caplog):
+def test_another_call_compiles_nothing(known, compilations):
     known().predictive(3)
-    with jax.log_compiles():
-        known(y=7 * Y.iloc[:240], draws=450, key=1).predictive(45)
-    assert "Compiling" not in caplog.text
+    compilations.clear()
+    known(y=7 * Y.iloc[:240], draws=450, key=1).predictive(45)
+    assert compilations == []
 
 
 @pytest.mark.parametrize("holds", [False, True])

@@ -1,41 +1,45 @@
-"""`jax.jit`, with a say for the front door in how the compiling is done.
+"""`program`: a `jax.jit` whose compiled programs are bounded in memory and kept on disk.
 
-Compiler options are allowed on an outermost `jit` alone. So the pure layer, which may sit inside a
-user's own, uses none, and the front door brings its own compiler for the length of a call.
+Under a transformation, a program is an ordinary jitted function. Called outside all of them, it is
+looked up in the table in memory (`memory.py`), then in the cache on disk (`disk.py`) under its
+fingerprint (`fingerprints.py`), and is compiled only if both fail. Compiler options are allowed on
+an outermost `jit` alone, so they apply only to such calls.
 """
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
-from jaxsv.backend.control import is_traced
-from jaxsv.backend.parallel import full_products, is_parallel
+from jaxsv.backend import disk, fingerprints, sources
+from jaxsv.backend.memory import table
+from jaxsv.backend.options import Options, compile_with
+from jaxsv.backend.parallel import full_products
 
 P = ParamSpec("P")
 R = TypeVar("R")
-Compiler = Callable[[Callable[..., Any]], Callable[..., Any]]
+Tuning = Callable[[bool], Options]  # the options of a program, given whether it is heavy
 
-_compiler: ContextVar[Compiler | None] = ContextVar("compiler", default=None)
-_heavy: set[Callable[..., Any]] = set()
+_tuning: ContextVar[Tuning | None] = ContextVar("tuning", default=None)
+_heavy: set[Callable[..., object]] = set()
+
+with jax.core.eval_context():  # jaxsv may be imported while a function is being traced
+    _OUTERMOST = get_opaque_trace_state()
 
 
 @contextlib.contextmanager
-def compiling_with(compiler: Compiler | None) -> Iterator[None]:
-    """Run every outermost `program` as `compiler(function)(*args)`."""
-    token = _compiler.set(compiler)
+def compiling_with(tuning: Tuning | None) -> Iterator[None]:
+    """Compile every outermost program with the options that `tuning` gives, or with XLA's own."""
+    token = _tuning.set(tuning)
     try:
         yield
     finally:
-        _compiler.reset(token)
-
-
-def current_compiler() -> Compiler | None:
-    """The compiler in force, if any."""
-    return _compiler.get()
+        _tuning.reset(token)
 
 
 def heavy(function: Callable[P, R]) -> Callable[P, R]:
@@ -44,27 +48,96 @@ def heavy(function: Callable[P, R]) -> Callable[P, R]:
     return function
 
 
-def is_heavy(function: Callable[..., Any]) -> bool:
-    """Whether a function is marked `heavy`."""
-    return function in _heavy
-
-
-def signature(function: Callable[..., Any], args: Any) -> tuple[Any, ...]:
-    """What a compiled program is for: calls with equal signatures share one."""
-    leaves, structure = jax.tree.flatten(args)
-    return function, structure, tuple(map(jax.typeof, leaves)), is_parallel()
-
-
 def program(function: Callable[P, R]) -> Callable[P, R]:
-    """Jit a function whose arguments are positional pytrees."""
-    jitted = functools.cache(lambda: jax.jit(function))  # most are never needed
+    """Jit a function whose arguments are pytrees. Its static values are their `Spec` objects."""
+
+    @functools.cache
+    def jitted(generator: str) -> Callable[P, R]:
+        """JAX's own caches ignore the default random generator, so each has a function."""
+        return full_products(jax.jit(_counted(function)))
 
     @functools.wraps(function)
     def run(*args: P.args, **kwargs: P.kwargs) -> R:
-        compiler = _compiler.get()
-        if compiler is None or is_traced(args):
-            return jitted()(*args)
-        with compiling_with(None):  # a program inside this one is not outermost
-            return compiler(function)(*args)
+        generator = jax.default_prng_impl.value
+        if get_opaque_trace_state() != _OUTERMOST or _is_debugging():
+            table.make_room()
+            return jitted(generator)(*args, **kwargs)
+        leaves, structure = jax.tree_util.tree_flatten((args, kwargs))
+        call = function, structure, generator, _tuning.get(), *map(_leaf_type, leaves)
+        compiled = table.find((_settings.eval_shape(), call))
+        if compiled is None:
+            table.make_room()
+            build = functools.partial(full_products(_build), function, args, kwargs)
+            compiled = table.add((_settings.eval_shape(), call), build)
+        return compiled(*args, **kwargs)
 
-    return full_products(run)
+    return run
+
+
+@jax.tree_util.register_static
+class _Token:
+    """An object that is equal to itself alone."""
+
+
+@jax.jit
+def _settings() -> _Token:
+    """A token for all the settings that JAX keys its traces on, such as x64 and a user's contexts.
+
+    JAX traces this again, and so makes a new token, exactly when it would trace any function again:
+    under other settings, and after `jax.clear_caches()`.
+    """
+    return _Token()
+
+
+def _is_debugging() -> bool:
+    """Whether JAX is to run functions, or run them again, one operation at a time."""
+    return jax.debug_nans.value or jax.debug_infs.value or jax.config.jax_disable_jit  # type: ignore[attr-defined]
+
+
+def _leaf_type(leaf: Any) -> Hashable:
+    """What a program is compiled for. It is `jax.typeof` and the placement, at a fifth the cost."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        dtype = leaf.dtype if jax.enable_x64.value else jax.dtypes.canonicalize_dtype(leaf.dtype)
+        return leaf.shape, dtype, False, None
+    abstract = jax.typeof(leaf)
+    placement = leaf.sharding if getattr(leaf, "committed", False) else None
+    return abstract.shape, abstract.dtype, abstract.weak_type, placement
+
+
+def _counted(function: Callable[P, R]) -> Callable[P, R]:
+    """A new function that counts its traces. JAX holds them, and its programs, while it lives."""
+
+    @functools.wraps(function)
+    def traced(*args: P.args, **kwargs: P.kwargs) -> R:
+        if get_opaque_trace_state() != _OUTERMOST:
+            table.traces += 1
+            sources.is_patched()  # the trace may outlive a patch, which must be seen while it lasts
+        return function(*args, **kwargs)
+
+    return traced
+
+
+def _build(
+    function: Callable[..., object], args: tuple[object, ...], kwargs: dict[str, object]
+) -> jax.stages.Compiled:
+    """Load the program from the disk, or else compile it and store it there."""
+    tuning = _tuning.get()
+    options = tuning(function in _heavy) if tuning else {}
+    leaves, structure = jax.tree.flatten((args, kwargs))
+    context = None if disk.why_off() else fingerprints.surroundings(leaves, options)
+    name = context and fingerprints.name_of_call(function, structure, context)
+    if name and (stored := disk.load(name)):
+        return stored
+
+    by_text = bool(context) and not name
+    traced = jax.jit(_counted(function), keep_unused=by_text).trace(*args, **kwargs)
+    lowered = traced.lower()
+    if context and by_text:
+        name = fingerprints.name_of_trace(traced, lowered, context)
+        if name and (stored := disk.load(name, (lowered.in_tree, lowered.out_tree))):
+            return stored
+
+    compiled = compile_with(lowered, options)
+    if name and (by_text or sources.source_digest()):
+        disk.save(name, compiled, with_trees=not by_text)
+    return compiled

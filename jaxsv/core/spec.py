@@ -13,6 +13,8 @@ from jaxsv.core.errors import check_keywords
 class _Frozen:
     """Subclasses share these methods: generating them for each would slow the import."""
 
+    __slots__ = ("__dict__", "__weakref__", "_hash")
+
     __dataclass_fields__: ClassVar[dict[str, Any]]
     _field_names: ClassVar[tuple[str, ...]]
     _identity: ClassVar["attrgetter[Any]"]
@@ -25,12 +27,22 @@ class _Frozen:
         jax.tree_util.register_static(cls)
 
     def __eq__(self, other: object) -> bool:
+        if other is self:
+            return True
         if type(other) is not type(self):
             return NotImplemented
         return bool(self._identity(self) == self._identity(other))
 
     def __hash__(self) -> int:
-        return hash(self._identity(self))
+        try:
+            return self._hash  # type: ignore[attr-defined]
+        except AttributeError:
+            object.__setattr__(self, "_hash", value := hash(self._identity(self)))
+            return value
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The fields without the hash, which differs between processes."""
+        return vars(self)
 
     def __setattr__(self, name: str, value: Any) -> None:
         """Each field is set once, by `__init__`."""

@@ -7,8 +7,8 @@ from typing import Any, NoReturn
 import jaxsv
 from jaxsv.core.errors import InputError
 from jaxsv.front.analysis.risk import RISK
+from jaxsv.front.cli import cache, files, studies
 from jaxsv.front.cli import commands as verbs
-from jaxsv.front.cli import files, studies
 from jaxsv.front.cli.files import add_outputs
 from jaxsv.front.cli.model import PAIRS, add_model_flags, add_rival_flags, parameter
 from jaxsv.front.cli.results import add_estimation_flags
@@ -32,7 +32,7 @@ def command_parser() -> argparse.ArgumentParser:
         name, words = run.__name__.replace("_", "-"), run.__doc__
         sub = commands.add_parser(name, help=words, description=words, allow_abbrev=False)
         sub.set_defaults(run=run)
-        if run is studies.study:  # its file says the rest
+        if run in (studies.study, cache.cache):  # neither takes a model or data by flags
             return sub
         add_model_flags(sub)
         sub.add_argument("--key", type=int, default=0, help="the seed of any random numbers")
@@ -49,6 +49,8 @@ def command_parser() -> argparse.ArgumentParser:
     _simulate_flags(command(verbs.simulate))
     _many_flags(command(studies.fit_many, "fit"))
     _study_flags(command(studies.study))
+    words = "delete every stored program"
+    command(cache.cache).add_argument("--clear", action="store_true", help=words)
     return parser
 
 

@@ -12,7 +12,6 @@ from jaxsv.core.errors import InputError
 from jaxsv.front.cli import files
 from jaxsv.front.cli.files import BAD_INPUT, FAILED, INTERRUPTED, fail
 from jaxsv.front.cli.parser import command_parser
-from jaxsv.front.program_store import stored_programs
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -20,7 +19,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         args = command_parser().parse_args(argv)
         files.check_files(args)
-        with stored_programs(), warnings.catch_warnings():
+        with warnings.catch_warnings():
             warnings.simplefilter("default", jaxsv.FitWarning)
             warnings.showwarning = lambda message, *_, **__: fail(f"warning: {message}", 0)  # type: ignore[assignment]
             return args.run(args)

@@ -1,9 +1,6 @@
 """One estimator on several series. Each gets a row, whatever becomes of the others."""
 
-import contextlib
 import inspect
-import threading
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -27,9 +24,6 @@ from jaxsv.models.markov import Model, check_model
 from jaxsv.models.panel import PanelModel
 from jaxsv.numerics.keys import key_of
 from jaxsv.studies.batch import Request, batch_size, fit_batch
-
-_compiling = threading.Lock()
-_compiled: set[Any] = set()
 
 
 class Estimator(NamedTuple):
@@ -101,14 +95,11 @@ def estimated(estimator: Estimator, series: list[Any], keys: list[Any], size: in
                 data = jax.device_get(one[0].data(estimator.model))
                 groups.setdefault(len(data.y), []).append((i, data))
         request, engine = estimator.request, estimator.engine
-        for days, group in groups.items():
+        for group in groups.values():
             places, datas = zip(*(group[min(k, len(group) - 1)] for k in range(size)), strict=True)
             rows = jax.tree.map(lambda *parts: np.stack(parts), *datas)
             own = jax.numpy.stack([key_of(keys[i]) for i in places])
-            with _first_alone((request, days, size, tuple(held))):
-                batch = jax.device_get(
-                    fit_batch(request, rows, own, held, [s for s in starts if s])
-                )
+            batch = jax.device_get(fit_batch(request, rows, own, held, [s for s in starts if s]))
             for k, (i, data) in enumerate(group):
                 estimate, (one, concerns) = jax.tree.map(lambda x, k=k: x[k], batch), found[i]
                 how = request.method, dict(request.options), request.covariance, keys[i]
@@ -133,24 +124,9 @@ def _alone(estimator: Estimator, y: Any, key: Any) -> Any:
     verb: Any = fit if estimator.verb == "fit" else sample
     more = {} if verb is fit else {"progress": False}
     try:
-        with _first_alone(
-            (estimator.model, estimator.verb, np.shape(y), estimator.settings.get("method"))
-        ):
-            return quietly(verb, estimator.model, y, key=key, **more, **estimator.settings)[0]
+        return quietly(verb, estimator.model, y, key=key, **more, **estimator.settings)[0]
     except (InputError, NumericalError) as error:
         return error
-
-
-@contextlib.contextmanager
-def _first_alone(program: Any) -> Iterator[None]:
-    """Keep other threads from compiling the same program at the same time."""
-    if program not in _compiled:
-        with _compiling:
-            if program not in _compiled:
-                yield
-                _compiled.add(program)
-                return
-    yield
 
 
 def row_of(result: Any, intervals: bool = False) -> dict[str, Any]:

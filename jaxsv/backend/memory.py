@@ -1,0 +1,114 @@
+"""The compiled programs that a process holds, and the bounds on them.
+
+A program holds three memory maps for each of its kernels. Linux allows a process 65,530 maps by
+default, and LLVM aborts when they run out. JAX's own caches hold programs and traces too: those of
+eager operations, and of functions that were traced inside others. They can only be cleared all at
+once, the user's with ours, so that is the last resort.
+"""
+
+import contextlib
+import gc
+import itertools
+import threading
+import time
+from collections.abc import Callable, Hashable
+from pathlib import Path
+
+import jax
+
+MOST_PROGRAMS = 256
+MOST_TRACES = 2000  # between two clearings of JAX's caches
+MOST_MAPS = 20_000  # or a third of the system's limit, if that is less
+CHECK_INTERVAL = 0.5  # seconds between two counts of the maps, which take milliseconds
+
+
+class _Entry:
+    """A program, or the place of one that a thread is compiling."""
+
+    __slots__ = ("compiled", "lock", "used")
+
+    def __init__(self, used: int) -> None:
+        self.compiled: jax.stages.Compiled | None = None
+        self.lock = threading.Lock()
+        self.used = used
+
+
+class Table:
+    """Compiled programs by key. The least recently used are dropped first."""
+
+    def __init__(self) -> None:
+        self.most_programs, self.most_traces = MOST_PROGRAMS, MOST_TRACES
+        self.most_maps: int | None = None  # it is set at the first count
+        self.traces = 0
+        self._entries: dict[Hashable, _Entry] = {}
+        self._clock = itertools.count()
+        self._lock = threading.RLock()
+        self._next_check = 0.0
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def find(self, key: Hashable) -> jax.stages.Compiled | None:
+        """The program, if it is ready. This takes no lock."""
+        entry = self._entries.get(key)
+        if entry is None:
+            return None
+        entry.used = next(self._clock)
+        return entry.compiled
+
+    def add(self, key: Hashable, build: Callable[[], jax.stages.Compiled]) -> jax.stages.Compiled:
+        """Build the program, or wait for the thread that is already building it."""
+        with self._lock:
+            entry = self._entries.setdefault(key, _Entry(next(self._clock)))
+            self._keep(self.most_programs)
+        with entry.lock:
+            if entry.compiled is None:
+                entry.compiled = build()
+            return entry.compiled
+
+    def make_room(self) -> bool:
+        """Drop programs and traces if there are too many. Return whether all were dropped."""
+        with self._lock:
+            if self.traces <= self.most_traces and not self._short_of_maps():
+                return False
+            self._entries.clear()
+            self.traces = 0
+            jax.clear_caches()
+            gc.collect()
+            if self.most_maps is not None:  # whatever is left is not ours to free
+                self.most_maps = max(self.most_maps, map_count() + self.most_maps // 4)
+            return True
+
+    def _short_of_maps(self) -> bool:
+        """Whether there are too many maps even without the older half of the programs."""
+        if time.monotonic() < self._next_check:
+            return False
+        self._next_check = time.monotonic() + CHECK_INTERVAL
+        if self.most_maps is None:
+            self.most_maps = min(MOST_MAPS, _map_limit() // 3)
+        if map_count() <= self.most_maps:
+            return False
+        self._keep(len(self._entries) // 2)
+        gc.collect()
+        return map_count() > self.most_maps
+
+    def _keep(self, count: int) -> None:
+        if (excess := len(self._entries) - count) > 0:
+            for key, _ in sorted(self._entries.items(), key=lambda item: item[1].used)[:excess]:
+                self._entries.pop(key, None)
+
+
+def map_count() -> int:
+    """The memory maps of this process, or 0 on a system that does not list them."""
+    with contextlib.suppress(OSError):
+        return Path("/proc/self/maps").read_bytes().count(b"\n")
+    return 0
+
+
+def _map_limit() -> int:
+    with contextlib.suppress(OSError, ValueError):
+        return int(Path("/proc/sys/vm/max_map_count").read_text())
+    return 65_530
+
+
+table = Table()
