@@ -73,12 +73,15 @@ def why_off() -> str | None:
         return f"the folder cannot be read: {error.strerror}"
 
 
-def load(name: str, trees: tuple[PyTreeDef, PyTreeDef] | None = None) -> jax.stages.Compiled | None:
+def load(
+    name: str, arguments: PyTreeDef, results: PyTreeDef | None = None
+) -> jax.stages.Compiled | None:
     """The stored program, or None if it is absent, damaged or unusable here.
 
     Args:
         name: The program's fingerprint.
-        trees: The structures of its arguments and its results, if they were not stored with it.
+        arguments: The structure of its positional and keyword arguments.
+        results: The structure of its results, if that was not stored with it.
     """
     path = location() / f"{name}.program"
     try:
@@ -88,12 +91,12 @@ def load(name: str, trees: tuple[PyTreeDef, PyTreeDef] | None = None) -> jax.sta
             checksum, content = file.read(32), file.read()
         if checksum != _checksum(name, content):
             return None
-        platform, ids, calls_lapack, code, stored_trees = pickle.loads(content)
+        platform, ids, calls_lapack, code, stored_results = pickle.loads(content)
         if calls_lapack:
             _bind_lapack()
         devices = {device.id: device for device in jax.local_devices(backend=platform)}
         compiled = serialize_executable.deserialize_and_load(
-            code, *(trees or stored_trees), platform, [devices[i] for i in ids]
+            code, arguments, results or stored_results, platform, [devices[i] for i in ids]
         )
     except Exception:
         return None
@@ -102,22 +105,22 @@ def load(name: str, trees: tuple[PyTreeDef, PyTreeDef] | None = None) -> jax.sta
     return compiled
 
 
-def save(name: str, compiled: jax.stages.Compiled, with_trees: bool) -> None:
+def save(name: str, compiled: jax.stages.Compiled, with_results: bool) -> None:
     """Store a program whole or not at all, and keep the cache within its limit.
 
     Args:
         name: The program's fingerprint.
         compiled: The program.
-        with_trees: Whether to store the structures of its arguments and its results too.
+        with_results: Whether to store the structure of its results. It must hold no user's class.
     """
     folder = location()
     draft = folder / f".{name[:40]}.{secrets.token_hex(4)}.part"
     with contextlib.suppress(Exception):
         devices = compiled.runtime_executable().local_devices()  # type: ignore[union-attr]
-        code, *trees = serialize_executable.serialize(compiled)
+        code, _, results = serialize_executable.serialize(compiled)
         ids = [device.id for device in devices]
         needs = devices[0].platform, ids, "lapack_" in (compiled.as_text() or "lapack_")
-        content = pickle.dumps((*needs, code, trees if with_trees else None))
+        content = pickle.dumps((*needs, code, results if with_results else None))
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         try:
             with open(draft, "xb", opener=functools.partial(os.open, mode=0o600)) as file:

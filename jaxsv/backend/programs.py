@@ -25,6 +25,8 @@ P = ParamSpec("P")
 R = TypeVar("R")
 Tuning = Callable[[bool], Options]  # the options of a program, given whether it is heavy
 
+_NUMPY_TYPES = frozenset({np.ndarray, np.float64, np.int32, np.int64, np.bool_})
+
 _tuning: ContextVar[Tuning | None] = ContextVar("tuning", default=None)
 _heavy: set[Callable[..., object]] = set()
 
@@ -64,11 +66,11 @@ def program(function: Callable[P, R]) -> Callable[P, R]:
             return jitted(generator)(*args, **kwargs)
         leaves, structure = jax.tree_util.tree_flatten((args, kwargs))
         call = function, structure, generator, _tuning.get(), *map(_leaf_type, leaves)
-        compiled = table.find((_settings.eval_shape(), call))
+        compiled = table.find((_settings.trace().out_tree, call))
         if compiled is None:
             table.make_room()
             build = functools.partial(full_products(_build), function, args, kwargs)
-            compiled = table.add((_settings.eval_shape(), call), build)
+            compiled = table.add((_settings.trace().out_tree, call), build)
         return compiled(*args, **kwargs)
 
     return run
@@ -95,11 +97,13 @@ def _is_debugging() -> bool:
 
 
 def _leaf_type(leaf: Any) -> Hashable:
-    """What a program is compiled for. It is `jax.typeof` and the placement, at a fifth the cost."""
-    if isinstance(leaf, np.ndarray | np.generic):
-        dtype = leaf.dtype if jax.enable_x64.value else jax.dtypes.canonicalize_dtype(leaf.dtype)
-        return leaf.shape, dtype, False, None
-    abstract = jax.typeof(leaf)
+    """The shape, type, weak type and placement. It calls the slow `jax.typeof` only if it must."""
+    if type(leaf) in _NUMPY_TYPES and jax.enable_x64.value:
+        return leaf.shape, leaf.dtype, False, None
+    try:
+        return leaf.shape, leaf.dtype, leaf.weak_type, leaf.sharding if leaf.committed else None
+    except AttributeError:
+        abstract = jax.typeof(leaf)
     placement = leaf.sharding if getattr(leaf, "committed", False) else None
     return abstract.shape, abstract.dtype, abstract.weak_type, placement
 
@@ -126,7 +130,7 @@ def _build(
     leaves, structure = jax.tree.flatten((args, kwargs))
     context = None if disk.why_off() else fingerprints.surroundings(leaves, options)
     name = context and fingerprints.name_of_call(function, structure, context)
-    if name and (stored := disk.load(name)):
+    if name and (stored := disk.load(name, structure)):
         return stored
 
     by_text = bool(context) and not name
@@ -134,10 +138,10 @@ def _build(
     lowered = traced.lower()
     if context and by_text:
         name = fingerprints.name_of_trace(traced, lowered, context)
-        if name and (stored := disk.load(name, (lowered.in_tree, lowered.out_tree))):
+        if name and (stored := disk.load(name, structure, lowered.out_tree)):
             return stored
 
     compiled = compile_with(lowered, options)
     if name and (by_text or sources.source_digest()):
-        disk.save(name, compiled, with_trees=not by_text)
+        disk.save(name, compiled, with_results=not by_text)
     return compiled

@@ -13,8 +13,6 @@ from jaxsv.core.errors import check_keywords
 class _Frozen:
     """Subclasses share these methods: generating them for each would slow the import."""
 
-    __slots__ = ("__dict__", "__weakref__", "_hash")
-
     __dataclass_fields__: ClassVar[dict[str, Any]]
     _field_names: ClassVar[tuple[str, ...]]
     _identity: ClassVar["attrgetter[Any]"]
@@ -34,15 +32,7 @@ class _Frozen:
         return bool(self._identity(self) == self._identity(other))
 
     def __hash__(self) -> int:
-        try:
-            return self._hash  # type: ignore[attr-defined]
-        except AttributeError:
-            object.__setattr__(self, "_hash", value := hash(self._identity(self)))
-            return value
-
-    def __getstate__(self) -> dict[str, Any]:
-        """The fields without the hash, which differs between processes."""
-        return vars(self)
+        return hash(self._identity(self))
 
     def __setattr__(self, name: str, value: Any) -> None:
         """Each field is set once, by `__init__`."""
