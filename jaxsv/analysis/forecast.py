@@ -1,124 +1,229 @@
-"""Paths and moments of the days after a series, at one set of parameters.
+"""Paths and moments of the days after a series.
 
 Let d[k] be the return k days on, less what it would be with every u at its typical value. Then
 
     d[k] = u[k] - expected[k] + weights[k] @ (d[k-1], ..., d[k-p]).
 
 Where the model has a `Split`, the u are uncorrelated, and the variances of d and of its running sum
-follow from theirs.
+follow from theirs. Compiled programs give what needs the model: draws of u, and its variances. The
+mean equation is NumPy, over all S sets of parameters at once.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
-from jaxsv.analysis.one_step import added_cumulants
-from jaxsv.backend.programs import heavy, program
-from jaxsv.core.spec import Count
-from jaxsv.engines.base import Predicted
-from jaxsv.engines.simulation import Path
-from jaxsv.models.data import Data, Day
-from jaxsv.models.markov import Model, schedule_of
-from jaxsv.numerics.laws import Params
+from jaxsv.analysis.mixtures import Points, padded
+from jaxsv.analysis.schedule import Terms
+from jaxsv.backend.programs import program
+from jaxsv.models.data import Day
+from jaxsv.models.markov import Model
+from jaxsv.numerics import splitmix
+from jaxsv.numerics.laws import Params, Scalar
 
-Days = Float[Array, " n"]
+PATHS = 200  # that are simulated side by side: by default, those of one set of a posterior
+STEPS, GROUPS = 256, 16  # the most days, over all groups of paths, and groups in one compiled call
+POINTS = 64  # of the state, in one call of the closed forms
+SHORTEST = 256  # days of the closed forms. Longer horizons take 8 times as many, or 64, and so on
 
 
 class Moments(NamedTuple):
     """Those of each day's return, and the variance of their sum so far."""
 
-    mean: Days
-    variance: Days
-    cumulative: Days
+    mean: Float[np.ndarray, "*S n"]
+    variance: Float[np.ndarray, "*S n"]
+    cumulative: Float[np.ndarray, "*S n"]
+
+
+class Draws(NamedTuple):
+    """Simulated days, with a row for each day and a column for each path."""
+
+    u: Float[np.ndarray, "n paths"]
+    volatility: Float[np.ndarray, "n paths"]
+    regime: Int[np.ndarray, "n paths"] | None
+    mean: Float[np.ndarray, "n paths"] | None  # E[u | h], if the model has it but has no `Split`
 
 
 class Outlook(NamedTuple):
-    """What one set of parameters says of the days ahead."""
+    """What one set of parameters says of u on the days ahead."""
 
-    paths: Path  # a row for each day, and a column for each path
-    moments: Moments | None  # unless the paths alone must give them
-    closed: Any  # whether `moments` owes nothing to the paths
-    first: Float[Array, " N"]  # the first day's h, at the points of the predicted law
-    finite: Any  # false if the later variances are infinite
-    mean: Days | None = None  # without `moments`: the mean given each path's h, averaged
+    h: Float[np.ndarray, " N"]  # on the first day, at the points of the predicted state
+    weights: Float[np.ndarray, " N"]
+    mean: Float[np.ndarray, " n"] | None  # None if only the paths' own u can give it
+    variance: Float[np.ndarray, " n"] | None  # likewise
+    closed: bool  # whether these owe nothing to the paths
+    finite: bool  # false if the later variances are infinite
+
+
+def simulate(
+    model: Model,
+    params: Params,
+    start: Points,
+    shifts: Float[np.ndarray, " n"],
+    count: int,
+    seed: list[int],
+) -> Draws:
+    """`count` paths from the state's distribution on the first day, which is `start`'s one row.
+
+    With the same seed, more days or more paths extend the same simulation.
+    """
+    n, total = len(shifts), -(-count // PATHS)
+    choices, seeds = (np.random.default_rng([*seed, use]) for use in range(2))
+    chosen = choices.choice(start.weights.shape[1], (total, PATHS), p=start.weights[0])
+    words = seeds.integers(2**32, size=(total, 2), dtype=np.uint32)
+    shifts, at_once = np.pad(shifts, (0, -n % STEPS)), min(max(STEPS // n, 1), GROUPS)
+    found = None
+    for first in range(0, total, at_once):
+        groups, rows = min(at_once, total - first), np.minimum(first + np.arange(GROUPS), total - 1)
+        states = jax.tree.map(lambda x, at=chosen[rows]: x[0].take(at, 0), start.states)
+        for day in range(0, n, STEPS):
+            days = min(STEPS, n - day)
+            sizes = np.array([groups, days, day], np.int32)
+            states, part = _advance(model, params, states, words[rows], shifts[day:][:STEPS], sizes)
+            found = found or jax.tree.map(lambda x: np.empty((n, total, PATHS), x.dtype), part)
+            for whole, new in zip(jax.tree.leaves(found), jax.tree.leaves(part), strict=True):
+                new = np.asarray(new)[: days * groups].reshape(days, groups, PATHS)
+                whole[day : day + days, first : first + groups] = new
+    return jax.tree.map(lambda x: x.reshape(n, -1)[:, :count], found)
 
 
 @program
-@heavy
-def outlook(
+def _advance(
     model: Model,
     params: Params,
-    data: Data,
-    start: Predicted,
-    rows: Array,
-    count: Count,
-    key: PRNGKeyArray,
-) -> Outlook:
-    """Look ahead over `rows`, which are missing in `data`, from the state's law on the first."""
-    schedule, shifts = schedule_of(model, params, data)
-    base = (schedule.known(data.y, data.observed) + schedule.expected)[rows]
-    expected, lag_weights, shifts = schedule.expected[rows], schedule.weights[rows], shifts[rows]
-    states, weights = jax.tree.map(lambda x: x[0], start[:2])
+    states: PyTree[Array],
+    seeds: UInt32[Array, "GROUPS 2"],
+    shifts: Float[Array, " STEPS"],
+    sizes: Int[Array, " 3"],
+) -> tuple[PyTree[Array], Draws]:
+    """Take some groups of paths through some days. The states have the axes (GROUPS, PATHS).
 
-    def one_path(state: Any, shift: Array, noise: Any) -> tuple[Any, Any]:
+    `sizes` counts the groups, the days, and the days before these. The results are the states after
+    the last day, and a row of draws for each day and group.
+    """
+    groups, days, before = sizes
+    split = model.return_split(params) is not None
+
+    def one_path(state: PyTree[Array], shift: Scalar, noise: PyTree[Array]) -> PyTree[Array]:
         day = Day(jnp.zeros_like(shift), jnp.bool_(True), shift)
         day = day._replace(y=model.draw_return(params, state, day, noise))
+        h = model.log_variance(params, state, day)
         regime = model.regime(state) if model.regime_count > 1 else None
-        drawn = day.y, model.log_variance(params, state, day), regime
-        return model.next_state(params, state, day, noise), drawn
+        drawn = day.y, jnp.exp(h / 2), regime, None if split else model.mean_given(params, h)
+        return model.next_state(params, state, day, noise), Draws(*drawn)  # type: ignore[arg-type]
 
-    def step(carry: Any, inputs: Any) -> tuple[Any, Path]:
-        (states, lags), (k, base, expected, lag_weights, shift) = carry, inputs
-        noise = model.draw_noise(params, jax.random.fold_in(key, k + 1), (count.value,))
-        states, (u, h, regime) = jax.vmap(one_path, (0, None, 0))(states, shift, noise)
-        d = u - expected + lag_weights @ lags
-        return (states, jnp.vstack([d, lags])[:-1]), Path(base + d, jnp.exp(h / 2), regime)
+    def noise_of(key: PRNGKeyArray, day: Int[Array, ""]) -> PyTree[Array]:
+        return model.draw_noise(params, jax.random.fold_in(key, day), (PATHS,))
 
-    chosen = jax.random.choice(jax.random.fold_in(key, 0), len(weights), (count.value,), p=weights)
-    first = jax.tree.map(lambda x: x[chosen], states)
-    no_lags = jnp.zeros((lag_weights.shape[1], count.value))
-    days = jnp.arange(len(rows)), base, expected, lag_weights, shifts
-    _, paths = jax.lax.scan(step, (first, no_lags), days)
-    today = Day(jnp.zeros(()), jnp.bool_(False), shifts[0])
-    h = jax.vmap(model.log_variance, (None, 0, None))(params, states, today)
+    @jax.jit  # so that finding its shapes costs no second trace
+    def one_day(states: PyTree[Array], row: Int[Array, ""]) -> tuple[PyTree[Array], Draws]:
+        day, group = jax.lax.div(row, groups), jax.lax.rem(row, groups)
+        own, seed = jax.tree.map(lambda x: _row(x, group), (states, seeds))
+        try:
+            noise = noise_of(splitmix.key(seed), before + day)
+        except NotImplementedError:  # JAX draws from a Poisson with Threefry keys alone
+            noise = noise_of(jax.random.wrap_key_data(seed, impl="threefry2x32"), before + day)
+        own, drawn = jax.vmap(one_path, (0, None, 0))(own, _row(shifts, day), noise)
+        return _with_row(states, own, group), drawn
+
+    def step(row: Int[Array, ""], carry: tuple[PyTree[Array], Draws]) -> PyTree[Array]:
+        states, drawn = one_day(carry[0], row)
+        return states, _with_row(carry[1], drawn, row)
+
+    shapes = jax.eval_shape(one_day, states, days)[1]
+    blank = jax.tree.map(lambda x: jnp.zeros((STEPS, *x.shape), x.dtype), shapes)
+    return jax.lax.fori_loop(0, days * groups, step, (states, blank))
+
+
+def _row(rows: Array, i: Int[Array, ""]) -> Array:
+    return jax.lax.dynamic_index_in_dim(rows, i, keepdims=False, allow_negative_indices=False)
+
+
+def _with_row(rows: PyTree[Array], new: PyTree[Array], i: Int[Array, ""]) -> PyTree[Array]:
+    write = partial(jax.lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
+    return jax.tree.map(lambda x, row: write(x, row, i), rows, new)
+
+
+def outlook(model: Model, params: Params, start: Points, terms: Terms, draws: Draws) -> Outlook:
+    """The moments of u: in closed form where there is one, and otherwise given each path's h."""
+    n, count = len(terms.known), start.weights.shape[1]
+    size, days = 1 if count == 1 else POINTS, SHORTEST
+    while days < n:
+        days *= 8
+    points = jax.tree.map(lambda x: x[0], padded(start, count + -count % size))
+    shifts, parts = np.pad(terms.days.shift, (0, days - n)), []
+    for first in range(0, count, size):
+        some = jax.tree.map(lambda x, first=first: x[first : first + size], points)
+        parts.append(jax.device_get(_closed_forms(model, params, some, shifts)))
+    h, weights = np.concatenate([part.h for part in parts]), points.weights
+    mean = variance = None
+    if closed := parts[0].variances is not None:
+        variance = np.sum([part.variances for part in parts], axis=0)[:n]
+    elif terms.added is not None:
+        variance = np.append(weights @ np.exp(h), np.mean(draws.volatility[1:] ** 2, axis=1))
+    if terms.added is not None:
+        mean, variance = terms.added[:, 0], variance + terms.added[:, 1]
+    elif draws.mean is not None:
+        mean = np.append(np.sum([part.mean for part in parts]), draws.mean[1:].mean(1))
+    return Outlook(h, weights, mean, variance, closed, bool(parts[0].finite))
+
+
+class _ClosedForms(NamedTuple):
+    h: Float[Array, " points"]
+    mean: Scalar | None  # these points' share of the first day's E u
+    variances: Float[Array, " days"] | None  # and of each day's E exp(h)
+    finite: Bool[Array, ""]
+
+
+@program
+def _closed_forms(
+    model: Model, params: Params, points: Points, shifts: Float[Array, " days"]
+) -> _ClosedForms:
+    def share(values: Float[Array, "points *days"] | None) -> Array | None:
+        weights = points.weights
+        return None if values is None else jnp.where(weights > 0, weights * values.T, 0).sum(-1)
+
+    today, means, ahead = Day(jnp.zeros(()), jnp.bool_(False), shifts[0]), None, None
+    h = jax.vmap(model.log_variance, (None, 0, None))(params, points.states, today)
     if model.return_split(params) is None:
-        found = Outlook(paths, None, False, h, model.finite_ahead(params))
-        mean_given = jax.vmap(partial(model.mean_given, params))
-        if (now := mean_given(h)) is None:
-            return found
-        means = jax.vmap(mean_given)(2 * jnp.log(paths.volatility))
-        pushes = jnp.mean(means, 1).at[0].set(_average(weights, now)) - expected  # type: ignore[arg-type]
-        return found._replace(mean=base + _through_lags(pushes, 0 * pushes, lag_weights).mean)
-    ahead = jax.vmap(model.variances_ahead, (None, 0, None))(params, states, shifts)
-    if ahead is None:
-        variances = (paths.volatility**2).mean(1).at[0].set(_average(weights, jnp.exp(h)))
+        means = jax.vmap(model.mean_given, (None, 0))(params, h)
     else:
-        variances = _average(weights, ahead)
-    added = added_cumulants(model, params)
-    moments = _through_lags(added[0] - expected, variances + added[1], lag_weights)
-    moments = moments._replace(mean=base + moments.mean)
-    return Outlook(paths, moments, ahead is not None, h, model.finite_ahead(params))
+        ahead = jax.vmap(model.variances_ahead, (None, 0, None))(params, points.states, shifts)
+    return _ClosedForms(h, share(means), share(ahead), model.finite_ahead(params))
 
 
-def _average(weights: Float[Array, " N"], values: Float[Array, "N *n"]) -> Array:
-    return jnp.where(weights > 0, weights * values.T, 0).sum(-1)
+def returns_from(u: Float[np.ndarray, "S n paths"], terms: Terms) -> Float[np.ndarray, "S n paths"]:
+    """The returns that follow from u. Every leaf of `terms` has the leading axes (S, n)."""
+    lags = terms.lag_weights.shape[2]
+    if not lags:
+        return terms.known[..., None] + u
+    d = u - terms.expected[..., None]
+    for k in range(1, d.shape[1]):
+        earlier = d[:, max(k - lags, 0) : k][:, ::-1]
+        d[:, k] += np.einsum("sj,sjp->sp", terms.lag_weights[:, k, :k], earlier)
+    return (terms.known + terms.expected)[..., None] + d
 
 
-def _through_lags(means: Days, variances: Days, lag_weights: Float[Array, "n p"]) -> Moments:
-    """The moments of d, by the recursion of the vector (its sum, d[k], ..., d[k-p])."""
-    size = lag_weights.shape[1] + 2
-    unit = jnp.eye(size)
-    impact = unit[0] + unit[1]
+def variances_from(
+    variances: Float[np.ndarray, "S n"], lag_weights: Float[np.ndarray, "S n p"]
+) -> tuple[Float[np.ndarray, "S n"], Float[np.ndarray, "S n"]]:
+    """The variances of each day's return and of their sum so far, given those of u.
 
-    def step(carry: Any, inputs: Any) -> tuple[Any, Moments]:
-        (mean, covariance), (push, variance, weights) = carry, inputs
-        row = jnp.pad(weights, (1, 1))
-        matrix = jnp.vstack([unit[0] + row, row, unit[1:-1]])
-        mean = matrix @ mean + impact * push
-        covariance = matrix @ covariance @ matrix.T + variance * jnp.outer(impact, impact)
-        return (mean, covariance), Moments(mean[1], covariance[1, 1], covariance[0, 0])
-
-    return jax.lax.scan(step, (0 * impact, 0 * unit), (means, variances, lag_weights))[1]
+    They follow from the recursion of the vector (the sum of d, d[k], ..., d[k-p]).
+    """
+    sets, n, lags = lag_weights.shape
+    if not lags:
+        return variances, variances.cumsum(1)
+    matrix = np.tile(np.eye(lags + 2, k=-1), (sets, 1, 1))
+    matrix[:, :2, 0] = 1, 0
+    covariance, (daily, cumulative) = np.zeros_like(matrix), np.empty((2, sets, n))
+    for k in range(n):
+        matrix[:, :2, 1:-1] = lag_weights[:, k, None]
+        covariance = matrix @ covariance @ matrix.mT
+        covariance[:, :2, :2] += variances[:, k, None, None]
+        daily[:, k], cumulative[:, k] = covariance[:, 1, 1], covariance[:, 0, 0]
+    return daily, cumulative

@@ -17,7 +17,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsv.analysis.one_step import added_cumulants
+from jaxsv.analysis.schedule import added_cumulants
 from jaxsv.backend.programs import program
 from jaxsv.core.spec import Count
 from jaxsv.engines.simulation import Path

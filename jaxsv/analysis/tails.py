@@ -1,90 +1,96 @@
-"""Tail probabilities, quantiles and moments of any density on the line, from its logarithm alone.
+"""Tail probabilities, quantiles and moments of densities on the line, from their logarithms alone.
 
 The rule is the trapezoid in t, at the distances length * exp(t - exp(-t)) from the tail's start,
-with `length` suited to the decay there. So it is as accurate far out as in the middle.
+with `length` suited to the decay there. So it is as accurate far out as in the middle. Everything
+here is NumPy, and works on Q integrals at once.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
-from jaxtyping import Array
-
-from jaxsv.numerics.laws import Scalar
+from jaxtyping import Float, Int
 
 STEP = 0.25
 _T = np.arange(-12, 52) * STEP
 DISTANCES = np.exp(_T - np.exp(-_T))
 WEIGHTS = STEP * DISTANCES * (1 + np.exp(-_T))
 ALTERNATE = (-1.0) ** np.arange(len(_T))
+PROBES = np.array([0, 0.25])  # the distances, in widths, between which the decay is measured
 ROUGHEST = 0.02  # the change on dropping every other node. The rule's own error is about its square
 MAX_STEPS = 40
+TOLERANCE = 1e-4  # of the log of a quantile's probability, before the last Newton step
 
-LogDensity = Callable[[Scalar], Scalar]
+Rows = Int[np.ndarray, " Q"]  # which density each integral is of
+Values = Float[np.ndarray, " Q"]
+
+
+class LogDensities(Protocol):
+    """Numbered densities."""
+
+    def __call__(
+        self, rows: Rows, start: Values, step: Values, nodes: Float[np.ndarray, " K"]
+    ) -> Float[np.ndarray, "Q K"]:
+        """The logarithm of each at the points start + step * nodes."""
 
 
 class Tail(NamedTuple):
-    """The part of a law beyond a point. It is NaN where the rule cannot resolve the density."""
+    """The part of a distribution beyond a point. It is NaN where the rule cannot resolve it."""
 
-    log_mass: Scalar
-    distance: Scalar  # its mean distance from the point
-    square: Scalar  # its mean squared distance
-    log_density: Scalar  # at the point
-
-
-def tail(log_density: LogDensity, point: Scalar, side: Any, scale: Scalar) -> Tail:
-    """Below the point for `side` -1, and above it for 1. `scale` is about the law's width."""
-    here, near = jax.vmap(log_density)(jnp.stack([point, point + side * scale / 4]))
-    length = scale / jnp.hypot(4 * jnp.nan_to_num(here - near, posinf=0, neginf=0), 1)
-    distances = length * DISTANCES
-    logs = jax.vmap(log_density)(point + side * distances)
-    top = logs.max()
-    terms = length * WEIGHTS * jnp.exp(logs - top)
-    mass = terms.sum()
-    mass = jnp.where(jnp.abs(terms @ ALTERNATE) <= ROUGHEST * mass, mass, jnp.nan)
-    squares = terms * distances**2
-    square = jnp.where(squares[-1] < 1e-3 * squares.sum(), squares.sum(), jnp.nan)
-    return Tail(top + jnp.log(mass), terms @ distances / mass, square / mass, here)
+    log_mass: Values
+    distance: Values  # its mean distance from the point
+    square: Values  # its mean squared distance
+    log_density: Values  # at the point
 
 
-def moments(log_density: LogDensity, centre: Scalar, scale: Scalar) -> tuple[Scalar, Scalar]:
+def tail(densities: LogDensities, rows: Rows, point: Values, side: Values, scale: Values) -> Tail:
+    """Below the point for `side` -1, and above it for 1. `scale` is about the density's width."""
+    here, near = densities(rows, point, side * scale, PROBES).T
+    length = scale / np.hypot(4 * np.nan_to_num(here - near, posinf=0, neginf=0), 1)
+    logs = densities(rows, point, side * length, DISTANCES)
+    top = logs.max(1)
+    terms = WEIGHTS * np.exp(logs - top[:, None])
+    factors = np.ones_like(DISTANCES), ALTERNATE, DISTANCES, DISTANCES**2
+    mass, rough, first, second = (np.einsum("qk,k->q", terms, factor) for factor in factors)
+    mass = np.where(np.abs(rough) <= ROUGHEST * mass, mass, np.nan)
+    second = np.where(terms[:, -1] * DISTANCES[-1] ** 2 < 1e-3 * second, second, np.nan)
+    return Tail(top + np.log(length * mass), length * first / mass, length**2 * second / mass, here)
+
+
+def moments(
+    densities: LogDensities, rows: Rows, centre: Values, scale: Values
+) -> tuple[Values, Values]:
     """The mean and the variance. NaN unless the density integrates to 1."""
-    sides = np.array([-1.0, 1.0])
-    halves = jax.lax.map(lambda side: tail(log_density, centre, side, scale), sides)
-    masses = jnp.exp(halves.log_mass)
-    masses = jnp.where(jnp.abs(masses.sum() - 1) < 2e-3, masses / masses.sum(), jnp.nan)
-    shift = masses @ (sides * halves.distance)
-    return centre + shift, masses @ halves.square - shift**2
+    ones = np.ones(len(rows))
+    below, above = (tail(densities, rows, centre, side, scale) for side in (-ones, ones))
+    masses = np.exp([below.log_mass, above.log_mass])
+    low, high = np.where(np.abs(masses.sum(0) - 1) < 2e-3, masses / masses.sum(0), np.nan)
+    shift = high * above.distance - low * below.distance
+    return centre + shift, low * below.square + high * above.square - shift**2
 
 
 def lower_tail(
-    log_density: LogDensity, chance: Scalar, mean: Scalar, deviation: Scalar
-) -> tuple[Scalar, Scalar]:
-    """The point with this chance below it, and the mean below that point.
+    densities: LogDensities, rows: Rows, chance: Values, mean: Values, deviation: Values
+) -> tuple[Values, Values]:
+    """The point with this probability below it, and the mean below that point. NaN on failure.
 
-    Newton steps on the log of the chance stay within the bounds of Cantelli's inequality.
+    Newton steps on the log of the probability stay within the bounds of Cantelli's inequality.
     """
+    from scipy.special import ndtri
 
-    def step(state: Any) -> Any:
-        point, low, high, _, _, count = state
-        below = tail(log_density, point, -1, deviation)
-        miss = below.log_mass - jnp.log(chance)
-        low, high = jnp.where(miss > 0, low, point), jnp.where(miss > 0, point, high)
-        newton = point - miss * jnp.exp(below.log_mass - below.log_density)
+    odds = np.sqrt((1 - chance) / chance)
+    point = mean + deviation * ndtri(chance)
+    low, high = mean - deviation * odds, mean + deviation / odds
+    shortfall, miss = np.full((2, len(rows)), np.inf)
+    for _ in range(MAX_STEPS):
+        if not len(i := np.flatnonzero(np.abs(miss) > TOLERANCE)):
+            break
+        below = tail(densities, rows[i], point[i], -np.ones(len(i)), deviation[i])
+        miss[i] = below.log_mass - np.log(chance[i])
+        low[i], high[i] = np.where(miss[i] > 0, (low[i], point[i]), (point[i], high[i]))
+        newton = point[i] - miss[i] * np.exp(below.log_mass - below.log_density)
         # To first order in the miss, the mean of the tail moves towards the point.
-        shortfall = point - below.distance * jnp.exp(miss)
-        inside = (newton >= low) & (newton <= high)
-        return jnp.where(inside, newton, (low + high) / 2), low, high, shortfall, miss, count + 1
-
-    def unsettled(state: Any) -> Array:
-        return (jnp.abs(state[4]) > 1e-4) & (state[5] < MAX_STEPS)
-
-    odds = jnp.sqrt((1 - chance) / chance)
-    bounds = mean - deviation * odds, mean + deviation / odds
-    start = mean + deviation * ndtri(chance), *bounds, mean, jnp.ones_like(mean), 0
-    point, _, _, shortfall, miss, _ = jax.lax.while_loop(unsettled, step, start)
-    found = jnp.where(jnp.abs(miss) <= 1e-4, 1, jnp.nan)
+        shortfall[i] = point[i] - below.distance * np.exp(miss[i])
+        inside = (newton >= low[i]) & (newton <= high[i])
+        point[i] = np.where(inside, newton, (low[i] + high[i]) / 2)
+    found = np.where(np.abs(miss) <= TOLERANCE, 1, np.nan)
     return found * point, found * shortfall

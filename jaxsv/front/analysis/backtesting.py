@@ -175,7 +175,7 @@ def _forecasts(result: Any, plan: _Plan, start: int, end: int) -> pd.DataFrame:
         if plan.weights is not None:
             return result._out_of_sample(part, end - start, plan.chances, plan.weights, key)
         source = result._source(None, DRAWS, key)._replace(sample=part, window=end - start)
-        found, _ = daily(source, Filter("auto", key, {}), end - start, chances, plan.refit)
+        found, _ = daily(source, Filter("auto", key, {}), end - start, chances)
     table = residual_table(found, part.returns.iloc[end - start :])
     qlike = np.log(table["variance"]) + table["standardised"] ** 2
     return table.assign(

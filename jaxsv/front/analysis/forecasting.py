@@ -1,20 +1,35 @@
 """Forecasts: exact for the first day, and in closed form or by simulation for the later ones."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
-from jaxsv.analysis import one_step
-from jaxsv.analysis.forecast import Moments, Outlook, outlook
-from jaxsv.analysis.one_step import Daily
+from jaxsv.analysis.forecast import (
+    Draws,
+    Moments,
+    Outlook,
+    outlook,
+    returns_from,
+    simulate,
+    variances_from,
+)
+from jaxsv.analysis.mixtures import Blocks
+from jaxsv.analysis.one_step import Daily, read
+from jaxsv.analysis.schedule import Terms, terms_of
 from jaxsv.core.errors import check_count
-from jaxsv.core.spec import Count
-from jaxsv.engines.base import Predicted
+from jaxsv.engines.simulation import Path
 from jaxsv.front.analysis.extending import with_future
-from jaxsv.front.analysis.predicting import Filter, Source, check_finite, predictions, summaries
+from jaxsv.front.analysis.predicting import (
+    Filter,
+    Prediction,
+    Source,
+    check_finite,
+    mixture_of,
+    predictions,
+    rows_of_a_pass,
+)
 from jaxsv.front.analysis.risk import check_beyond, risk_columns, risk_of, tail_of
 from jaxsv.front.bayes.predictive import Predictive
 from jaxsv.front.inputs import level_of
@@ -26,36 +41,49 @@ from jaxsv.numerics.keys import key_of
 LONGEST = 20_000  # days
 PATHS, MOST_DAYS = 20_000, 10**8  # by default; and of all the paths together
 
+T = TypeVar("T")
+
 
 class _Set(NamedTuple):
-    outlook: Outlook
-    weights: Float[np.ndarray, " N"]  # of `outlook.first`
-    mixture: Any
+    """What one set of parameters says of the days ahead."""
+
+    start: Prediction
+    terms: Terms
+    draws: Draws
 
 
 def _look(source: Source, how: Filter, n: int, future: Any, paths: int) -> dict[int, _Set]:
-    """What each set of parameters says of the next n days. Call this inside the front door."""
+    """Filter the series and simulate the next n days. Call this inside the front door."""
     check_count("paths", paths, 1, MOST_DAYS // n)
     model, engine, key = source.model, how.engine(source), key_of(how.key)
     ahead, origin = with_future(source.sample, n, *future), len(source.sample.returns)
-    near, far = (ahead.rows(origin + k).data(model, source.window) for k in (1, n))
-    padded = max(16, 1 << (n - 1).bit_length()) if n < 256 else -(-n // 256) * 256
-    rows, each = origin + np.arange(padded), Count(value=-(-paths // source.size))
+    data = ahead.rows(origin + 1).data(model, source.window, engine.skips_padding)
+    frame = ahead.data(model, source.window, skips_padding=True)
+    # One row is enough. Where rows cost little, asking for all shares the residuals' program.
+    cheap = source.size == 1 and model.sees_only_h and not engine.simulated
+    rows = origin + np.arange(rows_of_a_pass(model, engine, data, origin if cheap else 1))
 
-    def look(i: int, params: Any, law: Predicted) -> _Set:
-        found = outlook(model, params, far, law, rows, each, subkey(key, Stream.FUTURE, i))  # type: ignore[arg-type]
-        found = jax.device_get(found)
-        daily = {name: getattr(found, name) for name in ("paths", "moments", "mean")}
-        found = found._replace(**jax.tree.map(lambda x: x[:n], daily))
-        mixture = one_step.mixture(engine, model, params, near, law, rows[:1])  # type: ignore[arg-type]
-        return _Set(found, np.asarray(law.weights)[0], mixture)
+    each = -(-paths // source.size)
+    seed = np.asarray(jax.random.key_data(subkey(key, Stream.FUTURE))).tolist()
 
-    return predictions(source, engine, near, key, rows[:1], look)
+    def look(start: Prediction) -> _Set:
+        terms = terms_of(model, start.params, frame, slice(origin, origin + n))
+        shifts, own = np.asarray(terms.days.shift), [*seed, start.number]
+        return _Set(start, terms, simulate(model, start.params, start.points, shifts, each, own))
+
+    return predictions(source, engine, data, key, rows, 1, look)
+
+
+def _stacked(parts: list[T]) -> T:
+    return jax.tree.map(lambda *x: np.stack(x) if len(x) > 1 else x[0][None], *parts)
 
 
 def _joined(found: dict[int, _Set]) -> Any:
     """All the sets' paths, side by side."""
-    paths = jax.tree.map(lambda *x: np.hstack(x), *(one.outlook.paths for one in found.values()))
+    terms, draws = _stacked([(one.terms, one.draws) for one in found.values()])
+    with np.errstate(all="ignore"):
+        paths = Path(returns_from(draws.u, terms), draws.volatility, draws.regime)  # type: ignore[arg-type]
+    paths = jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(x.shape[1], -1), paths)
     if not (good := np.isfinite(paths.returns).all(1)).all():
         raise NumericalError(
             f"a simulated return overflowed at horizon {np.argmin(good) + 1}: the volatility"
@@ -93,20 +121,29 @@ def forecast(
     check_count("paths", paths, 100, MOST_DAYS // n)
     if n > 1:
         check_beyond(paths, chances)
+    model, engine = source.model, how.engine(source)
+
+    def first_day(one: _Set) -> Blocks:
+        return mixture_of(model, engine, one.start, jax.tree.map(lambda x: x[:1], one.terms))
+
     with front_door():
         found = _look(source, how, n, future, paths)
-        mixtures, unknown = {i: one.mixture for i, one in found.items()}, np.full(1, np.nan)
-        first = summaries(source, mixtures, unknown, np.ones(1, bool), list(chances.values()))
-    check_finite(first, np.zeros(1, bool), pd.Index(["horizon 1"]))
-    outlooks, joined = [one.outlook for one in found.values()], _joined(found)
-    sums = joined.returns.cumsum(0)
-    moments = _moments(outlooks, joined.returns, sums, first)
+        mixtures = [first_day(one) for one in found.values()]
+        first = read(model, mixtures, np.full(1, np.nan), np.array(list(chances.values())))
+        check_finite(first, np.zeros(1, bool), pd.Index(["horizon 1"]))
+        joined = _joined(found)
+        outlooks = [
+            outlook(model, start.params, start.points, terms, draws)
+            for start, terms, draws in found.values()
+        ]
+    sums, terms = joined.returns.cumsum(0), _stacked([one.terms for one in found.values()])
+    moments = _moments(outlooks, terms, joined.returns, sums, first)
     columns = {
         "origin": source.sample.returns.index[[-1] * n],
         "horizon": np.arange(1, n + 1),
         "mean": moments.mean,
         "variance": moments.variance,
-        **_volatility(list(found.values()), joined.volatility, level),
+        **_volatility(outlooks, joined.volatility, level),
         "cumulative_mean": moments.mean.cumsum(),
         "cumulative_variance": moments.cumulative,
         **risk_columns(chances, *_risks(joined.returns, chances, first)),
@@ -114,7 +151,7 @@ def forecast(
     }
     table = pd.DataFrame(columns).set_axis(pd.RangeIndex(1, n + 1))
     table.attrs.update(
-        method=f"{how.engine(source).filter_description}, {source.about}",
+        method=f"{engine.filter_description}, {source.about}",
         variance="closed form" if outlooks[0].closed else "simulated from horizon 2",
         paths=joined.returns.shape[1],
         level=level,
@@ -128,25 +165,26 @@ def forecast(
     return table
 
 
-def _moments(outlooks: list[Outlook], returns: np.ndarray, sums: np.ndarray, first: Daily) -> Any:
-    """Over all the sets, by the law of total variance."""
-    if outlooks[0].moments is None:
-        mean, variance, cumulative = returns.mean(1), returns.var(1, ddof=1), sums.var(1, ddof=1)
-        if outlooks[0].mean is not None:
-            mean = np.mean([np.asarray(one.mean) for one in outlooks], axis=0)
+def _moments(
+    outlooks: list[Outlook], terms: Terms, returns: np.ndarray, sums: np.ndarray, first: Daily
+) -> Moments:
+    """Over all the sets, whose `terms` are stacked, by the law of total variance."""
+    of_u, variances = _stacked([(one.mean, one.variance) for one in outlooks])
+    means = returns.mean(1)[None] if of_u is None else returns_from(of_u[..., None], terms)[..., 0]
+    mean = means.mean(0)
+    if variances is None:
+        variance, cumulative = returns.var(1, ddof=1), sums.var(1, ddof=1)
         mean[0], variance[0], cumulative[0] = first.mean[0], first.variance[0], first.variance[0]
-    else:
-        each = jax.tree.map(lambda *x: np.stack(x), *(one.moments for one in outlooks))
-        mean, variance = each.mean.mean(0), each.variance.mean(0) + each.mean.var(0)
-        cumulative = each.cumulative.mean(0) + each.mean.cumsum(1).var(0)
-    return Moments(mean, variance, cumulative)
+        return Moments(mean, variance, cumulative)
+    daily, summed = variances_from(variances, terms.lag_weights)
+    return Moments(mean, daily.mean(0) + means.var(0), summed.mean(0) + means.cumsum(1).var(0))
 
 
-def _volatility(found: list[_Set], paths: np.ndarray, level: float) -> dict[str, np.ndarray]:
+def _volatility(found: list[Outlook], paths: np.ndarray, level: float) -> dict[str, np.ndarray]:
     ends = (1 - level) / 2, (1 + level) / 2
     mean, band = paths.mean(1), np.quantile(paths, ends, axis=1)
     weights = np.concatenate([one.weights for one in found]) / len(found)
-    h = np.concatenate([one.outlook.first for one in found])[weights > 0]
+    h = np.concatenate([one.h for one in found])[weights > 0]
     weights = weights[weights > 0]
     mean[0], band[:, 0] = weights @ np.exp(h / 2), np.exp(_quantiles(h, weights, ends) / 2)
     return {"volatility": mean, "lower": band[0], "upper": band[1]}

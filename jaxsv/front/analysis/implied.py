@@ -8,7 +8,6 @@ import pandas as pd
 
 from jaxsv.analysis import moments
 from jaxsv.analysis.moments import BY_LAG, SCALARS, Statistic
-from jaxsv.backend.programs import program
 from jaxsv.core.errors import check_count, public_methods
 from jaxsv.engines.simulation import simulate
 from jaxsv.front.analysis.predicting import Filter, Source, daily, has_premium
@@ -28,8 +27,6 @@ CLOSED, ABSENT, SIMULATED = "closed form", "does not exist", "simulated"
 # Without the moment of twice the order an average converges slowly, and its error is understated.
 DOUBTFUL, ROUGH = ", may not exist", ", roughly"
 SHOWN_LAGS = 1, 10
-
-_simulate = program(simulate.__wrapped__)  # type: ignore[attr-defined]
 
 
 @public_methods
@@ -89,7 +86,7 @@ def implied_moments(source: Source, lags: int, days: int, key: Key) -> ImpliedMo
         needed = [s for s in (SCALARS | BY_LAG).values() if exists[s.subject, s.order] != 0]
         if any(closed.get(name) is None for s in needed for name in s.needs):
             keys = (subkey(key_of(key), Stream.SERIES, i) for i in range(SERIES))
-            paths = [_simulate(model, params, frame, one) for one in keys]
+            paths = [simulate(model, params, frame, one) for one in keys]
     drawn = moments.simulated(paths, BURN, lags, closed.get("mean")) if paths else {}
 
     def row(statistic: Statistic) -> dict[str, Any]:

@@ -1,16 +1,19 @@
 """One-step predictive laws of a series, and the residuals that they give."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import PRNGKeyArray
 
-from jaxsv.analysis import one_step
-from jaxsv.analysis.one_step import Daily
+from jaxsv.analysis import mixtures
+from jaxsv.analysis.mixtures import Blocks, Points
+from jaxsv.analysis.one_step import Daily, read
+from jaxsv.analysis.schedule import Terms, terms_of
 from jaxsv.core.errors import InputError
-from jaxsv.engines.base import Engine, Predicted
+from jaxsv.engines import driver
+from jaxsv.engines.base import Engine
 from jaxsv.engines.registry import choose_predictor
 from jaxsv.front.inputs import label
 from jaxsv.front.problems import NumericalError, explain_failure, report_losses, warn
@@ -20,10 +23,14 @@ from jaxsv.front.streams import Stream, subkey
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model
 from jaxsv.numerics.keys import Key, key_of
+from jaxsv.numerics.laws import Params
 
 PARTICLES, FEWEST_PARTICLES = 5000, 1000  # for all the sets of parameters together, and for each
 POINTS = 2**24  # of the state, that one pass of a filter may return
+FEW_ROWS = 32  # that a pass returns when no more are wanted
 LOST = 2.0  # a particle filter whose log-likelihood has this standard error has lost the state
+
+T = TypeVar("T")
 
 
 class Source(NamedTuple):
@@ -64,65 +71,83 @@ class Filter(NamedTuple):
         return choose_predictor(source.model, engine.name, options)
 
 
+class Prediction(NamedTuple):
+    """What the filter says of some days, at one set of parameters."""
+
+    number: int  # of the set
+    params: Params
+    points: Points
+    error: float
+
+
+def rows_of_a_pass(model: Model, engine: Engine, data: Data, wanted: int) -> int:
+    """How many rows to ask the filter for. It compiles for each number, so there are only two."""
+    if wanted <= FEW_ROWS:
+        return FEW_ROWS
+    points = getattr(engine, "particles", 128 if model.sees_only_h else 4096)
+    return min(len(data.y), max(POINTS // points, FEW_ROWS))
+
+
 def predictions(
-    source: Source, engine: Engine, data: Data, key: PRNGKeyArray, rows: np.ndarray, then: Any
-) -> dict[int, Any]:
-    """`then(i, params, predicted)` for each set of parameters at which the filter works."""
-    found, failed = {}, None
+    source: Source,
+    engine: Engine,
+    data: Data,
+    key: Key,
+    rows: np.ndarray,
+    count: int,
+    then: Callable[[Prediction], T],
+) -> dict[int, T]:
+    """`then` of the first `count` of `rows`, at each set of parameters where the filter works."""
+    found, failed, key = {}, None, key_of(key)
     for i in range(source.size):
-        params = source.params(i)
-        law = one_step.predict(
-            engine, source.model, params, data, subkey(key, Stream.FILTER, i), rows
-        )
-        if law.states is None:
-            failed = float(law.error)
+        params, own = source.params(i), subkey(key, Stream.FILTER, i)
+        states, weights, error = driver.predicted(engine, source.model, params, data, own, rows)
+        points = jax.tree.map(lambda x: np.array(np.asarray(x)[:count]), Points(states, weights))  # type: ignore[arg-type]
+        if states is None or not np.isfinite(points.weights).all():
+            failed = float(error)
         else:
-            found[i] = then(i, params, law)
+            found[i] = then(Prediction(i, params, points, float(error)))
     if failed is not None and source.size == 1:
         raise NumericalError(explain_failure(engine, source.model, "predictions", failed))
     report_losses("filter", len(found), source.size)
     return found
 
 
-def summaries(
-    source: Source, mixtures: dict[int, Any], y: np.ndarray, wanted: np.ndarray, chances: Any
-) -> Daily:
-    """Read the average of some sets' mixtures. The other sets stand in with no weight."""
-    kept = [i if i in mixtures else min(mixtures) for i in range(source.size)]
-    shares = np.isin(np.arange(source.size), kept) / len(mixtures)
-    laws = one_step.stacked([mixtures[i] for i in kept], shares)
-    sets = {name: values[kept] for name, values in source.sets.items()}
-    found = one_step.read(source.model, sets, laws, y, wanted, np.array(chances, float))  # type: ignore[arg-type]
-    return jax.tree.map(lambda x: np.asarray(x)[wanted], found)
+def mixture_of(model: Model, engine: Engine, found: Prediction, terms: Terms) -> Blocks:
+    """The predictive densities of the days of a prediction, whose `terms` these are."""
+    points = found.points
+    if engine.simulated and model.sees_only_h and points.weights.shape[1] > mixtures.BINS:
+        points = mixtures.merged(model, found.params, points, terms.days)
+    return mixtures.blocks_of(jax.tree.map(np.asarray, found.params), points, terms)
 
 
 @front_door()
 def daily(
-    source: Source, how: Filter, first: int = 0, chances: Any = (), stretch: int = 0
+    source: Source, how: Filter, first: int = 0, chances: Sequence[float] = ()
 ) -> tuple[Daily, str]:
     """Each day's summaries from row `first` on, and how they were computed.
 
-    One pass of the filter serves a `stretch` of rows: by default as many as fit in memory.
+    One pass of the filter serves as many rows as fit in memory for all the sets of parameters.
     """
-    model, engine, key = source.model, how.engine(source), key_of(how.key)
-    data, index = source.sample.data(model, source.window), source.sample.returns.index
-    points = getattr(engine, "particles", 128 if model.sees_only_h else 4096)
-    points = max(points, (128 if model.sees_only_h else points) * source.size)
-    stretch = min(stretch or len(data.y), max(POINTS // points, 16))
-    y, parts, errors = np.asarray(data.y), [], []
-    for start in range(first, len(index), stretch):
-        rows = np.arange(start, start + stretch)
+    model, engine, returns = source.model, how.engine(source), source.sample.returns
+    data = source.sample.data(model, source.window, engine.skips_padding)
+    frame = source.sample.data(model, source.window, skips_padding=True)
+    points = 128 if model.sees_only_h else getattr(engine, "particles", 4096)
+    step = min(len(returns) - first, max(POINTS // (points * source.size), 16))
+    size = rows_of_a_pass(model, engine, data, step)
+    step, y, parts, errors = min(step, size), returns.to_numpy(), [], []
+    for start in range(first, len(y), step):
+        span = slice(start, min(start + step, len(y)))
 
-        def join(i: int, params: Any, law: Predicted, rows: Any = rows) -> Any:
-            errors.append(float(law.error))
-            return one_step.mixture(engine, model, params, data, law, rows)
+        def join(found: Prediction, span: slice = span) -> Blocks:
+            errors.append(found.error)
+            return mixture_of(model, engine, found, terms_of(model, found.params, frame, span))
 
-        mixtures = predictions(source, engine, data, key, rows, join)
-        parts.append(
-            summaries(source, mixtures, y.take(rows, mode="clip"), rows < len(index), chances)
-        )
+        rows = start + np.arange(size)
+        sets = predictions(source, engine, data, how.key, rows, span.stop - start, join)
+        parts.append(read(model, list(sets.values()), y[span], np.array(chances, float)))
     found = jax.tree.map(lambda *rows: np.concatenate(rows), *parts)
-    check_finite(found, ~np.isnan(y[first : len(index)]), index[first:])
+    check_finite(found, ~np.isnan(y[first:]), returns.index[first:])
     if engine.simulated and (error := float(np.median(errors))) > LOST:
         message = f"the particle filter loses the state (its log-likelihood's s.e. is {error:.1f})"
         warn(f"{message}; raise particles=")

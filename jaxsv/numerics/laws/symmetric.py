@@ -15,6 +15,7 @@ from jaxsv.numerics.laws.blur import Blur, Scaled, ScaleMixture
 from jaxsv.numerics.laws.convolution import scale_rule
 from jaxsv.numerics.laws.density import Params, Scalar
 from jaxsv.numerics.special import fast_exp, fast_log, log_chi_mgf, log_normal
+from jaxsv.numerics.splitmix import chisquare
 
 NU_PRIOR = gamma(1, loc=2, scale=10)  # of the degrees of freedom of every t
 
@@ -73,10 +74,7 @@ class StudentT(ErrorLaw):
     def draw_noise(self, params: Params, key: PRNGKeyArray, shape: tuple[int, ...]) -> Any:
         prior, posterior = jax.random.split(key)
         nu = params["nu"]
-        return (
-            jax.random.chisquare(prior, nu, shape, nu.dtype),
-            jax.random.chisquare(posterior, nu + 1, shape, nu.dtype),
-        )
+        return chisquare(prior, nu, shape), chisquare(posterior, nu + 1, shape)
 
     def from_normal(self, params: Params, z: Scalar, noise: Any) -> Scalar:
         return z * jnp.sqrt((params["nu"] - 2) / noise[0])

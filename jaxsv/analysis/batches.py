@@ -1,0 +1,52 @@
+"""One compiled program for any number of rows.
+
+The host cuts the rows into batches of a fixed size and pads the last. The program is told how many
+rows count, and spends no time on the padding.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+X = TypeVar("X")
+Y = TypeVar("Y")
+
+
+def in_batches(run: Callable[[Int[np.ndarray, " size"], np.int32], Y], total: int, size: int) -> Y:
+    """Join `run(rows, count)` over batches of `size` row numbers, of which `count` are new.
+
+    The result is a pytree of NumPy arrays, with the `total` rows along their first axis.
+    """
+    parts = [
+        run(np.minimum(start + np.arange(size), total - 1), np.int32(min(size, total - start)))
+        for start in range(0, total, size)
+    ]
+    if len(parts) == 1:
+        return jax.tree.map(lambda x: np.asarray(x)[:total], parts[0])
+    return jax.tree.map(lambda *x: np.concatenate([np.asarray(one) for one in x])[:total], *parts)
+
+
+def map_first(function: Callable[[X], Y], batch: X, count: Int[Array, ""], group: int) -> Y:
+    """`jax.vmap(function)(batch)` on the first `count` rows. The later rows hold anything.
+
+    It takes `group` rows at a time, which must divide the size of the batch.
+    """
+    size, vectorised = len(jax.tree.leaves(batch)[0]), jax.jit(jax.vmap(function))
+
+    def rows_of(i: Int[Array, ""]) -> X:
+        return jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, i * group, group), batch)
+
+    def step(i: Int[Array, ""], found: Y) -> Y:
+        return jax.tree.map(
+            lambda x, new: jax.lax.dynamic_update_slice_in_dim(x, new, i * group, 0),
+            found,
+            vectorised(rows_of(i)),
+        )
+
+    shapes = jax.eval_shape(vectorised, rows_of(count))  # the `jit` saves a second trace
+    blank = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), shapes)
+    return jax.lax.fori_loop(0, (count + group - 1) // group, step, blank)
