@@ -10,7 +10,9 @@ import jaxsv
 import plain_garch
 from cases import awkward, sp500
 from jaxsv import GARCH, FitWarning, InputError, functional
+from jaxsv.engines.recursion_derivatives import BLOCK, loglik_expansion
 from jaxsv.front.cli import main
+from jaxsv.models.data import Data
 
 Y = sp500("2003-01-01", 1500)
 TWO = {"const": 0.05, "omega": 0.05, "alpha": [0.06, 0.04], "beta": [0.5, 0.3], "nu": 6.0}
@@ -119,6 +121,43 @@ def test_kinds_that_arch_lacks_are_recovered_in_any_units(model, params):
     fit, decimal = (jaxsv.fit(model, fits[0].returns / unit) for unit in (1, 100))
     assert fit.nparams == len(params) - (model.kind == "igarch")
     np.testing.assert_allclose(100 * decimal.volatility(), fit.volatility(), rtol=1e-5)
+
+
+def assert_blocks_match_automatic_differentiation(model, params, y, *regressors):
+    """The blocks get two blocks' worth of padding and a ragged end, and the reference gets none."""
+    params = {
+        name: np.reshape(value, model.parameters[name].shape if name in model.parameters else 1)
+        for name, value in params.items()
+    }
+    rows = (0, 2 * BLOCK + 1), (0, 0)
+    padded = np.pad(y, rows[0], constant_values=np.nan)
+    data = Data(padded, np.int32(len(y)), *(np.pad(x, rows) for x in regressors))
+    got = jax.jit(lambda data: loglik_expansion(model, data)(params))(data)
+    with functional.parallel_in_time(True):
+        want = jax.jit(lambda data: loglik_expansion(model, data)(params))(data.unpadded())
+    for ours, theirs in zip(got, want, strict=True):
+        assert np.isfinite(ours).all()
+        np.testing.assert_allclose(ours, theirs, rtol=1e-8, atol=1e-10 * np.abs(theirs).max())
+
+
+@pytest.mark.parametrize(
+    "kind", [pytest.param(kind, marks=[] if kind == "gjr" else pytest.mark.slow) for kind in CASES]
+)
+def test_derivatives_in_blocks_are_exact_through_gaps_and_regressors(kind, x64):
+    (model, params), day = CASES[kind], np.arange(len(Y))[:, None]
+    y = np.where(day[:, 0] % 97 < 3, np.nan, Y)
+    params = params | {"beta_mean": 0.2, "beta_vol": 0.4}
+    assert_blocks_match_automatic_differentiation(
+        model, params, y, np.cos(day), 1.0 * (day % 5 == 0)
+    )
+
+
+def test_an_explosive_variance_does_not_overflow_in_the_padding(x64):
+    model, params = GARCH(kind="arch", mean="zero"), {"omega": 0.5, "alpha": 9.0}
+    assert_blocks_match_automatic_differentiation(model, params, Y[:100])
+    loglik, volatility = plain_garch.run(model, params | {"alpha": [9.0]}, Y[:100], np.zeros(100))
+    assert jaxsv.loglik(model, params, Y[:100]) == pytest.approx(loglik)
+    np.testing.assert_allclose(jaxsv.volatility(model, params, Y[:100])["mean"], volatility)
 
 
 def test_simulation_and_the_likelihood_share_one_recursion():

@@ -46,6 +46,7 @@ class Recursion(Engine):
     smoother_description: ClassVar[str] = description
     portable: ClassVar[bool] = True
     quick: ClassVar[bool] = True
+    skips_padding: ClassVar[bool] = True
     predicts: ClassVar[bool] = True
 
     @property

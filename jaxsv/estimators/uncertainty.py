@@ -2,21 +2,20 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxsv.backend.control import host, row, when, while_loop
-from jaxsv.backend.programs import program
+from jaxsv.backend.control import array_module, host, is_traced, row, when, while_loop
 from jaxsv.core.errors import InputError, check_choice
 from jaxsv.engines.base import Engine
 from jaxsv.engines.driver import daily
 from jaxsv.engines.registry import choose_engine
-from jaxsv.estimators.space import NEAR_BOUND, Space, params_at
+from jaxsv.estimators.space import NEAR_BOUND, Space, params_and_jacobian, params_at
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model
 from jaxsv.numerics.laws import Params
+from jaxsv.numerics.newton import eigen
 from jaxsv.numerics.optimize import FLAT
 
 KINDS = "hessian", "opg", "sandwich"
@@ -75,20 +74,27 @@ def daily_scores(
     def body(state: tuple[Any, Array]) -> tuple[Any, Array]:
         i, rows = state
 
-        def measure(rows: Array) -> Array:
+        def measure(rows: Any) -> Any:
             params = params_at(space, host(x) + row(moves, i))
-            return rows.at[i].set(daily(engine, space.model, params, data, key))
+            terms = daily(engine, space.model, params, data, key)
+            if is_traced((i, terms, rows)):
+                return jnp.asarray(rows).at[i].set(terms)
+            rows[i] = terms
+            return rows
 
         return i + 1, when(row(space.free, i % p), measure, rows)
 
-    rows = x[0] * jnp.zeros((2 * p, len(data.y)), dtype)
+    rows = host(x)[0] * np.zeros((2 * p, len(data.y)), dtype)
     _, rows = while_loop(lambda state: state[0] < 2 * p, body, (np.int32(0), rows))
     return (rows[:p] - rows[p:]) / (2 * step)
 
 
-@program
+@np.errstate(all="ignore")
 def uncertainty(
-    space: Space, x: Array, hessian: Float[Array, "p p"] | None, scores: Array | None
+    space: Space,
+    x: Float[Array, " p"],
+    hessian: Float[Array, "p p"] | None,
+    scores: Float[Array, "p T"] | None,
 ) -> Uncertainty:
     """Invert the Hessian or the scores' outer product, or make a sandwich of both, and carry the
     result from x to the parameters by the delta method.
@@ -96,33 +102,37 @@ def uncertainty(
     Coordinates at a bound are held there. So are directions in which the likelihood is flat or
     bends the wrong way; a parameter with a part in one of those is unidentified.
     """
-    layout, side = space.layout, space.side(x)
-    inside = space.free & (side == 0)
-    outer = None if scores is None else scores @ scores.T
+    jacobians = [params_and_jacobian(space, at)[1] for at in (x, space.inward(x))]
+    free, hessian, scores, jacobians = arrays = host((space.free, hessian, scores, jacobians))
+    xp, layout, side = array_module(arrays), space.layout, space.side(x)
+    inside = free & (side == 0)
+    outer: Any = None if scores is None else scores @ scores.T
     inverse, flat = _invert(outer if hessian is None else hessian, inside)
     if hessian is not None and outer is not None:
         inverse = inverse @ outer @ inverse
     # The likelihood may level off so soon that a search towards a bound stops just short of it.
-    side = jnp.where(flat, space.side(x, NEAR_BOUND), side)
-    jacobian_at = jax.jacfwd(lambda x: layout.flatten(space.params(x)))
-    jacobian, places = jacobian_at(x), layout.slices
-    sides = {name: jnp.append(side[at], 0) for name, at in places.items()}  # a slice may be empty
-    at_bound = {name: own[jnp.argmax(jnp.abs(own))] for name, own in sides.items()}
-    unidentified = {name: (flat & (side == 0))[at].any() for name, at in places.items()}
+    side = xp.where(flat, space.side(x, NEAR_BOUND), side)
+    at_bound, unidentified = {}, {}
+    for name, at in layout.slices.items():
+        own = xp.concatenate([side[at], np.zeros(1, side.dtype)])  # a slice may be empty
+        at_bound[name] = own[xp.abs(own).argmax()]
+        unidentified[name] = (flat[at] & (side[at] == 0)).any()
     # A value has no error if it leans on a flat coordinate, or on nothing but bounds.
-    leans = jnp.abs(jacobian_at(space.inward(x))) > 0
+    jacobian, leans = jacobians[0], xp.abs(jacobians[1]) > 0
     lost = (leans & flat).any(1) | (leans.any(1) & ~(leans & inside).any(1))
-    covariance = jnp.where(lost | lost[:, None], jnp.nan, jacobian @ inverse @ jacobian.T)
-    std_errors = layout.unflatten(jnp.sqrt(jnp.diag(covariance)))
+    covariance = xp.where(lost | lost[:, None], np.nan, jacobian @ inverse @ jacobian.T)
+    std_errors = layout.unflatten(xp.sqrt(xp.diag(covariance)))
     return Uncertainty(std_errors, covariance, at_bound, unidentified)
 
 
-def _invert(information: Any, inside: Array) -> tuple[Array, Array]:
-    both = inside & inside[:, None]
-    values, vectors = jnp.linalg.eigh(jnp.where(both, information, jnp.diag(~inside)))
+def _invert(
+    information: Float[Array, "p p"], inside: Bool[Array, " p"]
+) -> tuple[Float[Array, "p p"], Bool[Array, " p"]]:
+    """The inverse over the directions that curve, and the coordinates with a part in the others."""
+    xp = array_module(information, inside)
+    values, vectors = eigen(information, inside)
     firm = values > FLAT
-    inverse = (vectors * jnp.where(firm, 1 / values, 0)) @ vectors.T
+    inverse = (vectors * xp.where(firm, 1 / values, 0)) @ vectors.T
     share = vectors**2 @ ~firm  # over FLAT, it is the least variance that was left out
-    return jnp.where(both, inverse, 0), inside & (
-        share > jnp.minimum(0.01, FLAT * jnp.diag(inverse))
-    )
+    flat = inside & (share > xp.minimum(0.01, FLAT * xp.diag(inverse)))
+    return xp.where(inside & inside[:, None], inverse, 0), flat

@@ -108,7 +108,7 @@ def _run(
     check_verb("loglik", method)
     engine = choose_engine(model, method, options)
     with front_door():
-        data = sample.data(model, window)
+        data = sample.data(model, window, engine.skips_padding)
         values = params_of(engine.domains(model, data), params)
         return engine, jax.device_get(task(model, values, data, method=method, **more, **options))
 

@@ -75,7 +75,7 @@ def fit(
     engine = choose_method(model, method, options)
     covariance_kind(engine, model, covariance)
     with front_door():
-        data = sample.data(model)
+        data = sample.data(model, skips_padding=isinstance(engine, Engine) and engine.skips_padding)
         domains = engine.domains(model, data)
         held, starts = checked_values(domains, fixed, start)
         free = [name for name in domains if name not in held]

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxsv import functional
 from jaxsv.core.errors import check_count
+from jaxsv.engines.base import Engine
 from jaxsv.estimators.registry import choose_method
 from jaxsv.estimators.uncertainty import cheapest_covariance
 from jaxsv.front.problems import NumericalError
@@ -28,7 +29,8 @@ def monte_carlo_errors(fit: Any, sample: Sample, repeats: int) -> dict[str, Any]
     start = {name: value for name, value in fit.params.items() if name not in fixed}
     settings = {"method": fit.method, "fixed": fixed, "start": start}
     settings["covariance"] = cheapest_covariance(engine)
-    data, found = sample.data(fit.model), []
+    skips_padding = isinstance(engine, Engine) and engine.skips_padding
+    data, found = sample.data(fit.model, skips_padding=skips_padding), []
     for key in jax.random.split(key_of(fit.key), repeats):
         found.append(
             jax.device_get(functional.fit(fit.model, data, key=key, **settings, **fit.options))

@@ -1,9 +1,13 @@
 """A series as the engines hold it, and one day of it as a model sees it."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
+
+from jaxsv.backend.control import array_module, host, is_traced
 
 
 class Data(NamedTuple):
@@ -23,22 +27,36 @@ class Data(NamedTuple):
     @property
     def observed(self) -> Bool[Array, " T"]:
         """Which rows hold a return."""
-        return ~jnp.isnan(self.y)
+        return ~array_module(self.y).isnan(self.y)
 
     @property
     def opening(self) -> Bool[Array, " T"]:
         """Which returns a recursion may take its start from."""
         if self.window is None:
             return self.observed
-        return (self.observed.T & (jnp.arange(len(self.y)) < self.window)).T
+        xp = array_module(self.y, self.window)
+        return (self.observed.T & (xp.arange(len(self.y)) < xp.asarray(self.window))).T
 
     @property
     def scale(self) -> Float[Array, ""]:
         """The standard deviation of the returns, or 1 if they have none. A panel has a vector."""
-        if self.y.ndim == 3:
-            return jnp.sqrt(jnp.diag(jnp.nanmean(self.y, axis=0)))
-        deviation = jnp.nanstd(self.y, axis=0)
-        return jnp.where(deviation > 0, deviation, 1)
+        y = self.unpadded().y
+        xp, mean = array_module(y), observed_mean(y)
+        if y.ndim == 3:
+            return xp.sqrt(xp.diag(mean))
+        with np.errstate(all="ignore"):
+            deviation = xp.sqrt(observed_mean((y - mean) ** 2))
+        return xp.where(deviation > 0, deviation, 1)
+
+    def unpadded(self) -> "Data":
+        """The first `length` rows in NumPy, for work on the host. Traced data stay as they are."""
+        return self if is_traced(self) else self.head(int(np.asarray(self.length)))
+
+    def head(self, rows: int) -> "Data":
+        """The same series with less padding, in NumPy unless it is traced."""
+        y, length, x_mean, x_vol, window = host(self)
+        x_mean, x_vol = (x if x is None else x[:rows] for x in (x_mean, x_vol))
+        return Data(y[:rows], length, x_mean, x_vol, window)
 
     def extended(self) -> "Data":
         """The same series with one more row of padding."""
@@ -53,13 +71,22 @@ class Data(NamedTuple):
         return {name: x for name, x in named.items() if x is not None}
 
 
+def observed_mean(values: Float[Array, "T *N"]) -> Float[Array, "*N"]:
+    """The mean over the rows that are not NaN, or NaN if there are none."""
+    xp = array_module(values)
+    missing = xp.isnan(values)
+    with np.errstate(all="ignore"):
+        return xp.where(missing, 0, values).sum(0) / (~missing).sum(0).astype(values.dtype)
+
+
 def log_variance_moments(centred: Float[Array, "T *N"]) -> tuple[Array, Array]:
     """A guess at the mean and the variance of each series' h, from two absolute moments."""
-    size = jnp.abs(centred)
-    first, half = jnp.nanmean(size, axis=0), jnp.nanmean(jnp.sqrt(size), axis=0)
+    xp = array_module(centred)
+    size = xp.abs(centred)
+    first, half = observed_mean(size), observed_mean(xp.sqrt(size))
     # Under normal errors E|y| / (E sqrt|y|)^2 = 1.1803 exp(var(h) / 16).
-    variance = jnp.clip(16 * jnp.log(first / half**2 / 1.1803), 0.1, 3)
-    return 2 * jnp.log(first) + jnp.log(jnp.pi / 2) - variance / 4, variance
+    variance = xp.clip(16 * xp.log(first / half**2 / 1.1803), 0.1, 3)
+    return 2 * xp.log(first) + math.log(math.pi / 2) - variance / 4, variance
 
 
 def moving_log_variance(data: Data, days: int) -> Float[Array, " T"]:

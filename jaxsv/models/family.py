@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
+from jaxsv.backend.control import array_module
 from jaxsv.core.errors import InputError, check_choice, check_count
 from jaxsv.models.data import Data, Day, log_variance_moments
 from jaxsv.models.markov import LogVarianceModel
@@ -99,7 +100,7 @@ class Family(LogVarianceModel):
     def starts(self, data: Data) -> list[dict[str, Any]]:
         mean = self.mean_equation.start(data)
         level, variance = log_variance_moments(data.y - mean["const"])
-        common = mean | self.return_law.start(jnp.exp(level / 2))
+        common = mean | self.return_law.start(array_module(level).exp(level / 2))
         return [common | start for start in self.state_starts(level, variance)]
 
     @property

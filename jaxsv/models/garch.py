@@ -6,7 +6,7 @@ earlier days have already fixed. See `garch_kinds` for v and the news.
 
 import dataclasses
 import math
-from functools import partial
+from functools import lru_cache
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxsv.backend.control import array_module
 from jaxsv.core.errors import InputError, check_choice, check_count
 from jaxsv.models import garch_theory
-from jaxsv.models.data import Data, Day
+from jaxsv.models.data import Data, Day, observed_mean
 from jaxsv.models.family import Family
 from jaxsv.models.garch_kinds import KINDS, Kind, News
 from jaxsv.models.known_state import KnownStateModel
@@ -28,7 +29,7 @@ from jaxsv.numerics.distributions import Distribution
 from jaxsv.numerics.domains import Domain
 from jaxsv.numerics.laws import Params, Scalar
 from jaxsv.numerics.laws.moments import half_moments
-from jaxsv.numerics.recurrence import recur
+from jaxsv.numerics.recurrence import discounted_sums, recur
 from jaxsv.numerics.special import fast_log
 
 BACKCAST_DECAY, BACKCAST_DAYS = 0.94, 75
@@ -51,18 +52,20 @@ class _Terms(NamedTuple):
     premium: Scalar | None
 
 
-def _best_candidate(data: Data) -> Float[Array, " 2"]:
-    """By the normal likelihood of a GARCH(1, 1) that has the variance of the returns."""
-    candidates = jnp.asarray(CANDIDATES, data.y.dtype)
-    squares = jnp.nan_to_num(((data.y - jnp.nanmean(data.y)) / data.scale) ** 2, nan=1.0)
-    alpha, beta = candidates.T
+def _best_candidate(standardised: Float[Array, " T"]) -> Float[Array, " 2"]:
+    """By the normal likelihood of a GARCH(1, 1) with a variance of 1. Single precision suffices."""
+    xp, candidates = array_module(standardised), np.array(CANDIDATES, np.float32)
+    (alpha, beta), missing = candidates.T, xp.isnan(standardised)
+    squares = xp.where(missing, 1, standardised**2).astype(np.float32)
+    variances = 1 + alpha[:, None] * discounted_sums(squares - 1, beta)
+    losses = xp.where(missing, 0, xp.log(variances) + squares / variances).sum(1)
+    return xp.asarray(CANDIDATES, standardised.dtype)[xp.argmin(losses)]
 
-    def step(variance: Array, square: Array) -> tuple[Array, Array]:
-        return 1 + alpha * (square - 1) + beta * (variance - 1), variance
 
-    _, variances = jax.lax.scan(step, jnp.ones_like(alpha), squares)
-    losses = fast_log(variances) + squares[:, None] / variances
-    return candidates[jnp.argmin(data.observed.astype(alpha.dtype) @ losses)]
+@lru_cache(maxsize=256)
+def _domains(kind: Kind, p: int, q: int) -> dict[str, Domain]:
+    """A fit asks for these several times, and making them takes as long as checking the returns."""
+    return {name: domain for name, domain in kind.domains(p, q).items() if domain.shape != (0,)}
 
 
 class GARCH(Family, KnownStateModel):
@@ -122,8 +125,7 @@ class GARCH(Family, KnownStateModel):
 
     @property
     def state_parameters(self) -> dict[str, Domain]:
-        domains = self._kind.domains(self.p, self.q)
-        return {name: domain for name, domain in domains.items() if domain.shape != (0,)}
+        return dict(_domains(self._kind, self.p, self.q))
 
     @property
     def state_priors(self) -> dict[str, Distribution]:
@@ -145,14 +147,15 @@ class GARCH(Family, KnownStateModel):
     def starts(self, data: Data) -> list[dict[str, Any]]:
         def spread(total: Any, count: int, decay: float) -> Array:
             weights = decay ** np.arange(count)
-            return total * jnp.asarray(weights / max(weights.sum(), 1), data.y.dtype)
+            return total * (weights / max(weights.sum(), 1)).astype(data.y.dtype)
 
-        common, starts = self.mean_equation.start(data) | self.return_law.start(data.scale), []
-        sums: Any = _best_candidate(data), *OTHER_STARTS
+        scale, starts = data.scale, []
+        common = self.mean_equation.start(data) | self.return_law.start(scale)
+        sums: Any = _best_candidate((data.y - observed_mean(data.y)) / scale), *OTHER_STARTS
         for (alpha, beta), decay in zip(sums, (0.3, 1.0, 0.1, 1.0, 0.3), strict=True):
             alphas = spread(alpha, self.p, decay) if self.q else spread(1 - beta / 1.5, self.p, 0.9)
             betas = spread(beta, self.q, decay)
-            starts.append(common | self._kind.start(alphas, betas, data.scale))
+            starts.append(common | self._kind.start(alphas, betas, scale))
         return starts
 
     def _power(self, terms: _Terms) -> Any:
@@ -173,8 +176,11 @@ class GARCH(Family, KnownStateModel):
         return _Terms(jnp.pad(omega[None], (0, m - 1)), news, beta, expected, optional, premium)
 
     def _halves(self, params: Params, power: Any) -> Array:
-        halves = half_moments(self.error_law, params, power, params["omega"].dtype)
-        return halves / halves.sum() if isinstance(power, int) and power == 2 else halves
+        dtype, squared = params["omega"].dtype, isinstance(power, int) and power == 2
+        if squared and self.error_law.symmetric:
+            return jnp.full(2, 0.5, dtype)
+        halves = half_moments(self.error_law, params, power, dtype)
+        return halves / halves.sum() if squared else halves
 
     def _volatility(self, terms: _Terms, v: Scalar) -> Scalar:
         if self._kind.logarithmic:
@@ -216,10 +222,10 @@ class GARCH(Family, KnownStateModel):
         added = terms.omega + news + terms.beta * v
         return added + jnp.pad(state[1:], (0, 1)) if len(state) > 1 else added
 
-    def _log_variance(self, terms: _Terms, v: Array) -> Array:
+    def _log_variance(self, params: Params, v: Array) -> Array:
         if self._kind.logarithmic:
             return v
-        return jnp.where(v > 0, 2 / self._power(terms) * fast_log(v), jnp.nan)
+        return jnp.where(v > 0, 2 / (self._kind.power or params["delta"]) * fast_log(v), jnp.nan)
 
     def _after(self, terms: _Terms, news: State, v: Scalar) -> State:
         """The state after days that all had this news and this v."""
@@ -238,7 +244,8 @@ class GARCH(Family, KnownStateModel):
         v = (terms.omega[0] + drift) / jnp.where(gap > 3e-5, gap, 1 - otherwise)
         return self._after(terms, self._mean_news(terms, v), v)
 
-    def _first(self, params: Params, terms: _Terms, opening: Array, y: Array) -> State:
+    def initial_state(self, params: Params, days: Day, opening: Bool[Array, " T"]) -> State:
+        terms, y = self._terms(params), self._inputs(days)[0]
         if self.initial == "unconditional":
             return self._at_rest(params, math.nan)
         if not isinstance(self.initial, str):
@@ -255,13 +262,15 @@ class GARCH(Family, KnownStateModel):
         variance = weights @ y**2
         if self._kind.logarithmic:
             return self._at_variance(params, terms, variance)
-        news = jax.vmap(partial(self._news, terms), out_axes=1)(y) @ weights
+        # The news is linear in these means, so its coefficients stay out of the sums over days.
+        (up, down, linear, _), size = terms.news, self._size(terms, y)
+        news = up * (weights @ size)
+        news += 0 if down is None else (down - up) * (weights @ jnp.where(y < 0, size, 0))
+        news += 0 if linear is None else linear * (weights @ y)
         return self._after(terms, news, variance ** (self._power(terms) / 2))
 
-    def states(self, params: Params, days: Day, opening: Bool[Array, " T"]) -> Float[Array, "T m"]:
-        terms, inputs = self._terms(params), self._inputs(days)
-        first = self._first(params, terms, opening, inputs[0])
-        return recur(self._step, terms, first, inputs, False)[1]
+    def advance(self, params: Params, state: State, days: Day) -> tuple[State, Float[Array, "T m"]]:
+        return recur(self._step, self._terms(params), state, self._inputs(days), False)
 
     def persistence(self, params: Params) -> Scalar:
         """The sum of the coefficients by which v's expectation decays. Below 1, v has a mean."""
@@ -333,7 +342,7 @@ class GARCH(Family, KnownStateModel):
         # As if the persistence were at most `TYPICAL`: the variance's mean explodes as it nears 1.
         terms, gap = self._terms(params), 1 - self.persistence(params)
         least = 0 if self._kind.logarithmic else 1 - TYPICAL
-        h = self._log_variance(terms, terms.omega[0] / jnp.maximum(gap, least))
+        h = self._log_variance(params, terms.omega[0] / jnp.maximum(gap, least))
         return self.return_law.mean(params, h + shift)
 
     def draw_noise(self, params: Params, key: PRNGKeyArray, shape: tuple[int, ...]) -> Any:
@@ -357,4 +366,4 @@ class GARCH(Family, KnownStateModel):
         return self.log_observation(params, self.log_variance(params, state, day), day)
 
     def log_variance(self, params: Params, state: State, day: Day) -> Scalar:
-        return self._log_variance(self._terms(params), state[0]) + day.shift
+        return self._log_variance(params, state[0]) + day.shift

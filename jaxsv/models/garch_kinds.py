@@ -11,10 +11,10 @@ x is the residual u, or the error e where v is the log-variance.
 import math
 from typing import Any, ClassVar, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsv.backend.control import array_module
 from jaxsv.core.spec import Spec
 from jaxsv.numerics.distributions import Distribution, beta, correlation, halfnorm, lognorm, norm
 from jaxsv.numerics.domains import Domain, Interval, NonNegative, Positive, Real
@@ -61,7 +61,7 @@ class _Threshold(Relative):
         return (-value - params["alpha"]).max()
 
     def floors(self, value: Array, params: Named) -> dict[str, Array]:
-        return {"alpha": jnp.maximum(-value, 0)}
+        return {"alpha": array_module(value).maximum(-value, 0)}
 
 
 class _Vertex(Relative):
@@ -69,7 +69,7 @@ class _Vertex(Relative):
     requirement = "so small that sum(gamma^2 / alpha) <= 4 omega, or the variance can be negative"
 
     def frame(self, params: Named, scale: Array) -> tuple[Any, Any]:
-        return 0, 2 * jnp.sqrt(params["omega"] * params["alpha"])
+        return 0, 2 * array_module(params).sqrt(params["omega"] * params["alpha"])
 
     def excess(self, value: Any, params: Named) -> Any:
         return (value**2 / (4 * params["omega"] * params["alpha"])).sum() - 1
@@ -93,7 +93,8 @@ class _LogLevel(Relative):
     needs, measure = (), "omega - (1 - sum(beta)) log s^2"
 
     def frame(self, params: Named, scale: Array) -> tuple[Any, Any]:
-        return (1 - jnp.sum(params.get("beta", 0.0))) * 2 * jnp.log(scale), 1
+        persistence = params["beta"].sum() if "beta" in params else 0
+        return (1 - persistence) * 2 * array_module(scale).log(scale), 1
 
 
 class Kind(Spec):
@@ -225,7 +226,7 @@ class _EGARCH(Kind):
 
     def start(self, alpha: Lags, beta: Array, scale: Array) -> dict[str, Any]:
         beta = beta * (1 + alpha.sum() / beta.sum())
-        omega = (1 - beta.sum()) * 2 * jnp.log(scale)
+        omega = (1 - beta.sum()) * 2 * array_module(scale).log(scale)
         return {"omega": omega, "alpha": 1.5 * alpha, "beta": beta, "gamma": 0 * alpha}
 
     def news(self, params: Params) -> News:

@@ -17,6 +17,17 @@ class KnownStateModel(LogVarianceModel):
         """Whether derivatives of the score in the returns, averaged, give those of its mean."""
         return True
 
-    def states(self, params: Params, days: Day, opening: Bool[Array, " T"]) -> Any:
-        """The state on each of the stacked days. The first may use the `opening` days' returns."""
+    def initial_state(self, params: Params, days: Day, opening: Bool[Array, " T"]) -> Any:
+        """The state on the first of the stacked days. It may use the `opening` days' returns."""
         raise NotImplementedError
+
+    def advance(self, params: Params, state: Any, days: Day) -> tuple[Any, Any]:
+        """From the first day's state, the state after the stacked days, and that on each of them.
+
+        It is `next_state` in turn. A state is a vector.
+        """
+        raise NotImplementedError
+
+    def states(self, params: Params, days: Day, opening: Bool[Array, " T"]) -> Any:
+        """The state on each of the stacked days of a whole series."""
+        return self.advance(params, self.initial_state(params, days, opening), days)[1]

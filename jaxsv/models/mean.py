@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsv.core.spec import Spec
-from jaxsv.models.data import Data
+from jaxsv.models.data import Data, observed_mean
 from jaxsv.numerics.autoregression import predictors
 from jaxsv.numerics.distributions import Distribution, correlation
 from jaxsv.numerics.domains import Domain, Real
@@ -88,7 +88,7 @@ class MeanEquation(Spec):
 
     def start(self, data: Data) -> dict[str, Any]:
         """Where a fit starts them."""
-        return {"const": jnp.nanmean(data.y) * self.constant, "ar": np.zeros(self.lags)}
+        return {"const": observed_mean(data.y) * self.constant, "ar": np.zeros(self.lags)}
 
     def residuals(self, params: Params, data: Data) -> Array:
         """u, where it has mean zero. It is zero on a missing day."""

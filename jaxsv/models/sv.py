@@ -112,14 +112,14 @@ class SV(Family, GaussianStateModel):
             ends = (0.01, 0.3), (0.02, 1.0), (0.003, 0.08)
             phis = [1 - np.geomspace(slow, fast, self.factors) for slow, fast in ends]
             return [
-                {"mu": level, "phi": phi, "sigma": jnp.sqrt(variance * shares * (1 - phi**2))}
+                {"mu": level, "phi": phi, "sigma": (variance * shares * (1 - phi**2)) ** 0.5}
                 for phi in phis
             ]
         return [
             {
                 "mu": level,
                 "phi": phi * np.eye(self.order)[0] if self.order > 1 else phi,
-                "sigma": jnp.sqrt(variance * (1 - phi**2)),
+                "sigma": (variance * (1 - phi**2)) ** 0.5,
             }
             for phi in (0.97, 0.6, -0.5)
         ]

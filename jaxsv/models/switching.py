@@ -70,9 +70,9 @@ class SwitchingSV(Family, ScalarStateModel):
         designs = (0.9, spread, 0.003), (0.3, spread, 0.02), (0.97, 6 * (spread + 1) - 0.5, rare)
         return [
             {
-                "mu": level + jnp.sqrt(variance / 2) * offsets,
+                "mu": level + (variance / 2) ** 0.5 * offsets,
                 "phi": phi,
-                "sigma": jnp.sqrt(variance / 2 * (1 - phi**2)),
+                "sigma": (variance / 2 * (1 - phi**2)) ** 0.5,
                 "transition": (1 - leave) * unit + leave * (1 - unit) / (self.regimes - 1),
             }
             for phi, offsets, leave in designs

@@ -9,14 +9,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsv.backend.control import array_module
 from jaxsv.numerics.small import invert_lower
 
 
 def from_partials(partials: Float[Array, " p"]) -> Float[Array, " p"]:
     """The coefficients, nearest lag first."""
-    phi = partials[:1]
+    xp, phi = array_module(partials), partials[:1]
     for k in range(1, len(partials)):
-        phi = jnp.append(phi - partials[k] * phi[::-1], partials[k])
+        phi = xp.append(phi - partials[k] * phi[::-1], partials[k])
     return phi
 
 

@@ -2,6 +2,8 @@
 
 `scale` is the standard deviation of the returns. A domain measures its parameter against it, so the
 unconstrained problem is the same for `y` and for `c * y`.
+
+The maps compute in NumPy on concrete values, which compiles nothing, and in JAX on traced ones.
 """
 
 import math
@@ -12,7 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsv.backend.control import array_module, is_traced
 from jaxsv.core.spec import Spec
+
+
+def sigmoid(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """1 / (1 + exp(-x)), in NumPy or in JAX."""
+    return jax.nn.sigmoid(x) if is_traced(x) else np.exp(-np.logaddexp(0, -np.asarray(x)))
 
 
 class Domain(Spec):
@@ -89,10 +97,10 @@ class LogVariance(Domain):
     """Any number, on the scale of the log of the returns' variance."""
 
     def constrain(self, z: Float[Array, " size"], scale: Array) -> Array:
-        return z.reshape(self.shape) + 2 * jnp.log(scale)
+        return z.reshape(self.shape) + 2 * array_module(scale).log(scale)
 
     def unconstrain(self, value: Array, scale: Array) -> Float[Array, " size"]:
-        return value.ravel() - 2 * jnp.log(scale)
+        return value.ravel() - 2 * array_module(scale).log(scale)
 
 
 class Positive(Domain):
@@ -118,10 +126,10 @@ class Positive(Domain):
         return (value > self.floor).all()
 
     def constrain(self, z: Float[Array, " size"], scale: Array) -> Array:
-        return self.floor + jnp.exp(z.reshape(self.shape)) * scale**self.units
+        return self.floor + array_module(z).exp(z.reshape(self.shape)) * scale**self.units
 
     def unconstrain(self, value: Array, scale: Array) -> Float[Array, " size"]:
-        return jnp.log((value.ravel() - self.floor) / scale**self.units)
+        return array_module(value, scale).log((value.ravel() - self.floor) / scale**self.units)
 
 
 class Interval(Domain):
@@ -148,10 +156,10 @@ class Interval(Domain):
         return ((value > self.low) & (value < self.high)).all()
 
     def constrain(self, z: Float[Array, " size"], scale: Array) -> Array:
-        return self.low + (self.high - self.low) * jax.nn.sigmoid(2 * z.reshape(self.shape))
+        return self.low + (self.high - self.low) * sigmoid(2 * z.reshape(self.shape))
 
     def unconstrain(self, value: Array, scale: Array) -> Float[Array, " size"]:
-        return 0.5 * jnp.log((value - self.low) / (self.high - value)).ravel()
+        return 0.5 * array_module(value).log((value - self.low) / (self.high - value)).ravel()
 
 
 class NonNegative(Domain):
@@ -180,7 +188,7 @@ class NonNegative(Domain):
         return (value >= 0).all()
 
     def constrain(self, z: Float[Array, " size"], scale: Array) -> Array:
-        return self.knee * jnp.sinh(z.reshape(self.shape))
+        return self.knee * array_module(z).sinh(z.reshape(self.shape))
 
     def unconstrain(self, value: Array, scale: Array) -> Float[Array, " size"]:
-        return jnp.arcsinh(value.ravel() / self.knee)
+        return array_module(value).arcsinh(value.ravel() / self.knee)

@@ -3,16 +3,20 @@
 import math
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsv.backend.control import array_module
 from jaxsv.numerics.autoregression import from_partials, shorter
-from jaxsv.numerics.domains import Domain, Interval
+from jaxsv.numerics.domains import Domain, Interval, sigmoid
 
 TIE = 1e-12  # stands for a gap or a probability of zero, which has no coordinate
 KNEE = 0.02  # of a share, as of `NonNegative`
+
+
+def _prepend(first: float, rest: Float[Array, " n"]) -> Float[Array, " n+1"]:
+    """The number and then the vector, in the vector's precision."""
+    return array_module(rest).concatenate([np.full(1, first, rest.dtype), rest])
 
 
 class Stationary(Interval):
@@ -30,10 +34,11 @@ class Stationary(Interval):
         return inside
 
     def constrain(self, z: Float[Array, " size"], scale: Array) -> Array:
-        return from_partials(jnp.tanh(z))
+        return from_partials(array_module(z).tanh(z))
 
     def unconstrain(self, value: Array, scale: Array) -> Float[Array, " size"]:
-        return jnp.arctanh(jnp.stack([order[-1] for order in shorter(value)]))
+        xp = array_module(value)
+        return xp.arctanh(xp.stack([order[-1] for order in shorter(value)]))
 
 
 class Decreasing(Interval):
@@ -47,11 +52,11 @@ class Decreasing(Interval):
         return super().contains(value) & (value[1:] <= value[:-1]).all()
 
     def constrain(self, z: Float[Array, " size"], scale: Array) -> Array:
-        return self.low + (self.high - self.low) * jnp.cumprod(jax.nn.sigmoid(2 * z))
+        return self.low + (self.high - self.low) * sigmoid(2 * z).cumprod()
 
     def unconstrain(self, value: Array, scale: Array) -> Float[Array, " size"]:
-        gaps = jnp.append(self.high, value[:-1]) - value
-        return 0.5 * jnp.log((value - self.low) / jnp.maximum(gaps, TIE))
+        xp, gaps = array_module(value), _prepend(self.high, value[:-1]) - value
+        return 0.5 * xp.log((value - self.low) / xp.maximum(gaps, TIE))
 
 
 class Ball(Interval):
@@ -65,10 +70,12 @@ class Ball(Interval):
         return (value**2).sum() < 1
 
     def constrain(self, z: Float[Array, " size"], scale: Array) -> Array:
-        return jnp.tanh(z) / jnp.cumprod(jnp.append(1, jnp.cosh(z[:-1])))
+        xp = array_module(z)
+        return xp.tanh(z) / _prepend(1, xp.cosh(z[:-1])).cumprod()
 
     def unconstrain(self, value: Array, scale: Array) -> Float[Array, " size"]:
-        return jnp.arcsinh(value / jnp.sqrt(1 - jnp.cumsum(value**2)))
+        xp = array_module(value)
+        return xp.arcsinh(value / xp.sqrt(1 - xp.cumsum(value**2)))
 
 
 class IncreasingLogVariances(Domain):
@@ -86,12 +93,14 @@ class IncreasingLogVariances(Domain):
         return (value[1:] >= value[:-1]).all()
 
     def constrain(self, z: Float[Array, " size"], scale: Array) -> Array:
-        steps = jnp.append(0, jnp.cumsum(jnp.exp(z[1:])))
-        return 2 * jnp.log(scale) + z[0] + steps - steps.mean()
+        xp = array_module(z, scale)
+        steps = _prepend(0, xp.exp(z[1:]).cumsum())
+        return 2 * xp.log(scale) + z[0] + steps - steps.mean()
 
     def unconstrain(self, value: Array, scale: Array) -> Float[Array, " size"]:
-        gaps = jnp.log(jnp.maximum(jnp.diff(value), TIE))
-        return jnp.append(value.mean() - 2 * jnp.log(scale), gaps)
+        xp = array_module(value, scale)
+        gaps = xp.log(xp.maximum(xp.diff(value), TIE))
+        return xp.append(value.mean() - 2 * xp.log(scale), gaps)
 
 
 def recurrent(transition: Any) -> Any:
@@ -130,11 +139,16 @@ class Transitions(Domain):
         return np.nonzero(~np.eye(self.shape[0], dtype=bool))
 
     def constrain(self, z: Float[Array, " size"], scale: Array) -> Array:
-        return jax.nn.softmax(jnp.zeros(self.shape, z.dtype).at[self._moves].set(z), axis=1)
+        places = np.zeros(self.shape, int)
+        places[self._moves] = np.arange(1, self.size + 1)
+        logs = _prepend(0, z)[places]
+        odds = array_module(z).exp(logs - logs.max(1, keepdims=True))
+        return odds / odds.sum(1, keepdims=True)
 
     def unconstrain(self, value: Array, scale: Array) -> Float[Array, " size"]:
-        logs = jnp.log(jnp.maximum(value, TIE))
-        return (logs - jnp.diag(logs)[:, None])[self._moves]
+        xp = array_module(value)
+        logs = xp.log(xp.maximum(value, TIE))
+        return (logs - xp.diag(logs)[:, None])[self._moves]
 
 
 class Shares(Domain):
@@ -167,16 +181,17 @@ class Shares(Domain):
 
     def split(self, shares: Float[Array, " size"]) -> Array:
         """The parts, given each one's share of what is left."""
-        shares = jnp.append(shares, 1) if self.complete else shares
-        return shares * jnp.cumprod(jnp.append(1, 1 - shares[:-1]))
+        if self.complete:
+            shares = array_module(shares).append(shares, np.ones(1, shares.dtype))
+        return shares * _prepend(1, 1 - shares[:-1]).cumprod()
 
     def shares(self, value: Array) -> Float[Array, " size"]:
         """The inverse of `split`."""
-        left = (value.sum() if self.complete else 1) - jnp.cumsum(value) + value
-        return (value / jnp.maximum(left, TIE))[: self.size]
+        left = (value.sum() if self.complete else 1) - value.cumsum() + value
+        return (value / array_module(value).maximum(left, TIE))[: self.size]
 
     def constrain(self, z: Float[Array, " size"], scale: Array) -> Array:
-        return self.split(KNEE * jnp.sinh(z))
+        return self.split(KNEE * array_module(z).sinh(z))
 
     def unconstrain(self, value: Array, scale: Array) -> Float[Array, " size"]:
-        return jnp.arcsinh(self.shares(value) / KNEE)
+        return array_module(value).arcsinh(self.shares(value) / KNEE)

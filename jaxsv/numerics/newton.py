@@ -1,18 +1,20 @@
 """Newton's method within a box, for an objective that comes with its curvature.
 
 A step treats each eigenvector of the curvature apart: it divides by the eigenvalue's size, goes no
-further than a trust radius, and ends at the first bound in its way.
+further than a trust radius, and ends at the first bound in its way. The steps are NumPy on
+concrete values, so only the objective is compiled.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsv.backend.control import select, while_loop
-from jaxsv.backend.programs import program
+from jaxsv.backend.control import array_module, host, is_traced, while_loop
 from jaxsv.numerics.optimize import FLAT
 
 MAX_EVALUATIONS = 100
@@ -66,27 +68,46 @@ def descend(
     local: Callable[[Array, Any], Local], z: Float[Array, " p"], extra: Any, rules: Rules
 ) -> Descent:
     """Minimise from z. `local` also gets the `extra` of the last accepted point."""
-    return while_loop(
-        lambda search: search.running,
-        lambda search: _advance(search, local(search.trial, search.best.extra), rules),
-        unbegun(z, extra),
-    )
+
+    def step(search: Descent) -> Descent:
+        return _advance(search, host(local(search.trial, search.best.extra)), rules)
+
+    rules = rules._replace(free=host(rules.free))
+    return while_loop(lambda search: search.running, step, unbegun(host(z), extra))
 
 
-@program
+def eigen(
+    matrix: Float[Array, "p p"], kept: Bool[Array, " p"]
+) -> tuple[Float[Array, " p"], Float[Array, "p p"]]:
+    """The eigenvalues and eigenvectors of a symmetric matrix's `kept` rows and columns.
+
+    The others are replaced by the identity's. The result is NaN if a kept entry is not finite.
+    """
+    xp = array_module(matrix, kept)
+    matrix = xp.where(kept & kept[:, None], matrix, np.eye(len(kept), dtype=matrix.dtype))
+    if is_traced(matrix):
+        return jnp.linalg.eigh(matrix)
+    if not np.isfinite(matrix).all():
+        return xp.full_like(matrix[0], np.nan), xp.full_like(matrix, np.nan)
+    return xp.linalg.eigh((matrix + matrix.T) / 2)
+
+
+@np.errstate(all="ignore")
 def _advance(search: Descent, new: Local, rules: Rules) -> Descent:
-    finite = jnp.isfinite(new.value + new.gradient.sum() + new.curvature.sum())
-    rounding = 10 * jnp.finfo(new.value.dtype).eps * jnp.abs(new.value)
-    slack = rounding + jnp.where(search.gain < rules.trusted, rules.trusted, 0)
+    """Accept or reject the objective at the trial point, and choose the next trial."""
+    xp = array_module(search, new, rules)
+    finite = xp.isfinite(new.value + new.gradient.sum() + new.curvature.sum())
+    rounding = 10 * np.finfo(new.value.dtype).eps * xp.abs(new.value)
+    slack = rounding + (search.gain < rules.trusted) * rules.trusted
     accept = finite & (new.value <= search.best.value + slack)
-    length = jnp.abs(search.trial - search.best.z).max()
-    radius = jnp.where(accept, jnp.minimum(2 * search.radius, LONGEST), 0.3 * length)
-    best = select(accept, new, search.best)
+    length = xp.abs(search.trial - search.best.z).max()
+    radius = xp.where(accept, xp.minimum(2 * search.radius, LONGEST), 0.3 * length)
+    best = jax.tree.map(partial(xp.where, accept), new, search.best)
     trial, gain = _step(best, radius, rules)
-    gain = jnp.where(jnp.isfinite(best.value), gain, jnp.inf)
+    gain = xp.where(xp.isfinite(best.value), gain, np.inf)
     count = search.evaluations + 1
     running = (gain > rules.tolerance + rounding * accept) & (radius > SHORTEST)
-    converged = gain < rules.enough + jnp.where(accept, rounding, 0)
+    converged = gain < rules.enough + xp.where(accept, rounding, 0)
     return Descent(
         best, trial, radius, gain, count, running & (count < rules.evaluations), converged
     )
@@ -94,25 +115,24 @@ def _advance(search: Descent, new: Local, rules: Rules) -> Descent:
 
 def _step(at: Local, radius: Array, rules: Rules) -> tuple[Array, Array]:
     """The next trial, and the gain."""
+    xp = array_module(at, radius, rules)
     lowest, highest = at.z <= rules.low, at.z >= rules.high
 
     def blocked(move: Array) -> Array:
         return (lowest & (move < 0)) | (highest & (move > 0))
 
     def newton(moving: Array) -> tuple[Array, Array]:
-        identity = jnp.eye(len(moving), dtype=at.z.dtype)
-        values, vectors = jnp.linalg.eigh(
-            jnp.where(moving & moving[:, None], at.curvature, identity)
-        )
-        slopes, values = (at.gradient * moving) @ vectors, jnp.maximum(jnp.abs(values), FLAT)
-        move = vectors @ jnp.clip(-slopes / values, -radius, radius)
-        return move * moving, jnp.sum(slopes**2 / values) / 2
+        values, vectors = eigen(at.curvature, moving)
+        slopes, values = (at.gradient * moving) @ vectors, xp.maximum(xp.abs(values), FLAT)
+        move = vectors @ xp.clip(-slopes / values, -radius, radius)
+        return move * moving, xp.sum(slopes**2 / values) / 2
 
     moving = rules.free & ~blocked(-at.gradient)
     move, gain = newton(moving)
-    move = newton(moving & ~blocked(move))[0]
-    move = jnp.where(blocked(move), 0, move)
-    end = jnp.where(move < 0, rules.low, rules.high).astype(move.dtype)
-    room = jnp.where(move == 0, jnp.inf, (end - at.z) / move)
-    share = jnp.minimum(room.min(), 1)
-    return jnp.where(room <= share, end, at.z + share * move), gain
+    if is_traced(move) or blocked(move).any():
+        move = newton(moving & ~blocked(move))[0]
+    move = xp.where(blocked(move), 0, move)
+    end = xp.where(move < 0, rules.low, rules.high).astype(move.dtype)
+    room = xp.where(move == 0, np.inf, (end - at.z) / move)
+    share = xp.minimum(room.min(), 1)
+    return xp.where(room <= share, end, at.z + share * move), gain

@@ -12,9 +12,11 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
+from jaxsv.backend.control import is_traced
 from jaxsv.backend.parallel import is_parallel
 from jaxsv.numerics.scans import affine_scan
 from jaxsv.numerics.small import mul
@@ -60,6 +62,23 @@ def _(step: Any, reverse: bool, primals: Any, tangents: Any) -> Any:
             lambda d, day: (mul(day[0], d) + day[1], d), start, days, reverse=reverse
         )
     return (last, carries), (unravel(d_last), jax.vmap(unravel)(d_carries))
+
+
+def discounted_sums(
+    values: Float[Array, " T"], rates: Float[np.ndarray, " k"]
+) -> Float[Array, "k T"]:
+    """For each rate r, the sums over s < t of r^(t - 1 - s) values[s].
+
+    On concrete values, each pass of NumPy doubles the number of days in the sums.
+    """
+    if is_traced(values):
+        return jax.lax.scan(lambda x, new: (rates * x + new, x), 0 * rates, values)[1].T
+    sums: Any = np.zeros((len(rates), len(values)), values.dtype)
+    sums[:, 1:], days, rates = values[:-1], 1, rates[:, None]
+    while days < len(values) and rates.max() > np.finfo(values.dtype).eps:
+        sums[:, days:] += rates * sums[:, :-days]
+        days, rates = 2 * days, rates**2
+    return sums
 
 
 def linear_recursion(

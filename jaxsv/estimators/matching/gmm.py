@@ -22,7 +22,7 @@ from jaxsv.estimators.matching import distance
 from jaxsv.estimators.matching.base import Matching
 from jaxsv.estimators.matching.distance import Gap, Metric
 from jaxsv.estimators.matching.moments import Factor, Moment, expectations
-from jaxsv.estimators.space import Space, folded, set_up
+from jaxsv.estimators.space import Space, set_up
 from jaxsv.models.data import Data
 from jaxsv.models.gaussian_state import GaussianStateModel, outline
 from jaxsv.models.markov import days_of, traits_of
@@ -135,7 +135,7 @@ class GMM(Matching):
     ) -> Estimate:
         self._check(model, data, fixed)
         space, starts = set_up(self, model, data, fixed, start)
-        starts = folded(space, starts)
+        starts = space.fold(starts)
         rules = Rules(space.free, *space.ends(data.y.dtype), *TOLERANCES)
         # Only the moments matter to these programs.
         choice = dataclasses.replace(self, weights="two_step", bandwidth=None)

@@ -36,7 +36,7 @@ from jaxsv.estimators.matching.auxiliary import (
 )
 from jaxsv.estimators.matching.base import Matching
 from jaxsv.estimators.matching.distance import Gap
-from jaxsv.estimators.space import Space, folded, set_up
+from jaxsv.estimators.space import Space, set_up
 from jaxsv.models.data import Data
 from jaxsv.models.garch import GARCH
 from jaxsv.models.garch_kinds import KINDS
@@ -181,7 +181,7 @@ def _fit_auxiliary(helper: GARCH, data: Data, key: PRNGKeyArray) -> tuple[Space,
     """Its space, its estimate, and whether that converged."""
     space, starts = set_up(Recursion(), helper, data, {}, [])
     found, _ = likelihood.best_of(Recursion(), space, data, key, starts, 0.0)
-    return space, folded(space, found.point.x), host(found.converged)
+    return space, space.fold(found.point.x), host(found.converged)
 
 
 def _estimates_gap(trial: Experiment, b: Array, near: Array, scores: Any) -> Any:
@@ -242,7 +242,7 @@ def _with_pilot(
     if pilot := cheap_engine(space.model):
         found, _ = likelihood.best_of(pilot, space, data, key, starts, likelihood.PILOT_TOLERANCE)
         starts = _with_row(starts, Count(value=given), found.point.x)
-    return folded(space, starts)
+    return space.fold(starts)
 
 
 @program
