@@ -5,53 +5,52 @@ pandas. `jaxsv.functional` is the pure layer beneath them, and `jaxsv.custom` ho
 model of your own. Every other module is private.
 """
 
-from jaxsv.backend.collector import paused as _paused
-from jaxsv.backend.sources import record_modules as _record_modules
+from jaxsv.backend import sources as _sources  # first, to note when the import began
 
-with _paused():  # a full collection would walk all of jax, for a fifth of the import's time
-    from jaxsv import custom, datasets, functional
-    from jaxsv._version import __version__
-    from jaxsv.core.errors import InputError
-    from jaxsv.estimators.mcmc.evidence import Evidence
-    from jaxsv.estimators.registry import methods
-    from jaxsv.front.analysis.backtesting import backtest
-    from jaxsv.front.analysis.comparing import Comparison, compare
-    from jaxsv.front.analysis.diagnosing import diagnostics
-    from jaxsv.front.analysis.implied import ImpliedMoments
-    from jaxsv.front.analysis.scoring import Backtest
-    from jaxsv.front.bayes.posterior import Posterior
-    from jaxsv.front.bayes.predictive import Predictive, prior_predictive
-    from jaxsv.front.bayes.sampling import sample
-    from jaxsv.front.evaluation import (
-        Likelihood,
-        Simulation,
-        likelihood,
-        loglik,
-        regime_probabilities,
-        simulate,
-        volatility,
-    )
-    from jaxsv.front.fit_result import Fit, JTest
-    from jaxsv.front.fitting import fit
-    from jaxsv.front.panel.fit import PanelFit
-    from jaxsv.front.panel.forecasting import PanelForecast
-    from jaxsv.front.panel.posterior import PanelPosterior
-    from jaxsv.front.panel.simulating import PanelSimulation
-    from jaxsv.front.problems import FitWarning, NumericalError
-    from jaxsv.front.reading import read_returns
-    from jaxsv.front.storage import load
-    from jaxsv.front.studies.many import fit_many
-    from jaxsv.front.studies.running import study
-    from jaxsv.front.studies.tables import Study
-    from jaxsv.front.summary import Summary
-    from jaxsv.front.weights import Weights
-    from jaxsv.models.garch import GARCH
-    from jaxsv.models.panel import FactorSV, MultivariateGARCH, MultivariateSV, WishartSV
-    from jaxsv.models.sv import SV
-    from jaxsv.models.switching import SwitchingSV
-    from jaxsv.numerics.laws.lambda_law import GeneralisedLambda
+# isort: split
+from jaxsv import custom, datasets, functional
+from jaxsv._version import __version__
+from jaxsv.core.errors import InputError
+from jaxsv.estimators.mcmc.evidence import Evidence
+from jaxsv.estimators.registry import methods
+from jaxsv.front.analysis.backtesting import backtest
+from jaxsv.front.analysis.comparing import Comparison, compare
+from jaxsv.front.analysis.diagnosing import diagnostics
+from jaxsv.front.analysis.implied import ImpliedMoments
+from jaxsv.front.analysis.scoring import Backtest
+from jaxsv.front.bayes.posterior import Posterior
+from jaxsv.front.bayes.predictive import Predictive, prior_predictive
+from jaxsv.front.bayes.sampling import sample
+from jaxsv.front.evaluation import (
+    Likelihood,
+    Simulation,
+    likelihood,
+    loglik,
+    regime_probabilities,
+    simulate,
+    volatility,
+)
+from jaxsv.front.fit_result import Fit, JTest
+from jaxsv.front.fitting import fit
+from jaxsv.front.panel.fit import PanelFit
+from jaxsv.front.panel.forecasting import PanelForecast
+from jaxsv.front.panel.posterior import PanelPosterior
+from jaxsv.front.panel.simulating import PanelSimulation
+from jaxsv.front.problems import FitWarning, NumericalError
+from jaxsv.front.reading import read_returns
+from jaxsv.front.storage import load
+from jaxsv.front.studies.many import fit_many
+from jaxsv.front.studies.running import study
+from jaxsv.front.studies.tables import Study
+from jaxsv.front.summary import Summary
+from jaxsv.front.weights import Weights
+from jaxsv.models.garch import GARCH
+from jaxsv.models.panel import FactorSV, MultivariateGARCH, MultivariateSV, WishartSV
+from jaxsv.models.sv import SV
+from jaxsv.models.switching import SwitchingSV
+from jaxsv.numerics.laws.lambda_law import GeneralisedLambda
 
-    _record_modules()
+_sources.record_modules()
 
 __all__ = [
     "GARCH",

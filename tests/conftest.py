@@ -38,13 +38,6 @@ def shared_compilations(tmp_path_factory):
     os.environ["MPLBACKEND"] = "agg"
 
 
-@pytest.fixture(autouse=True)
-def release_programs():
-    """The library counts the memory maps when it compiles, but a test may use `jax.jit` alone."""
-    yield
-    table.make_room()
-
-
 @pytest.fixture
 def compilations(monkeypatch):
     """A list that gains the name of each function that XLA compiles, eager operations included.

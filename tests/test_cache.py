@@ -11,15 +11,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 from test_programs import SETTINGS
 
 import jaxsv
 from cases import params_for
-from jaxsv import custom
+from jaxsv import custom, functional
 from jaxsv.backend import disk, fingerprints, sources
 from jaxsv.backend.memory import table
 from jaxsv.backend.programs import compiling_with, program
 from jaxsv.core.spec import Count
+from jaxsv.estimators.mcmc.target import Target
 from jaxsv.front.cli import main
 from jaxsv.models.markov import in_range
 from jaxsv.numerics import laws
@@ -102,6 +104,61 @@ def test_a_users_class_inside_our_model_is_traced_and_never_stale(anew):
     assert anew(own, jaxsv.SV(errors=law_with(9.0)), PARAMS) == (True, "compiled")
     assert anew(own, jaxsv.SV(errors=law_with(9.0)), PARAMS) == (True, "traced")
     assert anew(own, jaxsv.SV(errors=law_with(5.0)), PARAMS) == (False, "compiled")
+
+
+def test_a_users_model_that_reads_a_changed_global_is_never_stale(anew):
+    level = [2.0]
+
+    class Constant(custom.Model):
+        parameters = {"mu": custom.LogVariance()}
+        starts = log_density = None
+
+        def draw_noise(self, params, key, shape):
+            return jnp.zeros(shape)
+
+        def first_state(self, params, key):
+            return params["mu"]
+
+        def next_state(self, params, state, day, noise):
+            return state
+
+        def log_variance(self, params, state, day):
+            return state
+
+        def draw_return(self, params, state, day, noise):
+            return noise + level[0]
+
+    def first_return():
+        return np.asarray(jaxsv.simulate(Constant(), {"mu": 0.0}, 20).returns)[0]
+
+    assert anew(first_return)[0] == 2
+    stored = len(disk.files())
+    level[0] = 3.0
+    assert anew(first_return)[0] == 3
+    assert len(disk.files()) == stored + 1
+
+
+def test_a_changed_prior_is_never_stale(anew, x64):
+    from numpyro import distributions
+
+    def shifted(shift):
+        class Shifted(distributions.Normal):
+            def log_prob(self, value):
+                return super().log_prob(value) + shift
+
+        return Shifted(0.0, 1.0)
+
+    def work(prior):
+        model, fixed = jaxsv.SV(mean="zero"), {"phi": 0.9, "sigma": 0.2}
+        y, position = np.sin(np.arange(1, 50)), np.ones(1)
+        target = functional.log_posterior(model, y, priors={"mu": prior}, fixed=fixed)._target
+        value, done = anew(program(Target.log_prior), target, position)
+        assert value == pytest.approx(jax.jit(Target.log_prior)(target, position).item())
+        return done
+
+    priors = stats.t(5), stats.t(9, 1, 2), stats.laplace()
+    assert list(map(work, priors)) == ["compiled", "loaded", "compiled"]
+    assert [work(shifted(by)) for by in (1.0, 2.0, 1.0)] == ["compiled", "compiled", "traced"]
 
 
 class Number(int):
@@ -323,6 +380,7 @@ def test_the_next_process_neither_traces_nor_compiles_a_fit():
         for model in jaxsv.SV(), jaxsv.GARCH():
             fit = jaxsv.fit(model, y)
             print(fit.loglik, fit.std_errors, fit.volatility().sum().tolist())
+            print(fit.forecast(3).to_numpy().tolist(), repr(fit.diagnostics()))
         """
     first, traced, compiled = in_new_process(script)
     assert traced and compiled

@@ -65,9 +65,8 @@ PAST = {
 
 
 @pytest.mark.parametrize("name", PAST)
-def test_past_a_limit_nothing_large_is_allocated(name, monkeypatch):
+def test_past_a_limit_nothing_large_is_allocated(name):
     call, message = PAST[name]
-    monkeypatch.setattr("jaxsv.front.runtime._keep_scratch_memory", lambda: None)
     tracemalloc.start()
     try:
         with pytest.raises(jaxsv.InputError, match=message):

@@ -2,6 +2,7 @@
 
 import gc
 import threading
+import time
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 
@@ -15,6 +16,7 @@ from jaxsv.backend.memory import map_count, table
 from jaxsv.backend.parallel import is_parallel, parallel_in_time
 from jaxsv.backend.programs import compiling_with, heavy, program
 from jaxsv.core.spec import Count
+from jaxsv.front.runtime import front_door
 
 X = np.arange(3.0)
 needs_maps = pytest.mark.skipif(not map_count(), reason="the system does not list memory maps")
@@ -178,7 +180,6 @@ def test_a_dropped_program_gives_back_its_maps(compilations, monkeypatch):
 @needs_maps
 def test_too_many_maps_drop_our_programs_before_the_users(compilations, monkeypatch):
     monkeypatch.setattr(memory, "CHECK_INTERVAL", 0)
-    monkeypatch.setattr(table, "_next_check", 0)
     monkeypatch.setattr(table, "_entries", {})
     times, users = scaling(), jax.jit(lambda x: x + 1)
     users(X)
@@ -194,6 +195,19 @@ def test_too_many_maps_drop_our_programs_before_the_users(compilations, monkeypa
     table.make_room()
     users(X)
     assert (len(table), len(compilations)) == (0, 22)
+
+
+@needs_maps
+def test_a_call_that_builds_no_program_still_bounds_eager_operations(compilations, monkeypatch):
+    jnp.cos(X)
+    monkeypatch.setattr(table, "most_maps", 0)
+    for seconds_ago, compiled in (0, 0), (memory.IDLE_INTERVAL, 1):
+        compilations.clear()
+        table._last_check = time.monotonic() - seconds_ago
+        with front_door():
+            pass
+        jnp.cos(X)
+        assert len(compilations) == compiled
 
 
 def test_traces_under_a_transformation_are_released(compilations, monkeypatch):

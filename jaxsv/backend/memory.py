@@ -9,6 +9,7 @@ once, the user's with ours, so that is the last resort.
 import contextlib
 import gc
 import itertools
+import math
 import threading
 import time
 from collections.abc import Callable, Hashable
@@ -19,7 +20,9 @@ import jax
 MOST_PROGRAMS = 256
 MOST_TRACES = 2000  # between two clearings of JAX's caches
 MOST_MAPS = 20_000  # or a third of the system's limit, if that is less
-CHECK_INTERVAL = 0.5  # seconds between two counts of the maps, which take milliseconds
+# The least seconds between two counts of the maps, each of which takes milliseconds.
+CHECK_INTERVAL = 0.5  # while programs are being built
+IDLE_INTERVAL = 5.0  # otherwise, when only eager operations can add maps
 
 
 class _Entry:
@@ -43,7 +46,7 @@ class Table:
         self._entries: dict[Hashable, _Entry] = {}
         self._clock = itertools.count()
         self._lock = threading.RLock()
-        self._next_check = 0.0
+        self._last_check = -math.inf
 
     def __len__(self) -> int:
         return len(self._entries)
@@ -66,24 +69,28 @@ class Table:
                 entry.compiled = build()
             return entry.compiled
 
-    def make_room(self) -> bool:
-        """Drop programs and traces if there are too many. Return whether all were dropped."""
+    def make_room(self) -> None:
+        """Drop programs and traces if there are too many."""
         with self._lock:
             if self.traces <= self.most_traces and not self._short_of_maps():
-                return False
+                return
             self._entries.clear()
             self.traces = 0
             jax.clear_caches()
             gc.collect()
             if self.most_maps is not None:  # whatever is left is not ours to free
                 self.most_maps = max(self.most_maps, map_count() + self.most_maps // 4)
-            return True
+
+    def check_occasionally(self) -> None:
+        """`make_room`, for a caller that may build no program and must stay cheap."""
+        if time.monotonic() > self._last_check + IDLE_INTERVAL:
+            self.make_room()
 
     def _short_of_maps(self) -> bool:
         """Whether there are too many maps even without the older half of the programs."""
-        if time.monotonic() < self._next_check:
+        if time.monotonic() < self._last_check + CHECK_INTERVAL:
             return False
-        self._next_check = time.monotonic() + CHECK_INTERVAL
+        self._last_check = time.monotonic()
         if self.most_maps is None:
             self.most_maps = min(MOST_MAPS, _map_limit() // 3)
         if map_count() <= self.most_maps:

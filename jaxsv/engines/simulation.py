@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxsv.backend.programs import program
 from jaxsv.models.data import Data, Day
 from jaxsv.models.markov import Model, in_range, schedule_of
 from jaxsv.numerics.laws import Params
@@ -19,7 +20,7 @@ class Path(NamedTuple):
     regime: Int[Array, " n"] | None = None
 
 
-@jax.jit
+@program
 def simulate(model: Model, params: Params, frame: Data, key: PRNGKeyArray) -> Path:
     """Draw a return for each row of `frame`. They are NaN if a parameter is out of range."""
 

@@ -6,7 +6,6 @@ semidefinite, or if an observation is an exact function of the earlier ones.
 """
 
 import dataclasses
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,7 +14,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxsv.backend.parallel import full_products
+from jaxsv.backend.programs import program
 from jaxsv.core.errors import check_count
+from jaxsv.core.spec import Count
 from jaxsv.engines.kalman import passes
 from jaxsv.engines.kalman.diffuse import Effects, final_effects, running_effects, still_unknown
 from jaxsv.engines.kalman.passes import each
@@ -90,10 +91,10 @@ def simulation_smoother(
 ) -> KalmanDraws:
     """Paths of the state given all of `y`. At a fixed key they are smooth in the model."""
     check_count("draws", draws, 1, 10**7)
-    return _simulate(*checked(model, y), key_of(key), int(draws))
+    return _simulate(*checked(model, y), key_of(key), Count(value=int(draws)))
 
 
-@jax.jit
+@program
 def _filter(model: StateSpace, y: Float[Array, "T p"]) -> KalmanFiltered:
     problem = problem_of(model, y)
     gains = passes.gains_of(problem.system)
@@ -115,7 +116,7 @@ def _filter(model: StateSpace, y: Float[Array, "T p"]) -> KalmanFiltered:
     )
 
 
-@jax.jit
+@program
 def _smooth(model: StateSpace, y: Float[Array, "T p"]) -> KalmanSmoothed:
     problem = problem_of(model, y)
     gains = passes.gains_of(problem.system)
@@ -129,14 +130,14 @@ def _smooth(model: StateSpace, y: Float[Array, "T p"]) -> KalmanSmoothed:
     )
 
 
-@partial(jax.jit, static_argnums=3)
-def _simulate(model: StateSpace, y: Array, key: PRNGKeyArray, draws: int) -> KalmanDraws:
+@program
+def _simulate(model: StateSpace, y: Array, key: PRNGKeyArray, count: Count) -> KalmanDraws:
     """Durbin and Koopman's method: add to the mean the smoother's error on simulated noise.
 
     That error obeys the recursions of the mean, with eta as the drift and -eps as the data.
     """
     problem = problem_of(model, y)
-    (days, m, c), p = problem.drift.shape, y.shape[1]
+    (days, m, c), p, draws = problem.drift.shape, y.shape[1], count.value
     shapes = (m, draws), (days, m + p, draws), (c - 1, draws)
     first, noise, normals = (
         jax.random.normal(part, shape, y.dtype)

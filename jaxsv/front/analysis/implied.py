@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxsv.analysis import moments
 from jaxsv.analysis.moments import BY_LAG, SCALARS, Statistic
+from jaxsv.backend.padding import ORDINARY_LENGTH, capacity
 from jaxsv.core.errors import check_count, public_methods
 from jaxsv.engines.simulation import simulate
 from jaxsv.front.analysis.predicting import Filter, Source, daily, has_premium
@@ -15,6 +16,7 @@ from jaxsv.front.runtime import front_door
 from jaxsv.front.sample import Sample
 from jaxsv.front.streams import Stream, subkey
 from jaxsv.front.summary import Report, Summary, describe_returns
+from jaxsv.models.data import Data
 from jaxsv.numerics.keys import Key, key_of
 
 if TYPE_CHECKING:
@@ -73,6 +75,11 @@ def _typical(sample: Sample, n: int) -> Sample:
     return Sample(pd.Series(np.full(n, np.nan)), *tables)
 
 
+def _frame(source: Source, n: int) -> Data:
+    """At least n typical days. None is padding, on which the regressors would be zero."""
+    return _typical(source.sample, capacity(n)).data(source.model)
+
+
 def implied_moments(source: Source, lags: int, days: int, key: Key) -> ImpliedMoments:
     """See `Result.implied_moments`. The source has one set of parameters."""
     check_count("lags", lags, 1, 1000)
@@ -81,11 +88,12 @@ def implied_moments(source: Source, lags: int, days: int, key: Key) -> ImpliedMo
     seen = moments.measured(returns.to_numpy()[None], None, lags)
     seen = {name: value[0] for name, value in seen.items()}
     with front_door():
-        params, frame = source.params(0), _typical(source.sample, BURN + days // SERIES).data(model)
-        closed, exists = moments.closed_forms(model, params, frame, lags)
+        params = source.params(0)
+        closed, exists = moments.closed_forms(model, params, _frame(source, ORDINARY_LENGTH), lags)
         needed = [s for s in (SCALARS | BY_LAG).values() if exists[s.subject, s.order] != 0]
         if any(closed.get(name) is None for s in needed for name in s.needs):
             keys = (subkey(key_of(key), Stream.SERIES, i) for i in range(SERIES))
+            frame = _frame(source, BURN + days // SERIES)
             paths = [simulate(model, params, frame, one) for one in keys]
     drawn = moments.simulated(paths, BURN, lags, closed.get("mean")) if paths else {}
 
