@@ -1,13 +1,14 @@
 """Residual tests against statsmodels and SciPy, and implied moments against NumPy's simulations."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy import stats
 from statsmodels.stats.diagnostic import acorr_ljungbox, het_arch
 
 import jaxsv
-from plain_series import MODELS, at_truth, posing, series, simulated
+from plain_series import DATES, DAYS, MODELS, at_truth, posing, series, simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore:acorr_lm:FutureWarning")
 
@@ -104,6 +105,15 @@ def test_the_moments_of_garch_are_the_textbook_ones():
     assert list(found.table.loc[["variance", "kurtosis"], "implied"]) == pytest.approx(want)
     squares = (a + a**2 * b / (gap + a**2)) * (a + b) ** np.arange(5)
     np.testing.assert_allclose(found.correlations.loc["squares", "implied"], squares, rtol=1e-6)
+
+
+def test_implied_moments_hold_the_regressors_at_their_means():
+    x = pd.DataFrame({"x": np.linspace(1, 3, DAYS)}, DATES[:DAYS])
+    values = {"omega": 0.5, "alpha": [0.0], "beta_mean": [2.0], "beta_vol": [0.4]}
+    fit = posing(jaxsv.GARCH(q=0, mean="zero"), values, x_mean=x, x_vol=x)
+    table = fit.implied_moments(days=100_000).table
+    assert table.loc["mean", "implied"] == pytest.approx(2.0 * 2)
+    assert table.loc["variance", "implied"] == pytest.approx(0.5 * np.exp(0.4 * 2))
 
 
 def test_the_moments_of_an_autoregression_allow_for_correlated_squares():
