@@ -224,3 +224,13 @@ def test_egarch_with_t_errors_has_an_infinite_variance_but_moments_of_its_logari
 def test_bad_arguments_are_refused(arguments, message):
     with pytest.raises(InputError, match=message):
         at_truth("gjr").forecast(**arguments)
+
+
+def test_more_days_or_more_paths_extend_the_same_simulation():
+    fit = at_truth("gjr")
+    few, many = fit.forecast_paths(3, 250).returns, fit.forecast_paths(300, 3500).returns
+    np.testing.assert_array_equal(few, many.iloc[:3, :250])
+    assert len(np.unique(many)) == many.size
+    # The states carry over from one compiled call to the next, which begins on day 257.
+    volatility = fit.forecast_paths(300, 3500).volatility
+    assert volatility.loc[256].corr(volatility.loc[257]) > 0.8

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+Used = np.int32 | Int[Array, ""]  # how many rows of a batch are not padding
+
 X = TypeVar("X")
 Y = TypeVar("Y")
 
@@ -30,7 +32,7 @@ def in_batches(run: Callable[[Int[np.ndarray, " size"], np.int32], Y], total: in
     return jax.tree.map(lambda *x: np.concatenate([np.asarray(one) for one in x])[:total], *parts)
 
 
-def map_first(function: Callable[[X], Y], batch: X, count: Int[Array, ""], group: int) -> Y:
+def map_first(function: Callable[[X], Y], batch: X, count: Used, group: int) -> Y:
     """`jax.vmap(function)(batch)` on the first `count` rows. The later rows hold anything.
 
     It takes `group` rows at a time, which must divide the size of the batch.
@@ -47,6 +49,8 @@ def map_first(function: Callable[[X], Y], batch: X, count: Int[Array, ""], group
             vectorised(rows_of(i)),
         )
 
-    shapes = jax.eval_shape(vectorised, rows_of(count))  # the `jit` saves a second trace
+    shapes = jax.eval_shape(
+        vectorised, rows_of(jnp.asarray(count))
+    )  # the `jit` saves a second trace
     blank = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), shapes)
     return jax.lax.fori_loop(0, (count + group - 1) // group, step, blank)

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.backend.programs import program
-from jaxsv.core.spec import Count
 from jaxsv.estimators.space import Layout, Space, scales_of
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model, parameters_of
 from jaxsv.numerics.laws import Params
+
+SETS = 128  # in one call, so that every number of draws shares a program
 
 
 @program
@@ -24,10 +25,9 @@ def around(
     params: Params,
     free: dict[str, Any],
     covariance: Float[Array, "q q"],
-    count: Count,
     key: PRNGKeyArray,
 ) -> Params:
-    """`count` sets, stacked, in pairs on opposite sides. What has no standard error is held."""
+    """`SETS` sets, stacked, in pairs on opposite sides. What has no standard error is held."""
     domains = parameters_of(model, data)
     layout = Layout(items=tuple(domains.items()))
     moving = jnp.concatenate([jnp.full(d.size, free[name]) for name, d in domains.items()])
@@ -39,7 +39,7 @@ def around(
     sizes = jnp.where(sizes > 0, sizes, 1)
     inverse = jnp.linalg.pinv(slopes / sizes) / sizes.T
     values, vectors = jnp.linalg.eigh(inverse @ jnp.nan_to_num(covariance) @ inverse.T)
-    normals = jax.random.normal(key, (-(-count.value // 2), len(z)))
+    normals = jax.random.normal(key, (SETS // 2, len(z)))
     moves = (normals * jnp.sqrt(jnp.maximum(values, 0))) @ vectors.T
-    points = z + jnp.stack([moves, -moves], 1).reshape(-1, len(z))[: count.value]
+    points = z + jnp.stack([moves, -moves], 1).reshape(-1, len(z))
     return jax.vmap(space.named)(jnp.clip(points, *space.ends(z.dtype)))

@@ -10,7 +10,7 @@ mean equation is NumPy, over all S sets of parameters at once.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -83,7 +83,8 @@ def simulate(
         for day in range(0, n, STEPS):
             days = min(STEPS, n - day)
             sizes = np.array([groups, days, day], np.int32)
-            states, part = _advance(model, params, states, words[rows], shifts[day:][:STEPS], sizes)
+            inputs: Any = words[rows], shifts[day:][:STEPS], sizes
+            states, part = _advance(model, params, states, *inputs)
             found = found or jax.tree.map(lambda x: np.empty((n, total, PATHS), x.dtype), part)
             for whole, new in zip(jax.tree.leaves(found), jax.tree.leaves(part), strict=True):
                 new = np.asarray(new)[: days * groups].reshape(days, groups, PATHS)
@@ -158,7 +159,8 @@ def outlook(model: Model, params: Params, start: Points, terms: Terms, draws: Dr
     shifts, parts = np.pad(terms.days.shift, (0, days - n)), []
     for first in range(0, count, size):
         some = jax.tree.map(lambda x, first=first: x[first : first + size], points)
-        parts.append(jax.device_get(_closed_forms(model, params, some, shifts)))
+        parts.append(_closed_forms(model, params, some, shifts))  # type: ignore[arg-type]
+    parts = jax.device_get(parts)
     h, weights = np.concatenate([part.h for part in parts]), points.weights
     mean = variance = None
     if closed := parts[0].variances is not None:

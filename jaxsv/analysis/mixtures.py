@@ -8,15 +8,14 @@ mixture is any number of blocks, which the host adds up. So the same programs se
 of days, of points and of sets of parameters.
 """
 
-from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, PyTree
 
-from jaxsv.analysis.batches import in_batches, map_first
+from jaxsv.analysis.batches import Used, in_batches, map_first
 from jaxsv.analysis.schedule import Terms
 from jaxsv.analysis.tails import LogDensities, Rows, Values
 from jaxsv.backend.programs import program
@@ -27,7 +26,7 @@ from jaxsv.numerics.special import fast_exp, fast_log
 
 BLOCK = 16  # points. Where the state is known there is one point, which is a block by itself
 BATCH = 1024  # blocks in one call of a program
-GROUP = 128  # points that a program evaluates side by side
+GROUP = 256  # points that a program evaluates side by side
 BINS = 128  # of h, into which particles are merged where a return cannot tell them apart
 MERGED_ROWS = 32  # in one call of the program that merges them
 
@@ -99,11 +98,14 @@ class _Block(NamedTuple):
     weights: Float[Array, " P"]
     shift: Scalar
 
-    def log_terms(self, model: Model, u: Scalar) -> Float[Array, " P"]:
+    def log_terms(self, model: Model, u: Float[Array, " K"]) -> Float[Array, "P K"]:
         """The log of each point's weight times its density of u, the return less its known mean."""
-        day = Day(u, jnp.bool_(True), self.shift)
-        log_densities = jax.vmap(model.log_density, (None, 0, None))(self.params, self.states, day)
-        return jnp.log(self.weights) + log_densities
+
+        def log_density(state: PyTree[Array], u: Scalar) -> Scalar:
+            return model.log_density(self.params, state, Day(u, jnp.bool_(True), self.shift))
+
+        logs = jax.vmap(jax.vmap(log_density, (None, 0)), (0, None))(self.states, u)
+        return jnp.log(self.weights)[:, None] + logs
 
 
 def at_points(model: Model, blocks: Blocks) -> AtPoints:
@@ -118,15 +120,14 @@ def at_points(model: Model, blocks: Blocks) -> AtPoints:
 
 
 @program
-def _at_points(
-    model: Model, batch: tuple[_Block, Array, Array], count: Int[Array, ""]
-) -> tuple[Array | None, ...]:
+def _at_points(model: Model, batch: tuple[_Block, Array, Array], count: Used) -> AtPoints:
     def one(inputs: tuple[_Block, Array, Array]) -> AtPoints:
         block, u, observed = inputs
         day = Day(u, observed, block.shift)
         h = jax.vmap(model.log_variance, (None, 0, None))(block.params, block.states, day)
         in_mean = jax.vmap(model.in_mean_term, (None, 0))(block.params, h)
-        return AtPoints(h, in_mean, None if in_mean is None else block.log_terms(model, u))  # type: ignore[arg-type]
+        log_terms = None if in_mean is None else block.log_terms(model, u[None])[:, 0]
+        return AtPoints(h, in_mean, log_terms)  # type: ignore[arg-type]
 
     return map_first(one, batch, count, GROUP // batch[0].weights.shape[1])
 
@@ -141,11 +142,11 @@ def log_densities(model: Model, blocks: Blocks) -> LogDensities:
         which = (each * rows[:, None] + np.arange(each)).ravel()
         starts, steps = (start[:, None] - blocks.known[rows]).ravel(), np.repeat(step, each)
 
-        def run(at: Rows, count: np.int32) -> Float[np.ndarray, "blocks K"]:
+        def run(at: Rows, count: np.int32) -> Float[Array, "blocks K"]:
             batch = _take(inputs, which[at]), starts[at], steps[at]
             return _log_densities(model, batch, nodes, count)
 
-        logs = in_batches(run, len(which), BATCH).reshape(len(rows), each, -1)
+        logs = np.asarray(in_batches(run, len(which), BATCH)).reshape(len(rows), each, -1)
         if each == 1:
             return logs[:, 0]
         top = np.maximum(logs.max(1), np.finfo(float).min)
@@ -158,14 +159,14 @@ def log_densities(model: Model, blocks: Blocks) -> LogDensities:
 def _log_densities(
     model: Model,
     batch: tuple[_Block, Array, Array],
-    nodes: Float[Array, " K"],
-    count: Int[Array, ""],
+    nodes: Float[Array | np.ndarray, " K"],
+    count: Used,
 ) -> Float[Array, "blocks K"]:
     """The log of each block's share of its mixture's density, at u = start + step * nodes."""
 
     def one(inputs: tuple[_Block, Array, Array]) -> Float[Array, " K"]:
         block, start, step = inputs
-        terms = jax.vmap(partial(block.log_terms, model), out_axes=1)(start + step * nodes)
+        terms = block.log_terms(model, start + step * nodes)
         if len(terms) == 1:
             return terms[0]
         top = terms.max(0)
@@ -197,9 +198,7 @@ def merged(model: Model, params: Params, particles: Points, days: Day) -> Points
 
 
 @program
-def _merged(
-    model: Model, params: Params, batch: tuple[Points, Day], count: Int[Array, ""]
-) -> Points:
+def _merged(model: Model, params: Params, batch: tuple[Points, Day], count: Used) -> Points:
     def one(inputs: tuple[Points, Day]) -> Points:
         (states, weights), day = inputs
         h = jax.vmap(model.log_variance, (None, 0, None))(params, states, day)

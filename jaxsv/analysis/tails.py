@@ -1,8 +1,9 @@
 """Tail probabilities, quantiles and moments of densities on the line, from their logarithms alone.
 
 The rule is the trapezoid in t, at the distances length * exp(t - exp(-t)) from the tail's start,
-with `length` suited to the decay there. So it is as accurate far out as in the middle. Everything
-here is NumPy, and works on Q integrals at once.
+with `length` suited to the decay there. So it is as accurate far out as in the middle. The nodes
+come in two halves of one size, which share a compiled program, and a light tail needs only the
+near half. Everything here is NumPy, and works on Q integrals at once.
 """
 
 from typing import NamedTuple, Protocol
@@ -15,7 +16,11 @@ _T = np.arange(-12, 52) * STEP
 DISTANCES = np.exp(_T - np.exp(-_T))
 WEIGHTS = STEP * DISTANCES * (1 + np.exp(-_T))
 ALTERNATE = (-1.0) ** np.arange(len(_T))
-PROBES = np.array([0, 0.25])  # the distances, in widths, between which the decay is measured
+DISTANCES[0] = 0  # in place of 1e-10, so that the first node gives the density at the start
+NEAR, FAR = np.split(DISTANCES, 2)
+PROBE = 13  # the node, 0.59 lengths out, up to which the decay is measured
+NEGLIGIBLE = 1e-12  # the last near node's share of the second moment, if the far ones are skipped
+LEAST_REACH = 25  # and its distance in widths, as a density that fades sooner may rise again
 ROUGHEST = 0.02  # the change on dropping every other node. The rule's own error is about its square
 MAX_STEPS = 40
 TOLERANCE = 1e-4  # of the log of a quantile's probability, before the last Newton step
@@ -44,16 +49,27 @@ class Tail(NamedTuple):
 
 def tail(densities: LogDensities, rows: Rows, point: Values, side: Values, scale: Values) -> Tail:
     """Below the point for `side` -1, and above it for 1. `scale` is about the density's width."""
-    here, near = densities(rows, point, side * scale, PROBES).T
-    length = scale / np.hypot(4 * np.nan_to_num(here - near, posinf=0, neginf=0), 1)
-    logs = densities(rows, point, side * length, DISTANCES)
+    length = scale / 2
+    logs = np.full((len(rows), len(DISTANCES)), -np.inf)
+    near, far = np.hsplit(logs, 2)
+    near[:] = densities(rows, point, side * length, NEAR)
+    rate = np.nan_to_num(near[:, 0] - near[:, PROBE], posinf=0, neginf=0) / (length * NEAR[PROBE])
+    suited = scale / np.hypot(rate * scale, 1)
+    if len(i := np.flatnonzero(suited < length)):
+        length[i] = suited[i]
+        near[i] = densities(rows[i], point[i], (side * length)[i], NEAR)
+    shares = near[:, 1:] + np.log((WEIGHTS * DISTANCES**2)[1 : len(NEAR)])
+    faded = shares[:, -1] < shares.max(1) + np.log(NEGLIGIBLE)
+    if len(i := np.flatnonzero(~faded | (length * NEAR[-1] < LEAST_REACH * scale))):
+        far[i] = densities(rows[i], point[i], (side * length)[i], FAR)
     top = logs.max(1)
     terms = WEIGHTS * np.exp(logs - top[:, None])
     factors = np.ones_like(DISTANCES), ALTERNATE, DISTANCES, DISTANCES**2
     mass, rough, first, second = (np.einsum("qk,k->q", terms, factor) for factor in factors)
     mass = np.where(np.abs(rough) <= ROUGHEST * mass, mass, np.nan)
     second = np.where(terms[:, -1] * DISTANCES[-1] ** 2 < 1e-3 * second, second, np.nan)
-    return Tail(top + np.log(length * mass), length * first / mass, length**2 * second / mass, here)
+    distance, square = length * first / mass, length**2 * second / mass
+    return Tail(top + np.log(length * mass), distance, square, logs[:, 0])
 
 
 def moments(

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Array, Float
 
-from jaxsv.analysis.draws import around
+from jaxsv.analysis.draws import SETS, around
+from jaxsv.backend.programs import program
 from jaxsv.core.errors import InputError, public_methods
-from jaxsv.core.spec import Count
 from jaxsv.estimators.registry import choose_method, methods
 from jaxsv.front.evaluation import check_regimes, states
 from jaxsv.front.problems import NumericalError, warn
@@ -21,9 +21,10 @@ from jaxsv.front.runtime import front_door
 from jaxsv.front.streams import Stream, subkey
 from jaxsv.front.summary import Summary, report_of
 from jaxsv.front.weights import Weights, weights_of
-from jaxsv.models.markov import parameters_of
+from jaxsv.models.markov import Model, parameters_of
 from jaxsv.models.scalar_state import steady_state
 from jaxsv.numerics.keys import Key, key_of
+from jaxsv.numerics.laws import Params, Scalar
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -130,11 +131,15 @@ class Fit(Result):
         return {name: self.params[name] for name in names}
 
     @property
+    def _arrays(self) -> dict[str, Any]:
+        return {name: np.asarray(value) for name, value in self._model_params.items()}
+
+    @property
     def _flat_params(self) -> dict[str, float]:
         return dict(zip(self.cov_params.index, self._flat(self.params), strict=True))
 
     def _sets(self, draws: int | None, usual: int, key: Key) -> tuple[dict[str, Any], str]:
-        params = {name: np.asarray(value) for name, value in self._model_params.items()}
+        params = self._arrays
         if not all(np.isfinite(value).all() for value in params.values()):
             raise NumericalError("the fit failed, and has no finite parameters to work from")
         if draws is None:
@@ -146,26 +151,23 @@ class Fit(Result):
             warn(message)
         size = len(self._flat(params))
         with front_door():
-            data = self._estimation.data(self.model)
+            data = self._estimation.data(self.model, skips_padding=True)
             free = {
                 name: np.bool_(name not in self.fixed) for name in parameters_of(self.model, data)
             }
             covariance: Any = self.cov_params.to_numpy()[:size, :size]
-            key, values = subkey(key_of(key), Stream.PARAMETERS), jax.device_put(params)
-            sets = around(self.model, data, values, free, covariance, Count(value=draws), key)
+            keys = (subkey(key_of(key), Stream.PARAMETERS, i) for i in range(-(-draws // SETS)))
+            parts = [around(self.model, data, params, free, covariance, one) for one in keys]
         about = f"over {draws:,} draws from the estimates' large-sample law (an approximation)"
-        return jax.device_get(sets), about
+        return jax.tree.map(lambda *x: np.concatenate(x)[:draws], *jax.device_get(parts)), about
 
     def regimes(self) -> pd.DataFrame:
         """A row for each regime: its `steady_state` probability and `expected_duration` in days."""
         check_regimes(self.model)
         with front_door():
-            params = {name: np.asarray(value) for name, value in self.params.items()}
-            transition = self.model.transition(params)  # type: ignore[arg-type]
-            columns = {
-                "steady_state": np.asarray(steady_state(transition)),
-                "expected_duration": np.asarray(1 / (1 - jnp.diag(transition))),
-            }
+            transition, steady = jax.device_get(_regimes(self.model, self._arrays))
+        with np.errstate(divide="ignore"):
+            columns = {"steady_state": steady, "expected_duration": 1 / (1 - np.diag(transition))}
         return pd.DataFrame(columns).rename_axis("regime")
 
     def monte_carlo_errors(self, repeats: int = 10) -> dict[str, Any]:
@@ -209,9 +211,9 @@ class Fit(Result):
         if self.weights:
             facts["Importance weights"] = str(self.weights)
         facts["Standard errors"] = COVARIANCES[self.cov_type]
-        if stationary := self.model.limits.get("stationary"):
+        if "stationary" in self.model.limits:
             with front_door():
-                value = float(stationary(jax.device_put(self.params)))
+                value = float(_persistence(self.model, self._arrays))
             facts["Persistence"] = f"{value:.5f}" + " (not stationary)" * (value >= 1)
         if self.model.regime_count > 1:
             steady, durations = self.regimes().to_numpy().T
@@ -252,3 +254,14 @@ class Fit(Result):
         measure = f"J={self.j_test.statistic:.3f}" if self.j_test else f"loglik={self.loglik:.3f}"
         state = measure if self.converged else "NOT converged"
         return f"<Fit of {self.model} by {self.method}: {state}>"
+
+
+@program
+def _persistence(model: Model, params: Params) -> Scalar:
+    return model.limits["stationary"](params)
+
+
+@program
+def _regimes(model: Model, params: Params) -> tuple[Float[Array, "K K"], Float[Array, " K"]]:
+    transition = model.transition(params)
+    return transition, steady_state(transition)

@@ -2,11 +2,12 @@
 
 Number i of the stream with the seed s is a hash of s + i * INCREMENT. The hash is eight operations,
 where JAX's Threefry is a loop of twenty rounds, so a program that draws from it compiles in half
-the time and draws five times as fast. A key is split by drawing the new seeds. It needs 64-bit
+the time and draws three times as fast. A key is split by drawing the new seeds. It needs 64-bit
 integers, and serves the paths of forecasts.
 """
 
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -41,10 +42,10 @@ def _split(key: Words, shape: tuple[int, ...]) -> UInt32[Array, "*shape 2"]:
     return _words(_bits(key, 64, shape))
 
 
-def _fold_in(key: Words, index: UInt32[Array, ""]) -> Words:
+def _fold_in(key: Words, index: int | UInt32[Array, ""]) -> Words:
     """As in JAX's own generator, this is key number `index` of a split."""
     seed = jax.lax.bitcast_convert_type(key, jnp.uint64)
-    return _words(_hash(seed + (index.astype(jnp.uint64) + 1) * INCREMENT))
+    return _words(_hash(seed + (jnp.uint64(index) + 1) * INCREMENT))
 
 
 _SPLITMIX = define_prng_impl(
@@ -63,28 +64,29 @@ def key(words: Words) -> PRNGKeyArray:
     return jax.random.wrap_key_data(words, impl=_SPLITMIX)
 
 
-def chisquare(
-    key: PRNGKeyArray, df: Float[Array, ""], shape: tuple[int, ...]
-) -> Float[Array, " *shape"]:
-    """Chi-squared draws with df >= 2 degrees of freedom, from a key of any generator.
+def chisquares(
+    key: PRNGKeyArray, dfs: Sequence[Float[Array, ""]], shape: tuple[int, ...]
+) -> tuple[Float[Array, " *shape"], ...]:
+    """An array of chi-squared draws for each of some degrees of freedom, which are at least 2.
 
-    A SplitMix key takes the rejection method of Marsaglia and Tsang (2000) on the whole array at
+    A SplitMix key takes the rejection method of Marsaglia and Tsang (2000) on all the arrays at
     once. JAX's sampler gives each element a key and a loop of its own, and takes a second to
-    compile. Other keys still use it, so that their streams are those of `jax.random.chisquare`.
+    compile. Keys of other generators still use it, because it has a derivative.
     """
     if jax.random.key_impl(key) != _SPLITMIX:
-        return jax.random.chisquare(key, df, shape, df.dtype)
-    d = df / 2 - 1 / 3
+        pairs = zip(jax.random.split(key, len(dfs)), dfs, strict=True)
+        return tuple(jax.random.chisquare(own, df, shape, df.dtype) for own, df in pairs)
+    d = jnp.stack(dfs).reshape(-1, *(1,) * len(shape)) / 2 - 1 / 3
+    stacked = len(dfs), *shape
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         count, draws = state  # a draw is negative until it is accepted
-        first, second = jax.random.split(jax.random.fold_in(key, count))
-        z = jax.random.normal(first, shape, df.dtype)
-        u = 1 - jax.random.uniform(second, shape, df.dtype)
+        z = jax.random.normal(jax.random.fold_in(key, count), stacked, d.dtype)
+        u = 1 - jax.random.uniform(jax.random.fold_in(key, count + 1), stacked, d.dtype)
         v = (1 + z * jax.lax.rsqrt(9 * d)) ** 3
         # Written as a rejection, so that a NaN df ends the loop with NaN draws.
         rejected = (v <= 0) | (fast_log(u) > z**2 / 2 + d * (1 - v + fast_log(v)))
-        return count + 1, jnp.where((draws < 0) & ~rejected, jnp.abs(2 * d * v), draws)
+        return count + 2, jnp.where((draws < 0) & ~rejected, jnp.abs(2 * d * v), draws)
 
-    start = jnp.int32(0), jnp.full(shape, -1, df.dtype)
-    return jax.lax.while_loop(lambda state: (state[1] < 0).any(), attempt, start)[1]
+    start = jnp.uint32(0), jnp.full(stacked, -1, d.dtype)
+    return tuple(jax.lax.while_loop(lambda state: (state[1] < 0).any(), attempt, start)[1])

@@ -28,7 +28,6 @@ from jaxsv.front.analysis.predicting import (
     check_finite,
     mixture_of,
     predictions,
-    rows_of_a_pass,
 )
 from jaxsv.front.analysis.risk import check_beyond, risk_columns, risk_of, tail_of
 from jaxsv.front.bayes.predictive import Predictive
@@ -59,10 +58,6 @@ def _look(source: Source, how: Filter, n: int, future: Any, paths: int) -> dict[
     ahead, origin = with_future(source.sample, n, *future), len(source.sample.returns)
     data = ahead.rows(origin + 1).data(model, source.window, engine.skips_padding)
     frame = ahead.data(model, source.window, skips_padding=True)
-    # One row is enough. Where rows cost little, asking for all shares the residuals' program.
-    cheap = source.size == 1 and model.sees_only_h and not engine.simulated
-    rows = origin + np.arange(rows_of_a_pass(model, engine, data, origin if cheap else 1))
-
     each = -(-paths // source.size)
     seed = np.asarray(jax.random.key_data(subkey(key, Stream.FUTURE))).tolist()
 
@@ -71,7 +66,7 @@ def _look(source: Source, how: Filter, n: int, future: Any, paths: int) -> dict[
         shifts, own = np.asarray(terms.days.shift), [*seed, start.number]
         return _Set(start, terms, simulate(model, start.params, start.points, shifts, each, own))
 
-    return predictions(source, engine, data, key, rows, 1, look)
+    return predictions(source, engine, data, key, slice(origin, origin + 1), look)
 
 
 def _stacked(parts: list[T]) -> T:

@@ -27,7 +27,7 @@ from jaxsv.numerics.laws import Params
 
 PARTICLES, FEWEST_PARTICLES = 5000, 1000  # for all the sets of parameters together, and for each
 POINTS = 2**24  # of the state, that one pass of a filter may return
-FEW_ROWS = 32  # that a pass returns when no more are wanted
+FEW_ROWS = 32  # that a particle filter returns when no more are wanted
 LOST = 2.0  # a particle filter whose log-likelihood has this standard error has lost the state
 
 T = TypeVar("T")
@@ -80,12 +80,14 @@ class Prediction(NamedTuple):
     error: float
 
 
-def rows_of_a_pass(model: Model, engine: Engine, data: Data, wanted: int) -> int:
-    """How many rows to ask the filter for. It compiles for each number, so there are only two."""
-    if wanted <= FEW_ROWS:
-        return FEW_ROWS
-    points = getattr(engine, "particles", 128 if model.sees_only_h else 4096)
-    return min(len(data.y), max(POINTS // points, FEW_ROWS))
+def _rows_of_a_pass(engine: Engine, data: Data, wanted: int) -> int:
+    """How many rows to ask a filter for. All but quadrature compile for each number of rows."""
+    if engine.name == "quadrature":
+        return wanted
+    if not engine.simulated:
+        return len(data.y)  # of one point each
+    most = min(len(data.y), POINTS // getattr(engine, "particles", 1))
+    return FEW_ROWS if wanted <= FEW_ROWS else max(most, wanted)
 
 
 def predictions(
@@ -93,12 +95,12 @@ def predictions(
     engine: Engine,
     data: Data,
     key: Key,
-    rows: np.ndarray,
-    count: int,
+    span: slice,
     then: Callable[[Prediction], T],
 ) -> dict[int, T]:
-    """`then` of the first `count` of `rows`, at each set of parameters where the filter works."""
-    found, failed, key = {}, None, key_of(key)
+    """`then` of the rows in `span`, at each set of parameters where the filter works."""
+    found, failed, key, count = {}, None, key_of(key), span.stop - span.start
+    rows = span.start + np.arange(_rows_of_a_pass(engine, data, count))
     for i in range(source.size):
         params, own = source.params(i), subkey(key, Stream.FILTER, i)
         states, weights, error = driver.predicted(engine, source.model, params, data, own, rows)
@@ -133,9 +135,8 @@ def daily(
     data = source.sample.data(model, source.window, engine.skips_padding)
     frame = source.sample.data(model, source.window, skips_padding=True)
     points = 128 if model.sees_only_h else getattr(engine, "particles", 4096)
-    step = min(len(returns) - first, max(POINTS // (points * source.size), 16))
-    size = rows_of_a_pass(model, engine, data, step)
-    step, y, parts, errors = min(step, size), returns.to_numpy(), [], []
+    step = max(POINTS // max(points * source.size, getattr(engine, "particles", 1)), 16)
+    y, parts, errors = returns.to_numpy(), [], []
     for start in range(first, len(y), step):
         span = slice(start, min(start + step, len(y)))
 
@@ -143,8 +144,7 @@ def daily(
             errors.append(found.error)
             return mixture_of(model, engine, found, terms_of(model, found.params, frame, span))
 
-        rows = start + np.arange(size)
-        sets = predictions(source, engine, data, how.key, rows, span.stop - start, join)
+        sets = predictions(source, engine, data, how.key, span, join)
         parts.append(read(model, list(sets.values()), y[span], np.array(chances, float)))
     found = jax.tree.map(lambda *rows: np.concatenate(rows), *parts)
     check_finite(found, ~np.isnan(y[first:]), returns.index[first:])

@@ -15,7 +15,7 @@ from jaxsv.numerics.laws.blur import Blur, Scaled, ScaleMixture
 from jaxsv.numerics.laws.convolution import scale_rule
 from jaxsv.numerics.laws.density import Params, Scalar
 from jaxsv.numerics.special import fast_exp, fast_log, log_chi_mgf, log_normal
-from jaxsv.numerics.splitmix import chisquare
+from jaxsv.numerics.splitmix import chisquares
 
 NU_PRIOR = gamma(1, loc=2, scale=10)  # of the degrees of freedom of every t
 
@@ -72,9 +72,7 @@ class StudentT(ErrorLaw):
         return log_t_peak(nu) - (nu + 1) / 2 * fast_log(1 + e**2 * (1 / (nu - 2)))
 
     def draw_noise(self, params: Params, key: PRNGKeyArray, shape: tuple[int, ...]) -> Any:
-        prior, posterior = jax.random.split(key)
-        nu = params["nu"]
-        return chisquare(prior, nu, shape), chisquare(posterior, nu + 1, shape)
+        return chisquares(key, (params["nu"], params["nu"] + 1), shape)
 
     def from_normal(self, params: Params, z: Scalar, noise: Any) -> Scalar:
         return z * jnp.sqrt((params["nu"] - 2) / noise[0])
