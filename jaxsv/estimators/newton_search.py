@@ -19,6 +19,7 @@ from jaxsv.numerics.newton import Local, Rules, descend
 from jaxsv.numerics.optimize import Minimum
 
 QUICK_TOLERANCES = 1e-9, 2e-3  # the second serves where the peak is a kink
+LAST_STEP = 2e-4  # about the relative error that it leaves in the Hessian
 
 
 def newton_search(
@@ -34,7 +35,7 @@ def newton_search(
 @program
 def _search(space: Space, data: Data, x: Float[Array, " p"]) -> Minimum:
     """The whole search is one program, because a step costs less than a call of a program."""
-    rules = Rules(space.free, *space.ends(x.dtype), *QUICK_TOLERANCES)
+    rules = Rules(space.free, *space.ends(x.dtype), *QUICK_TOLERANCES, last_step=LAST_STEP)
     model: Any = space.model
     expansion = loglik_expansion(model, data)
     search = descend(lambda z, _: _local(space, expansion, z), space.fold(x), None, rules)

@@ -9,7 +9,7 @@ domains are written with `jax.numpy`, so their starts and maps are compiled.
 """
 
 import math
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -34,7 +34,7 @@ ON_BOUND = 0.99999  # of a closed one
 NEAR_BOUND = 0.75
 REACH = 0.98  # a start is moved to within this share of each box
 
-_once = lru_cache(maxsize=256)  # for equal layouts; a search asks for their properties at each step
+_ANY_MODEL = Model()
 
 
 class Method(Protocol):
@@ -52,37 +52,38 @@ class Layout(Spec):
 
     items: tuple[tuple[str, Domain], ...]
 
-    @property
-    @_once
+    @cached_property
     def slices(self) -> dict[str, slice]:
         """Where each parameter's coordinates lie."""
         ends = np.cumsum([domain.size for _, domain in self.items]).tolist()
         pairs = zip(self.items, ends, strict=True)
         return {name: slice(end - domain.size, end) for (name, domain), end in pairs}
 
-    @property
-    @_once
+    @cached_property
+    def owners(self) -> Bool[np.ndarray, "names p"]:
+        """For each parameter, which coordinates are its own."""
+        sizes = [domain.size for _, domain in self.items]
+        return np.repeat(np.eye(len(sizes), dtype=bool), sizes, axis=1)
+
+    @cached_property
     def distinct(self) -> Bool[np.ndarray, " q"]:
         """Which of the flattened values are neither constants nor copies of others."""
         return np.concatenate([domain.distinct.ravel() for _, domain in self.items])
 
-    @property
-    @_once
+    @cached_property
     def boxes(self) -> tuple[Bool[np.ndarray, " p"], Float[np.ndarray, "2 p"]]:
         """Which coordinates have a box, and the lower and upper ends of each."""
         boxes = [box for _, domain in self.items for box in domain.boxes]
         ends = np.array([box or (-1.0, 1.0) for box in boxes], float).reshape(-1, 2).T
         return np.array([box is not None for box in boxes], bool), ends
 
-    @property
-    @_once
+    @cached_property
     def thresholds(self) -> Float[np.ndarray, " p"]:
         """How far from the middle of its box to the edge a coordinate counts as at a bound."""
         closed = [domain.closed for _, domain in self.items for _ in range(domain.size)]
         return np.where(closed, ON_BOUND, AT_BOUND)
 
-    @property
-    @_once
+    @cached_property
     def built_in(self) -> bool:
         """Whether every domain is one of this package's own."""
         return all(_is_built_in(domain) for _, domain in self.items)
@@ -101,9 +102,9 @@ class Layout(Spec):
         return named
 
 
-@_once
+@lru_cache(maxsize=256)
 def layout_of(items: tuple[tuple[str, Domain], ...]) -> Layout:
-    """One object for equal layouts, so that comparing them in a cache is quick."""
+    """One object for equal layouts, so that its properties are computed once."""
     return Layout(items=items)
 
 
@@ -180,7 +181,8 @@ class Space(NamedTuple):
         }
         parts = [unconstrained(d, params[n], self.scales[n], params) for n, d in self.layout.items]
         xp = array_module(parts)
-        return xp.nan_to_num(xp.concatenate(parts))
+        z = xp.concatenate(parts)
+        return z if xp is np and np.isfinite(z).all() else xp.nan_to_num(z)
 
     def ends(self, dtype: DTypeLike) -> tuple[np.ndarray, np.ndarray]:
         """The least and the greatest z."""
@@ -221,7 +223,7 @@ class Space(NamedTuple):
 def params_and_jacobian(space: Space, x: Float[Array, " p"]) -> tuple[Params, Float[Array, "q p"]]:
     """The parameters at x, and the Jacobian of their values in the order of `Layout.flatten`."""
     # The model plays no part, so all models with the same domains share one program.
-    return _params_and_jacobian(space._replace(model=Model()), x)
+    return _params_and_jacobian(space._replace(model=_ANY_MODEL), x)
 
 
 @program
@@ -276,7 +278,8 @@ def _set_up(
     starts = [completed(given) for given in (*(own[0] | one for one in start), *own)]
     free = [name not in fixed for name, domain in layout.items for _ in range(domain.size)]
     space = Space(model, layout, scales, xp.asarray(free), starts[0])
-    return space, space.unfold(xp.stack([space.coordinates(params) for params in starts]), REACH)
+    z = xp.stack([space.coordinates(params) for params in starts])
+    return space, space.unfold(z, REACH)
 
 
 _compiled_set_up = program(_set_up)

@@ -102,23 +102,29 @@ def uncertainty(
     Coordinates at a bound are held there. So are directions in which the likelihood is flat or
     bends the wrong way; a parameter with a part in one of those is unidentified.
     """
-    jacobians = [params_and_jacobian(space, at)[1] for at in (x, space.inward(x))]
-    free, hessian, scores, jacobians = arrays = host((space.free, hessian, scores, jacobians))
-    xp, layout, side = array_module(arrays), space.layout, space.side(x)
+    layout, side = space.layout, space.side(x)
+    jacobian = inner = params_and_jacobian(space, x)[1]
+    if is_traced(side) or side.any():
+        inner = params_and_jacobian(space, space.inward(x))[1]
+    arrays = host((space.free, hessian, scores, jacobian, inner))
+    xp, (free, hessian, scores, jacobian, inner) = array_module(arrays), arrays
     inside = free & (side == 0)
     outer: Any = None if scores is None else scores @ scores.T
     inverse, flat = _invert(outer if hessian is None else hessian, inside)
     if hessian is not None and outer is not None:
         inverse = inverse @ outer @ inverse
     # The likelihood may level off so soon that a search towards a bound stops just short of it.
-    side = xp.where(flat, space.side(x, NEAR_BOUND), side)
-    at_bound, unidentified = {}, {}
-    for name, at in layout.slices.items():
-        own = xp.concatenate([side[at], np.zeros(1, side.dtype)])  # a slice may be empty
-        at_bound[name] = own[xp.abs(own).argmax()]
-        unidentified[name] = (flat[at] & (side[at] == 0)).any()
+    if is_traced(flat) or flat.any():
+        side = xp.where(flat, space.side(x, NEAR_BOUND), side)
+    # Each parameter takes the side of its first coordinate at a bound.
+    sides = layout.owners * side
+    first = xp.take_along_axis(sides, xp.abs(sides).argmax(1)[:, None], 1)[:, 0]
+    at_bound = dict(zip(layout.slices, first, strict=True))
+    unidentified = dict(
+        zip(layout.slices, (layout.owners & flat & (side == 0)).any(1), strict=True)
+    )
     # A value has no error if it leans on a flat coordinate, or on nothing but bounds.
-    jacobian, leans = jacobians[0], xp.abs(jacobians[1]) > 0
+    leans = xp.abs(inner) > 0
     lost = (leans & flat).any(1) | (leans.any(1) & ~(leans & inside).any(1))
     covariance = xp.where(lost | lost[:, None], np.nan, jacobian @ inverse @ jacobian.T)
     std_errors = layout.unflatten(xp.sqrt(xp.diag(covariance)))

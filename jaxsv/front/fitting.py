@@ -13,7 +13,7 @@ from jaxsv.core.errors import public
 from jaxsv.engines.base import Engine
 from jaxsv.estimators.matching.base import Matching
 from jaxsv.estimators.registry import choose_method
-from jaxsv.estimators.space import Layout
+from jaxsv.estimators.space import layout_of
 from jaxsv.estimators.uncertainty import covariance_kind
 from jaxsv.front.fit_result import Fit, JTest
 from jaxsv.front.inputs import params_of
@@ -114,7 +114,7 @@ def fit_of(
     converged, weights = bool(estimate.converged), weights_of(estimate.log_weights)
     blank = 1.0 if converged else np.nan
     names, test = _index(tuple(sample.element_names(domains, model))), None
-    distinct = np.ix_(*[Layout(items=tuple(domains.items())).distinct] * 2)
+    distinct = np.ix_(*[layout_of(tuple(domains.items())).distinct] * 2)
     if isinstance(engine, Matching):
         statistic, df, pvalue, ratios = estimate.j_test
         ratios = pd.Series(ratios * blank, engine.moment_names(model, data), name="t ratio")
@@ -127,7 +127,9 @@ def fit_of(
         estimated_rows=len(sample.returns),
         params=_plain(domains, estimate.params),
         std_errors=_plain(domains, estimate.std_errors, blank),
-        cov_params=pd.DataFrame(estimate.covariance[distinct] * blank, names.copy(), names.copy()),
+        cov_params=pd.DataFrame(
+            estimate.covariance[distinct] * blank, names.copy(), names.copy(), copy=False
+        ),
         cov_type=cov_type,
         loglik=float(estimate.loglik),
         loglik_error=float(estimate.loglik_error),

@@ -38,15 +38,15 @@ def returns_of(y: Any) -> pd.Series:
         raise InputError(
             "the series is empty" + (": every return is missing" if len(values) else "")
         )
-    if (bad := np.flatnonzero(np.abs(values) > LARGEST)).size:
+    least, most = observed.min(), observed.max()
+    if (largest := max(-least, most)) > LARGEST:
+        bad = np.flatnonzero(np.abs(values) > LARGEST)
         cause = "infinite" if np.isinf(values[bad[0]]) else f"too large ({values[bad[0]]:g})"
         raise InputError(f"the return at row {label(index, bad[0])} is {cause}")
-    if len(observed) > 1 and np.ptp(observed) <= 1e-12 * np.abs(observed).max():
+    if len(observed) > 1 and most - least <= 1e-12 * largest:
         raise InputError(f"the series is constant: every return is {observed[0]:g}")
-    if 0 < np.abs(observed).max() < 1 / LARGEST:
-        raise InputError(
-            f"the returns are too small (at most {np.abs(observed).max():g}); rescale them"
-        )
+    if 0 < largest < 1 / LARGEST:
+        raise InputError(f"the returns are too small (at most {largest:g}); rescale them")
     if is_dated(index) and not index.is_monotonic_increasing:
         row = label(index, int(np.argmin(index.values[1:] >= index.values[:-1])) + 1)
         raise InputError(f"the dates are out of order at row {row}; sort them, oldest first")
@@ -98,7 +98,7 @@ def numbers(series: pd.Series, what: str, truths: bool = False) -> pd.Series:
         raise InputError(f"{what} must be given in real numbers, not of type {series.dtype}")
     if series.dtype.kind in "bfiu":
         values = series.to_numpy(np.float64, copy=True, na_value=np.nan)
-        return pd.Series(values, series.index, name=series.name)
+        return pd.Series(values, series.index, name=series.name, copy=False)
     values = np.full(len(series), np.nan)
     for row, (value, missing) in enumerate(zip(series, series.isna(), strict=True)):
         try:

@@ -41,8 +41,10 @@ class Sample(NamedTuple):
         for name, domain in domains.items():
             if name in self.regressors:
                 names += [f"{name}[{title}]" for title in self.regressors[name].columns]
+            elif domain.shape:
+                names += [name + str(list(at)) for at in np.ndindex(domain.shape)]
             else:
-                names += [name + (str(list(at)) if at else "") for at in np.ndindex(domain.shape)]
+                names.append(name)
         return names
 
     def by_day(self, columns: Any) -> pd.DataFrame:
@@ -73,7 +75,7 @@ def padded(
     """A series as the engines take it. Padding changes no result."""
     y = np.full((capacity(len(values), skips_padding), *values.shape[1:]), np.nan)
     y[: len(values)] = values
-    return jax.device_put(Data(y, np.int32(len(values)), window=window))  # type: ignore[arg-type]
+    return Data(jax.device_put(y), np.int32(len(values)), window=window)  # type: ignore[arg-type]
 
 
 def sample_of(y: Any, x_mean: Any, x_vol: Any) -> Sample:

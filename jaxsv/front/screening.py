@@ -12,6 +12,7 @@ FEWEST_RETURNS = 20
 # leave a proper local maximum. Many, or a long run of them, remove it.
 ZEROS_WARNED, ZEROS_REFUSED = 0.10, 0.30  # shares of the returns
 RUN_WARNED = 10
+FEW = 5  # repeats of a value that may be chance
 ADVICE = (
     "mark days without trading as missing (NaN), leave out a pegged period, or use longer returns"
 )
@@ -41,10 +42,19 @@ def check_rank(sample: Sample, free: list[str]) -> None:
             )
 
 
+def _repeated_value(values: np.ndarray) -> float:
+    """The commonest value if it occurs more than `FEW` times and more often than 0, and else 0."""
+    ordered = np.sort(values)
+    if not (ordered[FEW:] == ordered[:-FEW]).any():
+        return 0
+    distinct, counts = np.unique(ordered, return_counts=True)
+    return distinct[counts.argmax()] if counts.max() > np.sum(values == 0) else 0
+
+
 def screen(returns: pd.Series, free_mean: bool) -> list[str]:
     """Refuse a series that cannot be fitted, and return the concerns about one that can."""
-    rows = np.flatnonzero(~np.isnan(returns.to_numpy()))
-    values = returns.to_numpy()[rows]
+    values = returns.to_numpy()
+    values = values[rows := np.flatnonzero(~np.isnan(values))]
     if len(values) < FEWEST_RETURNS:
         raise InputError(f"a fit needs at least {FEWEST_RETURNS} returns, not {len(values)}")
     concerns = []
@@ -52,14 +62,13 @@ def screen(returns: pd.Series, free_mean: bool) -> list[str]:
         concerns.append(
             "the series looks like prices, not returns: pass 100 * diff(log(prices)) instead"
         )
-    distinct, counts = np.unique(values, return_counts=True)
     # A mean that is free to move makes any repeated value a zero, as after demeaning.
-    stuck = (
-        distinct[counts.argmax()] if free_mean and counts.max() > max(5, np.sum(values == 0)) else 0
-    )
+    stuck = _repeated_value(values) if free_mean else 0
     zero = values == stuck
+    if np.count_nonzero(zero) < min(RUN_WARNED, ZEROS_WARNED * len(values)):
+        return concerns
     edges = np.flatnonzero(np.diff(zero, prepend=False, append=False)).reshape(-1, 2)
-    start, end = edges[np.argmax(edges[:, 1] - edges[:, 0])] if zero.any() else (0, 0)
+    start, end = edges[np.argmax(edges[:, 1] - edges[:, 0])]
     if zero.mean() > ZEROS_WARNED or end - start >= RUN_WARNED:
         cause = f"{zero.mean():.1%} of the returns are exactly {f'{stuck:g}' if stuck else 'zero'}"
         if end - start >= RUN_WARNED:

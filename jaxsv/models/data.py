@@ -75,6 +75,8 @@ def observed_mean(values: Float[Array, "T *N"]) -> Float[Array, "*N"]:
     """The mean over the rows that are not NaN, or NaN if there are none."""
     xp = array_module(values)
     missing = xp.isnan(values)
+    if xp is np and len(values) and not missing.any():
+        return xp.asarray(values).sum(0) / len(values)
     with np.errstate(all="ignore"):
         return xp.where(missing, 0, values).sum(0) / (~missing).sum(0).astype(values.dtype)
 

@@ -63,6 +63,13 @@ def _best_candidate(standardised: Float[Array, " T"]) -> Float[Array, " 2"]:
 
 
 @lru_cache(maxsize=256)
+def _lag_weights(count: int, decay: float, dtype: np.dtype) -> Float[np.ndarray, " count"]:
+    """Geometric weights that sum to 1."""
+    weights = decay ** np.arange(count)
+    return (weights / max(weights.sum(), 1)).astype(dtype)
+
+
+@lru_cache(maxsize=256)
 def _domains(kind: Kind, p: int, q: int) -> dict[str, Domain]:
     """A fit asks for these several times, and making them takes as long as checking the returns."""
     return {name: domain for name, domain in kind.domains(p, q).items() if domain.shape != (0,)}
@@ -146,8 +153,7 @@ class GARCH(Family, KnownStateModel):
 
     def starts(self, data: Data) -> list[dict[str, Any]]:
         def spread(total: Any, count: int, decay: float) -> Array:
-            weights = decay ** np.arange(count)
-            return total * (weights / max(weights.sum(), 1)).astype(data.y.dtype)
+            return total * _lag_weights(count, decay, data.y.dtype)
 
         scale, starts = data.scale, []
         common = self.mean_equation.start(data) | self.return_law.start(scale)
