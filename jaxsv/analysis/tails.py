@@ -47,9 +47,19 @@ class Tail(NamedTuple):
     log_density: Values  # at the point
 
 
-def tail(densities: LogDensities, rows: Rows, point: Values, side: Values, scale: Values) -> Tail:
-    """Below the point for `side` -1, and above it for 1. `scale` is about the density's width."""
-    length = scale / 2
+def tail(
+    densities: LogDensities,
+    rows: Rows,
+    point: Values,
+    side: Values,
+    scale: Values,
+    longest: float = 0.5,
+) -> Tail:
+    """Below the point for `side` -1, and above it for 1. `scale` is about the density's width.
+
+    The rule's length is `longest` widths, or less where the density decays faster.
+    """
+    length = longest * scale
     logs = np.full((len(rows), len(DISTANCES)), -np.inf)
     near, far = np.hsplit(logs, 2)
     near[:] = densities(rows, point, side * length, NEAR)
@@ -100,7 +110,8 @@ def lower_tail(
     for _ in range(MAX_STEPS):
         if not len(i := np.flatnonzero(np.abs(miss) > TOLERANCE)):
             break
-        below = tail(densities, rows[i], point[i], -np.ones(len(i)), deviation[i])
+        # The density decays quickly at a low quantile, so a short rule saves a second evaluation.
+        below = tail(densities, rows[i], point[i], -np.ones(len(i)), deviation[i], longest=0.25)
         miss[i] = below.log_mass - np.log(chance[i])
         low[i], high[i] = np.where(miss[i] > 0, (low[i], point[i]), (point[i], high[i]))
         newton = point[i] - miss[i] * np.exp(below.log_mass - below.log_density)

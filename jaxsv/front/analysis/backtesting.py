@@ -10,7 +10,7 @@ from jaxsv.backend.padding import room_for
 from jaxsv.core.errors import InputError, check_choice, check_count, public
 from jaxsv.front.analysis.candidates import ESTIMATORS, common_sample, named
 from jaxsv.front.analysis.diagnosing import significance_of
-from jaxsv.front.analysis.predicting import Filter, daily, residual_table
+from jaxsv.front.analysis.predicting import Filter, daily, residual_columns
 from jaxsv.front.analysis.risk import RISK, risk_columns, risk_of
 from jaxsv.front.analysis.scoring import Backtest, scored
 from jaxsv.front.bayes.sampling import sample
@@ -176,8 +176,8 @@ def _forecasts(result: Any, plan: _Plan, start: int, end: int) -> pd.DataFrame:
             return result._out_of_sample(part, end - start, plan.chances, plan.weights, key)
         source = result._source(None, DRAWS, key)._replace(sample=part, window=end - start)
         found, _ = daily(source, Filter("auto", key, {}), end - start, chances)
-    table = residual_table(found, part.returns.iloc[end - start :])
-    qlike = np.log(table["variance"]) + table["standardised"] ** 2
-    return table.assign(
-        qlike=qlike, **risk_columns(plan.chances, found.quantiles, found.shortfalls)
-    )
+    returns = part.returns.iloc[end - start :]
+    columns = residual_columns(found, returns)
+    columns["qlike"] = np.log(columns["variance"]) + columns["standardised"] ** 2
+    columns |= risk_columns(plan.chances, found.quantiles, found.shortfalls)
+    return pd.DataFrame(columns, returns.index)

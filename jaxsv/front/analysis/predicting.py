@@ -132,8 +132,8 @@ def daily(
     One pass of the filter serves as many rows as fit in memory for all the sets of parameters.
     """
     model, engine, returns = source.model, how.engine(source), source.sample.returns
-    data = source.sample.data(model, source.window, engine.skips_padding)
     frame = source.sample.data(model, source.window, skips_padding=True)
+    data = frame if engine.skips_padding else source.sample.data(model, source.window)
     points = 128 if model.sees_only_h else getattr(engine, "particles", 4096)
     step = max(POINTS // max(points * source.size, getattr(engine, "particles", 1)), 16)
     y, parts, errors = returns.to_numpy(), [], []
@@ -165,12 +165,12 @@ def check_finite(found: Daily, observed: np.ndarray, index: pd.Index) -> None:
         )
 
 
-def residual_table(found: Daily, returns: pd.Series) -> pd.DataFrame:
+def residual_columns(found: Daily, returns: pd.Series) -> dict[str, np.ndarray]:
     """The columns of `Result.residuals`."""
     from scipy.special import ndtr
 
     missing = np.where(returns.isna(), np.nan, 1)
-    columns = {
+    return {
         "standardised": (returns.to_numpy() - found.mean) / np.sqrt(found.variance),
         "pit": ndtr(found.normal_score) * missing,
         "normal_score": found.normal_score * missing,
@@ -178,13 +178,13 @@ def residual_table(found: Daily, returns: pd.Series) -> pd.DataFrame:
         "mean": found.mean,
         "variance": found.variance,
     }
-    return pd.DataFrame(columns, returns.index)
 
 
 def residuals(source: Source, how: Filter) -> pd.DataFrame:
     """See `Result.residuals`."""
     found, method = daily(source, how)
-    table = residual_table(found, source.sample.returns)
+    returns = source.sample.returns
+    table = pd.DataFrame(residual_columns(found, returns), returns.index)
     table.attrs["method"] = method
     return table
 
