@@ -49,6 +49,7 @@ nav:
       - Overview: index.md
       - First steps: getting-started.md
       - command-line.md
+      - compiling.md
   - The models:
       - SV and regimes: models.md
       - errors.md

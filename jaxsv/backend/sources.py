@@ -8,11 +8,12 @@ each module and class refers to.
 
 import functools
 import hashlib
+import itertools
 import operator
 import sys
 import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, ValuesView
 from pathlib import Path
 from types import FunctionType, ModuleType
 from typing import NamedTuple
@@ -47,6 +48,19 @@ class _Record:
         self.namespaces: list[_Namespace] = []
         self.classes: set[type] = set()
         self.patched = False
+        self._views: list[ValuesView[object]] = []  # live, one for each namespace
+        self._checked: list[object] = []  # all their values, when they were last found intact
+
+    def is_intact(self) -> bool:
+        """Whether every namespace is. They are examined only if some value has changed."""
+        with self.lock:
+            values = list(itertools.chain.from_iterable(self._views))
+            same_size = len(values) == len(self._checked)
+            if not (same_size and all(map(operator.is_, values, self._checked))):
+                if not all(space.is_intact() for space in self.namespaces):
+                    return False
+                self._checked = values
+            return True
 
     def add_module(self, module: ModuleType) -> None:
         self.modules.add(module.__name__)
@@ -57,10 +71,14 @@ class _Record:
                 self.add(vars(value), may_grow=False)
 
     def add(self, live: Mapping[str, object], may_grow: bool) -> None:
-        self.namespaces.append(_Namespace(live, tuple(live), tuple(live.values()), may_grow))
+        self._watch(live, may_grow)
         for name, table in list(live.items()):
             if type(table) is dict and table and not name.startswith("__"):
-                self.namespaces.append(_Namespace(table, tuple(table), (*table.values(),), False))
+                self._watch(table, may_grow=False)
+
+    def _watch(self, live: Mapping[str, object], may_grow: bool) -> None:
+        self.namespaces.append(_Namespace(live, tuple(live), tuple(live.values()), may_grow))
+        self._views.append(live.values())
 
 
 _record = _Record()
@@ -79,7 +97,7 @@ def is_patched() -> bool:
 
     The answer stays True after the replacement is undone, because JAX may still hold its traces.
     """
-    if not _record.patched and not all(space.is_intact() for space in _record.namespaces):
+    if not _record.patched and not _record.is_intact():
         _record.patched = True
     return _record.patched
 
