@@ -2,6 +2,7 @@ import gc
 import os
 import subprocess
 import sys
+import tempfile
 
 import jax
 import pytest
@@ -17,7 +18,7 @@ QUICK = (
 )
 
 
-def pytest_configure():
+def pytest_configure(config):
     def known(flag):
         trial = [sys.executable, "-c", "import jax; jax.devices()"]
         env = os.environ | {"XLA_FLAGS": flag}
@@ -27,15 +28,11 @@ def pytest_configure():
         os.environ["XLA_FLAGS"] = " ".join(filter(known, QUICK))
     gc.set_threshold(100_000, 20, 50)  # tracing makes many objects, and few cycles
     jax.config.update("jax_traceback_in_locations_limit", 0)
-
-
-@pytest.fixture(scope="session", autouse=True)
-def shared_compilations(tmp_path_factory):
-    """One fresh cache of programs for all workers, and none in the user's home."""
-    root = tmp_path_factory.getbasetemp()
-    root = root.parent if "PYTEST_XDIST_WORKER" in os.environ else root
-    os.environ["XDG_CACHE_HOME"] = str(root)
     os.environ["MPLBACKEND"] = "agg"
+    if not hasattr(config, "workerinput"):  # all workers inherit one fresh cache, outside the home
+        cache = tempfile.TemporaryDirectory(prefix="jaxsv-tests-", ignore_cleanup_errors=True)
+        config.add_cleanup(cache.cleanup)
+        os.environ["XDG_CACHE_HOME"] = cache.name
 
 
 @pytest.fixture

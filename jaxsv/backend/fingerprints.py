@@ -100,7 +100,7 @@ def name_of_trace(
         if not isinstance(constant, np.ndarray | jax.Array):
             return None
         is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
-        values = np.asarray(jax.random.key_data(constant) if is_key else constant)  # type: ignore[arg-type]
+        values = np.asarray(jax.random.key_data(constant) if is_key else constant)
         digest.update(repr((str(constant.dtype), values.shape)).encode() + values.tobytes())
     return digest.hexdigest()
 

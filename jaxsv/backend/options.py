@@ -2,12 +2,13 @@
 
 import functools
 from collections.abc import Mapping
+from typing import Any
 
 import jax
 
 from jaxsv.backend.parallel import on_cpu
 
-Options = Mapping[str, str | bool | int]
+Options = Mapping[str, Any]  # strings, booleans and integers
 
 OPTIONS: Options = {
     # Our operations take microseconds. On two threads they end no sooner, at twice the CPU time.
@@ -44,13 +45,13 @@ def compile_with(lowered: jax.stages.Lowered, options: Options) -> jax.stages.Co
     return lowered.compile(fewer)
 
 
-def accepted(options: Options) -> dict[str, str | bool | int]:
+def accepted(options: Options) -> dict[str, Any]:
     """Those of the options that this XLA has. Each costs one empty compilation in a process."""
     return {name: value for name, value in options.items() if _accepts(name, value)}
 
 
 @functools.cache
-def _accepts(name: str, value: str | bool | int) -> bool:
+def _accepts(name: str, value: Any) -> bool:
     try:
         jax.jit(lambda: None).lower().compile({name: value})
     except jax.errors.JaxRuntimeError:
