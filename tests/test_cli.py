@@ -120,12 +120,12 @@ def test_a_failed_fit_exits_with_one_and_writes_no_volatility(prices, tmp_path, 
 
 
 def run_fit(cache):
-    """The command's output in a new process, and whether it compiled the likelihood."""
+    """The command's output in a new process, and whether it compiled anything."""
     env = os.environ | {"XDG_CACHE_HOME": str(cache), "JAX_LOG_COMPILES": "1"}
     env.pop("JAX_COMPILATION_CACHE_DIR", None)
-    command = [sys.executable, "-m", "jaxsv", "fit", "prices.csv", "--method", "laplace"]
+    command = [sys.executable, "-m", "jaxsv", "fit", "prices.csv", "--garch", "garch"]
     done = subprocess.run(command, env=env, check=True, capture_output=True, text=True)
-    return done.stdout, "_measure" in done.stderr
+    return done.stdout, "Finished XLA compilation" in done.stderr
 
 
 @pytest.mark.slow
@@ -135,7 +135,7 @@ def test_a_second_run_reuses_programs_and_survives_damaged_ones(prices, tmp_path
     assert (tmp_path / "jaxsv").stat().st_mode & 0o077 == 0
     assert run_fit(tmp_path) == (first, False)
 
-    write_prices(260)  # past the length at which the library's padding steps up
+    write_prices(260)  # into a second block of days
     longer, compiled = run_fit(tmp_path)
     assert not compiled
     assert "259 returns" in longer
