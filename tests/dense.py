@@ -3,6 +3,8 @@
 import numpy as np
 from scipy import interpolate, special, stats
 
+CHI_NODES = 24
+
 
 def log_error(params, e):
     if "nu" not in params:
@@ -21,7 +23,7 @@ def _transition(params, h, e):
     rho, scores, weights = params["rho"], [e], [1.0]
     if "nu" in params:
         nu = params["nu"]
-        nodes, weights = special.roots_genlaguerre(24, (nu - 1) / 2)
+        nodes, weights = special.roots_genlaguerre(CHI_NODES, (nu - 1) / 2)
         weights = weights / weights.sum()
         scores = [e * np.sqrt(2 * node / (nu - 2 + e**2)) for node in nodes]
     spread = np.sqrt(1 - rho**2)

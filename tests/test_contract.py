@@ -14,7 +14,6 @@ import brute
 import jaxsv
 from cases import MODELS, params_for, sp500
 from jaxsv import SV, SwitchingSV, functional
-from jaxsv.engines import driver
 from jaxsv.engines.registry import ENGINES, choose_engine
 from jaxsv.functional.arguments import data_of, problem_of
 
@@ -200,10 +199,10 @@ def test_drawn_paths_weighted_by_their_likelihood_follow_the_posterior(case, opt
     data, method = data_of(model, Y, x.get("x_mean"), x.get("x_vol")), options.pop("method")
     rows = []
     for key in jax.random.split(jax.random.key(0), 300):
-        arguments = problem_of(model, params, data, method, key, options)
-        h, regime = jax.tree.map(np.asarray, driver.drawn(*arguments))
+        engine, arguments = problem_of(model, params, data, method, key, options)
+        h, regime = jax.tree.map(np.asarray, engine.drawn(*arguments))
         features = np.exp(h / 2) if regime is None else np.column_stack([np.exp(h / 2), regime])
-        weight = np.exp(float(driver.likelihood(*arguments).value) - want.loglik)
+        weight = np.exp(float(engine.likelihood(*arguments).value) - want.loglik)
         rows.append(weight * features.mean(0))
     expected = want.volatility if want.regimes is None else np.append(want.volatility, want.regimes)
     errors = np.hypot(stats.sem(rows), want.error * expected)

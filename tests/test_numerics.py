@@ -114,9 +114,9 @@ def _minimum(function, x, free=(True, True)):
     measure = jax.jit(jax.value_and_grad(function))
     free = jnp.array(free)
 
-    def objective(x, notes, adjacent):
+    def objective(x, notes, request):
         value, gradient = measure(x)
-        return Point(x, value, gradient * free, jnp.bool_(True)), notes
+        return Point(x, value, gradient * free, jnp.bool_(True), 0 * value), notes
 
     found, _ = minimize(objective, unstarted(jnp.array(x)), None, free, 1e-6)
     return found._replace(point=finish(found, free))

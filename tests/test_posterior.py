@@ -17,7 +17,7 @@ from scipy import optimize, signal, stats
 import jaxsv
 from cases import MODELS, params_for, sp500
 from jaxsv import FitWarning, InputError, NumericalError, functional
-from jaxsv.engines.base import States
+from jaxsv.engines.results import States
 from jaxsv.estimators.mcmc.base import Draw, Kernel, Sampler
 from jaxsv.estimators.mcmc.evidence import Evidence
 from jaxsv.front.bayes import posterior, sampling, states

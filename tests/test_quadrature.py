@@ -6,9 +6,8 @@ import dense
 import jaxsv
 from cases import MODELS, awkward, params_for, sp500
 from jaxsv import functional
-from jaxsv.engines import driver
-from jaxsv.engines.quadrature.window import LONG
-from jaxsv.functional.arguments import data_of, problem_of
+from jaxsv.engines.quadrature import refinement
+from jaxsv.engines.quadrature.placement import LONG, coarsest_spacing
 
 BASIC = MODELS["basic"]
 
@@ -101,18 +100,10 @@ def test_the_error_estimate_covers_the_error_and_blocks_the_result(nodes, x64):
         jaxsv.loglik(BASIC, params, y, nodes=nodes)
 
 
-def test_a_coarse_spacing_is_noticed(x64):
-    """The edges carry no mass here, so only the second opinion can see the error."""
-    from jaxsv.engines.quadrature import Quadrature
-
-    class Coarse(Quadrature):
-        def prepare(self, *args):
-            window = super().prepare(*args)
-            return window._replace(coarsest=4 * window.coarsest)
-
-    y, params = awkward(), params_for(BASIC)
-    problem = problem_of(BASIC, params, data_of(BASIC, y, None, None), "auto", 0, {})[1:]
-    value, error, _ = driver.likelihood(Coarse(nodes=24), *problem)
+def test_a_coarse_spacing_is_noticed(x64, monkeypatch):
+    """The edges carry no mass here, so only the consistency check can see the error."""
+    monkeypatch.setattr(refinement, "coarsest_spacing", lambda *args: 4 * coarsest_spacing(*args))
+    value, error, _ = functional.likelihood(BASIC, params_for(BASIC), awkward(), nodes=24)
     assert np.isnan(value)
     assert error > 1e-3
 

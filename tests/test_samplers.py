@@ -12,7 +12,9 @@ import dense
 import jaxsv
 from cases import sp500
 from jaxsv import SV, FitWarning, InputError, custom, functional
-from jaxsv.engines.quadrature.lanes import LatticeLanes
+from jaxsv.engines.quadrature.local import OnWindow
+from jaxsv.engines.quadrature.placement import Window
+from jaxsv.engines.quadrature.scalar import ScalarChain
 from jaxsv.estimators.mcmc import integration, marginal
 from jaxsv.estimators.mcmc.target import target_of
 from jaxsv.front.runtime import front_door
@@ -132,8 +134,10 @@ def test_the_fast_grid_declines_a_regime_beyond_its_edge():
     model, y = jaxsv.SwitchingSV(mean="zero"), np.random.default_rng(0).normal(size=100)
     params = {"mu": [-4, -0.1], "phi": 0.1, "sigma": 0.1, "transition": [[0.9, 0.1], [0.1, 0.9]]}
     with front_door():
-        params, ends = {k: jnp.asarray(v) for k, v in params.items()}, jnp.array([-2.3, 1.5])
-        result = jax.jit(LatticeLanes(nodes=48).evaluate)(model, params, padded(y), ends)
+        params = {k: jnp.asarray(v) for k, v in params.items()}
+        window = Window(jnp.full(256, -0.4), jnp.array([1.9, 1.9]))
+        form = OnWindow(chain=ScalarChain(model=model, nodes=48), batch=1)
+        result = jax.jit(form.evaluate)(model, params, padded(y), window)
     assert float(result.error) > integration.TOLERANCE
 
 

@@ -8,7 +8,7 @@ code becomes one program.
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -42,7 +42,10 @@ def staged(driver: Callable[P, S]) -> Callable[P, S]:
 
     @functools.wraps(driver)
     def run(*args: P.args, **kwargs: P.kwargs) -> S:
-        return (compiled if is_traced((args, kwargs)) else driver)(*args, **kwargs)
+        if is_traced((args, kwargs)):
+            return compiled(*args, **kwargs)
+        with np.errstate(all="ignore"):  # as in a compiled program, NaN passes silently
+            return driver(*args, **kwargs)
 
     return full_products(run)
 
@@ -56,14 +59,57 @@ def while_loop(running: Callable[[S], Any], body: Callable[[S], S], state: S) ->
         if not go:
             return state
         state = body(state)
-    return jax.lax.while_loop(running, body, state)
+    return jax.lax.while_loop(running, lambda state: _typed_as(state, body(state)), state)
+
+
+def branch(go: Any, if_true: Callable[..., S], if_false: Callable[..., S], *args: Any) -> S:
+    """Call one of two cheap functions. Under a transformation both are computed."""
+    if not is_traced(go):
+        return (if_true if go else if_false)(*args)
+    return select(go, if_true(*args), if_false(*args))
 
 
 def when(go: Any, update: Callable[[S], S], state: S) -> S:
-    """`update(state) if go else state`. Under `vmap` it is skipped when no lane needs it."""
+    """`update(state) if go else state`. Under `vmap` it is skipped when no element needs it."""
     if not is_traced(go):
         return update(state) if go else state
-    return jax.lax.cond(_any_lane(go), lambda s: select(go, update(s), s), lambda s: s, state)
+
+    def updated(state: S) -> S:
+        return select(go, _typed_as(state, update(state)), state)
+
+    return jax.lax.cond(_any_element(go), updated, lambda state: state, state)
+
+
+def call_if(go: Any, function: Callable[..., S], args: Any, otherwise: S, in_turn: bool) -> S:
+    """`function(*args) if go else otherwise`, for a costly function that closes over no array.
+
+    Under `vmap` it is skipped when no batch element needs it. With `in_turn`, the elements that do
+    are computed one after another, so that the memory does not grow with the batch.
+    """
+    if not is_traced(go) and not go:
+        return otherwise
+    if not (in_turn and is_traced((go, args))):
+        return when(go, lambda _: function(*args), otherwise)
+
+    def plain(go: Any, args: Any, otherwise: S) -> S:
+        return when(go, lambda _: function(*args), otherwise)
+
+    # `sequential_vmap` has no reverse mode, so derivatives are taken of the plain function.
+    looped = jax.custom_jvp(jax.custom_batching.sequential_vmap(plain))
+    looped.defjvp(functools.partial(jax.jvp, plain))
+    return looped(*jax.tree.map(jnp.asarray, (go, args, otherwise)))
+
+
+def switch(
+    index: Any, functions: Sequence[Callable[..., S]], args: Any, in_turn: Sequence[bool]
+) -> S:
+    """`functions[index](*args)`, with each function called as by `call_if`."""
+    if not is_traced(index):
+        return functions[index](*args)
+    result = jax.tree.map(jnp.zeros_like, jax.eval_shape(functions[0], *args))
+    for place, function in enumerate(functions):
+        result = call_if(index == place, function, args, result, in_turn[place])
+    return result
 
 
 def best_in_turn(
@@ -106,11 +152,22 @@ def host(value: Any) -> Any:
     return value if traced else jax.tree.unflatten(structure, map(np.asarray, leaves))
 
 
+def _typed_as(old: S, new: S) -> S:
+    """`new` in the types of `old`, since NumPy and JAX promote scalars differently."""
+
+    def cast(old: Any, new: Any) -> Any:
+        dtype = jnp.result_type(old)
+        return new if jnp.result_type(new) == dtype else jnp.asarray(new, dtype)
+
+    return jax.tree.map(cast, old, new)
+
+
 @jax.custom_batching.custom_vmap
-def _any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+def _any_element(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """The flag, or under `vmap` whether it is set for any element of the batch."""
     return flag
 
 
-@_any_lane.def_vmap
-def _(size: int, batched: Any, flags: Bool[Array, " lanes"]) -> tuple[Bool[Array, ""], bool]:
-    return _any_lane(flags.any()), False
+@_any_element.def_vmap
+def _(size: int, batched: Any, flags: Bool[Array, " batch"]) -> tuple[Bool[Array, ""], bool]:
+    return _any_element(flags.any()), False

@@ -10,11 +10,12 @@ from jaxsv.backend.parallel import on_cpu
 
 Options = Mapping[str, Any]  # strings, booleans and integers
 
+LIBRARY = "xla_cpu_experimental_ynn_fusion_type"  # the operations that XLA hands to a library
 OPTIONS: Options = {
     # Our operations take microseconds. On two threads they end no sooner, at twice the CPU time.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_multi_thread_eigen": False,
-    "xla_cpu_experimental_ynn_fusion_type": "",
+    LIBRARY: "",
     "xla_backend_optimization_level": 1,  # compiles sooner, and runs no slower
 }
 # XLA's older emitters compile in 60% of the time, but can halve the speed of a long inner loop.
@@ -28,6 +29,11 @@ def tuned(heavy: bool) -> Options:
     if not on_cpu():
         return {}
     return OPTIONS if heavy else {**OPTIONS, **LIGHT_OPTIONS}
+
+
+def excludes_library(options: Options) -> bool:
+    """Whether XLA will generate all code itself under these options."""
+    return options.get(LIBRARY) == "" and _accepts(LIBRARY, "")
 
 
 def compile_with(lowered: jax.stages.Lowered, options: Options) -> jax.stages.Compiled:

@@ -16,9 +16,9 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from jaxsv.backend import disk, fingerprints, sources
+from jaxsv.backend import disk, fingerprints, kernels, sources
 from jaxsv.backend.memory import table
-from jaxsv.backend.options import Options, compile_with
+from jaxsv.backend.options import Options, compile_with, excludes_library
 from jaxsv.backend.parallel import full_products
 
 P = ParamSpec("P")
@@ -134,7 +134,8 @@ def _build(
         return stored
 
     by_text = bool(context) and not name
-    traced = jax.jit(_counted(function), keep_unused=by_text).trace(*args, **kwargs)
+    with kernels.allowed(excludes_library(options)):
+        traced = jax.jit(_counted(function), keep_unused=by_text).trace(*args, **kwargs)
     lowered = traced.lower()
     if context and by_text:
         name = fingerprints.name_of_trace(traced, lowered, context)

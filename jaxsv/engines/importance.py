@@ -27,9 +27,11 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.core.errors import check_choice, check_count
-from jaxsv.engines.base import PATHS, Drawn, Engine, Likelihood, States
+from jaxsv.engines.base import Search
 from jaxsv.engines.gaussian import Posterior, Sites, deviations, means, recentre
 from jaxsv.engines.laplace import ModeEngine
+from jaxsv.engines.prepared import PreparedEngine, PreparedPaths
+from jaxsv.engines.results import PATHS, Drawn, Likelihood, States
 from jaxsv.models.data import Data
 from jaxsv.models.markov import days_of
 from jaxsv.numerics.laws import Params
@@ -37,7 +39,7 @@ from jaxsv.numerics.laws import Params
 BLOCK = 128  # pairs of paths held in memory at once
 
 
-class Sampler(Engine):
+class Sampler(PreparedEngine):
     """An importance sampler with antithetic paths.
 
     Args:
@@ -93,7 +95,7 @@ class StretchSampler(Sampler):
             far more precise on a long series, but exp(loglik) is no longer exactly unbiased.
     """
 
-    anchored: ClassVar[bool] = True
+    search: ClassVar[Search] = Search.FIXED_DENSITY
     auto_options: ClassVar[dict[str, Any]] = {"stretch": 32}
 
     stretch: int | None = None
@@ -108,7 +110,7 @@ class StretchSampler(Sampler):
         return self.description.replace(" (simulated)", local) if self.stretch else self.description
 
 
-class GaussianSampler(StretchSampler, ModeEngine):
+class GaussianSampler(StretchSampler, ModeEngine, PreparedPaths):
     """A sampler whose importance density is the prior times quadratic sites."""
 
     def density(

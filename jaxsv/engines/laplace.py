@@ -10,11 +10,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from jaxsv.engines.base import Band, Engine, Filtered, Likelihood, Smoothed
+from jaxsv.engines.base import GivesScore
 from jaxsv.engines.gaussian import Posterior, covariances, means
 from jaxsv.engines.laplace_score import laplace_loglik
 from jaxsv.engines.mode import Signal, approximate, differentiable, find_mode, no_mode
 from jaxsv.engines.moment_filter import MomentPilot, moment_filter
+from jaxsv.engines.prepared import PreparedEngine
+from jaxsv.engines.results import Band, Filtered, Likelihood, Smoothed
 from jaxsv.models.data import Data
 from jaxsv.models.gaussian_state import GaussianStateModel
 from jaxsv.models.markov import days_of
@@ -28,7 +30,7 @@ class ModeGuide(NamedTuple):
     key: PRNGKeyArray
 
 
-class ModeEngine(Engine):
+class ModeEngine(PreparedEngine):
     """An engine that starts from the mode, and reads the states off a Gaussian approximation."""
 
     filter_description: ClassVar[str] = "a moment-matching filter (an approximation)"
@@ -36,11 +38,11 @@ class ModeEngine(Engine):
     def refusal(self, model: Any) -> str | None:
         return None if isinstance(model, GaussianStateModel) else "its state is not Gaussian"
 
-    def no_hint(self, model: GaussianStateModel, params: Params, data: Data) -> Any:
+    def cold_start(self, model: GaussianStateModel, params: Params, data: Data) -> Any:
         return no_mode(model, data)
 
-    def pilot(self, model: Any) -> Engine | None:
-        return Laplace() if model.regular else MomentPilot()
+    def pilot(self, model: Any) -> GivesScore | None:
+        return gaussian_pilot(model)
 
     def prepare(self, model: Any, params: Params, data: Data, key: PRNGKeyArray, hint: Any) -> Any:
         return ModeGuide(find_mode(model, params, data, hint), key)
@@ -66,9 +68,14 @@ class Laplace(ModeEngine):
     description: ClassVar[str] = "Laplace approximation"
     smoother_description: ClassVar[str] = "the Gaussian at the mode (an approximation)"
 
-    def pilot(self, model: Any) -> Engine | None:
+    def pilot(self, model: Any) -> GivesScore | None:
         return None if model.regular else MomentPilot()
 
     def evaluate(self, model: Any, params: Params, data: Data, guide: ModeGuide) -> Likelihood:
         value = laplace_loglik(model, params, data, guide.hint)
         return Likelihood(value, jnp.zeros_like(jax.lax.stop_gradient(value)))
+
+
+def gaussian_pilot(model: GaussianStateModel) -> GivesScore:
+    """A cheap, smooth approximation to the likelihood of a model with a Gaussian state."""
+    return Laplace() if model.regular else MomentPilot()

@@ -10,17 +10,18 @@ deterministic and uses no later return.
 """
 
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
 from jax.scipy.special import logsumexp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
 
-from jaxsv.engines.base import Band, Engine, Filtered, Likelihood, NoGuide
-from jaxsv.engines.mode import no_mode, prior_signal
+from jaxsv.engines.mode import prior_signal
+from jaxsv.engines.prepared import PreparedLikelihood
+from jaxsv.engines.results import Band, Filtered, Likelihood
 from jaxsv.models.data import Data
 from jaxsv.models.gaussian_state import GaussianStateModel
 from jaxsv.models.markov import days_of
@@ -103,16 +104,8 @@ def moment_filter(
     return Filtered(predicted, filtered, logliks, 0 * logliks.sum())
 
 
-class MomentPilot(Engine):
+class MomentPilot(PreparedLikelihood):
     """A pilot for a model that the Laplace approximation does not suit."""
-
-    portable: ClassVar[bool] = True
-
-    def prepare(self, model: Any, params: Params, data: Data, key: PRNGKeyArray, hint: Any) -> Any:
-        return NoGuide(hint)
-
-    def no_hint(self, model: Any, params: Params, data: Data) -> Any:
-        return no_mode(model, data)
 
     def evaluate(self, model: Any, params: Params, data: Data, guide: Any) -> Likelihood:
         value = moment_filter(model, params, data, 0.5, COARSE).logliks.sum()

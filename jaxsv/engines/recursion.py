@@ -5,17 +5,16 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
-from jaxsv.engines.base import (
+from jaxsv.engines.base import HasLocalForms, LocalLikelihood, Search
+from jaxsv.engines.prepared import PreparedPaths
+from jaxsv.engines.results import (
     PATHS,
     Band,
     Drawn,
-    Engine,
     Filtered,
     Likelihood,
-    Nearby,
-    NoGuide,
     Predicted,
     Smoothed,
     States,
@@ -25,7 +24,7 @@ from jaxsv.models.known_state import KnownStateModel
 from jaxsv.models.markov import days_of
 from jaxsv.numerics.laws import Params
 
-LANES = 16
+BATCH = 16
 
 
 def daily(model: KnownStateModel, params: Params, data: Data) -> tuple[Float[Array, " T"], Array]:
@@ -37,15 +36,14 @@ def daily(model: KnownStateModel, params: Params, data: Data) -> tuple[Float[Arr
     return h, jax.vmap(partial(model.log_day, params))(days, jnp.where(days.observed, h, 0))
 
 
-class Recursion(Engine):
+class Recursion(PreparedPaths, HasLocalForms):
     """One pass over the days. The volatility is known, so its three kinds agree, with no band."""
 
     name: ClassVar[str] = "recursion"
     description: ClassVar[str] = "the variance recursion (exact, unless days are missing)"
     filter_description: ClassVar[str] = description
     smoother_description: ClassVar[str] = description
-    portable: ClassVar[bool] = True
-    quick: ClassVar[bool] = True
+    search: ClassVar[Search] = Search.NEWTON
     skips_padding: ClassVar[bool] = True
     predicts: ClassVar[bool] = True
 
@@ -55,9 +53,6 @@ class Recursion(Engine):
 
     def refusal(self, model: Any) -> str | None:
         return None if isinstance(model, KnownStateModel) else "its variance is latent"
-
-    def prepare(self, model: Any, params: Params, data: Data, key: PRNGKeyArray, hint: Any) -> Any:
-        return NoGuide(None)
 
     def evaluate(self, model: Any, params: Params, data: Data, guide: Any) -> Likelihood:
         value = daily(model, params, data)[1].sum()
@@ -82,5 +77,14 @@ class Recursion(Engine):
         h = daily(model, params, data)[0]
         return Drawn(States(jnp.tile(h, (PATHS, 1))), jnp.zeros((), h.dtype))
 
-    def nearby(self, model: Any, params: Params, data: Data, guide: Any) -> list[Nearby]:
-        return [Nearby(self, guide, LANES)]
+    def local_forms(
+        self, model: Any, params: Params, data: Data
+    ) -> list[tuple[LocalLikelihood, Any]]:
+        return [(Batched(batch=BATCH), None)]
+
+
+class Batched(LocalLikelihood):
+    """The same recursion, which is cheaper for many parameter values at once."""
+
+    def evaluate(self, model: Any, params: Params, data: Data, centre: None) -> Likelihood:
+        return Recursion().evaluate(model, params, data, centre)

@@ -20,11 +20,12 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.backend.programs import program
-from jaxsv.engines.base import Band, Engine, Filtered, Likelihood, Smoothed
+from jaxsv.engines.base import GivesScore, Search
 from jaxsv.engines.eis import HERMITE_NODES, JITTER, REGRESSION_DRAWS, Regressing
 from jaxsv.engines.importance import normals
 from jaxsv.engines.particle import Particle
-from jaxsv.engines.quadrature.fixed import RoughGrid
+from jaxsv.engines.quadrature import RoughGrid
+from jaxsv.engines.results import Band, Filtered, Likelihood, Smoothed
 from jaxsv.models.data import Data, Day, moving_log_variance
 from jaxsv.models.markov import days_of
 from jaxsv.models.scalar_state import ScalarStateModel, pick
@@ -215,12 +216,12 @@ class RegimeEIS(Regressing):
     """Efficient importance sampling of a scalar state, with or without regimes."""
 
     filter_description: ClassVar[str] = Particle.filter_description
-    differentiable: ClassVar[bool] = False
+    search: ClassVar[Search] = Search.SURFACE
 
     def refusal(self, model: Any) -> str | None:
         return None if isinstance(model, ScalarStateModel) else "its state is not a single number"
 
-    def pilot(self, model: Any) -> Engine:
+    def pilot(self, model: Any) -> GivesScore:
         return RoughGrid()
 
     def prepare(
@@ -238,7 +239,7 @@ class RegimeEIS(Regressing):
 
     def filter(self, model: Any, params: Params, data: Data, guide: Guide, level: Any) -> Filtered:
         engine = Particle()
-        inner = engine.prepare(model, params, data, guide.key, engine.no_hint(model, params, data))
+        inner = engine.prepare_afresh(model, params, data, guide.key)
         return engine.filter(model, params, data, inner, level)
 
     def smooth(self, model: Any, params: Params, data: Data, guide: Guide, level: Any) -> Smoothed:

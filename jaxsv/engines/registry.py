@@ -4,13 +4,14 @@ from typing import Any
 
 from jaxsv.core.errors import InputError, check_choice
 from jaxsv.engines import log_squares, panel, particle
-from jaxsv.engines.base import Engine
+from jaxsv.engines.base import Engine, GivesScore, Search
 from jaxsv.engines.eis import EIS
-from jaxsv.engines.laplace import Laplace
+from jaxsv.engines.laplace import Laplace, gaussian_pilot
 from jaxsv.engines.mcl import MCL
-from jaxsv.engines.quadrature import FixedQuadrature, Quadrature
+from jaxsv.engines.quadrature import Quadrature
 from jaxsv.engines.recursion import Recursion
 from jaxsv.engines.regime_eis import RegimeEIS
+from jaxsv.models.gaussian_state import GaussianStateModel
 from jaxsv.models.markov import Model, check_model
 from jaxsv.models.panel.base import PanelModel
 
@@ -18,7 +19,6 @@ from jaxsv.models.panel.base import PanelModel
 ENGINES: tuple[type[Engine], ...] = (
     Recursion,
     Quadrature,
-    FixedQuadrature,
     EIS,
     RegimeEIS,
     MCL,
@@ -51,10 +51,14 @@ def choose_predictor(model: Model, method: str, options: dict[str, Any]) -> Engi
     return choose_engine(model, able[0] if method == "auto" and able else method, options)
 
 
-def cheap_engine(model: Model) -> Engine | None:
-    """A smooth likelihood, perhaps approximate, whose peak is quickly found; or None."""
+def cheap_engine(model: Model) -> GivesScore | None:
+    """A smooth likelihood, perhaps approximate, whose maximum is quickly found; or None."""
+    if isinstance(model, GaussianStateModel):
+        return gaussian_pilot(model)
     engine = choose_engine(model, "auto", {})
-    return engine if engine.quick or isinstance(model, PanelModel) else engine.pilot(model)
+    if engine.search is Search.NEWTON or isinstance(model, PanelModel):
+        return engine
+    return engine.pilot(model) if engine.search.smooth else None
 
 
 def choose_engine(model: Model, method: str, options: dict[str, Any]) -> Engine:

@@ -1,48 +1,54 @@
-"""Maximum likelihood with any engine.
+"""Maximum likelihood with any engine whose likelihood is smooth.
 
-A cheap pilot engine climbs from the model's starts. The chosen engine then starts at the pilot's
-estimate with the pilot's Hessian, so it needs only a few steps. If its numerical error at the end
-is too large, it refines and climbs on. An engine whose value depends on its guide climbs with the
-guide held still, and again with a new one if it has moved far. A quick engine needs no pilot, and
-takes exact Newton steps.
+If the engine has a cheap pilot, that is maximised first, from the model's starts. The engine then
+starts at the pilot's estimate with the pilot's Hessian, so it needs only a few steps. An importance
+sampler holds its density fixed during a search, and searches again with a new density if the
+estimate has moved far.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxsv.backend.control import best_in_turn, host, staged, while_loop
-from jaxsv.backend.programs import heavy, program
-from jaxsv.engines.base import Engine, Likelihood, NoGuide
-from jaxsv.engines.driver import accurate, audited, likelihood, refine
+from jaxsv.backend.control import (
+    array_module,
+    best_in_turn,
+    host,
+    is_traced,
+    row,
+    staged,
+    while_loop,
+)
+from jaxsv.backend.padding import capacity
+from jaxsv.engines.base import Engine, GivesScore, Search, is_accurate
+from jaxsv.engines.prepared import PreparedLikelihood
+from jaxsv.engines.results import Score
 from jaxsv.estimators.estimate import Estimate, Status
 from jaxsv.estimators.newton_search import newton_search
-from jaxsv.estimators.space import Space, params_at, set_up
+from jaxsv.estimators.space import Space, params_and_jacobian, params_at, set_up
 from jaxsv.estimators.uncertainty import daily_scores, scorer, uncertainty
-from jaxsv.models.data import Data
+from jaxsv.models.data import Data, observed_mean
 from jaxsv.models.markov import Model, in_range
-from jaxsv.numerics.laws import Params
-from jaxsv.numerics.optimize import Minimum, Point, finish, minimize, unstarted
+from jaxsv.numerics.eigen import eigen
+from jaxsv.numerics.laws import Params, Scalar
+from jaxsv.numerics.optimize import Minimum, Point, Request, finish, minimize, unstarted
 
 # A search stops when a Newton step would gain less log-likelihood than this.
 TOLERANCE = 5e-5  # a hundredth of a standard error, which `finish` then squares
 PILOT_TOLERANCE = 3e-3
-ANCHORED_TOLERANCE = 1e-3  # far below the noise of a simulated likelihood
-LEASH = 2.0  # how many standard errors a search may move from where its guide was made
-MAX_ANCHORS = 8
+SIMULATED_TOLERANCE = 1e-3  # far below the noise of a simulated likelihood
+TRUST_RADIUS = 2.0  # the standard errors that a search may move with one importance density
+MOST_DENSITIES = 8
 # Below this curvature, in any direction, a maximum may be a local one: try the other starts too.
 FIRM = 4.0
 OUTLIER = 11.0  # standard deviations
 
 
 class _Notes(NamedTuple):
-    guide: Any
-    error: Float[Array, ""]
+    warm_start: Any
+    error: Scalar
 
 
 _Found = tuple[Minimum, _Notes]
@@ -60,23 +66,20 @@ def maximise(
 ) -> Estimate:
     """Fit the parameters that are not `fixed`. Each `start` comes before the model's own."""
     space, starts = set_up(engine, model, data, fixed, start)
-    pilot = engine.pilot(model)
-    if engine.anchored and not pilot:
-        first = host(starts)[0]
-        hint = engine.no_hint(model, params_at(space, first), data)
-        notes = _Notes(NoGuide(hint), first[0] * 0)
-        best, notes = _anchor(engine, space, data, key, unstarted(first), notes)
-        return conclude(engine, space, data, key, best, notes.error, covariance)
-    if not pilot:
+    pilot, first = engine.pilot(model), unstarted(host(starts)[0])
+    if pilot:
+        trim = not (pilot.skips_padding or is_traced(data))
+        own = data.head(capacity(int(data.length))) if trim else data
+        first = best_of(pilot, space, own, key, starts, PILOT_TOLERANCE, len(start))[0]
+    first = first._replace(point=first.point._replace(x=space.inward(first.point.x)))
+    if isinstance(engine, PreparedLikelihood) and engine.search is Search.FIXED_DENSITY:
+        best, notes = _with_fixed_densities(engine, space, data, key, first)
+    elif pilot:
+        notes = _cold_start(engine, space, data, first.point.x)
+        best, notes = _search(engine, space, data, key, first, notes, TOLERANCE)
+    else:
         best, notes = best_of(engine, space, data, key, starts, TOLERANCE, len(start))
-        return conclude(engine, space, data, key, best, notes.error, covariance)
-
-    def after_pilot(climb_on: Callable[..., _Found]) -> Estimate:
-        best, notes = best_of(pilot, space, data, key, starts, PILOT_TOLERANCE, len(start))
-        best, notes = climb_on(engine, space, data, key, best, notes)
-        return conclude(engine, space, data, key, best, notes.error, covariance)
-
-    return after_pilot(_anchor if engine.anchored else _polish)
+    return conclude(engine, space, data, key, best, notes.error, covariance)
 
 
 def conclude(
@@ -89,12 +92,17 @@ def conclude(
     covariance: str,
 ) -> Estimate:
     """The estimate where a search ended, given the engine's `error` there."""
-    model = space.model
-    x, params, loglik, status = _verdict(space, best, accurate(engine, error, data))
-    log_weights = None
-    if engine.paths:  # report what `likelihood` gives, with a guide made at the estimate itself
-        fresh, error, log_weights = likelihood(engine, model, params, data, key)
-        loglik, status = _restated(fresh, status)
+    model, point = space.model, finish(best, space.free)
+    x, params, loglik, log_weights = point.x, host(params_at(space, point.x)), -point.value, None
+    xp, precise = array_module(point, error), is_accurate(error, engine.allowed_error, data)
+    if engine.paths:  # report what `likelihood` gives, with a density made at the estimate itself
+        loglik, error, log_weights = host(engine.likelihood(model, params, data, key))
+    loglik = xp.where(in_range(model, params), loglik, np.nan)
+    status = xp.select(
+        [~xp.isfinite(loglik + point.value), ~precise, ~host(best.converged)],
+        [Status.NOT_FINITE.value, Status.INACCURATE.value, Status.LARGE_GRADIENT.value],
+        Status.CONVERGED.value,
+    )
     scores = None
     if covariance != "hessian":
         scores = daily_scores(scorer(engine, model), space, x, data, key)
@@ -103,151 +111,113 @@ def conclude(
     return Estimate(params, **outcome, **spread._asdict(), log_weights=log_weights)
 
 
-@program
-def _restated(loglik: Array, status: Array) -> tuple[Array, Array]:
-    return loglik, jnp.where(jnp.isfinite(loglik), status, Status.NOT_FINITE.value)
-
-
 def best_of(
-    engine: Engine,
+    engine: GivesScore,
     space: Space,
     data: Data,
-    key: Array,
-    starts: Array,
+    key: PRNGKeyArray,
+    starts: Float[Array, "starts p"],
     tolerance: float,
     insist: int = 1,
 ) -> _Found:
-    """Climb from the first start, and from the others unless it leads to a firm maximum.
+    """Search from the first start, and from the others unless it leads to a firm maximum.
 
     The first `insist` starts are tried in any case, and all of them for a multimodal model.
     """
-    least = len(starts) if space.model.multimodal else insist
-    objective = partial(_objective, engine, space, data, key)
-    model, starts = space.model, host(starts)
-    params = params_at(space, starts[0])
-    guide = engine.prepare(model, params, data, key, engine.no_hint(model, params, data))
-    zero: Any = np.zeros((), starts.dtype)
-    notes = _Notes(guide, zero)
+    starts, least = host(starts), len(starts) if space.model.multimodal else insist
+    newton = engine.search is Search.NEWTON
+    notes = (
+        _Notes(None, starts.dtype.type(0))
+        if newton
+        else _cold_start(engine, space, data, starts[0])
+    )
 
     def search(i: Any) -> _Found:
-        if engine.quick:
-            return newton_search(engine, space, data, starts[i], guide), notes
-        return minimize(objective, unstarted(starts[i]), notes, space.free, tolerance)
+        if newton:
+            return newton_search(space, data, row(starts, i)), notes
+        return _search(engine, space, data, key, unstarted(row(starts, i)), notes, tolerance)
 
     def compare(found: _Found, best: _Found) -> tuple[Array, Array]:
-        return _compare(engine, found[0], best[0], space, data)
+        return _compare(engine, *host((found[0], best[0])), space, data)
 
     return best_in_turn(search, compare, (unstarted(starts[0]), notes), least, len(starts))
 
 
-@program
+def _cold_start(engine: GivesScore, space: Space, data: Data, x: Float[Array, " p"]) -> _Notes:
+    return _Notes(engine.cold_start(space.model, params_at(space, x), data), x.dtype.type(0))
+
+
 def _compare(
-    engine: Engine, found: Minimum, best: Minimum, space: Space, data: Data
-) -> tuple[Array, Array]:
+    engine: GivesScore, found: Minimum, best: Minimum, space: Space, data: Data
+) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
     """Whether the new maximum is better, with convergence first, and whether it is also firm."""
+    xp = array_module(found, best, data)
     higher = found.point.value < best.point.value - PILOT_TOLERANCE
-    wins = jnp.where(found.converged == best.converged, higher, found.converged)
-    moving, firm = space.free, found.converged
-    if engine.quick:  # a bound is an ordinary place for its estimate, but an outlier makes peaks
-        moving &= space.side(found.point.x) == 0
-        firm &= jnp.nanmax(jnp.abs(data.y - jnp.nanmean(data.y))) < OUTLIER * data.scale
-    excess = found.hessian + jnp.diag(jnp.where(moving, -FIRM, 1))
-    return wins, wins & firm & jnp.isfinite(jnp.linalg.cholesky(excess)).all()
+    wins = xp.where(found.converged == best.converged, higher, found.converged)
+    moving, firm = host(space.free), found.converged
+    # For a known variance a bound is an ordinary place for the estimate, but an outlier can make
+    # several local maxima.
+    if engine.search is Search.NEWTON:
+        y, moving = data.unpadded().y, moving & (space.side(found.point.x) == 0)
+        firm = firm & ~(xp.abs(y - observed_mean(y)) >= OUTLIER * data.scale).any()
+    excess = found.hessian - FIRM * np.eye(len(moving), dtype=found.hessian.dtype)
+    return wins, wins & firm & (eigen(excess, moving)[0] > 0).all()
 
 
-def _polish(
-    engine: Engine, space: Space, data: Data, key: Array, pilot: Minimum, notes: _Notes
+def _search(
+    engine: GivesScore,
+    space: Space,
+    data: Data,
+    key: PRNGKeyArray,
+    start: Minimum,
+    notes: _Notes,
+    tolerance: float,
 ) -> _Found:
-    """Climb on from the pilot's estimate, refining the engine until it is accurate there."""
-    x = _inward(space, pilot.point.x)
-    guide = engine.prepare(space.model, params_at(space, x), data, key, notes.guide.hint)
-    unknown: Any = np.full((), np.nan, x.dtype)
+    """One minimisation of the negative log-likelihood."""
+    refines = engine.allowed_error < np.inf
 
-    def attempt(version: Engine, last: _Found) -> _Found:
-        objective = partial(_objective, version, space, data, key)
-        found, (guide, error) = minimize(objective, *last, space.free, TOLERANCE)
-        error = audited(
-            version,
-            guide,
-            Likelihood(found.point.value, error),
-            lambda other: _measure(version, space, data, found.point.x, other)[0].value,
-        )
-        return found, _Notes(guide, error)
+    def objective(x: Float[Array, " p"], notes: _Notes, request: Request) -> tuple[Point, _Notes]:
+        params, jacobian = params_and_jacobian(space, x)
+        score = engine.score(space.model, params, data, key, notes.warm_start, request)
+        point, error = _point(space, x, score, jacobian), host(score.error)
+        allowed = array_module(request).maximum(request.allowed_error, engine.allowed_error)
+        point = point._replace(usable=is_accurate(error, allowed, data))
+        return point._replace(error=error) if refines else point, _Notes(score.warm_start, error)
 
-    def unsettled(found: _Found) -> Any:
-        return ~accurate(engine, found[1].error, data)
-
-    start = pilot._replace(point=pilot.point._replace(x=x)), _Notes(guide, unknown)
-    return refine(engine, guide, "evaluate", attempt, unsettled, start)
+    return minimize(objective, start, notes, space.free, tolerance, confirm=refines)
 
 
-def _anchor(
-    engine: Engine, space: Space, data: Data, key: Array, pilot: Minimum, notes: _Notes
+def _with_fixed_densities(
+    engine: PreparedLikelihood, space: Space, data: Data, key: PRNGKeyArray, start: Minimum
 ) -> _Found:
-    """Climb on from the pilot's estimate, with one guide for each search."""
+    """Search with one importance density at a time, until a search stays near its start."""
 
-    def lap(state: tuple[Minimum, Any, Any, Any, Any]) -> tuple[Minimum, Any, Any, Any, Any]:
-        last, hint, error, laps, _ = state
-        guide = engine.prepare(space.model, params_at(space, last.point.x), data, key, hint)
+    def objective(guide: Any, x: Array, *_: Any) -> tuple[Point, Scalar]:
+        params, jacobian = params_and_jacobian(space, x)
+        score = engine.score_given(space.model, params, data, guide)
+        return _point(space, x, score, jacobian), score.error
 
-        def objective(x: Array, error: Array, adjacent: bool) -> tuple[Point, Array]:
-            return _measure(engine, space, data, x, guide)
+    def again(state: tuple[Minimum, _Notes, Any, Any]) -> tuple[Minimum, _Notes, Any, Any]:
+        last, notes, count, _ = state
+        params = params_at(space, last.point.x)
+        guide = engine.prepare(space.model, params, data, key, notes.warm_start)
+        held = partial(objective, guide)
+        found, error = minimize(held, last, notes.error, space.free, SIMULATED_TOLERANCE)
+        move = found.point.x - last.point.x
+        far = move @ found.hessian @ move > TRUST_RADIUS**2
+        strayed = far | (~found.converged & (move != 0).any())
+        return found, _Notes(guide.hint, error), count + 1, strayed & (count < MOST_DENSITIES)
 
-        found, error = minimize(objective, last, error, space.free, ANCHORED_TOLERANCE)
-        return (
-            found,
-            guide.hint,
-            error,
-            laps + 1,
-            host(_strayed(last, found)) & (laps < MAX_ANCHORS),
-        )
-
-    start = pilot._replace(point=pilot.point._replace(x=_inward(space, pilot.point.x)))
-    state = start, notes.guide.hint, notes.error, np.int32(1), np.True_
-    found, _, error, *_ = while_loop(lambda state: state[4], lap, state)
-    return found, _Notes(None, error)
+    state = start, _cold_start(engine, space, data, start.point.x), np.int32(1), np.True_
+    return while_loop(lambda state: state[3], again, state)[:2]
 
 
-@program
-def _strayed(last: Minimum, found: Minimum) -> Bool[Array, ""]:
-    move = found.point.x - last.point.x
-    return (move @ found.hessian @ move > LEASH**2) | (~found.converged & (move != 0).any())
-
-
-_inward = program(Space.inward)
-
-
-def _objective(
-    engine: Engine, space: Space, data: Data, key: Array, x: Array, notes: _Notes, adjacent: bool
-) -> tuple[Point, _Notes]:
-    guide = notes.guide
-    if not (adjacent and engine.portable):
-        guide = engine.prepare(space.model, params_at(space, x), data, key, guide.hint)
-    point, error = _measure(engine, space, data, x, guide)
-    return point, _Notes(guide, error)
-
-
-@program
-@heavy
-def _measure(engine: Engine, space: Space, data: Data, x: Array, guide: Any) -> tuple[Point, Array]:
-    """The negative log-likelihood and its gradient, and the engine's error."""
-
-    def loss(x: Array) -> tuple[Array, Array]:
-        result = engine.evaluate(space.model, space.params(x), data, guide)
-        return -result.value, result.error
-
-    (value, error), gradient = jax.value_and_grad(loss, has_aux=True)(x)
-    return Point(x, value, jnp.where(space.free, gradient, 0), accurate(engine, error, data)), error
-
-
-@program
-def _verdict(space: Space, best: Minimum, precise: Array) -> tuple[Array, Params, Array, Array]:
-    point = finish(best, space.free)
-    params = space.params(point.x)
-    loglik = jnp.where(in_range(space.model, params), -point.value, jnp.nan)
-    status = jnp.select(
-        [~jnp.isfinite(loglik), ~precise, ~best.converged],
-        [Status.NOT_FINITE.value, Status.INACCURATE.value, Status.LARGE_GRADIENT.value],
-        Status.CONVERGED.value,
-    )
-    return point.x, params, loglik, status
+def _point(
+    space: Space, x: Float[Array, " p"], score: Score, jacobian: Float[Array, "q p"]
+) -> Point:
+    """The negative log-likelihood and its gradient in x, by the chain rule."""
+    value, gradient, jacobian = host((score.value, score.gradient, jacobian))
+    xp, slopes = array_module(value, jacobian), space.layout.flatten(gradient)
+    # A parameter that is fixed may have no finite derivative.
+    slopes = xp.where(jacobian != 0, slopes[:, None] * jacobian, 0).sum(0)
+    return Point(x, -value, -slopes, ~xp.isnan(host(score.error)), xp.zeros_like(value))

@@ -10,7 +10,6 @@ from jaxtyping import Array, Float
 from jaxsv.backend.control import host, is_traced
 from jaxsv.backend.padding import capacity
 from jaxsv.backend.programs import program
-from jaxsv.engines.base import Engine
 from jaxsv.engines.recursion_derivatives import Expansion, expand, in_blocks, loglik_expansion
 from jaxsv.estimators.space import Space
 from jaxsv.models.data import Data
@@ -22,9 +21,7 @@ QUICK_TOLERANCES = 1e-9, 2e-3  # the second serves where the peak is a kink
 LAST_STEP = 2e-4  # about the relative error that it leaves in the Hessian
 
 
-def newton_search(
-    engine: Engine, space: Space, data: Data, x: Float[Array, " p"], guide: Any
-) -> Minimum:
+def newton_search(space: Space, data: Data, x: Float[Array, " p"]) -> Minimum:
     """Search from x to full precision."""
     model: Any = space.model
     if not (in_blocks(model) or is_traced(data)):  # every row of padding would cost time

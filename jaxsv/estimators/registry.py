@@ -4,7 +4,7 @@ from typing import Any
 
 from jaxsv.core.errors import InputError, check_choice, public
 from jaxsv.engines import registry as engines
-from jaxsv.engines.base import Engine
+from jaxsv.engines.base import Engine, Search
 from jaxsv.estimators.matching.base import Matching
 from jaxsv.estimators.matching.gmm import GMM
 from jaxsv.estimators.matching.indirect import Indirect
@@ -25,7 +25,9 @@ def methods(model: Model) -> list[str]:
     if isinstance(model, PanelModel):
         sized = model.sized(model.series or 1 + (getattr(model, "factors", None) or 1))
         return [
-            name for name in engines.methods(sized) if engines.choose_engine(sized, name, {}).fits
+            name
+            for name in engines.methods(sized)
+            if engines.choose_engine(sized, name, {}).search is not Search.NONE
         ]
     able = engines.methods(model)
     return able + [name for name, kind in MATCHING.items() if kind().refusal(model) is None]
@@ -52,7 +54,7 @@ def choose_method(model: Model, method: str, options: dict[str, Any]) -> Engine 
         check_choice("method", method, ("auto", *METHODS))
     if isinstance(model, PanelModel) or method not in MATCHING:
         engine = engines.choose_engine(model, method, options)
-        if not engine.fits:
+        if engine.search is Search.NONE:
             others = "".join(f"method={name!r} or " for name in methods(model))
             raise InputError(
                 f"{model} of {getattr(model, 'series', 1)} series cannot be fitted by"

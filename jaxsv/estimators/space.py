@@ -197,7 +197,11 @@ class Space(NamedTuple):
             slope = free * xp.where(boxed, xp.cos((x - centre) / radius), 1)
             bend = free * xp.where(boxed, (centre - at.z) / radius**2, 0) * at.gradient
             hessian = slope * at.curvature * slope[:, None] + xp.diag(bend)
-        return Minimum(Point(x, at.value, xp.zeros_like(x), xp.asarray(True)), hessian, converged)
+        return Minimum(
+            Point(x, at.value, xp.zeros_like(x), xp.asarray(True), xp.zeros_like(at.value)),
+            hessian,
+            converged,
+        )
 
     def side(self, x: Float[Array, " p"], threshold: float | None = None) -> Int[Array, " p"]:
         """-1 for a free coordinate at its lower bound, 1 at its upper bound, and otherwise 0."""

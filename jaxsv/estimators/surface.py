@@ -2,8 +2,8 @@
 
 The estimate is the maximum of a quadratic fitted to the log-likelihood over about a standard error
 each way, and the Hessian is that quadratic's. The search starts from the pilot's estimate and
-Hessian if the engine has a pilot, and otherwise from the model's starts. An engine that fits
-`by_scores` searches as in `outer_products.py` instead.
+Hessian if the engine has a pilot, and otherwise from the model's starts. An engine whose search is
+by `DAILY_SCORES` works as in `outer_products.py` instead.
 """
 
 import math
@@ -17,8 +17,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.backend.control import best_in_turn, host, row, staged, when, while_loop
 from jaxsv.backend.programs import program
-from jaxsv.engines.base import Engine, Likelihood
-from jaxsv.engines.driver import likelihood
+from jaxsv.engines.base import Engine, Search
+from jaxsv.engines.results import Likelihood
 from jaxsv.estimators import outer_products
 from jaxsv.estimators.estimate import Estimate, Status
 from jaxsv.estimators.likelihood import PILOT_TOLERANCE, best_of, conclude
@@ -43,7 +43,8 @@ def maximise(
     covariance: str,
 ) -> Estimate:
     """Fit the parameters that are not `fixed`. Each `start` comes before the model's own."""
-    covariance = "hessian" if engine.by_scores else covariance  # the search's own curvature
+    by_scores = engine.search is Search.DAILY_SCORES
+    covariance = "hessian" if by_scores else covariance  # the search's own curvature
     space, starts = set_up(engine, model, data, fixed, start)
     p, (search_key, last_key) = starts.shape[1], _halves(key)
     insist = max(len(start), 1)
@@ -53,7 +54,7 @@ def maximise(
         starts, hessian = _from_pilot(space, first, starts)
     measure = partial(_measure, engine, space, data)
     objective: Objective = lambda *args: _unbiased(measure(*args))  # noqa: E731
-    if engine.by_scores:
+    if by_scores:
         found = outer_products.minimize(engine, space, data, host(starts)[0], search_key)
     else:
         found = _best_of(objective, space, starts, hessian, search_key, insist)
@@ -92,7 +93,7 @@ def _measure(
 
         def evaluate(rows: Array) -> Array:
             params, own_key = _problem(space, points, key, i)
-            return _record(rows, i, likelihood(engine, space.model, params, data, own_key))
+            return _record(rows, i, engine.likelihood(space.model, params, data, own_key))
 
         return i + 1, when(row(wanted, i), evaluate, rows)
 
@@ -146,7 +147,7 @@ def _compare(found: Found, best: Found) -> tuple[Array, Array]:
 def _minimum(found: Found, rows: Float[Array, "n 2"]) -> tuple[Minimum, Array]:
     """The end of the search, with the log of the mean likelihood there, and its error."""
     value = math.log(len(rows)) - jax.nn.logsumexp(-rows[:, 0])
-    point = Point(found.x, value, jnp.zeros_like(found.x), found.precise)
+    point = Point(found.x, value, jnp.zeros_like(found.x), found.precise, 0 * value)
     error = jnp.linalg.norm(rows[:, 1]) / len(rows)
     return Minimum(point, found.hessian, found.settled), error
 

@@ -8,14 +8,13 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxsv.backend.control import array_module, host, is_traced, row, when, while_loop
 from jaxsv.core.errors import InputError, check_choice
-from jaxsv.engines.base import Engine
-from jaxsv.engines.driver import daily
+from jaxsv.engines.base import Engine, Search
 from jaxsv.engines.registry import choose_engine
 from jaxsv.estimators.space import NEAR_BOUND, Space, params_and_jacobian, params_at
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model
+from jaxsv.numerics.eigen import eigen
 from jaxsv.numerics.laws import Params
-from jaxsv.numerics.newton import eigen
 from jaxsv.numerics.optimize import FLAT
 
 KINDS = "hessian", "opg", "sandwich"
@@ -29,13 +28,13 @@ def covariance_kind(engine: Any, model: Model, asked: str | None) -> str:
                 f"method {engine.name!r} has standard errors of its own; drop covariance"
             )
         return "newey_west"
-    if engine.by_scores:
+    if engine.search is Search.DAILY_SCORES:
         check_choice(f"covariance of a {engine.name!r} fit of {model}:", asked or "opg", ("opg",))
         return "opg"
     if asked is None:
         return "sandwich" if engine.is_quasi(model) else "hessian"
     check_choice("covariance", asked, KINDS)
-    smooth = asked == "hessian" or (own := scorer(engine, model)).differentiable & own.gives_scores
+    smooth = asked == "hessian" or (own := scorer(engine, model)).search.smooth & own.smooth_by_day
     if not smooth:
         raise InputError(
             f"covariance {asked!r} needs daily scores, and {model} has no smooth filter to give"
@@ -46,7 +45,11 @@ def covariance_kind(engine: Any, model: Model, asked: str | None) -> str:
 
 def cheapest_covariance(engine: Any) -> str | None:
     """The kind to ask for when only the estimates matter. None leaves a method its only kind."""
-    return "hessian" if isinstance(engine, Engine) and not engine.by_scores else None
+    return (
+        "hessian"
+        if isinstance(engine, Engine) and engine.search is not Search.DAILY_SCORES
+        else None
+    )
 
 
 def scorer(engine: Engine, model: Model) -> Engine:
@@ -76,7 +79,7 @@ def daily_scores(
 
         def measure(rows: Any) -> Any:
             params = params_at(space, host(x) + row(moves, i))
-            terms = daily(engine, space.model, params, data, key)
+            terms = engine.daily(space.model, params, data, key)
             if is_traced((i, terms, rows)):
                 return jnp.asarray(rows).at[i].set(terms)
             rows[i] = terms

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsv.engines.base import Band, Engine
+from jaxsv.engines.base import Engine
 from jaxsv.engines.registry import methods, predictors
+from jaxsv.engines.results import Band
 from jaxsv.front.inputs import label
 from jaxsv.front.weights import Weights
 from jaxsv.models.markov import Model

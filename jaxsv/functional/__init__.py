@@ -11,7 +11,6 @@ engine's. `key` is an integer or a JAX key.
 """
 
 from jaxsv.backend.parallel import parallel_in_time
-from jaxsv.engines.base import Band, Filtered, Likelihood, Smoothed
 from jaxsv.engines.kalman import (
     KalmanDraws,
     KalmanFiltered,
@@ -23,6 +22,7 @@ from jaxsv.engines.kalman import (
     simulation_smoother,
 )
 from jaxsv.engines.panel.simulation import PanelPath
+from jaxsv.engines.results import Band, Filtered, Likelihood, Smoothed
 from jaxsv.engines.simulation import Path
 from jaxsv.estimators.estimate import Estimate, MomentTest, Status
 from jaxsv.functional.interop import LogPosterior, TunedKernel

@@ -29,13 +29,13 @@ Regressors = Float[ArrayLike, "T *columns"] | None
 
 def problem_of(
     model: Model, params: Values, data: Data, method: str, key: Key, options: dict[str, Any]
-) -> tuple[Engine, Model, Params, Data, PRNGKeyArray]:
-    """What the driver needs to run an engine at given parameters."""
+) -> tuple[Engine, tuple[Model, Params, Data, PRNGKeyArray]]:
+    """An engine, and the arguments with which it runs at given parameters."""
     check_verb("loglik", method)
     engine = choose_engine(model, method, options)
     check_paths(engine, data)
     values = values_of(model, engine.domains(model, data), params, data.y.dtype)
-    return engine, model, values, data, key_of(key)
+    return engine, (model, values, data, key_of(key))
 
 
 def check_paths(method: Any, data: Data) -> None:

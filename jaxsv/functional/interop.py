@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.core.errors import InputError
-from jaxsv.engines import driver
 from jaxsv.engines.base import Engine
 from jaxsv.estimators.mcmc.base import Sampler
 from jaxsv.estimators.mcmc.target import Position, Target
@@ -37,7 +36,7 @@ class LogPosterior:
     def __call__(self, position: Position) -> Float[Array, ""]:
         target, position = self._target, _checked(self._target, position, stacked=False)
         problem = target.model, target.params(position), target.data, self._key
-        return target.weighed(position, driver.likelihood(self._engine, *problem).value)
+        return target.weighed(position, self._engine.likelihood(*problem).value)
 
     def params(self, position: Float[Array, "*batch p"]) -> Params:
         """The parameters by name, of one position or of a stack of them."""

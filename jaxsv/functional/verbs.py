@@ -13,10 +13,11 @@ from jaxsv.backend.control import is_traced
 from jaxsv.backend.parallel import full_products
 from jaxsv.core.errors import MOST_RETURNS, InputError, check_count, check_size, public
 from jaxsv.core.spec import Count
-from jaxsv.engines import driver, simulation
-from jaxsv.engines.base import Filtered, Likelihood, Smoothed
+from jaxsv.engines import simulation
+from jaxsv.engines.base import Search
 from jaxsv.engines.panel import simulation as panel_simulation
 from jaxsv.engines.registry import choose_engine
+from jaxsv.engines.results import Filtered, Likelihood, Smoothed
 from jaxsv.estimators import surface, two_step
 from jaxsv.estimators.estimate import Estimate
 from jaxsv.estimators.likelihood import maximise
@@ -74,7 +75,8 @@ def likelihood(
 ) -> Likelihood:
     """`loglik`, with the engine's estimate of its numerical error, and any importance weights."""
     model, data = model_and_data(model, y, x_mean, x_vol)
-    return driver.likelihood(*problem_of(model, params, data, method, key, options))
+    engine, problem = problem_of(model, params, data, method, key, options)
+    return engine.likelihood(*problem)
 
 
 @public
@@ -92,7 +94,8 @@ def filter(
 ) -> Filtered:
     """The predicted and filtered volatility with bands, and each day's log-likelihood."""
     model, data = model_and_data(model, y, x_mean, x_vol)
-    return driver.filtered(*problem_of(model, params, data, method, key, options), level)
+    engine, problem = problem_of(model, params, data, method, key, options)
+    return engine.filtered(*problem, level)
 
 
 @public
@@ -110,7 +113,8 @@ def smooth(
 ) -> Smoothed:
     """The volatility given all the returns, with bands."""
     model, data = model_and_data(model, y, x_mean, x_vol)
-    return driver.smoothed(*problem_of(model, params, data, method, key, options), level)
+    engine, problem = problem_of(model, params, data, method, key, options)
+    return engine.smoothed(*problem, level)
 
 
 @public
@@ -169,8 +173,8 @@ def fit(
     check_ties(parameters_of(model, data), held)
     if isinstance(engine, Matching):
         return engine.estimate(model, data, key_of(key), held, first)
-    run = maximise if engine.differentiable else surface.maximise
-    return (two_step.maximise if engine.two_step else run)(
+    run = maximise if engine.search.smooth else surface.maximise
+    return (two_step.maximise if engine.search is Search.TWO_STEP else run)(
         engine, model, data, key_of(key), held, first, covariance
     )
 

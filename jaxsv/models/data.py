@@ -91,6 +91,19 @@ def log_variance_moments(centred: Float[Array, "T *N"]) -> tuple[Array, Array]:
     return 2 * xp.log(first) + math.log(math.pi / 2) - variance / 4, variance
 
 
+def leverage_moment(centred: Float[Array, " T"], days: int) -> Float[Array, ""]:
+    """The mean of a return's sign times the rise in the log squares, from `days` before to after.
+
+    The days before add nothing to its mean, but they remove the level of the volatility.
+    """
+    xp = array_module(centred)
+    logs = xp.log(centred**2 + 0.01 * observed_mean(xp.abs(centred)) ** 2)
+    logs = xp.nan_to_num(logs - observed_mean(logs))
+    contrast = np.sign(np.arange(days, -days - 1, -1)).astype(logs.dtype) / days
+    rise = xp.convolve(logs, contrast)[days:][: len(logs)]
+    return xp.nan_to_num(observed_mean(xp.sign(centred) * rise))
+
+
 def moving_log_variance(data: Data, days: int) -> Float[Array, " T"]:
     """The log of the mean square over a centred window. NaN where half of it is missing."""
     counts = data.observed.astype(data.y.dtype)

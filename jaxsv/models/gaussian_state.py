@@ -50,6 +50,14 @@ class GaussianStateModel(LogVarianceModel):
         """z[t], where h[t] and y[t] fix it. Quadrature is several times faster with it."""
         return None
 
+    def normal_cumulants(self, params: Params, h: Scalar, day: Day) -> tuple[Scalar, ...] | None:
+        """The first five cumulants of z[t] given h[t] and y[t], where it is nearly normal.
+
+        Quadrature is then nearly as fast as with a `normal_score`. It measures the error of that
+        shortcut, and uses `log_coupling` instead if the error is too large.
+        """
+        return None
+
     def log_signal(self, params: Params, day: Day, h: Scalar, w: Scalar | None = None) -> Scalar:
         """log p(y[t] | signal), and zero on a missing day."""
         value = self.log_observation(params, h, day)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxsv.backend.control import array_module
 from jaxsv.core.errors import InputError
 from jaxsv.models.data import Data, Day
 from jaxsv.models.mean import MeanEquation, Schedule
@@ -188,7 +189,8 @@ def days_of(model: Model, params: Params, data: Data) -> Day:
 
 def in_range(model: Model, params: Params) -> Scalar:
     """Whether every parameter is finite and in its domain."""
-    checks = [jnp.isfinite(value).all() for value in params.values()]
+    xp = array_module(params)
+    checks = [xp.isfinite(value).all() for value in params.values()]
     checks += [domain.contains(params[name]) for name, domain in model.parameters.items()]
     checks += [excess <= 0 for excess in excesses(model.parameters, params).values()]
-    return jnp.all(jnp.stack([np.True_, *checks]))
+    return xp.stack([np.True_, *checks]).all()

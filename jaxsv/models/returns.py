@@ -169,3 +169,9 @@ class ReturnLaw(Spec):
     def normal_score(self, params: Params, h: Scalar, u: Scalar) -> Scalar | None:
         """z, where h and u fix it."""
         return self.errors.normal_score(params, self._error(params, h, u)) if self._plain else None
+
+    def normal_cumulants(self, params: Params, h: Scalar, u: Scalar) -> tuple[Scalar, ...] | None:
+        """The first five cumulants of z given h and u, where it is nearly normal."""
+        if not self._plain:
+            return None
+        return self.errors.normal_cumulants(params, self._error(params, h, u))

@@ -5,8 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsv.backend.control import array_module
 from jaxsv.core.errors import InputError, check_choice, check_count
-from jaxsv.models.data import Day
+from jaxsv.models.data import Data, Day, leverage_moment
 from jaxsv.models.dynamics import Dynamics
 from jaxsv.models.family import Family
 from jaxsv.models.gaussian_state import GaussianStateModel
@@ -103,6 +104,15 @@ class SV(Family, GaussianStateModel):
     def state_traits(self) -> dict[str, Any]:
         return {"rho": "leverage"}
 
+    def starts(self, data: Data) -> list[dict[str, Any]]:
+        """With one shock, the first start also has a guess at its leverage."""
+        first, *others = super().starts(data)
+        if self.leverage and self.factors == 1 and "sigma" in first:
+            # Over ten days, the moment is about half of rho times sigma.
+            rho = 2 * leverage_moment(data.y - first["const"], 10) / first["sigma"]
+            first = {"rho": array_module(rho).clip(rho, -0.7, 0.7)} | first
+        return [first, *others]
+
     def state_starts(self, level: Scalar, variance: Scalar) -> list[dict[str, Any]]:
         """Several degrees of persistence, each with the same variance of h."""
         if self.random_walk:
@@ -139,10 +149,14 @@ class SV(Family, GaussianStateModel):
 
     @property
     def scaled_law(self) -> ErrorLaw | None:
-        densities = "log_observation", "log_coupling", "log_signal"
-        inherited = all(getattr(type(self), name) is getattr(SV, name) for name in densities)
         plain = self.return_law == ReturnLaw(errors=self.error_law)
-        return self.error_law if inherited and plain else None
+        return self.error_law if self._has_own_densities and plain else None
+
+    @property
+    def _has_own_densities(self) -> bool:
+        """Whether no subclass has replaced a density, so that `return_law` describes them all."""
+        densities = "log_observation", "log_coupling", "log_signal"
+        return all(getattr(type(self), name) is getattr(SV, name) for name in densities)
 
     def state_nests(self, smaller: Any) -> Nesting | None:
         if not isinstance(smaller, SV) or smaller.random_walk != self.random_walk:
@@ -170,3 +184,8 @@ class SV(Family, GaussianStateModel):
 
     def normal_score(self, params: Params, h: Scalar, day: Day) -> Scalar | None:
         return self.return_law.normal_score(params, h, day.y)
+
+    def normal_cumulants(self, params: Params, h: Scalar, day: Day) -> tuple[Scalar, ...] | None:
+        if not self._has_own_densities:
+            return None
+        return self.return_law.normal_cumulants(params, h, day.y)

@@ -10,11 +10,11 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsv.backend.control import array_module, host, is_traced, while_loop
+from jaxsv.numerics.eigen import eigen
 from jaxsv.numerics.optimize import FLAT
 
 MAX_EVALUATIONS = 100
@@ -76,22 +76,6 @@ def descend(
 
     rules = rules._replace(free=host(rules.free))
     return while_loop(lambda search: search.running, step, unbegun(host(z), extra))
-
-
-def eigen(
-    matrix: Float[Array, "p p"], kept: Bool[Array, " p"]
-) -> tuple[Float[Array, " p"], Float[Array, "p p"]]:
-    """The eigenvalues and eigenvectors of a symmetric matrix's `kept` rows and columns.
-
-    The others are replaced by the identity's. The result is NaN if a kept entry is not finite.
-    """
-    xp = array_module(matrix, kept)
-    matrix = xp.where(kept & kept[:, None], matrix, np.eye(len(kept), dtype=matrix.dtype))
-    if is_traced(matrix):
-        return jnp.linalg.eigh(matrix)
-    if not np.isfinite(matrix).all():
-        return xp.full_like(matrix[0], np.nan), xp.full_like(matrix, np.nan)
-    return xp.linalg.eigh((matrix + matrix.T) / 2)
 
 
 @np.errstate(all="ignore")

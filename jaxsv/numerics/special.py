@@ -29,7 +29,7 @@ def fast_exp(x: Array) -> Array:
     """
     if x.dtype != jnp.float64:
         return jnp.exp(x)
-    x = jnp.clip(x, -709.0, 709.0)  # the lower end gives exactly zero
+    x = jnp.where(x < -709, -709.0, jnp.where(x > 709, 709.0, x))  # the lower end gives zero
     k = jnp.floor(x * (1 / math.log(2)) + 0.5)
     r = x - k * math.log(2)
     square = r * r
@@ -71,6 +71,22 @@ def log_add(*terms: Array) -> Array:
         return terms[0]
     top = jax.lax.stop_gradient(functools.reduce(jnp.maximum, terms))
     return top + fast_log(sum(fast_exp(term - top) for term in terms))
+
+
+def chi_cumulants(dof: Float[Array, ""]) -> tuple[Array, ...]:
+    """The first five cumulants of a chi variable S with dof >= 3.
+
+    They follow from its mean, and from E S^(n+2) = (dof + n) E S^n. The variance is a difference
+    of two large numbers, so log(mean^2 / dof) comes from its asymptotic series at dof + 8, and then
+    from four steps of the gamma function's recurrence.
+    """
+    x = dof / 2 + 4
+    log_ratio = (-1 / 4 + (1 / 96 + (-1 / 320 + 17 / 7168 / x**2) / x**2) / x**2) / x
+    log_ratio += jnp.log1p(-1 / (dof + np.arange(1, 8, 2, dtype=np.int8)) ** 2).sum()
+    k1, k2 = jnp.sqrt(dof * jnp.exp(log_ratio)), -dof * jnp.expm1(log_ratio)
+    k3 = k1 * (1 - 2 * k2)
+    k4 = 2 * k2 * (1 - k2) - 2 * k1 * k3
+    return k1, k2, k3, k4, 3 * k3 * (1 - 2 * k2) - 2 * k1 * k4
 
 
 def log_chi_mgf(dof: Float[Array, ""], x: Array) -> Array:

@@ -16,10 +16,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.backend.parallel import is_parallel
 from jaxsv.core.errors import check_share
-from jaxsv.engines.base import Engine
+from jaxsv.engines.base import Search
 from jaxsv.engines.kalman import passes
 from jaxsv.engines.kalman.passes import Gains, System, each
 from jaxsv.engines.log_squares.transform import Regression, Series, Squares
+from jaxsv.engines.prepared import PreparedEngine
 from jaxsv.models.data import Data
 from jaxsv.models.dynamics import Dynamics
 from jaxsv.models.gaussian_state import GaussianStateModel
@@ -37,11 +38,10 @@ class Guide(NamedTuple):
     hint: None = None
 
 
-class LogSquaresEngine(Engine):
+class LogSquaresEngine(PreparedEngine):
     """An engine for a return that is exp(h / 2) times a symmetric error."""
 
-    portable: ClassVar[bool] = True
-    two_step: ClassVar[bool] = True
+    search: ClassVar[Search] = Search.TWO_STEP
 
     offset: float = 0.0
 

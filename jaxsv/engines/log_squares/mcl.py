@@ -18,7 +18,7 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxsv.engines.base import Band, Engine, Filtered, Likelihood, Smoothed
+from jaxsv.engines.base import Engine
 from jaxsv.engines.importance import Sampler, normals
 from jaxsv.engines.laplace import Laplace
 from jaxsv.engines.log_squares.linear import (
@@ -33,6 +33,7 @@ from jaxsv.engines.log_squares.linear import (
 from jaxsv.engines.log_squares.matching import stand_in
 from jaxsv.engines.log_squares.transform import Series, Squares, log_density, squares_of
 from jaxsv.engines.moment_filter import moment_filter
+from jaxsv.engines.results import Band, Filtered, Likelihood, Smoothed
 from jaxsv.models.data import Data
 from jaxsv.models.dynamics import Dynamics
 from jaxsv.models.gaussian_state import outline

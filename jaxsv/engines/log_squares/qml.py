@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxsv.core.errors import check_choice
-from jaxsv.engines.base import Band, Filtered, Likelihood, Smoothed
 from jaxsv.engines.log_squares.linear import (
     HALF_NORMAL,
     LogSquaresEngine,
@@ -20,6 +19,7 @@ from jaxsv.engines.log_squares.linear import (
     shocks_given,
 )
 from jaxsv.engines.log_squares.transform import Squares, regression, squares_of
+from jaxsv.engines.results import Band, Filtered, Likelihood, Smoothed
 from jaxsv.models.data import Data
 from jaxsv.models.dynamics import Dynamics
 from jaxsv.models.gaussian_state import outline

@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxsv.engines.base import Band, Engine, Filtered, Likelihood, Smoothed
+from jaxsv.backend.programs import program
+from jaxsv.engines.prepared import PreparedEngine
+from jaxsv.engines.results import Band, Filtered, Likelihood, Smoothed
 from jaxsv.models.data import Data
 from jaxsv.models.panel.base import Spread
 from jaxsv.numerics.laws import Params
@@ -42,7 +44,7 @@ class KeyGuide(NamedTuple):
     key: PRNGKeyArray
 
 
-class PanelEngine(Engine):
+class PanelEngine(PreparedEngine):
     """A subclass gives `laws` and `cloud`. The likelihood and the volatilities follow."""
 
     predicts: ClassVar[bool] = True
@@ -67,8 +69,8 @@ class PanelEngine(Engine):
         laws = self.laws(model, params, data, guide.key, "predicted")
         return Likelihood(laws.logliks.sum(), laws.error)
 
+    @program
     def daily(self, model: Any, params: Params, data: Data, key: Array) -> Float[Array, " T"]:
-        """Each day's term of the log-likelihood."""
         return self.laws(model, params, data, key, "predicted").logliks
 
     def _bands(self, model: Any, params: Params, laws: Laws, key: Array, level: Any) -> Band:

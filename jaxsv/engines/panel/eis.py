@@ -18,10 +18,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.backend.control import select
 from jaxsv.backend.programs import heavy, program
-from jaxsv.engines.base import Likelihood
 from jaxsv.engines.gaussian import Posterior, Sites, condition, covariances, means, recentre
 from jaxsv.engines.importance import StretchSampler, draw
 from jaxsv.engines.panel.variational import Variational
+from jaxsv.engines.results import Likelihood
 from jaxsv.models.data import Data, Day
 from jaxsv.models.panel.base import panel_days
 from jaxsv.models.panel.gaussian_state import GaussianPanel
@@ -47,7 +47,6 @@ class PanelEIS(StretchSampler, Variational):
 
     name: ClassVar[str] = "eis"
     description: ClassVar[str] = "efficient importance sampling (simulated)"
-    fits: ClassVar[bool] = True
     predicts: ClassVar[bool] = False
 
     def refusal(self, model: Any) -> str | None:
@@ -59,7 +58,7 @@ class PanelEIS(StretchSampler, Variational):
             return f"it has {model.signal_size} log-variances, and the limit is {LARGEST}"
         return None
 
-    def no_hint(self, model: Any, params: Params, data: Data) -> Sites:
+    def cold_start(self, model: Any, params: Params, data: Data) -> Sites:
         return _vague(model, params, data)
 
     def prepare(

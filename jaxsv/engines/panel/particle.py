@@ -19,6 +19,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxsv.backend.fusion import stored
 from jaxsv.backend.threefry import quickly, standard
 from jaxsv.core.errors import check_count
+from jaxsv.engines.base import Search
 from jaxsv.engines.panel.base import Cloud, Laws, PanelEngine
 from jaxsv.engines.particle.cloud import inherited, kinship, normalise, systematic, take
 from jaxsv.models.data import Data, Day
@@ -50,8 +51,7 @@ class PanelParticle(PanelEngine):
     filter_description: ClassVar[str] = description
     smoother_description: ClassVar[str] = f"a particle filter that looks {LAG} days on (simulated)"
     simulated: ClassVar[bool] = True
-    differentiable: ClassVar[bool] = False
-    by_scores: ClassVar[bool] = True
+    search: ClassVar[Search] = Search.DAILY_SCORES
 
     particles: int = 2000
 

@@ -14,10 +14,12 @@ import numpy as np
 from jax.scipy.special import digamma, polygamma
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsv.backend.programs import program
 from jaxsv.core.errors import check_share
 from jaxsv.engines import kalman
-from jaxsv.engines.base import Likelihood
+from jaxsv.engines.base import Search
 from jaxsv.engines.panel.variational import Variational
+from jaxsv.engines.results import Likelihood
 from jaxsv.models.data import Data
 from jaxsv.models.panel.base import panel_days
 from jaxsv.models.panel.gaussian_state import GaussianPanel
@@ -36,10 +38,8 @@ class PanelQML(Variational):
 
     name: ClassVar[str] = "qml"
     description: ClassVar[str] = "Gaussian quasi-likelihood of the log squares, with their signs"
-    two_step: ClassVar[bool] = True
-    portable: ClassVar[bool] = True
-    fits: ClassVar[bool] = True
-    gives_scores: ClassVar[bool] = True
+    search: ClassVar[Search] = Search.TWO_STEP
+    smooth_by_day: ClassVar[bool] = True
     predicts: ClassVar[bool] = False
 
     floor: float = 1e-4
@@ -59,6 +59,7 @@ class PanelQML(Variational):
         value = self.daily(model, params, data, guide.key).sum()
         return Likelihood(value, 0 * jnp.abs(value))
 
+    @program
     def daily(
         self, model: Any, params: Params, data: Data, key: PRNGKeyArray
     ) -> Float[Array, " T"]:

@@ -21,7 +21,6 @@ class PanelRecursion(PanelEngine):
     """One pass of the model's own `Belief` over the days."""
 
     name: ClassVar[str] = "recursion"
-    portable: ClassVar[bool] = True
 
     def describe(self, model: Any) -> str:
         return model.belief.description

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsv.engines.base import Search
 from jaxsv.engines.panel.base import Cloud, Laws, PanelEngine
 from jaxsv.models.data import Data, Day
 from jaxsv.models.panel.base import panel_days
@@ -42,8 +43,8 @@ class Variational(PanelEngine):
     description: ClassVar[str] = "a Gaussian filter (an approximation)"
     filter_description: ClassVar[str] = description
     smoother_description: ClassVar[str] = "a Gaussian filter and smoother (an approximation)"
-    fits: ClassVar[bool] = False
-    gives_scores: ClassVar[bool] = False
+    search: ClassVar[Search] = Search.NONE
+    smooth_by_day: ClassVar[bool] = False
 
     def refusal(self, model: Any) -> str | None:
         return None if isinstance(model, GaussianPanel) else "its state is not Gaussian"

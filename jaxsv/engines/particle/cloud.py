@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxsv.engines.base import Band
+from jaxsv.engines.results import Band
 from jaxsv.numerics.laws import Scalar
 from jaxsv.numerics.special import fast_exp
 

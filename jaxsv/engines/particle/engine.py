@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray
 from jaxsv.backend.control import is_traced
 from jaxsv.backend.programs import program
 from jaxsv.core.errors import check_choice, check_count, check_share
-from jaxsv.engines.base import Drawn, Engine, Filtered, Likelihood, Predicted, Smoothed
+from jaxsv.engines.base import GivesScore, Search
 from jaxsv.engines.eis import EIS
 from jaxsv.engines.gaussian import Sites
 from jaxsv.engines.particle import states
@@ -19,6 +19,8 @@ from jaxsv.engines.particle.continuity import is_continuous, without_derivative
 from jaxsv.engines.particle.gaussian_proposals import AcceptReject, Guided, is_concave
 from jaxsv.engines.particle.proposals import Auxiliary, Bootstrap
 from jaxsv.engines.particle.sweep import sweep
+from jaxsv.engines.prepared import PreparedEngine, PreparedPaths
+from jaxsv.engines.results import Drawn, Filtered, Likelihood, Predicted, Smoothed
 from jaxsv.models.data import Data
 from jaxsv.models.gaussian_state import GaussianStateModel, outline
 from jaxsv.models.known_state import KnownStateModel
@@ -40,26 +42,25 @@ class Guide(NamedTuple):
     hint: None = None
 
 
-class MarkovEngine(Engine):
+class MarkovEngine(PreparedEngine):
     """An engine that needs only the Markov steps."""
 
     simulated: ClassVar[bool] = True
-    differentiable: ClassVar[bool] = False
+    search: ClassVar[Search] = Search.SURFACE
 
     def refusal(self, model: Any) -> str | None:
         return "it has no latent state" if isinstance(model, KnownStateModel) else None
 
-    def pilot(self, model: Any) -> Engine | None:
+    def pilot(self, model: Any) -> GivesScore | None:
         from jaxsv.engines import registry  # which imports this module
 
-        best = registry.choose_engine(model, "auto", {})
-        return best.pilot(model) if best.differentiable else None
+        return registry.cheap_engine(model)
 
     def prepare(self, model: Any, params: Params, data: Data, key: PRNGKeyArray, hint: Any) -> Any:
         return Guide(key)
 
 
-class Particle(MarkovEngine):
+class Particle(MarkovEngine, PreparedPaths):
     """A particle filter. exp(loglik) is unbiased, whatever the options.
 
     Args:
@@ -124,7 +125,7 @@ class Particle(MarkovEngine):
         if is_traced((params, data)):
             params, data = stop_gradient((params, data))
         engine = EIS()
-        guide = engine.prepare(model, params, data, key, engine.no_hint(model, params, data))
+        guide = engine.prepare_afresh(model, params, data, key)
         return _guide(engine, model, params, data, guide, key)
 
     def evaluate(self, model: Any, params: Params, data: Data, guide: Guide) -> Likelihood:

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxsv.engines.base import PATHS, Band, Drawn, Filtered, Predicted, Smoothed, States
 from jaxsv.engines.particle.cloud import Weights, band, inherited, normalise, shares, take
 from jaxsv.engines.particle.proposals import Bootstrap, Reading
 from jaxsv.engines.particle.sweep import Moment, Observer, Outcome, sweep
+from jaxsv.engines.results import PATHS, Band, Drawn, Filtered, Predicted, Smoothed, States
 
 Summary = tuple[Band, Array | None]
 

@@ -8,11 +8,11 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
-from jaxsv.engines.base import Band
+from jaxsv.engines.results import Band
 from jaxsv.numerics.special import log_normal
 
 
-def band(h: Float[Array, "T N"], probabilities: Float[Array, "T N"], level: Any) -> Band:
+def band(h: Float[Array, " N"], probabilities: Float[Array, "T N"], level: Any) -> Band:
     """The band of exp(h / 2).
 
     A density that the trapezoid rule integrates well is nearly band-limited, so sinc interpolation
@@ -20,13 +20,13 @@ def band(h: Float[Array, "T N"], probabilities: Float[Array, "T N"], level: Any)
     """
     from scipy.special import sici  # imported late: most calls never need SciPy
 
-    lags = np.arange(h.shape[1]) - np.arange(h.shape[1])[:, None]
+    lags = np.arange(len(h)) - np.arange(len(h))[:, None]
     cdf = probabilities @ jnp.asarray(0.5 + sici(np.pi * lags)[0] / np.pi, h.dtype)
-    quantiles = jax.vmap(jax.vmap(_quantile, (0, 0, 0, None)), (None, None, None, 0))
+    quantiles = jax.vmap(jax.vmap(_quantile, (None, 0, 0, None)), (None, None, None, 0))
     lower, upper = jnp.exp(
         quantiles(h, probabilities, cdf, jnp.stack([1 - level, 1 + level]) / 2) / 2
     )
-    mean, known = jnp.sum(probabilities * jnp.exp(h / 2), axis=1), probabilities.max(1) > 0.99999
+    mean, known = probabilities @ jnp.exp(h / 2), probabilities.max(1) > 0.99999
     return Band(mean, jnp.where(known, mean, lower), jnp.where(known, mean, upper))
 
 

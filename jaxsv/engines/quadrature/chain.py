@@ -1,108 +1,231 @@
-"""The forward and backward passes over a chain of weighted nodes.
+"""A model on a grid, as the recursion sees it, and the recursion over all blocks of a series."""
 
-The likelihood is a sum over all paths through N nodes a day,
-
-    sum over i of  first[i[0]] prod_{t <= L} weight[t, i[t]] prod_{t < L} psi[t](i[t], i[t+1]).
-
-The passes rescale by the middle node, which lies on the posterior mode. That is cheaper than a sum,
-and the time goes to the number of operations in a step and of arrays that span days and nodes.
-"""
-
-from typing import Any, NamedTuple
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxsv.engines.quadrature.links import Link, Nodes, Passes, middle, offsets
+from jaxsv.backend.blocks import scan_blocks
+from jaxsv.backend.padding import BLOCK_DAYS, ORDINARY_LENGTH
+from jaxsv.core.spec import Spec
+from jaxsv.engines.quadrature import recursion
+from jaxsv.engines.quadrature.recursion import Block, Distribution, Filter
+from jaxsv.engines.results import Predicted
+from jaxsv.models.data import Data, Day
+from jaxsv.numerics.laws import Params, Scalar
 
-
-class Chain(NamedTuple):
-    """log weight[t, i] is density[t, i] + tilt[t] u[i]. Days after `last` (L) are padding."""
-
-    log_first: Nodes
-    density: Float[Array, "T N"]
-    tilt: Float[Array, " T"]
-    link: Link
-    last: Int[Array, ""]
-
-
-class Forward(NamedTuple):
-    """`arriving[t]` sums the paths into day t, before its weights, up to scale."""
-
-    log_total: Float[Array, ""]
-    arriving: Float[Array, "T N"]
-    weights: Float[Array, "T N"]  # 1 at the middle node
-    ending: Float[Array, ""]  # the rescaled sum on the last day
+Result = TypeVar("Result")
 
 
-def forward(chain: Chain) -> Forward:
-    """Sum the paths from the first day on."""
-    centre, counts = middle(chain.log_first), jnp.arange(len(chain.tilt)) <= chain.last
-    at_centre = chain.density[:, centre]
-    weights = jnp.exp(
-        chain.density - at_centre[:, None] + chain.tilt[:, None] * offsets(chain.density)
-    )
+class Grid(NamedTuple):
+    """Node i of row t is the log-variance centres[t] + spacing * (i - middle), less any regressors.
 
-    def step(arriving: Nodes, inputs: Any) -> tuple[Nodes, Nodes]:
-        weight, today = inputs
-        return chain.link.advance(arriving * weight * (1 / arriving[centre]), today), arriving
-
-    first = jnp.exp(chain.log_first - chain.log_first[centre])
-    _, arriving = jax.lax.scan(step, first, (weights, chain.link.daily))
-    ending = arriving[chain.last] @ weights[chain.last] / arriving[chain.last, centre]
-    scales = jnp.where(counts, at_centre + jnp.log(arriving[:, centre]), 0)
-    return Forward(
-        chain.log_first[centre] + scales.sum() + jnp.log(ending), arriving, weights, ending
-    )
-
-
-def backward(chain: Chain, sweep: Forward) -> Passes:
-    """Sum the paths from the last day back, in the forward pass's scale."""
-    days = jnp.arange(len(chain.tilt))
-    scale = jnp.where(days <= chain.last, 1 / sweep.arriving[:, middle(chain.log_first)], 0)
-    source = jnp.where(days == chain.last, scale / sweep.ending, 0)
-    before = sweep.arriving * sweep.weights * scale[:, None]
-
-    def step(after: Nodes, inputs: Any) -> tuple[Nodes, Any]:
-        weight, scale, source, before, today = inputs
-        product, extras = chain.link.retreat(after, before, today)
-        leaving = weight * (scale * product + source)
-        return leaving, (leaving, extras)
-
-    inputs = sweep.weights, scale, source, before, chain.link.daily
-    _, (leaving, extras) = jax.lax.scan(step, 0 * sweep.weights[0], inputs, reverse=True)
-    return Passes(before, leaving, sweep.arriving * leaving, extras, days < chain.last)
-
-
-def edge_mass(marginals: Float[Array, "T N"]) -> Float[Array, " T"]:
-    """A bound on the probability beyond the grid.
-
-    It is that of the outermost nodes, or a geometric tail's where they fall off slowly.
+    A grid that is too narrow can only understate the likelihood. One that is coarser than the
+    state's moves can overstate it, and would attract an optimiser. So such a grid is `blurred`: the
+    moves are widened until it resolves them. That is another model, but its posterior shows where
+    the true one lies.
     """
 
-    def tail(edge: Array, inner: Array) -> Array:
-        ratio = jnp.where(inner > 0, jnp.clip(edge / inner, 0.5, 0.99), 0.5)
-        return edge * ratio / (1 - ratio)
-
-    return tail(marginals[:, 0], marginals[:, 1]) + tail(marginals[:, -1], marginals[:, -2])
-
-
-@jax.custom_jvp
-def log_total(chain: Chain) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """The log of the sum over paths, and the posterior mass on the edges of the grid."""
-    sweep = forward(chain)
-    return sweep.log_total, edge_mass(backward(chain, sweep).marginals).sum()
+    centres: Float[Array, " rows"]
+    spacing: Scalar
+    middle: Scalar  # a whole number
+    blurred: Bool[Array, ""]
 
 
-@log_total.defjvp
-def _(primals: tuple[Chain], tangents: tuple[Chain]) -> Any:
-    (chain,), (tangent,) = primals, tangents
-    sweep = forward(chain)
-    passes = backward(chain, sweep)
-    marginals = passes.marginals
-    gradient = marginals[0], marginals, marginals @ offsets(marginals), chain.link.gradient(passes)
-    pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangent[:4]), strict=True)
-    change = sum(jnp.sum(g * t) for g, t in pairs if t.dtype != jax.dtypes.float0)
-    edges = edge_mass(marginals).sum()
-    return (sweep.log_total, edges), (change, jnp.zeros_like(edges))
+class Scales(NamedTuple):
+    """What the parameters alone say about the grid that they need."""
+
+    level: Scalar  # a typical first state
+    first_means: Float[Array, " 2"]  # the least and the greatest over the regimes, less `level`
+    first_deviation: Scalar  # the largest standard deviation of the first state
+    move_deviation: Scalar  # the smallest of a move, given the day's return
+    loading: Scalar  # the change in the log-variance for a unit of the model's own state
+    leverage: Scalar
+
+
+class Rows(NamedTuple):
+    """What the terms of each row depend on, besides the parameters. Arrays are (blocks, B)."""
+
+    day: Day
+    previous: Array  # the centre of the row before
+    centre: Array
+    following: Array  # the centre of the row after
+    index: Array
+    used: Array  # false on padding
+    linked: Array  # whether a used row follows
+
+
+class Chain(Spec):
+    """The hidden Markov chain of a model on grids of `nodes` nodes. It holds no parameters."""
+
+    follows: ClassVar[bool]  # whether the centres follow the posterior mean, or are all the same
+
+    model: Any
+    nodes: int
+
+    @property
+    def lag(self) -> int:
+        """The log-variance of day t is the state on row t + lag. Its return belongs to row t."""
+        return 0
+
+    @property
+    def approximate(self) -> bool:
+        """Whether the moves are approximate. Later chains of the same model are then exact."""
+        return False
+
+    @property
+    def batches_well(self) -> bool:
+        """Whether a row is so little work that a CPU gains by taking many parameters at once."""
+        return False
+
+    def resized(self, nodes: int) -> Self:
+        """The same chain on a grid of another size."""
+        return dataclasses.replace(self, nodes=nodes)
+
+    def scales(self, params: Params, data: Data, ends: Float[Array, " 2"]) -> Scales:
+        """The scales, for states between the two `ends`. NaN ends mean those of the first day."""
+        raise NotImplementedError
+
+    def first(self, params: Params, grid: Grid) -> Distribution:
+        """The predicted distribution of row 0."""
+        raise NotImplementedError
+
+    def block(self, params: Params, grid: Grid, rows: Rows) -> Block:
+        """The terms of one block."""
+        raise NotImplementedError
+
+    def read_filter(
+        self, params: Params, grid: Grid, rows: Rows, found: Filter
+    ) -> tuple[Float[Array, "B K N"], Float[Array, "B K N"], Float[Array, " B"]]:
+        """Each day's predicted and filtered distribution, and log p(y[t] | earlier returns)."""
+        raise NotImplementedError
+
+    def markov_states(
+        self, scales: Scales, x: Float[np.ndarray, "R N"], weights: Float[np.ndarray, "R K N"]
+    ) -> Predicted:
+        """The model's own states at the nodes x of R rows, with weights in proportion to theirs."""
+        raise NotImplementedError
+
+    def centred(self, params: Params, rows: Rows) -> Rows:
+        """The rows, with a first state that the parameters fix as the centre of row 0."""
+        return rows
+
+    def approximation_error(self, derivatives: Block) -> Float[Array, " B"] | None:
+        """Each row's share of the log-likelihood's error, if the moves are approximate."""
+        return None
+
+    def least_reach(
+        self, params: Params, means: Float[Array, " rows"], deviation: Scalar, surprise: Scalar
+    ) -> Scalar:
+        """How far the grid must reach from the posterior `means`, whatever the posterior shows.
+
+        `deviation` is the largest posterior standard deviation of any day. `surprise` is the
+        largest -log p(y[t] | earlier returns), with y[t] in units of its volatility.
+        """
+        return jnp.zeros((), means.dtype)
+
+    def offsets(self, grid: Grid) -> Float[Array, " N"]:
+        """The distance of each node from the centre of its row."""
+        return grid.spacing * (jnp.arange(self.nodes, dtype=grid.spacing.dtype) - grid.middle)
+
+    def layout(self, data: Data) -> tuple[int, int]:
+        """The number of blocks, and of rows in each."""
+        rows = len(data.y) + self.lag
+        return -(-rows // BLOCK_DAYS), min(rows, BLOCK_DAYS)
+
+    def in_blocks(self, data: Data, days: Day) -> Day:
+        """The days of the series as (blocks, B) arrays. The added days are missing."""
+        blocks, size = self.layout(data)
+        padding = 0, blocks * size - len(data.y)
+        y, shift = (jnp.pad(x, padding, "edge") for x in (days.y, days.shift))
+        days = Day(y, jnp.pad(days.observed, padding), shift)
+        return jax.tree.map(lambda x: x.reshape(blocks, size), days)
+
+    def rows(self, data: Data, days: Day, grid: Grid) -> Rows:
+        """Every row, given the days `in_blocks`."""
+        index, count = jnp.arange(len(grid.centres), dtype=jnp.int32), data.length + self.lag
+        last = grid.centres[count - 1]
+        centres = jnp.where(index < count, grid.centres, last)
+        previous, following = jnp.append(centres[0], centres[:-1]), jnp.append(centres[1:], last)
+        columns = previous, centres, following, index, index < count, index < count - 1
+        return Rows(days, *(x.reshape(days.y.shape) for x in columns))
+
+
+def blocks_used(rows: Rows) -> Int[Array, ""]:
+    """The number of blocks that are not all padding."""
+    return rows.used[:, 0].sum()
+
+
+def forward(
+    chain: Chain, params: Params, grid: Grid, rows: Rows, read: Callable[[Rows, Filter], Result]
+) -> Result:
+    """Run the filter, and stack `read(rows, filter)` of every block."""
+
+    def step(predicted: Distribution, rows: Rows) -> tuple[Distribution, Result]:
+        block = chain.block(params, grid, rows)
+        leaving, found = recursion.forward(block, rows.used, predicted)
+        return leaving, read(rows, found)
+
+    first = chain.first(params, grid)
+    return scan_blocks(step, first, rows, blocks_used(rows), forgets=True)
+
+
+def forward_then_back(
+    chain: Chain,
+    params: Params,
+    grid: Grid,
+    rows: Rows,
+    step: Callable[[Array, Rows, Filter], tuple[Array, Result]],
+    last: Array,
+) -> tuple[Float[Array, "blocks B"], Result]:
+    """Run the filter, then `carry, result = step(carry, rows, filter)` from the last block back.
+
+    The filter of an ordinary series is kept. For a longer one only the start of each block is
+    kept, and the block is filtered again, so that the memory hardly grows with the length.
+
+    Returns:
+        Each row's term of the log-likelihood, and the stacked results.
+    """
+    keep = rows.used.size <= ORDINARY_LENGTH + BLOCK_DAYS
+
+    def kept(_: Rows, found: Filter) -> Filter:
+        return found if keep else found._replace(predicted=found.predicted[0], weights=None)  # type: ignore[arg-type]
+
+    def back(carry: Array, inputs: tuple[Rows, Filter]) -> tuple[Array, Result]:
+        rows, found = inputs
+        if not keep:
+            block = chain.block(params, grid, rows)
+            found = recursion.forward(block, rows.used, found.predicted)[1]
+        return step(carry, rows, found)
+
+    found = forward(chain, params, grid, rows, kept)
+    scan = partial(scan_blocks, reverse=True, forgets=True)
+    return found.log_totals, scan(back, last, (rows, found), blocks_used(rows))
+
+
+def no_ratio(chain: Chain, grid: Grid) -> Distribution:
+    """What the backward recursion starts from: no row follows the last block."""
+    return jnp.zeros((chain.model.regime_count, chain.nodes), grid.spacing.dtype)
+
+
+def at_nodes(
+    function: Callable[[Day, Scalar], Result], days: Day, h: Float[Array, "B N"]
+) -> Result:
+    """`function(day, h)` at every node of every row."""
+    return jax.vmap(jax.vmap(function, (None, 0)))(days, h)
+
+
+def edge_mass(probabilities: Float[Array, "*rows N"]) -> Float[Array, "*rows 2"]:
+    """Bounds on the probability below the grid and above it.
+
+    Each is that of the outermost node, or of a geometric tail where the nodes fall off slowly.
+    """
+    edge = jnp.stack([probabilities[..., 0], probabilities[..., -1]], -1)
+    inner = jnp.stack([probabilities[..., 1], probabilities[..., -2]], -1)
+    ratio = jnp.where(inner > 0, jnp.clip(edge / inner, 0.5, 0.99), 0.5)
+    return edge * ratio / (1 - ratio)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from jaxsv.backend.devices import across
 from jaxsv.backend.programs import heavy, program
 from jaxsv.core.spec import Count, Spec
-from jaxsv.engines.base import States
+from jaxsv.engines.results import States
 from jaxsv.estimators.mcmc.target import Position, Target
 
 Report = Callable[[float], None]  # told what share of the warm-up is done

@@ -21,17 +21,16 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.backend.control import is_traced, when
 from jaxsv.backend.programs import heavy, program
-from jaxsv.core.spec import Spec
-from jaxsv.engines.base import Engine, Nearby, States
-from jaxsv.engines.driver import drawn, likelihood
+from jaxsv.engines.base import DrawsPaths, Engine, HasLocalForms, LocalLikelihood
 from jaxsv.engines.particle.engine import Particle
+from jaxsv.engines.quadrature import Quadrature
 from jaxsv.engines.registry import choose_engine
+from jaxsv.engines.results import States
 from jaxsv.estimators.mcmc.modes import approximate_density, params_at
 from jaxsv.estimators.mcmc.target import Position, Target
 
 TOLERANCE = 5e-3  # of the estimated error of a log-likelihood
-RUNGS = 64, 128, 256, 512
-TRACED_RUNGS = 48, 192  # under a transformation each compiles, needed or not
+GRIDS, TRACED_GRIDS = 4, 3  # the sizes to try; under a transformation each compiles, needed or not
 IMPORTANCE_DRAWS = 64
 PARTICLES = 256, 4096  # the first try, and the most
 BEST_VARIANCE = 1.0  # of the estimate (Pitt, Silva, Giordani and Kohn, 2012)
@@ -46,35 +45,30 @@ class Integrator(NamedTuple):
     """The ways to get a density, as a pytree."""
 
     engine: Engine
-    fast: tuple[tuple["_Fast", Any], ...] = ()  # with their guides, the cheapest first
+    fast: tuple[tuple[LocalLikelihood, Any], ...] = ()  # with their centres, the cheapest first
     cutoff: Any = -np.inf  # of the approximate density, below which p < 1
 
     @property
     def common(self) -> bool:
         """Whether positions that share a key share most of their noise."""
-        return self.engine.simulated and self.engine.differentiable
-
-
-class _Fast(Spec):
-    engine: Engine
-    lanes: int
+        return self.engine.simulated and self.engine.search.smooth
 
 
 def best_engine(target: Target) -> Engine:
     """The most accurate engine for the model, in a form that is exact or unbiased."""
     name = choose_engine(target.model, "auto", {}).name
     options: dict[str, Any] = {
-        "quadrature": {"nodes": RUNGS, "tolerance": TOLERANCE},
+        "quadrature": {"tolerance": TOLERANCE},
         "eis": {"draws": IMPORTANCE_DRAWS},
         "particle": {"particles": PARTICLES[0]},
     }
-    return choose_engine(target.model, name, options.get(name, {}))
+    engine = choose_engine(target.model, name, options.get(name, {}))
+    return engine.smallest(target.model, GRIDS) if isinstance(engine, Quadrature) else engine
 
 
-def for_tracing(engine: Any) -> Engine:
-    """The same engine, with few refinements if it has any."""
-    refines = len(engine.refinements(False)) > 1
-    return dataclasses.replace(engine, nodes=TRACED_RUNGS) if refines else engine
+def for_tracing(engine: Engine, target: Target) -> Engine:
+    """The same engine, with few grid sizes if it has any."""
+    return engine.smallest(target.model, TRACED_GRIDS) if isinstance(engine, Quadrature) else engine
 
 
 def _has_backup(engine: Engine, target: Target) -> bool:
@@ -83,13 +77,10 @@ def _has_backup(engine: Engine, target: Target) -> bool:
 
 def centred(engine: Engine, target: Target, mode: Position, key: PRNGKeyArray) -> Integrator:
     """An integrator for the positions around a mode."""
-    if engine.simulated:
+    if not isinstance(engine, HasLocalForms):
         return Integrator(engine)
-    model, params, data = target.model, params_at(target, mode), target.data
-    guide = engine.prepare(model, params, data, key, engine.no_hint(model, params, data))
-    ways: list[Nearby] = engine.nearby(model, params, data, guide)
-    fast = tuple((_Fast(engine=way.engine, lanes=way.lanes), way.guide) for way in ways)
-    if fast and ways[0].lanes > 1 and len(data.y) <= SHORT:
+    fast = tuple(engine.local_forms(target.model, params_at(target, mode), target.data))
+    if fast and fast[0][0].batch > 1 and len(target.data.y) <= SHORT:
         fast = fast[-1:]
     cutoff = approximate_density(target, mode, key) - NEGLIGIBLE - target.size
     return Integrator(engine, fast, np.nan_to_num(cutoff, nan=-np.inf))
@@ -97,7 +88,7 @@ def centred(engine: Engine, target: Target, mode: Position, key: PRNGKeyArray) -
 
 def side_by_side(integrator: Integrator) -> bool:
     """Whether many densities at once cost little more than one."""
-    return bool(integrator.fast) and integrator.fast[0][0].lanes > 1
+    return bool(integrator.fast) and integrator.fast[0][0].batch > 1
 
 
 def spare(integrator: Integrator, target: Target) -> int:
@@ -151,12 +142,12 @@ def densities(
     if is_traced((target, x, keys)):
         return jax.lax.map(lambda one: _traced(integrator.engine, target, *one), (x, keys)), 0.0
     x, values, slow = np.asarray(x), np.full(len(x), np.nan, x.dtype), 0
-    for fast, guide in integrator.fast:
+    for fast, centre in integrator.fast:
         if len(left := np.flatnonzero(np.isnan(values))):
-            rows = np.resize(x[left], (-(-len(left) // fast.lanes), fast.lanes, x.shape[1]))
-            found = np.concatenate([_lanes(fast, target, guide, row) for row in rows])
+            rows = np.resize(x[left], (-(-len(left) // fast.batch), fast.batch, x.shape[1]))
+            found = np.concatenate([_batch(fast, target, centre, row) for row in rows])
             values[left] = found[: len(left)]
-        if fast.lanes > 1:  # the next would compute many lanes for the sake of a few
+        if fast.batch > 1:  # the next would compute a whole batch for the sake of a few
             break
     for i in np.flatnonzero(np.isnan(values)):
         log_chance = 0.0
@@ -175,23 +166,24 @@ def densities(
 def paths(integrator: Integrator, target: Target, at: Position, key: PRNGKeyArray) -> States:
     """Paths to go with a position whose density was computed under `key`."""
     problem = target.model, params_at(target, at), target.data, key
-    states = drawn(integrator.engine, *problem)
+    assert isinstance(integrator.engine, DrawsPaths)  # as is every engine that "auto" picks
+    states = integrator.engine.drawn(*problem)
     failed = np.isnan(np.asarray(states.h)[0, 0])
-    return drawn(BACKUP, *problem) if failed and _has_backup(integrator.engine, target) else states
+    return BACKUP.drawn(*problem) if failed and _has_backup(integrator.engine, target) else states
 
 
 def _one(engine: Engine, target: Target, x: Any, keys: Array, i: Any) -> float:
     params, key, log_prior = _problem(target, x[i], keys, i)
     if not np.isfinite(log_prior := float(log_prior)):
         return -np.inf
-    return log_prior + float(likelihood(engine, target.model, params, target.data, key).value)
+    return log_prior + float(engine.likelihood(target.model, params, target.data, key).value)
 
 
 def _traced(engine: Engine, target: Target, at: Position, key: PRNGKeyArray) -> Array:
     problem = target.model, target.params(at), target.data, key
-    value = likelihood(for_tracing(engine), *problem).value
+    value = for_tracing(engine, target).likelihood(*problem).value
     if not engine.simulated and _has_backup(engine, target):
-        value = when(jnp.isnan(value), lambda _: likelihood(BACKUP, *problem).value, value)
+        value = when(jnp.isnan(value), lambda _: BACKUP.likelihood(*problem).value, value)
     return target.weighed(at, value)
 
 
@@ -212,9 +204,9 @@ def _lottery(keys: Array, i: Any) -> tuple[Array, Array]:
 
 @program
 @heavy
-def _lanes(fast: _Fast, target: Target, guide: Any, x: Float[Array, "lanes p"]) -> Array:
+def _batch(fast: LocalLikelihood, target: Target, centre: Any, x: Float[Array, "batch p"]) -> Array:
     def one(at: Position) -> Array:
-        value, error, _ = fast.engine.evaluate(target.model, target.params(at), target.data, guide)
+        value, error, _ = fast.evaluate(target.model, target.params(at), target.data, centre)
         sound = (error <= TOLERANCE) & jnp.isfinite(value)
         return target.weighed(at, jnp.where(sound, value, jnp.nan))
 

@@ -10,8 +10,8 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxsv.backend.programs import program
 from jaxsv.core.errors import check_count
 from jaxsv.core.spec import Count
-from jaxsv.engines.base import States
 from jaxsv.engines.particle.engine import Particle
+from jaxsv.engines.results import States
 from jaxsv.estimators.mcmc import moves
 from jaxsv.estimators.mcmc.adaptation import EXPLORATION, Adapted, adapt, first_proposal
 from jaxsv.estimators.mcmc.base import Draw, Kernel, Report, Sampler

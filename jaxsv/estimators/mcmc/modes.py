@@ -8,15 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxsv.backend.programs import heavy, program
-from jaxsv.engines.base import Engine
+from jaxsv.backend.programs import program
+from jaxsv.engines.base import GivesScore, Search
+from jaxsv.engines.prepared import PreparedLikelihood
 from jaxsv.engines.registry import cheap_engine
 from jaxsv.estimators.mcmc.target import Position, Target
 from jaxsv.estimators.space import scales_of
-from jaxsv.numerics.optimize import Point, minimize, unstarted
+from jaxsv.numerics.laws import Params, Scalar
+from jaxsv.numerics.optimize import Point, Request, minimize, unstarted
 
 TOLERANCE = 0.02
-ANCHORS = 3  # searches, each with one guide, for a likelihood that depends on its guide
+DENSITIES = 3  # searches, each with one importance density, for a simulated likelihood
 FLATTEST = 0.1  # the least curvature that a mode is given
 MARGIN, SOFTNESS = 0.005, 0.002  # a limit of the prior becomes a penalty that starts just inside it
 
@@ -48,8 +50,8 @@ def find_modes(target: Target, key: PRNGKeyArray) -> list[Mode]:
 def approximate_density(target: Target, at: Position, key: PRNGKeyArray) -> float:
     """The log-density that `find_modes` climbs, for a model that has one."""
     pilot: Any = cheap_engine(target.model)
-    hint = pilot.no_hint(target.model, params_at(target, at), target.data)
-    return -float(_objective(pilot, target, key, at, hint, False)[0].value)
+    start = pilot.cold_start(target.model, params_at(target, at), target.data)
+    return -float(_objective(pilot, target, key, at, start, Request())[0].value)
 
 
 @program
@@ -67,16 +69,18 @@ def first_positions(target: Target) -> Float[Array, "n p"]:
     return jnp.nan_to_num(jnp.stack(rows), posinf=0, neginf=0).astype(dtype)
 
 
-def _climb(pilot: Engine, target: Target, key: PRNGKeyArray, start: Any) -> Mode | None:
-    hint = pilot.no_hint(target.model, params_at(target, start), target.data)
+def _climb(pilot: GivesScore, target: Target, key: PRNGKeyArray, start: Any) -> Mode | None:
+    warm_start = pilot.cold_start(target.model, params_at(target, start), target.data)
     free: Any = np.ones(len(start), bool)
     found, objective = unstarted(start), partial(_objective, pilot, target, key)
-    for _ in range(ANCHORS if pilot.anchored else 1):
-        if pilot.anchored:
+    if isinstance(pilot, PreparedLikelihood) and pilot.search is Search.FIXED_DENSITY:
+        for _ in range(DENSITIES):
             params = params_at(target, found.point.x)
-            guide = pilot.prepare(target.model, params, target.data, key, hint)
-            objective = partial(_held, pilot, target, guide)
-        found, hint = minimize(objective, found, hint, free, TOLERANCE)
+            guide = pilot.prepare(target.model, params, target.data, key, warm_start)
+            held = partial(_held, pilot, target, guide)
+            found, warm_start = minimize(held, found, warm_start, free, TOLERANCE)
+    else:
+        found, _ = minimize(objective, found, warm_start, free, TOLERANCE)
     position, value, hessian = map(np.asarray, (*found.point[:2], found.hessian))
     if not (np.isfinite(value) and np.isfinite(hessian).all()):
         return None
@@ -86,22 +90,28 @@ def _climb(pilot: Engine, target: Target, key: PRNGKeyArray, start: Any) -> Mode
 
 
 def _objective(
-    pilot: Engine, target: Target, key: PRNGKeyArray, x: Position, hint: Any, adjacent: bool
+    pilot: GivesScore, target: Target, key: Array, x: Position, warm_start: Any, request: Request
 ) -> tuple[Point, Any]:
-    guide = pilot.prepare(target.model, params_at(target, x), target.data, key, hint)
-    return _measure(pilot, target, x, guide), guide.hint
+    score = pilot.score(target.model, params_at(target, x), target.data, key, warm_start, request)
+    return _point(target, x, score.value, score.gradient), score.warm_start
 
 
-def _held(pilot: Engine, target: Target, guide: Any, x: Position, *_: Any) -> tuple[Point, Any]:
-    return _measure(pilot, target, x, guide), guide.hint
+def _held(
+    pilot: PreparedLikelihood, target: Target, guide: Any, x: Position, *_: Any
+) -> tuple[Point, Any]:
+    score = pilot.score_given(target.model, params_at(target, x), target.data, guide)
+    return _point(target, x, score.value, score.gradient), score.warm_start
 
 
 @program
-@heavy
-def _measure(pilot: Engine, target: Target, x: Position, guide: Any) -> Point:
-    def loss(x: Position) -> Array:
-        value = pilot.evaluate(target.model, target.params(x), target.data, guide).value
-        beyond = jnp.maximum(target.excess(x) + MARGIN, 0) if target.confined else 0
-        return (beyond / SOFTNESS) ** 2 / 2 - value - target.log_unconfined(x)
+def _point(target: Target, x: Position, loglik: Scalar, score: Params) -> Point:
+    """The negative log posterior and its gradient, given the log-likelihood and its score."""
 
-    return Point(x, *jax.value_and_grad(loss)(x), jnp.bool_(True))
+    def penalty(x: Position) -> Scalar:
+        beyond = jnp.maximum(target.excess(x) + MARGIN, 0) if target.confined else 0
+        return (beyond / SOFTNESS) ** 2 / 2 - target.log_unconfined(x)
+
+    value, gradient = jax.value_and_grad(penalty)(x)
+    params, pull_back = jax.vjp(target.params, x)
+    (slopes,) = pull_back({name: score[name] for name in params})
+    return Point(x, value - loglik, gradient - slopes, jnp.bool_(True), jnp.zeros_like(value))

@@ -19,11 +19,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxsv.backend.programs import heavy, program
 from jaxsv.core.errors import check_count, check_share
 from jaxsv.core.spec import Count
-from jaxsv.engines.base import States
-from jaxsv.engines.driver import likelihood
 from jaxsv.engines.eis import EIS
 from jaxsv.engines.gaussian import Sites, condition, deviations, means, recentre
 from jaxsv.engines.mode import prior_signal
+from jaxsv.engines.results import States
 from jaxsv.estimators.mcmc.base import Draw, Kernel, Report, Sampler
 from jaxsv.estimators.mcmc.integration import Integrator, best_engine, for_tracing, paths
 from jaxsv.estimators.mcmc.modes import find_modes, params_at
@@ -153,9 +152,9 @@ class MarginalNUTS(_NUTS):
         return "it has no exact likelihood" if best_engine(target).simulated else None
 
     def log_likelihood(self, target: Target, tuning: Tuning, at: Position, u: Array) -> Array:
-        engine = for_tracing(best_engine(target))
+        engine = for_tracing(best_engine(target), target)
         params = target.params(at)
-        return likelihood(engine, target.model, params, target.data, jax.random.key(0)).value
+        return engine.likelihood(target.model, params, target.data, jax.random.key(0)).value
 
     def draw_states(
         self, target: Target, tuning: Any, position: Position, key: PRNGKeyArray
@@ -179,7 +178,7 @@ class JointNUTS(_NUTS):
     def sites(self, target: Target, at: Position, key: PRNGKeyArray) -> Sites:
         engine: Any = EIS()
         problem: Any = target.model, params_at(target, at), target.data
-        return _concave(engine.prepare(*problem, key, engine.no_hint(*problem)).sites)
+        return _concave(engine.prepare_afresh(*problem, key).sites)
 
     def log_likelihood(self, target: Target, tuning: Tuning, at: Position, u: Array) -> Array:
         return self.path(target, tuning.sites, at, u)[0]

@@ -32,7 +32,7 @@ class PanelNUTS(JointNUTS):
     def sites(self, target: Target, at: Position, key: PRNGKeyArray) -> Sites:
         engine = PanelEIS()
         problem: tuple[Any, Any, Any] = target.model, params_at(target, at), target.data
-        return engine.prepare(*problem, key, engine.no_hint(*problem)).hint
+        return engine.prepare_afresh(*problem, key).hint
 
     def path(
         self, target: Target, sites: Any, at: Position, u: Array

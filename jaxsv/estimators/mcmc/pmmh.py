@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.core.errors import check_count
-from jaxsv.engines.base import States
 from jaxsv.engines.particle.engine import Particle
+from jaxsv.engines.results import States
 from jaxsv.estimators.mcmc.base import Draw, Kernel, Report, Sampler
 from jaxsv.estimators.mcmc.integration import PARTICLES, Integrator, densities, paths
 from jaxsv.estimators.mcmc.marginal import explore, starts

@@ -12,7 +12,6 @@ from jaxsv.analysis.mixtures import Blocks, Points
 from jaxsv.analysis.one_step import Daily, read
 from jaxsv.analysis.schedule import Terms, terms_of
 from jaxsv.core.errors import InputError
-from jaxsv.engines import driver
 from jaxsv.engines.base import Engine
 from jaxsv.engines.registry import choose_predictor
 from jaxsv.front.inputs import label
@@ -103,7 +102,7 @@ def predictions(
     rows = span.start + np.arange(_rows_of_a_pass(engine, data, count))
     for i in range(source.size):
         params, own = source.params(i), subkey(key, Stream.FILTER, i)
-        states, weights, error = driver.predicted(engine, source.model, params, data, own, rows)
+        states, weights, error = engine.predicted(source.model, params, data, own, rows)
         points = jax.tree.map(lambda x: np.array(np.asarray(x)[:count]), Points(states, weights))  # type: ignore[arg-type]
         if states is None or not np.isfinite(points.weights).all():
             failed = float(error)

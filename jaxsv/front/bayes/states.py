@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxsv.engines import driver
-from jaxsv.engines.base import States
+from jaxsv.engines.base import DrawsPaths
 from jaxsv.engines.registry import choose_engine
+from jaxsv.engines.results import States
 from jaxsv.front.bayes.chains import Run, evenly, pooled
 from jaxsv.front.bayes.tally import Tally
 from jaxsv.front.problems import report_losses
@@ -107,8 +107,9 @@ class LatentStates:
         if callable(self.origin):
             return self.origin(row)
         engine, params = choose_engine(self.model, "auto", {}), pooled(self.draws, row)
+        assert isinstance(engine, DrawsPaths)  # as is every engine that "auto" picks
         key = subkey(key_of(self.key), Stream.PATHS, row)
-        return driver.drawn(engine, self.model, jax.device_put(params), self._data, key)
+        return engine.drawn(self.model, jax.device_put(params), self._data, key)
 
     @functools.cached_property
     @front_door()
@@ -152,7 +153,7 @@ class LatentStates:
             for done, row in enumerate(evenly(self.total, count)):
                 params = jax.device_put(pooled(self.draws, row))
                 key = subkey(key_of(self.key), Stream.FILTER, done)
-                result: Any = driver.filtered(engine, model, params, data, key, level)
+                result: Any = engine.filtered(model, params, data, key, level)
                 rows = jax.tree.map(
                     lambda x: np.asarray(x)[: self.days], result._replace(error=None)
                 )

@@ -1,5 +1,6 @@
 """One estimator on several series. Each gets a row, whatever becomes of the others."""
 
+import dataclasses
 import inspect
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsv.core.errors import InputError, check_choice
-from jaxsv.engines.base import Engine
+from jaxsv.engines.quadrature import Quadrature
 from jaxsv.estimators.registry import choose_method
 from jaxsv.estimators.uncertainty import covariance_kind
 from jaxsv.front.analysis.candidates import ESTIMATORS
@@ -24,6 +25,8 @@ from jaxsv.models.markov import Model, check_model
 from jaxsv.models.panel import PanelModel
 from jaxsv.numerics.keys import key_of
 from jaxsv.studies.batch import Request, batch_size, fit_batch
+
+BATCH_GRIDS = 3
 
 
 class Estimator(NamedTuple):
@@ -95,17 +98,23 @@ def estimated(estimator: Estimator, series: list[Any], keys: list[Any], size: in
                 data = jax.device_get(one[0].data(estimator.model))
                 groups.setdefault(len(data.y), []).append((i, data))
         request, engine = estimator.request, estimator.engine
+        # Every grid size of a batch compiles, so it gets few. A failed series is refitted alone.
+        few_grids = isinstance(engine, Quadrature) and engine.nodes is None
+        batched = request
+        if few_grids:
+            nodes = engine.smallest(estimator.model, BATCH_GRIDS).nodes
+            options = tuple(sorted((dict(request.options) | {"nodes": nodes}).items()))
+            batched = dataclasses.replace(request, options=options)
         for group in groups.values():
             places, datas = zip(*(group[min(k, len(group) - 1)] for k in range(size)), strict=True)
             rows = jax.tree.map(lambda *parts: np.stack(parts), *datas)
             own = jax.numpy.stack([key_of(keys[i]) for i in places])
-            batch = jax.device_get(fit_batch(request, rows, own, held, [s for s in starts if s]))
+            batch = jax.device_get(fit_batch(batched, rows, own, held, [s for s in starts if s]))
             for k, (i, data) in enumerate(group):
                 estimate, (one, concerns) = jax.tree.map(lambda x, k=k: x[k], batch), found[i]
                 how = request.method, dict(request.options), request.covariance, keys[i]
                 found[i] = fit_of(estimator.model, one, data, estimate, held, concerns, *how)
-    # A batch has fewer and coarser grids to try than a fit alone.
-    if isinstance(engine, Engine) and engine.refinements(True) != engine.refinements(False):
+    if few_grids:
         for i, one in enumerate(found):
             if isinstance(one, Fit) and not one.converged:
                 found[i] = _alone(estimator, series[i], keys[i])

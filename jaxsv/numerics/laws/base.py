@@ -68,6 +68,10 @@ class ErrorLaw(Density):
             return tabulated_score(self, params, e)
         return self.to_normal(params, e, None)
 
+    def normal_cumulants(self, params: Params, e: Scalar) -> tuple[Scalar, ...] | None:
+        """The first five cumulants of z given e, where z is then random but nearly normal."""
+        return None
+
     def log_tilt(self, params: Params, e: Scalar, mean: Scalar, variance: Scalar) -> Scalar:
         """The change in log p(e) when z is N(mean, variance) rather than standard normal."""
         z = self.to_normal(params, e, None)

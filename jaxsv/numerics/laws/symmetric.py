@@ -14,7 +14,7 @@ from jaxsv.numerics.laws.base import ErrorLaw
 from jaxsv.numerics.laws.blur import Blur, Scaled, ScaleMixture
 from jaxsv.numerics.laws.convolution import scale_rule
 from jaxsv.numerics.laws.density import Params, Scalar
-from jaxsv.numerics.special import fast_exp, fast_log, log_chi_mgf, log_normal
+from jaxsv.numerics.special import chi_cumulants, fast_exp, fast_log, log_chi_mgf, log_normal
 from jaxsv.numerics.splitmix import chisquares
 
 NU_PRIOR = gamma(1, loc=2, scale=10)  # of the degrees of freedom of every t
@@ -82,6 +82,13 @@ class StudentT(ErrorLaw):
 
     def normal_score(self, params: Params, e: Scalar) -> None:
         return None
+
+    def normal_cumulants(self, params: Params, e: Scalar) -> tuple[Scalar, ...] | None:
+        """z is e / sqrt(nu - 2 + e^2) times a chi variable with nu + 1 degrees of freedom."""
+        if type(self).log_tilt is not StudentT.log_tilt:  # a subclass has another coupling
+            return None
+        factor = e * jax.lax.rsqrt(params["nu"] - 2 + e**2)
+        return tuple(k * factor**n for n, k in enumerate(chi_cumulants(params["nu"] + 1), 1))
 
     def log_tilt(self, params: Params, e: Scalar, mean: Scalar, variance: Scalar) -> Scalar:
         """The non-central t, whose integral over the chi variable is that law's MGF."""

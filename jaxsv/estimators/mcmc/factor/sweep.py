@@ -13,7 +13,7 @@ from jaxsv.backend.fusion import stored
 from jaxsv.backend.programs import program
 from jaxsv.core.errors import check_count
 from jaxsv.core.spec import Count
-from jaxsv.engines.base import States
+from jaxsv.engines.results import States
 from jaxsv.estimators.mcmc.base import Draw, Kernel, Report, Sampler
 from jaxsv.estimators.mcmc.factor import loadings, volatility
 from jaxsv.estimators.mcmc.factor.loadings import NormalPrior, Sums

@@ -17,7 +17,7 @@ from jaxsv.backend.programs import heavy, program
 from jaxsv.backend.threefry import standard
 from jaxsv.core.errors import check_choice, check_count
 from jaxsv.core.spec import Count
-from jaxsv.engines.base import States
+from jaxsv.engines.results import States
 from jaxsv.estimators.mcmc.base import Draw, Kernel, Report, Sampler
 from jaxsv.estimators.mcmc.gibbs.noise import normals
 from jaxsv.estimators.mcmc.gibbs.parameters import hold, move_parameters

@@ -1,0 +1,125 @@
+"""A scan over blocks of days: in turn on a CPU, and side by side on any other device.
+
+Side by side, every block first starts from a guess, and then again from the carry with which its
+neighbour ended, until no carry changes. After k rounds the first k blocks are exact, so the
+iteration always ends with the result of the plain scan. A filter forgets its start within a block
+or two, so a few rounds usually suffice, whatever the length of the series.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from jaxsv.backend.parallel import is_parallel
+
+Carry = TypeVar("Carry")
+Inputs = TypeVar("Inputs")
+Outputs = TypeVar("Outputs")
+
+
+def scan_blocks(
+    step: Callable[[Carry, Inputs], tuple[Carry, Outputs]],
+    first: Carry,
+    inputs: Inputs,
+    used: Int[Array, ""],
+    *,
+    reverse: bool = False,
+    forgets: bool = False,
+) -> Outputs:
+    """The stacked outputs of `carry, output = step(carry, inputs[b])` for the blocks b < `used`.
+
+    Args:
+        first: the carry, a single array, that goes into the first block that is run.
+        used: the later blocks are padding. A CPU skips them, and their outputs are zero.
+        reverse: start from block `used - 1`, and end at block 0.
+        forgets: whether a block can start from a carry of ones, and soon forgets its start.
+            Otherwise the blocks always run in turn.
+    """
+    # The step is traced once, and the arrays that it closes over become arguments.
+    one_block = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), inputs)
+    traced, shapes = jax.make_jaxpr(step, return_shape=True)(first, one_block)
+    count = len(jax.tree.leaves(inputs)[0])
+
+    def closed(constants: list[Array], *arguments: Carry | Inputs) -> tuple[Carry, Outputs]:
+        leaves = jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+
+    def zeros(*blocks: int) -> Outputs:
+        return jax.tree.map(lambda x: jnp.zeros((*blocks, *x.shape), x.dtype), shapes[1])
+
+    def fast(constants: list[Array], first: Carry, inputs: Inputs, used: Array) -> Outputs:
+        step = partial(closed, constants)
+        if is_parallel() and forgets and count > 1:
+            return _side_by_side(
+                step, first, inputs, jnp.arange(count) < used, reverse, zeros(count)
+            )
+        return _in_turn(step, first, inputs, used, reverse, zeros(count))
+
+    def plain(constants: list[Array], first: Carry, inputs: Inputs, used: Array) -> Outputs:
+        def run(carry: Carry, block: tuple[Array, Inputs]) -> tuple[Carry, Outputs]:
+            compute = lambda: closed(constants, carry, block[1])  # noqa: E731
+            return jax.lax.cond(block[0], compute, lambda: (carry, zeros()))
+
+        return jax.lax.scan(run, first, (jnp.arange(count) < used, inputs), reverse=reverse)[1]
+
+    # A loop of variable length has no reverse mode, so derivatives are taken of a plain scan.
+    scan = jax.custom_jvp(fast)
+    scan.defjvp(partial(jax.jvp, plain))
+    return scan(traced.consts, first, inputs, used)
+
+
+def _in_turn(
+    step: Callable[..., tuple[Carry, Outputs]],
+    first: Carry,
+    inputs: Inputs,
+    used: Int[Array, ""],
+    reverse: bool,
+    blank: Outputs,
+) -> Outputs:
+    def run(done: Array, state: tuple[Carry, Outputs]) -> tuple[Carry, Outputs]:
+        b = used - 1 - done if reverse else done
+        read = partial(
+            jax.lax.dynamic_index_in_dim, index=b, keepdims=False, allow_negative_indices=False
+        )
+        write = partial(
+            jax.lax.dynamic_update_index_in_dim, index=b, axis=0, allow_negative_indices=False
+        )
+        carry, output = step(state[0], jax.tree.map(read, inputs))
+        return carry, jax.tree.map(write, state[1], output)
+
+    return jax.lax.fori_loop(0, used, run, (first, blank))[1]
+
+
+def _side_by_side(
+    step: Callable[..., tuple[Carry, Outputs]],
+    first: Carry,
+    inputs: Inputs,
+    used: Bool[Array, " blocks"],
+    reverse: bool,
+    blank: Outputs,
+) -> Outputs:
+    def where(blocks: Array, chosen: Array, others: Array) -> Array:
+        return jnp.where(blocks.reshape(-1, *[1] * (chosen.ndim - 1)), chosen, others)
+
+    # The first block has no neighbour to start from, and neither has any block of padding.
+    shift = -1 if reverse else 1
+    follows = used & jnp.roll(used, shift).at[-1 if reverse else 0].set(False)
+    firsts = jnp.broadcast_to(first, (len(used), *first.shape))  # type: ignore[attr-defined]
+    rounding = jnp.finfo(firsts.dtype).eps ** 0.7 if jnp.issubdtype(firsts, jnp.floating) else 0
+
+    def one_round(
+        state: tuple[Array, Outputs, Array, Array],
+    ) -> tuple[Array, Outputs, Array, Array]:
+        starts, _, _, rounds = state
+        ends, outputs = jax.vmap(step)(starts, inputs)
+        new = where(follows, jnp.roll(ends, shift, axis=0), firsts)
+        settled = jnp.allclose(new, starts, rtol=rounding, atol=0)
+        return new, outputs, ~settled & (rounds + 1 < used.sum()), rounds + 1
+
+    start = where(follows, jnp.ones_like(firsts), firsts), blank, jnp.bool_(True), jnp.int32(0)
+    outputs = jax.lax.while_loop(lambda state: state[2], one_round, start)[1]
+    return jax.tree.map(lambda x: where(used, x, jnp.zeros_like(x)), outputs)

@@ -1,0 +1,179 @@
+"""The forward-backward recursion of a hidden Markov chain with K regimes and N nodes.
+
+Row t of the chain has a weight w[t](i) for each node. The regime then moves from s to r with the
+probability P(s, r), and the node from i to j with the weight M[t](r, i, j).
+
+    forward    predicted[t+1](r, j) = sum over s, i of  filtered[t](s, i) P(s, r) M[t](r, i, j)
+               filtered[t] = predicted[t] w[t] / total[t], which sums to 1
+    backward   ratio[t](s, i) = w[t](i) / total[t]  sum over r, j of  P M[t] ratio[t+1](r, j)
+
+The likelihood is the product of the totals, and predicted * ratio is the smoothed distribution.
+
+The same quantities give the score (Fisher's identity). The derivative of the log-likelihood in
+log w[t] is the smoothed distribution, and in P M[t] it is filtered[t] times ratio[t+1]. So no scan
+is differentiated, and the score costs little more than the backward pass.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxsv.backend.kernels import scan_rows
+from jaxsv.numerics.special import fast_exp
+
+Distribution = Float[Array, "K N"]
+ONE_KERNEL = 128  # with more nodes, a row is enough work to hide the cost of its dispatch
+
+
+class DailyMoves(Protocol):
+    """M on one row, as a pytree of small arrays. The matrices are never stored for many rows."""
+
+    @property
+    def plain(self) -> bool:
+        """Whether its methods are plain arithmetic, with none of the model's own code."""
+
+    def matrices(self) -> Float[Array, "K N N"]:
+        """M itself."""
+
+    def advance(self, mixed: Float[Array, "K *rows N"]) -> Float[Array, "K *rows N"]:
+        """The sum over i of mixed(r, i) M(r, i, j)."""
+
+    def retreat(self, mixed: Distribution, later: Distribution) -> tuple[Distribution, Self]:
+        """The sum over j of M(r, i, j) later(r, j), and the gradient of `mixed` times that."""
+
+
+class Block(NamedTuple):
+    """The terms of the chain on B consecutive rows. M is either `constant` or `daily`."""
+
+    log_weights: Float[Array, "B N"]
+    transition: Float[Array, "K K"] | None  # None without regimes
+    constant: Float[Array, "K N N"] | None = None
+    daily: Any = None  # `DailyMoves`, stacked
+
+
+class Filter(NamedTuple):
+    """The forward pass over a block. The distributions are zero on rows of padding."""
+
+    predicted: Float[Array, "B K N"]
+    weights: Float[Array, "B N"]  # w / total
+    log_totals: Float[Array, " B"]
+
+    @property
+    def filtered(self) -> Float[Array, "B K N"]:
+        return self.predicted * self.weights[:, None]
+
+
+def advance(block: Block, today: DailyMoves, filtered: Distribution) -> Distribution:
+    """One move forwards. `filtered` may have a further axis between those of regimes and nodes."""
+    mixed = _mixed(block, filtered)
+    return today.advance(mixed) if block.constant is None else times(mixed, block.constant)
+
+
+def times(rows: Float[Array, "K *rows N"], matrices: Float[Array, "K N N"]) -> Array:
+    """Each regime's rows times its matrix. A CPU is faster at this than at a batched product."""
+    return jnp.stack([rows[regime] @ matrices[regime] for regime in range(len(rows))])
+
+
+def _mixed(block: Block, filtered: Distribution) -> Distribution:
+    """The distribution after the regime has moved."""
+    if block.transition is None:
+        return filtered
+    return jnp.tensordot(block.transition.T, filtered, 1)
+
+
+def forward(
+    block: Block, used: Bool[Array, " B"], predicted: Distribution
+) -> tuple[Distribution, Filter]:
+    """Filter the `used` rows. Return the predicted distribution of the next block's first row."""
+    peaks, weights = _weights(block, used)
+
+    def step(block: Block, predicted: Distribution, row: Any) -> tuple[Distribution, Any]:
+        weights, used, today = row
+        total = jnp.where(used, (predicted @ weights).sum(), 1)
+        weights = weights * (1 / total)
+        return advance(block, today, predicted * weights), (predicted, weights, total)
+
+    leaving, (rows, scaled, totals) = _scan(block, step, predicted, (weights, used, block.daily))
+    return leaving, Filter(rows, scaled, peaks + jnp.log(totals))
+
+
+def forward_to_edges(
+    block: Block, used: Bool[Array, " B"], predicted: Float[Array, "K 2 N"]
+) -> tuple[Float[Array, "K 2 N"], tuple[Float[Array, " B"], Float[Array, " B"]]]:
+    """`forward`, with a second distribution for the paths that have touched an outermost node.
+
+    Their share of the last row bounds the error of the grid's width, with no backward pass. Return
+    the next two distributions, and each row's log total and share.
+    """
+    peaks, weights = _weights(block, used)
+    edge = np.isin(np.arange(weights.shape[1]), (0, weights.shape[1] - 1))
+
+    def step(block: Block, predicted: Array, row: Any) -> tuple[Array, Array]:
+        weights, used, today = row
+        weighted = jnp.where(edge, predicted[:, :1], predicted) * weights
+        totals = jnp.where(used, weighted.sum((0, 2)), 1)
+        return advance(block, today, weighted * (1 / totals[0])), totals
+
+    leaving, totals = _scan(block, step, predicted, (weights, used, block.daily))
+    return leaving, (peaks + jnp.log(totals[:, 0]), totals[:, 1] / totals[:, 0])
+
+
+def backward(
+    block: Block, found: Filter, last: Bool[Array, " B"], ratio: Distribution
+) -> tuple[Distribution, Float[Array, "B K N"], Block]:
+    """Go back over a block from the `ratio` of the row after it. `last` marks the chain's end.
+
+    Returns:
+        The ratio of the block's first row, the smoothed distributions, and the derivatives of the
+        log-likelihood in the block's terms.
+    """
+
+    def step(block: Block, state: tuple[Distribution, Block], row: Any) -> tuple[Any, Any]:
+        (later, sums), (predicted, weights, last, today) = state, row
+        filtered = predicted * weights
+        mixed = _mixed(block, filtered)
+        if block.constant is None:
+            reached, today = today.retreat(mixed, later)
+        else:
+            reached = times(later, block.constant)
+            sums = sums._replace(constant=sums.constant + mixed[:, :, None] * later[:, None])
+        if block.transition is not None:
+            pairs = (filtered[:, None] * reached).sum(2)
+            sums = sums._replace(transition=sums.transition + pairs)
+            reached = block.transition @ reached
+        ratio = weights * (reached + last)
+        return (ratio, sums), (predicted * ratio, today)
+
+    sums = jax.tree.map(jnp.zeros_like, block._replace(log_weights=None, daily=None))  # type: ignore[arg-type]
+    rows = found.predicted, found.weights, last.astype(ratio.dtype), block.daily
+    transposed = block._replace(constant=None if block.constant is None else block.constant.mT)
+    (ratio, sums), (smoothed, daily) = _scan(transposed, step, (ratio, sums), rows, reverse=True)
+    derivatives = sums._replace(log_weights=over_regimes(smoothed), daily=daily)
+    # The sum is 1 unless the pass began from a guess, whose scale must not be handed on.
+    return ratio / smoothed[0].sum(), smoothed, derivatives
+
+
+def over_regimes(distributions: Float[Array, "B K N"]) -> Float[Array, "B N"]:
+    """The distributions of the node alone."""
+    first, *others = (distributions[:, s] for s in range(distributions.shape[1]))
+    return sum(others, first)
+
+
+def _weights(block: Block, used: Bool[Array, " B"]) -> tuple[Float[Array, " B"], Array]:
+    """The largest log weight of each row, and the weights relative to it."""
+    peaks = block.log_weights.max(1)
+    weights = fast_exp(block.log_weights - jnp.where(used, peaks, jnp.inf)[:, None])
+    return jnp.where(used, peaks, 0), weights
+
+
+def _scan(
+    block: Block, step: Callable[..., Any], first: Any, rows: Any, reverse: bool = False
+) -> Any:
+    """A scan over the rows, whose step gets the terms of the block that all rows share."""
+    small = block.log_weights.shape[1] <= ONE_KERNEL and (block.daily is None or block.daily.plain)
+    shared = block._replace(log_weights=None, daily=None)  # type: ignore[arg-type]
+    return scan_rows(step, shared, first, rows, reverse=reverse, one_kernel=small)

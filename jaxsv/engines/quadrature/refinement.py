@@ -1,0 +1,249 @@
+"""The search for a grid on which the log-likelihood is accurate.
+
+The trapezoid rule has two errors, and both are measured.
+
+- The grid may be too narrow. The posterior probability of its outermost nodes bounds that error.
+- It may be too coarse. That error falls as exp(-2 pi^2 s^2 / spacing^2), where s is the standard
+  deviation of a day's move, so the spacing is kept below s. A consistency check on a slightly
+  coarser grid then shows what is left.
+
+The first pass uses the smallest grid, stretched over every log-variance that the parameters or the
+returns suggest, and blurred. Each pass shows where the posterior lies, and the next is placed
+there. If the posterior does not fit, or a check fails, the next grid has more nodes. A search that
+starts from the result at nearby parameters usually needs one pass.
+
+The same code runs on the host, where only the grids that are needed compile, and under a JAX
+transformation, where all of them do.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsv.backend.control import array_module, branch, host, staged, switch, when, while_loop
+from jaxsv.backend.programs import program
+from jaxsv.engines.base import is_accurate
+from jaxsv.engines.quadrature.chain import Chain, Grid, Scales
+from jaxsv.engines.quadrature.passes import Gradient, Pass, scored
+from jaxsv.engines.quadrature.placement import (
+    Window,
+    coarsest_spacing,
+    ends_of,
+    first_window,
+    next_window,
+    placed,
+)
+from jaxsv.models.data import Data
+from jaxsv.numerics.laws import Params, Scalar
+from jaxsv.numerics.optimize import Request
+
+Result = TypeVar("Result")
+
+MOST_PASSES = 24
+COARSER = 1.05  # the consistency check's spacing; it multiplies that error by about five
+TIGHT = 1.2  # a grid is worth trying if the posterior seems to need up to this many times its nodes
+HOPELESS = 2.0  # and no large one is, if the posterior needs this many times its nodes
+SIDE_BY_SIDE = 64  # under `vmap`, a grid with more nodes takes its batch elements in turn
+
+
+class Problem(NamedTuple):
+    """A model and a series. `chains` are the grid sizes to try, in order."""
+
+    chains: tuple[Chain, ...]
+    params: Params
+    data: Data
+    tolerance: Scalar
+
+    def accepts(self, error: Scalar, allowed: Scalar | float = 0.0) -> Bool[Array, ""]:
+        """Whether an error is within the tolerance, or within `allowed` if that is larger."""
+        largest = array_module(allowed, self.tolerance).maximum(allowed, self.tolerance)
+        return is_accurate(error, largest, self.data)
+
+    def run(self, function: Callable[..., Result], place: Int[Array, ""], *others: Any) -> Result:
+        """`function(chains[place], params, data, *others)`."""
+        functions = [partial(function, chain) for chain in self.chains]
+        in_turn = [chain.nodes > SIDE_BY_SIDE for chain in self.chains]
+        return switch(place, functions, (self.params, self.data, *others), in_turn)
+
+
+class Outcome(NamedTuple):
+    """The last pass of a search. The value is usable only if the error is small enough."""
+
+    value: Scalar
+    error: Scalar
+    gradient: Gradient
+    grid: Grid
+    chain: Int[Array, ""]  # its place in `Problem.chains`
+    least_chain: Int[Array, ""]  # those before this one have failed a check
+    window: Window  # NaN if the search has lost the posterior, or has not begun
+
+
+class _Search(NamedTuple):
+    outcome: Outcome
+    last_need: Scalar  # the nodes that the posterior seemed to need before the last blurred pass
+    passes: Int[Array, ""]
+    checking: Bool[Array, ""]  # whether the next pass is the consistency check
+    running: Bool[Array, ""]
+
+
+@program
+def scales_of(chain: Chain, params: Params, data: Data, ends: Float[Array, " 2"]) -> Scales:
+    """`Chain.scales`, as a program."""
+    return chain.scales(params, data, ends)
+
+
+def scales_for(problem: Problem, window: Window) -> Scales:
+    """The scales of the parameters within a window."""
+    return host(scales_of(problem.chains[0], problem.params, problem.data, ends_of(window)))
+
+
+def unstarted(problem: Problem) -> Outcome:
+    """What a search starts from when there is no result at nearby parameters."""
+    blocks, size = problem.chains[0].layout(problem.data)
+    nan: Any = np.full((), np.nan, problem.data.y.dtype)
+    centres, first, no = np.full(blocks * size, nan), np.int32(0), np.False_
+    arguments = Gradient.arguments(problem.params, problem.data)
+    gradient = jax.tree.map(lambda x: np.full(x.shape, nan), arguments)
+    grid, window = Grid(centres, nan, nan, no), Window(centres, np.full(2, nan))  # type: ignore[arg-type]
+    return Outcome(nan, nan, gradient, grid, first, first, window)  # type: ignore[arg-type]
+
+
+@staged
+def search(problem: Problem, start: Outcome, request: Request, check: Bool[Array, ""]) -> Outcome:
+    """Make passes until the error is small enough, or no grid is left to try.
+
+    Args:
+        start: the result at nearby parameters, or `unstarted`.
+        request: may allow a larger error, or end the search at a poor likelihood. For a
+            difference, it asks for one pass on the grid of `start`. To confirm, it says that
+            `start` is the result at these very parameters.
+        check: whether the result must also pass the consistency check.
+    """
+    allowed, dtype = request.allowed_error, problem.data.y.dtype
+
+    def same_grid(state: _Search) -> tuple[Outcome, Scalar, Scalar]:
+        grid, xp = state.outcome.grid, array_module(state)
+        spacing = xp.where(state.checking, COARSER * grid.spacing, grid.spacing)
+        return state.outcome._replace(grid=grid._replace(spacing=spacing)), state.last_need, spacing
+
+    def step(state: _Search) -> _Search:
+        keep = state.checking | request.differencing
+        trial, need, coarsest = branch(keep, same_grid, partial(_next_trial, problem), state)
+        found = host(problem.run(scored, trial.chain, trial.grid, problem.tolerance))
+
+        def differenced() -> _Search:
+            outcome = state.outcome._replace(value=found.value, gradient=found.gradient)
+            return state._replace(outcome=outcome, running=no)
+
+        def searched() -> _Search:
+            return branch(
+                state.checking,
+                lambda: _after_check(problem, state, found, allowed),
+                lambda: _after_pass(problem, state, trial, need, coarsest, found, allowed, check),
+            )
+
+        after, passes = branch(request.differencing, differenced, searched), state.passes + 1
+        # A grid that holds most of the posterior hardly understates the likelihood.
+        poor = -found.value > request.ceiling + found.review.edges.sum()
+        running = after.running & ~poor & (passes < MOST_PASSES)
+        return after._replace(passes=passes, running=running)
+
+    no: Any = np.False_
+    checking = problem.accepts(start.error) & request.confirming
+    first = _Search(start, np.full((), np.inf, dtype), np.int32(0), checking, ~no)  # type: ignore[arg-type]
+    last = while_loop(lambda state: state.running, step, first)
+    unchecked = array_module(last).where(last.checking, np.inf, last.outcome.error)
+    return last.outcome._replace(error=unchecked.astype(dtype))
+
+
+def _next_trial(problem: Problem, state: _Search) -> tuple[Outcome, Scalar, Scalar]:
+    """Choose the next grid. Also return the nodes that are needed, and the coarsest spacing."""
+    last = state.outcome
+    scales = scales_for(problem, last.window)
+    xp, coarsest = array_module(scales, state), coarsest_spacing(scales, problem.data)
+    lost = ~xp.isfinite(last.window.reach.sum())
+    window = when(
+        lost, lambda old: first_window(scales, problem.data, len(old.centres)), last.window
+    )
+    need = window.reach.sum() / coarsest + 1
+
+    sizes = xp.asarray([chain.nodes for chain in problem.chains], need.dtype)
+    places, size = xp.arange(len(sizes), dtype=np.int32), sizes[last.chain]
+    allowed, largest = places >= last.least_chain, np.int32(len(sizes) - 1)
+
+    def smallest_with(nodes: Scalar) -> Int[Array, ""]:
+        return xp.where(allowed & (sizes >= nodes), places, largest).min()
+
+    # A grid that has not yet been tried here gets the benefit of the doubt.
+    untried = (state.passes == 0) | last.grid.blurred
+    fits = need <= size * xp.where(untried, TIGHT, 1)
+    narrowing = lost | (untried & (need < 0.7 * state.last_need))
+    smaller = xp.where(state.passes == 0, smallest_with(TIGHT * need), last.chain)
+    larger = xp.where(_hopeless(problem, need), last.chain, smallest_with(need))
+    chain = xp.where(fits, xp.minimum(smaller, last.chain), xp.where(narrowing, last.chain, larger))
+    blurred = ~fits & (narrowing | _hopeless(problem, need))
+    grid = placed(window, sizes[chain], coarsest, blurred)
+    return last._replace(grid=grid, chain=chain, window=window), need, coarsest
+
+
+def _hopeless(problem: Problem, need: Scalar) -> Bool[Array, ""]:
+    """Whether to give up without trying the largest grid. A small one costs too little to skip."""
+    return need > HOPELESS * max(problem.chains[-1].nodes, SIDE_BY_SIDE)
+
+
+def _after_pass(
+    problem: Problem,
+    state: _Search,
+    trial: Outcome,
+    need: Scalar,
+    coarsest: Scalar,
+    found: Pass,
+    allowed: Scalar,
+    check: bool,
+) -> _Search:
+    """Take in a pass on `trial.grid`, and decide whether to go on."""
+    xp, grid, review = array_module(state, found), trial.grid, found.review
+    size = xp.asarray([chain.nodes for chain in problem.chains])[trial.chain]
+    too_short = (size - 1).astype(need.dtype) * grid.spacing < 1.8 * review.least_reach
+    edge_error = xp.where(grid.blurred | too_short, np.inf, review.edges.sum())
+    finite = xp.isfinite(found.value + review.edges.sum())
+    error = xp.where(finite, edge_error + review.approximation_error, np.nan)
+    accurate = problem.accepts(error, allowed)
+    window = next_window(grid, review, coarsest, problem.tolerance, problem.chains[0].follows)
+    # A window from other parameters may miss the posterior altogether. Then start again.
+    warm = (state.passes == 0) & xp.isfinite(state.outcome.window.reach.sum())
+    missed = ~finite | (warm & (review.edges.sum() > 0.1 * problem.data.length + 1))
+    window = window._replace(reach=xp.where(missed, np.nan, window.reach))
+
+    # If the grid is wide enough, it is the approximation of the moves that is not good enough.
+    first_exact = sum(chain.approximate for chain in problem.chains)
+    inexact = problem.accepts(2 * edge_error, allowed) & ~accurate & (trial.chain < first_exact)
+    least = xp.where(inexact, first_exact, trial.least_chain).astype(np.int32)
+
+    largest = problem.chains[-1].nodes
+    narrower = need < 0.7 * state.last_need
+    hopeless = grid.blurred & ~narrower & _hopeless(problem, need)
+    exhausted = ~grid.blurred & (size == largest) & (need > largest) & (review.shift < grid.spacing)
+    stop = (~finite & ~warm) | hopeless | (exhausted & ~inexact)
+    outcome = Outcome(
+        found.value, error, found.gradient, grid, xp.maximum(trial.chain, least), least, window
+    )
+    last_need = xp.where(grid.blurred, need, np.inf)
+    running = xp.where(accurate, check, ~stop)
+    return _Search(outcome, last_need, state.passes, accurate & check, running)
+
+
+def _after_check(problem: Problem, state: _Search, found: Pass, allowed: Scalar) -> _Search:
+    """Take in the consistency check. If it fails, go on with the next larger grid."""
+    xp, last = array_module(state, found), state.outcome
+    error = xp.maximum(last.error, xp.abs(found.value - last.value))
+    more = xp.asarray([chain.nodes < problem.chains[-1].nodes for chain in problem.chains])
+    running = ~problem.accepts(error, allowed) & more[last.chain]
+    chain = (last.chain + running).astype(np.int32)
+    least = xp.where(running, chain, last.least_chain)
+    outcome = last._replace(error=error, chain=chain, least_chain=least)
+    return state._replace(outcome=outcome, checking=xp.asarray(False), running=running)

@@ -1,0 +1,205 @@
+"""The parts of quadrature: the score, the fast kernels, the blocks, and its form under `jit`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+import dense
+import jaxsv
+from cases import MODELS, awkward, params_for, quick, sp500
+from jaxsv import functional
+from jaxsv.backend import kernels
+from jaxsv.backend.blocks import scan_blocks
+from jaxsv.backend.options import tuned
+from jaxsv.backend.padding import BLOCK_DAYS, ORDINARY_LENGTH
+from jaxsv.engines.quadrature import Quadrature, moves
+from jaxsv.engines.quadrature.gaussian import Form
+from jaxsv.front.runtime import front_door
+from jaxsv.front.sample import sample_of
+from jaxsv.numerics.special import chi_cumulants
+
+BASIC, T_LEVERAGE = MODELS["basic"], MODELS["t-leverage"]
+
+
+def solved(model, params, y, **options):
+    """The chain on which the likelihood ended, and the outcome of its search."""
+    with front_door():
+        data = sample_of(y, None, None).data(model, skips_padding=True)
+        arrays = {name: np.asarray(value, float) for name, value in params.items()}
+        problem, found = Quadrature(**options)._solved(model, arrays, data)
+    return problem.chains[found.chain], found
+
+
+def slopes(function, params, step=1e-5):
+    moved = lambda name, by: function(params | {name: params[name] + by})  # noqa: E731
+    return {name: (moved(name, step) - moved(name, -step)) / (2 * step) for name in params}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_score_matches_differences_of_a_dense_grid(name):
+    model, y, h = MODELS[name], awkward(40), np.linspace(-6, 8, 101)
+    params = params_for(model)
+    want = slopes(lambda params: dense.Filter(params, y, h).loglik, params)
+    gradient = solved(model, params, y)[1].gradient
+    assert gradient.params == pytest.approx(want, abs=2e-3)
+
+    def at(day):
+        return dense.Filter(params, np.where(np.arange(len(y)) == 5, day["y"], y), h).loglik
+
+    assert gradient.y[5] == pytest.approx(slopes(at, {"y": y[5]})["y"], abs=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "params"),
+    [
+        (jaxsv.SV(leverage="same_day"), None),
+        (jaxsv.SV(errors="t", leverage="same_day"), None),
+        (jaxsv.SV(errors="ged", leverage=True), {"nu": 1.5}),
+        (jaxsv.SV(leverage=True, noise=True), {"noise": 0.3}),
+    ],
+    ids=str,
+)
+def test_the_score_of_every_kind_of_move_matches_differences_of_the_value(model, params):
+    values = params_for(T_LEVERAGE) | (params or {})
+    params, y = {name: values[name] for name in model.parameters}, awkward(60)
+    want = slopes(lambda params: jaxsv.loglik(model, params, y, nodes=64), params, 1e-3)
+    got = solved(model, params, y, nodes=64)[1].gradient.params
+    assert got == pytest.approx(want, rel=2e-3, abs=2e-3)
+
+
+@pytest.mark.parametrize("dof", [3.01, 11.0, 120.0])
+def test_the_cumulants_of_a_chi_variable(dof, x64):
+    chi = stats.chi(dof)
+    mean, ends = chi.mean(), (0, chi.isf(1e-18))
+    m2, m3, m4, m5 = (
+        integrate.quad(lambda x, n=n: (x - mean) ** n * chi.pdf(x), *ends, epsabs=1e-12)[0]
+        for n in range(2, 6)
+    )
+    want = mean, m2, m3, m4 - 3 * m2**2, m5 - 10 * m3 * m2
+    np.testing.assert_allclose(chi_cumulants(jnp.float64(dof)), want, rtol=1e-6, atol=1e-7)
+
+
+def test_the_edgeworth_form_estimates_its_own_error():
+    y, params = awkward(60), params_for(T_LEVERAGE, nu=3.0, rho=-0.85)
+    want = dense.Filter(params, y, np.linspace(-7, 9, 161)).loglik
+    chain, found = solved(T_LEVERAGE, params, y, tolerance=0.1)
+    assert chain.form is Form.EDGEWORTH
+    assert 1e-5 < abs(found.value - want) < 2 * found.error
+
+
+@pytest.mark.slow
+def test_the_exact_form_takes_over_where_the_edgeworth_form_is_poor(monkeypatch):
+    monkeypatch.setattr(dense, "CHI_NODES", 150)
+    y, params = awkward(60), params_for(T_LEVERAGE, nu=2.2, rho=-0.97, sigma=0.8)
+    chain, found = solved(T_LEVERAGE, params, y)
+    assert chain.form is Form.PAIRWISE
+    want = dense.Filter(params, y, np.linspace(-7, 11, 121)).loglik
+    assert found.value == pytest.approx(want, abs=1e-3)
+
+
+@pytest.mark.parametrize(("nodes", "dtype"), [(32, "f8"), (10, "f8"), (256, "f8"), (32, "f4")])
+def test_fast_gridding_matches_the_matrix(nodes, dtype, x64):
+    rng, j = np.random.default_rng(0), np.arange(nodes) - nodes // 2
+    intercept = np.append(1.1 * rng.permutation(j)[:-2], [1e4, -1e4])
+    vector, matrix = rng.random(nodes), np.exp(-((intercept[:, None] + 1.1 * j) ** 2) / 2)
+
+    def products(intercept, slope, vector):
+        kernel = jax.tree.map(lambda x: x[0], moves.Normal.of(intercept[None], slope[None, None]))
+        return kernel.spread(vector), kernel.gather(vector)
+
+    got = quick(products)(*(np.asarray(x, dtype) for x in (intercept, 1.1, vector)))
+    accuracy = {"rtol": 1e-8, "atol": 1e-150} if dtype == "f8" else {"rtol": 1e-4, "atol": 1e-30}
+    np.testing.assert_allclose(got, (vector @ matrix, matrix @ vector), **accuracy)
+
+
+@pytest.mark.parametrize("days", [1, BLOCK_DAYS - 1, BLOCK_DAYS, BLOCK_DAYS + 1, 3 * BLOCK_DAYS])
+@pytest.mark.parametrize("name", ["basic", "leverage"])
+def test_a_series_may_end_anywhere_in_a_block(name, days):
+    model, y = MODELS[name], sp500("2007-01-01", days).to_numpy()
+    want = dense.Filter(params_for(model), y, np.linspace(-6, 7, 81)).loglik
+    assert jaxsv.loglik(model, params_for(model), y) == pytest.approx(want, abs=2e-4)
+
+
+@pytest.mark.slow
+def test_a_series_too_long_to_keep_its_filter_has_the_same_score():
+    params = params_for(BASIC)
+    y = jaxsv.simulate(BASIC, params, ORDINARY_LENGTH + 700).returns.to_numpy()
+    want = slopes(lambda params: dense.Filter(params, y, np.linspace(-6, 6, 81)).loglik, params)
+    assert solved(BASIC, params, y)[1].gradient.params == pytest.approx(want, abs=2e-2)
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+@pytest.mark.parametrize("parallel", [False, True])
+def test_blocks_match_a_plain_loop_even_if_nothing_is_forgotten(parallel, reverse, x64):
+    inputs, used = np.random.default_rng(0).random((6, 3)), 4
+
+    def run(inputs, factor):
+        step = lambda carry, x: (factor * carry + x,) * 2  # noqa: E731
+        return scan_blocks(step, jnp.zeros(3), inputs, used, reverse=reverse, forgets=True)
+
+    order, want = slice(None, None, -1 if reverse else 1), np.zeros_like(inputs)
+    want[:used] = inputs[:used][order].cumsum(0)[order]
+    with jaxsv.functional.parallel_in_time(parallel):
+        np.testing.assert_allclose(quick(run)(inputs, 1.0), want, rtol=1e-12)
+        by_inputs = quick(jax.grad(lambda x: run(x, 1.0).sum()))(inputs)
+    np.testing.assert_allclose(by_inputs[:, 0], [*np.arange(used, 0, -1)[order], 0, 0])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["basic", "leverage"])
+def test_blocks_side_by_side_give_the_same_results(name, x64):
+    model, y = MODELS[name], sp500("2005-01-01", 1100).to_numpy()
+
+    def results():
+        params, options = params_for(model), {"nodes": 48}
+        value = jax.value_and_grad(lambda params: functional.loglik(model, params, y, **options))
+        return value(params), functional.smooth(model, params, y, **options).smoothed
+
+    in_turn = results()
+    with functional.parallel_in_time(True):
+        side_by_side = results()
+    for got, want in zip(*map(jax.tree.leaves, (side_by_side, in_turn)), strict=True):
+        np.testing.assert_allclose(got, want, rtol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_hard_case_gets_the_same_answer_inside_jit_and_vmap(x64):
+    y = sp500("2004-01-01", 1200).to_numpy(copy=True)
+    y[20:1180] = np.nan
+    easy, hard = params_for(BASIC), params_for(BASIC, phi=0.9999, sigma=0.1)
+    assert solved(BASIC, hard, y)[0].nodes > 128
+    stacked = {name: jnp.array([easy[name], hard[name]]) for name in easy}
+    inside = quick(jax.vmap(lambda params: functional.loglik(BASIC, params, y)))(stacked)
+    outside = [jaxsv.loglik(BASIC, params, y) for params in (easy, hard)]
+    np.testing.assert_allclose(inside, outside, rtol=0, atol=1e-7)
+
+
+def test_xla_compiles_a_marked_loop_as_one_kernel_even_if_it_ignores_an_argument():
+    """This notices when XLA stops honouring the attribute, or drops the option that it needs."""
+
+    def step(matrix, carry, row):
+        return carry @ matrix + row[0], carry.sum()
+
+    def run(matrix, rows):
+        return kernels.scan_rows(step, matrix, rows[0], (rows, 2 * rows), one_kernel=True)[1]
+
+    matrix, rows = np.eye(32, dtype=np.float32), np.ones((50, 32), np.float32)
+    with kernels.allowed(True):
+        compiled = jax.jit(run).lower(matrix, rows).compile(dict(tuned(False)))
+    assert 'xla_cpu_small_call="true"' in compiled.as_text()
+    np.testing.assert_allclose(compiled(matrix, rows), 32 * np.arange(1, 51))
+    assert "xla_cpu_small_call" not in jax.jit(run).lower(matrix, rows).as_text()
+
+
+def test_a_fit_compiles_few_programs_and_shares_them(compilations):
+    jax.clear_caches()
+    fit = jaxsv.fit(BASIC, sp500("2005-01-01", 1500))
+    assert compilations.count("scored") == 1
+    assert len(compilations) <= 6, compilations
+    compilations.clear()
+    jaxsv.fit(BASIC, sp500("2008-01-01", 2300), tolerance=1e-3)
+    jaxsv.loglik(BASIC, fit.params, sp500("2001-01-01", 300))
+    assert compilations == []
