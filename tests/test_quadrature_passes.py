@@ -42,13 +42,19 @@ def test_the_score_matches_differences_of_a_dense_grid(name):
     model, y, h = MODELS[name], awkward(40), np.linspace(-6, 8, 101)
     params = params_for(model)
     want = slopes(lambda params: dense.Filter(params, y, h).loglik, params)
-    gradient = solved(model, params, y)[1].gradient
-    assert gradient.params == pytest.approx(want, abs=2e-3)
+    assert solved(model, params, y)[1].gradient.params == pytest.approx(want, abs=2e-3)
+
+
+@pytest.mark.slow
+def test_the_derivative_in_a_return_matches_differences_of_a_dense_grid(x64):
+    model, y, h = MODELS["leverage"], awkward(40), np.linspace(-6, 8, 101)
+    params = params_for(model)
 
     def at(day):
         return dense.Filter(params, np.where(np.arange(len(y)) == 5, day["y"], y), h).loglik
 
-    assert gradient.y[5] == pytest.approx(slopes(at, {"y": y[5]})["y"], abs=1e-4)
+    got = jax.grad(lambda y: functional.loglik(model, params, y))(y)
+    assert got[5] == pytest.approx(slopes(at, {"y": y[5]})["y"], abs=1e-4)
 
 
 @pytest.mark.slow

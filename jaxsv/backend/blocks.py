@@ -16,14 +16,13 @@ from jaxtyping import Array, Bool, Int
 
 from jaxsv.backend.parallel import is_parallel
 
-Carry = TypeVar("Carry")
 Inputs = TypeVar("Inputs")
 Outputs = TypeVar("Outputs")
 
 
 def scan_blocks(
-    step: Callable[[Carry, Inputs], tuple[Carry, Outputs]],
-    first: Carry,
+    step: Callable[[Array, Inputs], tuple[Array, Outputs]],
+    first: Array,
     inputs: Inputs,
     used: Int[Array, ""],
     *,
@@ -33,7 +32,7 @@ def scan_blocks(
     """The stacked outputs of `carry, output = step(carry, inputs[b])` for the blocks b < `used`.
 
     Args:
-        first: the carry, a single array, that goes into the first block that is run.
+        first: the carry that goes into the first block that is run.
         used: the later blocks are padding. A CPU skips them, and their outputs are zero.
         reverse: start from block `used - 1`, and end at block 0.
         forgets: whether a block can start from a carry of ones, and soon forgets its start.
@@ -44,14 +43,14 @@ def scan_blocks(
     traced, shapes = jax.make_jaxpr(step, return_shape=True)(first, one_block)
     count = len(jax.tree.leaves(inputs)[0])
 
-    def closed(constants: list[Array], *arguments: Carry | Inputs) -> tuple[Carry, Outputs]:
+    def closed(constants: list[Array], *arguments: Array | Inputs) -> tuple[Array, Outputs]:
         leaves = jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
     def zeros(*blocks: int) -> Outputs:
         return jax.tree.map(lambda x: jnp.zeros((*blocks, *x.shape), x.dtype), shapes[1])
 
-    def fast(constants: list[Array], first: Carry, inputs: Inputs, used: Array) -> Outputs:
+    def fast(constants: list[Array], first: Array, inputs: Inputs, used: Array) -> Outputs:
         step = partial(closed, constants)
         if is_parallel() and forgets and count > 1:
             return _side_by_side(
@@ -59,8 +58,8 @@ def scan_blocks(
             )
         return _in_turn(step, first, inputs, used, reverse, zeros(count))
 
-    def plain(constants: list[Array], first: Carry, inputs: Inputs, used: Array) -> Outputs:
-        def run(carry: Carry, block: tuple[Array, Inputs]) -> tuple[Carry, Outputs]:
+    def plain(constants: list[Array], first: Array, inputs: Inputs, used: Array) -> Outputs:
+        def run(carry: Array, block: tuple[Array, Inputs]) -> tuple[Array, Outputs]:
             compute = lambda: closed(constants, carry, block[1])  # noqa: E731
             return jax.lax.cond(block[0], compute, lambda: (carry, zeros()))
 
@@ -73,14 +72,14 @@ def scan_blocks(
 
 
 def _in_turn(
-    step: Callable[..., tuple[Carry, Outputs]],
-    first: Carry,
+    step: Callable[..., tuple[Array, Outputs]],
+    first: Array,
     inputs: Inputs,
     used: Int[Array, ""],
     reverse: bool,
     blank: Outputs,
 ) -> Outputs:
-    def run(done: Array, state: tuple[Carry, Outputs]) -> tuple[Carry, Outputs]:
+    def run(done: Array, state: tuple[Array, Outputs]) -> tuple[Array, Outputs]:
         b = used - 1 - done if reverse else done
         read = partial(
             jax.lax.dynamic_index_in_dim, index=b, keepdims=False, allow_negative_indices=False
@@ -95,8 +94,8 @@ def _in_turn(
 
 
 def _side_by_side(
-    step: Callable[..., tuple[Carry, Outputs]],
-    first: Carry,
+    step: Callable[..., tuple[Array, Outputs]],
+    first: Array,
     inputs: Inputs,
     used: Bool[Array, " blocks"],
     reverse: bool,
@@ -108,7 +107,7 @@ def _side_by_side(
     # The first block has no neighbour to start from, and neither has any block of padding.
     shift = -1 if reverse else 1
     follows = used & jnp.roll(used, shift).at[-1 if reverse else 0].set(False)
-    firsts = jnp.broadcast_to(first, (len(used), *first.shape))  # type: ignore[attr-defined]
+    firsts = jnp.broadcast_to(first, (len(used), *first.shape))
     rounding = jnp.finfo(firsts.dtype).eps ** 0.7 if jnp.issubdtype(firsts, jnp.floating) else 0
 
     def one_round(

@@ -14,6 +14,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, Bool
 
 from jaxsv.backend.parallel import full_products
@@ -22,8 +23,19 @@ P = ParamSpec("P")
 S = TypeVar("S")
 
 
+with jax.core.eval_context():  # jaxsv may be imported while a function is being traced
+    _OUTERMOST = get_opaque_trace_state()
+
+
+def outside_transformations() -> bool:
+    """Whether no JAX transformation is at work on this thread."""
+    return bool(get_opaque_trace_state() == _OUTERMOST)
+
+
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is being transformed."""
+    if outside_transformations():
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
@@ -147,9 +159,7 @@ def select(choose: Any, if_true: S, if_false: S) -> S:
 
 def host(value: Any) -> Any:
     """Concrete values as NumPy arrays, so that logic on them compiles nothing."""
-    leaves, structure = jax.tree.flatten(value)
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-    return value if traced else jax.tree.unflatten(structure, map(np.asarray, leaves))
+    return value if is_traced(value) else jax.tree_util.tree_map(np.asarray, value)
 
 
 def _typed_as(old: S, new: S) -> S:

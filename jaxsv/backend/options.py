@@ -19,7 +19,11 @@ OPTIONS: Options = {
     "xla_backend_optimization_level": 1,  # compiles sooner, and runs no slower
 }
 # XLA's older emitters compile in 60% of the time, but can halve the speed of a long inner loop.
-LIGHT_OPTIONS: Options = {"xla_cpu_use_fusion_emitters": False}
+# Summing in two levels adds a kernel to every long sum, and gains nothing in float64.
+LIGHT_OPTIONS: Options = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
+}
 
 _unknown: set[str] = set()  # the options that this XLA has refused
 

@@ -14,9 +14,9 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 
 from jaxsv.backend import disk, fingerprints, kernels, sources
+from jaxsv.backend.control import outside_transformations
 from jaxsv.backend.memory import table
 from jaxsv.backend.options import Options, compile_with, excludes_library
 from jaxsv.backend.parallel import full_products
@@ -29,9 +29,6 @@ _NUMPY_TYPES = frozenset({np.ndarray, np.float64, np.int32, np.int64, np.bool_})
 
 _tuning: ContextVar[Tuning | None] = ContextVar("tuning", default=None)
 _heavy: set[Callable[..., object]] = set()
-
-with jax.core.eval_context():  # jaxsv may be imported while a function is being traced
-    _OUTERMOST = get_opaque_trace_state()
 
 
 @contextlib.contextmanager
@@ -61,7 +58,7 @@ def program(function: Callable[P, R]) -> Callable[P, R]:
     @functools.wraps(function)
     def run(*args: P.args, **kwargs: P.kwargs) -> R:
         generator = jax.default_prng_impl.value
-        if get_opaque_trace_state() != _OUTERMOST or _is_debugging():
+        if not outside_transformations() or _is_debugging():
             table.make_room()
             return jitted(generator)(*args, **kwargs)
         leaves, structure = jax.tree_util.tree_flatten((args, kwargs))
@@ -113,7 +110,7 @@ def _counted(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def traced(*args: P.args, **kwargs: P.kwargs) -> R:
-        if get_opaque_trace_state() != _OUTERMOST:
+        if not outside_transformations():
             table.traces += 1
             sources.is_patched()  # the trace may outlive a patch, which must be seen while it lasts
         return function(*args, **kwargs)

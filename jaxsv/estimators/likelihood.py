@@ -138,7 +138,7 @@ def best_of(
         return _search(engine, space, data, key, unstarted(row(starts, i)), notes, tolerance)
 
     def compare(found: _Found, best: _Found) -> tuple[Array, Array]:
-        return _compare(engine, *host((found[0], best[0])), space, data)
+        return _compare(engine, host(found[0]), host(best[0]), space, data)
 
     return best_in_turn(search, compare, (unstarted(starts[0]), notes), least, len(starts))
 

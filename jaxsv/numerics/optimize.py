@@ -207,7 +207,7 @@ def _begin(start: Minimum, free: Bool[Array, " p"]) -> _Search:
     n = -(-len(free) // PADDING) * PADDING
     shapes = n, n, (MEMORY, n), (MEMORY, n), MEMORY, len(free), 3
     *memory, zero, steps = (np.zeros(shape, dtype) for shape in shapes)
-    fields: Any = zero, zero, steps, dtype.type(np.inf), _Memory(count, *memory)  # type: ignore[arg-type]
+    fields: Any = zero, zero, steps, dtype.type(np.inf), _Memory(count, *memory)
     return _Search(start.point, whitener, *fields, count, count, np.True_)  # type: ignore[arg-type, call-arg]
 
 
@@ -266,8 +266,8 @@ def _direction(
     """The L-BFGS estimate of the inverse Hessian times the gradient, and the new memory."""
     xp, p = array_module(gradient, position), len(gradient)
     spare = np.zeros(len(memory.params) - p, gradient.dtype)
-    padded = (xp.concatenate([vector, spare]) for vector in (gradient, position))
-    ascent, memory = _lbfgs(memory, *padded, remember)
+    gradient, position = (xp.concatenate([vector, spare]) for vector in (gradient, position))
+    ascent, memory = _lbfgs(memory, gradient, position, remember)
     return host(ascent)[:p], host(memory)
 
 

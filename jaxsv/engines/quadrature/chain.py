@@ -55,7 +55,7 @@ class Rows(NamedTuple):
     previous: Array  # the centre of the row before
     centre: Array
     following: Array  # the centre of the row after
-    index: Array
+    number: Array  # counted from 0
     used: Array  # false on padding
     linked: Array  # whether a used row follows
 
@@ -67,6 +67,7 @@ class Chain(Spec):
 
     model: Any
     nodes: int
+    by_data: bool = False  # whether its score includes the derivatives in the data
 
     @property
     def lag(self) -> int:

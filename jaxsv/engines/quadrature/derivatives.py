@@ -22,9 +22,9 @@ def differentiable_value(problem: Problem, found: Outcome) -> Scalar:
 
 @differentiable_value.defjvp
 def _(primals: tuple[Problem, Outcome], tangents: tuple[Problem, Any]) -> tuple[Scalar, Scalar]:
-    change = Gradient.arguments(tangents[0].params, tangents[0].data)
+    change = Gradient.arguments(primals[0].chains[0], tangents[0].params, tangents[0].data)
     products = jax.tree.map(lambda a, b: jnp.sum(a * b), _gradient(*primals), change)
-    return differentiable_value(*primals), sum(jax.tree.leaves(products))
+    return differentiable_value(*primals), jax.tree.reduce(jnp.add, products)
 
 
 @jax.custom_jvp

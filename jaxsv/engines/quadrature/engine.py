@@ -89,15 +89,15 @@ class Quadrature(Engine, DrawsPaths, HasLocalForms):
         # Any other form costs so little that a pilot would not repay its compilation.
         return gaussian_pilot(model) if cheapest_form(model) is Form.PAIRWISE else None
 
-    def _problem(self, model: Model, params: Params, data: Data) -> Problem:
+    def _problem(self, model: Model, params: Params, data: Data, by_data: bool = False) -> Problem:
         tolerance: Any = np.asarray(self.tolerance, data.y.dtype)
-        return Problem(_chains(model, self.sizes(model)), params, data, tolerance)
+        return Problem(_chains(model, self.sizes(model), by_data), params, data, tolerance)
 
     def _solved(self, model: Model, params: Params, data: Data) -> tuple[Problem, Outcome]:
         """The problem, and its grid. The grid is a constant in any derivative."""
-        problem = self._problem(model, params, data)
+        problem = self._problem(model, params, data, by_data=is_traced(data))
         constant = jax.lax.stop_gradient(problem) if is_traced(problem) else problem
-        return problem, search(constant, unstarted(problem), Request(), np.True_)
+        return problem, search(constant, unstarted(problem), Request(), check=True)
 
     def likelihood(self, model: Any, params: Params, data: Data, key: PRNGKeyArray) -> Likelihood:
         problem, found = self._solved(model, params, data)
@@ -152,13 +152,17 @@ class Quadrature(Engine, DrawsPaths, HasLocalForms):
 
 
 @functools.lru_cache(maxsize=256)
-def _chains(model: Model, sizes: tuple[int, ...]) -> tuple[Chain, ...]:
+def _chains(model: Model, sizes: tuple[int, ...], by_data: bool = False) -> tuple[Chain, ...]:
     """A chain for each size. If their moves are approximate, exact ones follow."""
     if not isinstance(model, GaussianStateModel):
-        return tuple(ScalarChain(model=model, nodes=nodes) for nodes in sizes)
+        return tuple(ScalarChain(model=model, nodes=nodes, by_data=by_data) for nodes in sizes)
     form = cheapest_form(model)
     forms = (form, Form.PAIRWISE) if form is Form.EDGEWORTH else (form,)
-    return tuple(GaussianChain(model=model, nodes=n, form=one) for one in forms for n in sizes)
+    return tuple(
+        GaussianChain(model=model, nodes=n, by_data=by_data, form=one)
+        for one in forms
+        for n in sizes
+    )
 
 
 class RoughGrid(GivesScore):

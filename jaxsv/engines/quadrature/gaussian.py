@@ -65,7 +65,7 @@ def cheapest_form(model: GaussianStateModel) -> Form:
     """The first form that the model allows."""
     if outline(model).signal == 1:
         return Form.INDEPENDENT
-    number = jax.ShapeDtypeStruct((), jnp.float32)
+    number: Any = jax.ShapeDtypeStruct((), jnp.float32)
     params = {name: number.update(shape=domain.shape) for name, domain in model.parameters.items()}
     arguments = params, number, Day(number, number.update(dtype=bool), number)
     if jax.eval_shape(model.normal_score, *arguments) is not None:
@@ -145,9 +145,9 @@ class GaussianChain(Chain):
         if not outline(self.model).known_start:
             return rows
         level = self.autoregression(params).level
-        centre = jnp.where(rows.index == 0, level, rows.centre)
+        centre = jnp.where(rows.number == 0, level, rows.centre)
         return rows._replace(
-            centre=centre, previous=jnp.where(rows.index == 1, level, rows.previous)
+            centre=centre, previous=jnp.where(rows.number == 1, level, rows.previous)
         )
 
     def block(self, params: Params, grid: Grid, rows: Rows) -> Block:
@@ -277,4 +277,4 @@ class GaussianChain(Chain):
 
 def _drift_into(state: Autoregression, rows: Rows) -> Float[Array, "B 1"]:
     """The drift of the move into each row."""
-    return jnp.where(rows.index > 0, state.shock(rows.previous, rows.centre), 0)[:, None]
+    return jnp.where(rows.number > 0, state.shock(rows.previous, rows.centre), 0)[:, None]

@@ -185,7 +185,7 @@ class Pairwise(NamedTuple):
 
     def gather_and_derivatives(self, vector: Nodes, weights: Nodes) -> tuple[Nodes, "Pairwise"]:
         matrix, pull_back = jax.vjp(Pairwise.matrix, self)
-        return matrix @ vector, *pull_back(weights[:, None] * vector)
+        return matrix @ vector, pull_back(weights[:, None] * vector)[0]
 
 
 Kernel = Normal | Edgeworth | Pairwise

@@ -28,17 +28,17 @@ EDGE_SHARE = 0.2  # of the tolerance: the probability that either edge of a grid
 
 
 class Gradient(NamedTuple):
-    """The derivatives of the log-likelihood in the parameters and in the data."""
+    """The derivatives of the log-likelihood in the parameters, and perhaps in the data."""
 
     params: Params
-    y: Float[Array, " T"]
-    x_mean: Float[Array, "T a"] | None
-    x_vol: Float[Array, "T b"] | None
+    y: Float[Array, " T"] | None = None
+    x_mean: Float[Array, "T a"] | None = None
+    x_vol: Float[Array, "T b"] | None = None
 
     @classmethod
-    def arguments(cls, params: Params, data: Data) -> "Gradient":
+    def arguments(cls, chain: Chain, params: Params, data: Data) -> "Gradient":
         """What they are the derivatives in, in the same structure."""
-        return cls(params, data.y, data.x_mean, data.x_vol)
+        return cls(params, data.y, data.x_mean, data.x_vol) if chain.by_data else cls(params)
 
 
 class Review(NamedTuple):
@@ -66,11 +66,15 @@ def scored(chain: Chain, params: Params, data: Data, grid: Grid, tolerance: Scal
     """One forward and one backward pass."""
 
     def blocked_days(given: Gradient) -> tuple[Any, Any]:
-        series = data._replace(y=given.y, x_mean=given.x_mean, x_vol=given.x_vol)
+        series = data
+        if given.y is not None:
+            series = data._replace(y=given.y, x_mean=given.x_mean, x_vol=given.x_vol)
         days = chain.in_blocks(data, days_of(chain.model, given.params, series))
         return (days.y, days.shift), days
 
-    _, pull_back_days, days = jax.vjp(blocked_days, Gradient.arguments(params, data), has_aux=True)
+    _, pull_back_days, days = jax.vjp(
+        blocked_days, Gradient.arguments(chain, params, data), has_aux=True
+    )
     rows, offsets = chain.rows(data, days, grid), chain.offsets(grid)
 
     def back(ratio: Distribution, rows: Rows, found: Filter) -> tuple[Distribution, Any]:

@@ -23,7 +23,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsv.backend.kernels import scan_rows
-from jaxsv.numerics.special import fast_exp
 
 Distribution = Float[Array, "K N"]
 ONE_KERNEL = 128  # with more nodes, a row is enough work to hide the cost of its dispatch
@@ -89,16 +88,19 @@ def forward(
     block: Block, used: Bool[Array, " B"], predicted: Distribution
 ) -> tuple[Distribution, Filter]:
     """Filter the `used` rows. Return the predicted distribution of the next block's first row."""
-    peaks, weights = _weights(block, used)
+    peaks = _peaks(block, used)
 
     def step(block: Block, predicted: Distribution, row: Any) -> tuple[Distribution, Any]:
-        weights, used, today = row
+        log_weights, peak, used, today = row
+        weights = jnp.exp(log_weights - peak)
         total = jnp.where(used, (predicted @ weights).sum(), 1)
         weights = weights * (1 / total)
         return advance(block, today, predicted * weights), (predicted, weights, total)
 
-    leaving, (rows, scaled, totals) = _scan(block, step, predicted, (weights, used, block.daily))
-    return leaving, Filter(rows, scaled, peaks + jnp.log(totals))
+    leaving, (rows, scaled, totals) = _scan(
+        block, step, predicted, (block.log_weights, peaks, used, block.daily)
+    )
+    return leaving, Filter(rows, scaled, jnp.where(used, peaks, 0) + jnp.log(totals))
 
 
 def forward_to_edges(
@@ -109,17 +111,19 @@ def forward_to_edges(
     Their share of the last row bounds the error of the grid's width, with no backward pass. Return
     the next two distributions, and each row's log total and share.
     """
-    peaks, weights = _weights(block, used)
-    edge = np.isin(np.arange(weights.shape[1]), (0, weights.shape[1] - 1))
+    peaks = _peaks(block, used)
+    nodes = block.log_weights.shape[1]
+    edge = np.isin(np.arange(nodes), (0, nodes - 1))
 
     def step(block: Block, predicted: Array, row: Any) -> tuple[Array, Array]:
-        weights, used, today = row
+        log_weights, peak, used, today = row
+        weights = jnp.exp(log_weights - peak)
         weighted = jnp.where(edge, predicted[:, :1], predicted) * weights
         totals = jnp.where(used, weighted.sum((0, 2)), 1)
         return advance(block, today, weighted * (1 / totals[0])), totals
 
-    leaving, totals = _scan(block, step, predicted, (weights, used, block.daily))
-    return leaving, (peaks + jnp.log(totals[:, 0]), totals[:, 1] / totals[:, 0])
+    leaving, totals = _scan(block, step, predicted, (block.log_weights, peaks, used, block.daily))
+    return leaving, (jnp.where(used, peaks, 0) + jnp.log(totals[:, 0]), totals[:, 1] / totals[:, 0])
 
 
 def backward(
@@ -132,7 +136,7 @@ def backward(
         log-likelihood in the block's terms.
     """
 
-    def step(block: Block, state: tuple[Distribution, Block], row: Any) -> tuple[Any, Any]:
+    def step(block: Block, state: tuple[Distribution, Any], row: Any) -> tuple[Any, Any]:
         (later, sums), (predicted, weights, last, today) = state, row
         filtered = predicted * weights
         mixed = _mixed(block, filtered)
@@ -163,11 +167,9 @@ def over_regimes(distributions: Float[Array, "B K N"]) -> Float[Array, "B N"]:
     return sum(others, first)
 
 
-def _weights(block: Block, used: Bool[Array, " B"]) -> tuple[Float[Array, " B"], Array]:
-    """The largest log weight of each row, and the weights relative to it."""
-    peaks = block.log_weights.max(1)
-    weights = fast_exp(block.log_weights - jnp.where(used, peaks, jnp.inf)[:, None])
-    return jnp.where(used, peaks, 0), weights
+def _peaks(block: Block, used: Bool[Array, " B"]) -> Float[Array, " B"]:
+    """What to subtract from each row's log weights: their largest, or on padding infinity."""
+    return jnp.where(used[:, None], block.log_weights, jnp.inf).max(1)
 
 
 def _scan(

@@ -106,14 +106,16 @@ def unstarted(problem: Problem) -> Outcome:
     blocks, size = problem.chains[0].layout(problem.data)
     nan: Any = np.full((), np.nan, problem.data.y.dtype)
     centres, first, no = np.full(blocks * size, nan), np.int32(0), np.False_
-    arguments = Gradient.arguments(problem.params, problem.data)
+    arguments = Gradient.arguments(problem.chains[0], problem.params, problem.data)
     gradient = jax.tree.map(lambda x: np.full(x.shape, nan), arguments)
     grid, window = Grid(centres, nan, nan, no), Window(centres, np.full(2, nan))  # type: ignore[arg-type]
     return Outcome(nan, nan, gradient, grid, first, first, window)  # type: ignore[arg-type]
 
 
 @staged
-def search(problem: Problem, start: Outcome, request: Request, check: Bool[Array, ""]) -> Outcome:
+def search(
+    problem: Problem, start: Outcome, request: Request, check: Bool[Array, ""] | bool
+) -> Outcome:
     """Make passes until the error is small enough, or no grid is left to try.
 
     Args:
@@ -202,8 +204,8 @@ def _after_pass(
     need: Scalar,
     coarsest: Scalar,
     found: Pass,
-    allowed: Scalar,
-    check: bool,
+    allowed: Scalar | float,
+    check: Bool[Array, ""] | bool,
 ) -> _Search:
     """Take in a pass on `trial.grid`, and decide whether to go on."""
     xp, grid, review = array_module(state, found), trial.grid, found.review
@@ -237,7 +239,7 @@ def _after_pass(
     return _Search(outcome, last_need, state.passes, accurate & check, running)
 
 
-def _after_check(problem: Problem, state: _Search, found: Pass, allowed: Scalar) -> _Search:
+def _after_check(problem: Problem, state: _Search, found: Pass, allowed: Scalar | float) -> _Search:
     """Take in the consistency check. If it fails, go on with the next larger grid."""
     xp, last = array_module(state, found), state.outcome
     error = xp.maximum(last.error, xp.abs(found.value - last.value))

@@ -104,7 +104,8 @@ class ScalarChain(Chain):
     def scales(self, params: Params, data: Data, ends: Float[Array, " 2"]) -> Scales:
         means, deviations = self._first(params)
         extremes, level = jnp.stack([means.min(), means.max()]), means.mean()
-        x = jnp.linspace(*jnp.where(jnp.isnan(ends), extremes, ends), PROBES)
+        low, high = jnp.where(jnp.isnan(ends), extremes, ends)
+        x = jnp.linspace(low, high, PROBES)
         moves = self._steps(params, x, days_of(self.model, params, data))[1]
         smallest = jnp.minimum(moves.min(), deviations.min())
         found = level, extremes - level, deviations.max(), smallest, 1, 0

@@ -149,8 +149,8 @@ def _summary(
     total = regimes.sum(1, keepdims=True)
     total = jnp.where(total > 0, total, 1)  # on padding
     nodes = over_regimes(distributions) / total
-    regimes = regimes / total if regimes.shape[1] > 1 else None
-    return band(offsets, nodes, level), _spill(offsets, nodes, 0.5), regimes
+    shares = regimes / total if regimes.shape[1] > 1 else None
+    return band(offsets, nodes, level), _spill(offsets, nodes, 0.5), shares
 
 
 def _total(daily: Float[Array, " T"], data: Data) -> Scalar:
