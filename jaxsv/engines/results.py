@@ -31,6 +31,7 @@ class Score(NamedTuple):
     gradient: Params
     error: Float[Array, ""]
     warm_start: Any  # speeds up the next evaluation, at nearby parameters
+    least_h: Float[Array, ""] | None = None  # the least smoothed log-variance, if it is at hand
 
 
 class Band(NamedTuple):

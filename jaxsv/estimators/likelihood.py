@@ -44,6 +44,7 @@ MOST_DENSITIES = 8
 # Below this curvature, in any direction, a maximum may be a local one: try the other starts too.
 FIRM = 4.0
 OUTLIER = 11.0  # standard deviations
+COLLAPSED = 0.2  # see `_collapsed_below`
 
 
 class _Notes(NamedTuple):
@@ -174,17 +175,29 @@ def _search(
     tolerance: float,
 ) -> _Found:
     """One minimisation of the negative log-likelihood."""
-    refines = engine.allowed_error < np.inf
+    refines, floor = engine.allowed_error < np.inf, _collapsed_below(data)
 
     def objective(x: Float[Array, " p"], notes: _Notes, request: Request) -> tuple[Point, _Notes]:
         params, jacobian = params_and_jacobian(space, x)
         score = engine.score(space.model, params, data, key, notes.warm_start, request)
         point, error = _point(space, x, score, jacobian), host(score.error)
         allowed = array_module(request).maximum(request.allowed_error, engine.allowed_error)
-        point = point._replace(usable=is_accurate(error, allowed, data))
+        collapsed = np.False_ if score.least_h is None else score.least_h < floor
+        point = point._replace(usable=is_accurate(error, allowed, data) & ~collapsed)
         return point._replace(error=error) if refines else point, _Notes(score.warm_start, error)
 
     return minimize(objective, start, notes, space.free, tolerance, confirm=refines)
+
+
+def _collapsed_below(data: Data) -> Scalar:
+    """The log-variance below which a search is chasing the unbounded density of zero returns.
+
+    That volatility is a small part of the smallest return that is not zero. In a series without
+    many zeros, no estimate comes near it.
+    """
+    y, xp = data.unpadded().y, array_module(data)
+    nearest = xp.where(xp.abs(y) > 0, xp.abs(y), np.inf).min()
+    return xp.where((y == 0).any(), 2 * xp.log(COLLAPSED * nearest), -np.inf)
 
 
 def _with_fixed_densities(

@@ -206,9 +206,10 @@ def _begin(start: Minimum, free: Bool[Array, " p"]) -> _Search:
     whitener = free[:, None] * vectors / xp.sqrt(xp.maximum(xp.abs(values), FLAT))
     n = -(-len(free) // PADDING) * PADDING
     shapes = n, n, (MEMORY, n), (MEMORY, n), MEMORY, len(free), 3
-    *memory, zero, steps = (np.zeros(shape, dtype) for shape in shapes)
-    fields: Any = zero, zero, steps, dtype.type(np.inf), _Memory(count, *memory)
-    return _Search(start.point, whitener, *fields, count, count, np.True_)  # type: ignore[arg-type, call-arg]
+    arrays: list[Any] = [np.zeros(shape, dtype) for shape in shapes]
+    (*memory, zero, steps), gain = arrays, dtype.type(np.inf)
+    fields: Any = zero, zero, steps, gain, _Memory._make([count, *memory]), count, count, np.True_
+    return _Search(start.point, whitener, *fields)
 
 
 def _advance(search: _Search, new: Point, tolerance: float) -> tuple[_Search, Bool[Array, ""]]:

@@ -116,8 +116,8 @@ class Chain(Spec):
         """The rows, with a first state that the parameters fix as the centre of row 0."""
         return rows
 
-    def approximation_error(self, derivatives: Block) -> Float[Array, " B"] | None:
-        """Each row's share of the log-likelihood's error, if the moves are approximate."""
+    def approximation_error(self, derivatives: Block) -> Float[Array, "B 2"] | None:
+        """For approximate moves, an estimate of each row's error and a bound on the rest."""
         return None
 
     def least_reach(

@@ -118,7 +118,8 @@ class Quadrature(Engine, DrawsPaths, HasLocalForms):
         request: Request,
     ) -> Score:
         found = search(self._problem(model, params, data), warm_start, request, request.confirming)
-        return Score(found.value, found.gradient.params, found.error, found)
+        least_h = found.window.centres.min() if data.x_vol is None else None
+        return Score(found.value, found.gradient.params, found.error, found, least_h)
 
     def filtered(
         self, model: Any, params: Params, data: Data, key: PRNGKeyArray, level: Scalar | float

@@ -22,7 +22,7 @@ holds the log-variance of the day before, and the return's density is part of th
 
 import enum
 import functools
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -215,10 +215,12 @@ class GaussianChain(Chain):
         if not higher:
             return Normal.of(*r), jnp.log(sharpness)
         k3, k4, k5 = (k * (rho * sharpness) ** order for order, k in enumerate(higher, 3))
-        return Edgeworth(*r, k3, k4, k5, share=jnp.zeros(len(h), h.dtype)), fast_log(sharpness)
+        return Edgeworth(*r, k3, k4, k5, shares=jnp.zeros((len(h), 2), h.dtype)), fast_log(
+            sharpness
+        )
 
-    def approximation_error(self, derivatives: Block) -> Float[Array, " B"] | None:
-        return derivatives.daily.kernel.share if self.form is Form.EDGEWORTH else None
+    def approximation_error(self, derivatives: Block) -> Float[Array, "B 2"] | None:
+        return derivatives.daily.kernel.shares if self.form is Form.EDGEWORTH else None
 
     def least_reach(
         self, params: Params, means: Float[Array, " rows"], deviation: Scalar, surprise: Scalar

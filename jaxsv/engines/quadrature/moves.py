@@ -105,8 +105,10 @@ def _power(base: Array, exponents: np.ndarray) -> Array:
 class Edgeworth(NamedTuple):
     """exp(-r^2 / 2) times an Edgeworth polynomial in r, with the cumulants k3, k4 and k5.
 
-    The next order of the expansion has a `share` of zero. The derivative of the log-likelihood in
-    that share is what the next order would add, and so estimates the error.
+    The two `shares` are zero, and the derivatives of the log-likelihood in them estimate its error.
+    The first multiplies the next order of the expansion. That order is odd in r, and misses what
+    goes wrong when k3 is large and the polynomial turns negative. So the second multiplies a bound
+    on that, which was fitted to exact likelihoods.
     """
 
     intercept: Nodes
@@ -114,7 +116,7 @@ class Edgeworth(NamedTuple):
     k3: Nodes
     k4: Nodes
     k5: Nodes
-    share: Scalar
+    shares: Float[Array, " 2"]
 
     def _shocks(self) -> Matrix:
         r = self.intercept[:, None] + self.slope[:, None] * steps(self.slope)
@@ -144,13 +146,14 @@ class Edgeworth(NamedTuple):
         # r He[n + 1] is He[n + 2] + (n + 1) He[n].
         lower = np.arange(1, edgeworth.TERMS - 1, dtype=r.dtype)[:, None] * moments[:-2]
         by_log_r = -edgeworth.second_order(moments[2:] + lower, k3, k4)
+        errors = edgeworth.third_order(moments, k3, k4, self.k5), moments[0] * (k3 / 0.75) ** 8
         derivatives = Edgeworth(
             intercept=weights * by_r,
             slope=weights * (by_log_r - self.intercept * by_r) / _nonzero(self.slope),
             k3=weights * (moments[3] / 6 + k3 * moments[6] / 36),
             k4=weights * moments[4] / 24,
             k5=jnp.zeros_like(vector),
-            share=weights @ edgeworth.third_order(moments, k3, k4, self.k5),
+            shares=jnp.stack([weights @ error for error in errors]),
         )
         return edgeworth.second_order(moments, k3, k4), derivatives
 

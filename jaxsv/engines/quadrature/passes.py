@@ -25,6 +25,7 @@ from jaxsv.models.markov import days_of, in_range
 from jaxsv.numerics.laws import Params, Scalar
 
 EDGE_SHARE = 0.2  # of the tolerance: the probability that either edge of a grid should have
+SLOW = 3.5  # a state is slow if its posterior standard deviation spans more nodes than this
 
 
 class Gradient(NamedTuple):
@@ -114,25 +115,28 @@ def _review(
     log_totals: Float[Array, "blocks B"],
     totals: Float[Array, "blocks N"],
     moments: tuple[Float[Array, "blocks B"], Float[Array, "blocks B"]] | None,
-    errors: Float[Array, "blocks B"] | None,
+    errors: Float[Array, "blocks B 2"] | None,
 ) -> Review:
     """`totals` are the smoothed probabilities of the nodes, summed over each block's rows."""
     totals, offsets, zero = totals.sum(0), chain.offsets(grid), jnp.zeros_like(grid.spacing)
-    # The tail from each node outwards; a product with a triangle compiles sooner than a `cumsum`.
-    triangle = np.tri(chain.nodes, dtype=totals.dtype)
-    tails = jnp.stack([triangle @ totals, totals @ triangle])
-    spare = jnp.maximum(jnp.sum(tails < EDGE_SHARE * tolerance, axis=1) - 1, 0)
-    reach = jnp.stack([-offsets[0], offsets[-1]]) - grid.spacing * spare
     means, shift, deviation = rows.centre, zero, zero
     if moments is not None:
         means, shift = means + moments[0], jnp.abs(moments[0]).max()
         deviation = jnp.sqrt((moments[1] - moments[0] ** 2).max())
+    # A slow state that reaches an edge mostly leaves the grid, so that node holds too little.
+    edges = edge_mass(totals) * jnp.maximum(deviation / (SLOW * grid.spacing), 1)
+    # The tail from each node outwards; a product with a triangle compiles sooner than a `cumsum`.
+    triangle, negligible = np.tri(chain.nodes, dtype=totals.dtype), EDGE_SHARE * tolerance
+    tails = jnp.stack([triangle @ totals, totals @ triangle])
+    spare = jnp.maximum(jnp.sum(tails < negligible, axis=1) - 1, 0) * (edges < negligible)
+    reach = jnp.stack([-offsets[0], offsets[-1]]) - grid.spacing * spare
     surprise = jnp.where(rows.day.observed, -log_totals - (means + rows.day.shift) / 2, 0).max()
     known = jnp.where(rows.used, means, jnp.nan).ravel()
     least_reach = chain.least_reach(params, known, deviation, surprise)
-    # The rows' errors have either sign, and must not be trusted to cancel.
-    error = zero if errors is None else jnp.abs(errors.sum()) + jnp.linalg.norm(errors)
-    return Review(means.ravel(), shift, deviation, edge_mass(totals), reach, least_reach, error)
+    error = zero
+    if errors is not None:  # the estimates have either sign, and must not be trusted to cancel
+        error = jnp.abs(errors.sum((0, 1))).sum() + jnp.linalg.norm(errors[..., 0])
+    return Review(means.ravel(), shift, deviation, edges, reach, least_reach, error)
 
 
 def forward_only(chain: Chain, params: Params, data: Data, grid: Grid) -> tuple[Scalar, Scalar]:

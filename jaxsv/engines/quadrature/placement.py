@@ -70,6 +70,13 @@ def first_window(scales: Scales, data: Data, rows: int) -> Window:
     return Window(xp.full(rows, scales.level), reach)
 
 
+def levelled(grid: Grid, nodes: Any) -> Window:
+    """A window with one centre for all rows that covers the middle of every row of a grid."""
+    xp, low, high = array_module(grid, nodes), grid.centres.min(), grid.centres.max()
+    reach = (high - low + grid.spacing * xp.asarray(nodes, low.dtype)) / 2
+    return Window(xp.full(len(grid.centres), (low + high) / 2), xp.stack([reach, reach]))
+
+
 def next_window(
     grid: Grid, review: Review, coarsest: Scalar, tolerance: Scalar, follows: bool
 ) -> Window:
@@ -81,8 +88,8 @@ def next_window(
     if not follows:
         return Window(review.means, reach)
     # The reach was measured from the old centres, and the posterior's width shows the least of it.
-    cut_off = review.edges.sum() > 1
-    reach = xp.maximum(reach - xp.where(cut_off, 0, review.shift), DEVIATIONS * review.deviation)
+    reach = xp.maximum(reach - review.shift, DEVIATIONS * review.deviation)
     # A persistent state's posterior is as wide as the root of its moves, which blurring widened.
+    cut_off = review.edges.sum() > 1
     blur = xp.where(grid.blurred & ~cut_off, xp.clip(grid.spacing / coarsest, 1, 9), 1)
     return Window(review.means, xp.maximum(reach / xp.sqrt(blur), review.least_reach))

@@ -34,6 +34,7 @@ from jaxsv.engines.quadrature.placement import (
     coarsest_spacing,
     ends_of,
     first_window,
+    levelled,
     next_window,
     placed,
 )
@@ -45,6 +46,7 @@ Result = TypeVar("Result")
 
 MOST_PASSES = 24
 COARSER = 1.05  # the consistency check's spacing; it multiplies that error by about five
+SHARPER = 4.0  # the most by which one pass reduces the blur, or it may lose the posterior
 TIGHT = 1.2  # a grid is worth trying if the posterior seems to need up to this many times its nodes
 HOPELESS = 2.0  # and no large one is, if the posterior needs this many times its nodes
 SIDE_BY_SIDE = 64  # under `vmap`, a grid with more nodes takes its batch elements in turn
@@ -188,7 +190,13 @@ def _next_trial(problem: Problem, state: _Search) -> tuple[Outcome, Scalar, Scal
     larger = xp.where(_hopeless(problem, need), last.chain, smallest_with(need))
     chain = xp.where(fits, xp.minimum(smaller, last.chain), xp.where(narrowing, last.chain, larger))
     blurred = ~fits & (narrowing | _hopeless(problem, need))
-    grid = placed(window, sizes[chain], coarsest, blurred)
+    gentle = last.grid.spacing / SHARPER * (size - 1) / window.reach.sum()
+    gradual = (state.passes > 0) & last.grid.blurred & (last.grid.spacing > SHARPER * coarsest)
+    gradual &= gentle > 1
+    chain, wider = xp.where(gradual, last.chain, chain), xp.where(gradual, gentle, 1)
+    grid = placed(
+        Window(window.centres, wider * window.reach), sizes[chain], coarsest, blurred | gradual
+    )
     return last._replace(grid=grid, chain=chain, window=window), need, coarsest
 
 
@@ -216,10 +224,18 @@ def _after_pass(
     error = xp.where(finite, edge_error + review.approximation_error, np.nan)
     accurate = problem.accepts(error, allowed)
     window = next_window(grid, review, coarsest, problem.tolerance, problem.chains[0].follows)
+    if not problem.chains[0].follows:  # a fixed grid that has failed must not shrink and fail again
+        ends = grid.spacing * xp.stack([grid.middle, size.astype(need.dtype) - 1 - grid.middle])
+        least_reach = xp.where(accurate | grid.blurred | (state.passes == 0), 0, ends)
+        window = window._replace(reach=xp.maximum(window.reach, least_reach))
     # A window from other parameters may miss the posterior altogether. Then start again.
     warm = (state.passes == 0) & xp.isfinite(state.outcome.window.reach.sum())
     missed = ~finite | (warm & (review.edges.sum() > 0.1 * problem.data.length + 1))
     window = window._replace(reach=xp.where(missed, np.nan, window.reach))
+
+    # Centres that move many standard deviations a day can make the weights underflow.
+    retry = ~finite & ~warm & (xp.ptp(grid.centres) > 0) & (state.passes < MOST_PASSES // 2)
+    window = branch(retry, lambda: levelled(grid, size), lambda: window)
 
     # If the grid is wide enough, it is the approximation of the moves that is not good enough.
     first_exact = sum(chain.approximate for chain in problem.chains)
@@ -230,7 +246,7 @@ def _after_pass(
     narrower = need < 0.7 * state.last_need
     hopeless = grid.blurred & ~narrower & _hopeless(problem, need)
     exhausted = ~grid.blurred & (size == largest) & (need > largest) & (review.shift < grid.spacing)
-    stop = (~finite & ~warm) | hopeless | (exhausted & ~inexact)
+    stop = (~finite & ~warm & ~retry) | hopeless | (exhausted & ~inexact)
     outcome = Outcome(
         found.value, error, found.gradient, grid, xp.maximum(trial.chain, least), least, window
     )

@@ -35,10 +35,17 @@ class Normals(NamedTuple):
     sharpness: Array  # 1 / the standard deviation
     scale: Array
 
+    def _shapes(self, nodes: int) -> Float[Array, "*shape N"]:
+        r = (np.arange(nodes, dtype=self.mean.dtype) - self.mean[..., None]) * self.sharpness[
+            ..., None
+        ]
+        return fast_exp(-0.5 * r**2)
+
     def probabilities(self, nodes: int) -> Float[Array, "*shape N"]:
-        mean, sharpness, scale = (x[..., None] for x in self)
-        r = (np.arange(nodes, dtype=mean.dtype) - mean) * sharpness
-        return scale * fast_exp(-0.5 * r**2)
+        """A mean beyond the grid also gives the edge node a weight of 1, so that the loss shows."""
+        j, mean = np.arange(nodes), self.mean[..., None]
+        beyond = ((j == 0) & (mean < 0)) | ((j == nodes - 1) & (mean > nodes - 1))
+        return self.scale[..., None] * self._shapes(nodes) + beyond
 
     @property
     def plain(self) -> bool:
@@ -53,13 +60,13 @@ class Normals(NamedTuple):
     def retreat(self, mixed: Distribution, later: Distribution) -> tuple[Distribution, "Normals"]:
         """The derivatives follow from the first moments of the node that is reached."""
         j = np.arange(later.shape[1], dtype=later.dtype) - later.shape[1] // 2
-        shapes = self._replace(scale=jnp.ones_like(self.scale)).matrices().mT
+        shapes = self._shapes(len(j)).mT
         m0, m1, m2 = times(later[:, None] * np.stack([j**0, j, j**2]), shapes).swapaxes(0, 1)
         mean, weights = self.mean + j[0], mixed * self.scale * self.sharpness
         first, second = m1 - mean * m0, m2 - mean * (2 * m1 - mean * m0)
-        return self.scale * m0, Normals(
-            weights * self.sharpness * first, -weights * second, mixed * m0
-        )
+        beyond = (self.mean < 0) * later[:, :1] + (self.mean > len(j) - 1) * later[:, -1:]
+        derivatives = Normals(weights * self.sharpness * first, -weights * second, mixed * m0)
+        return self.scale * m0 + beyond, derivatives
 
 
 class ScalarChain(Chain):
@@ -92,9 +99,8 @@ class ScalarChain(Chain):
     def _normals(self, grid: Grid, mean: Array, deviation: Array) -> Normals:
         lowest = grid.centres[0] - grid.spacing * grid.middle
         mean, deviation = (mean - lowest) / grid.spacing, deviation / grid.spacing
-        # A mean beyond the grid stops at its edge, where the error estimate sees the probability.
-        mean = jnp.clip(mean, 0, self.nodes - 1)
-        # A blurred move is still narrow, so it is rescaled to keep its probability.
+        # A blurred move stays on the grid. It is still narrow, so it is rescaled to sum to 1.
+        mean = jnp.where(grid.blurred, jnp.clip(mean, 0, self.nodes - 1), mean)
         wider = (deviation**4 + BLUR**4) ** 0.25
         total = 1 + 2 * jnp.exp(-2 * (jnp.pi * wider) ** 2) * jnp.cos(2 * jnp.pi * mean)
         sharpness = 1 / jnp.where(grid.blurred, wider, deviation)
