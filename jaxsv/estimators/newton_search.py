@@ -18,7 +18,6 @@ from jaxsv.numerics.newton import Local, Rules, descend
 from jaxsv.numerics.optimize import Minimum
 
 QUICK_TOLERANCES = 1e-9, 2e-3  # the second serves where the peak is a kink
-LAST_STEP = 2e-4  # about the relative error that it leaves in the Hessian
 
 
 def newton_search(space: Space, data: Data, x: Float[Array, " p"]) -> Minimum:
@@ -32,7 +31,7 @@ def newton_search(space: Space, data: Data, x: Float[Array, " p"]) -> Minimum:
 @program
 def _search(space: Space, data: Data, x: Float[Array, " p"]) -> Minimum:
     """The whole search is one program, because a step costs less than a call of a program."""
-    rules = Rules(space.free, *space.ends(x.dtype), *QUICK_TOLERANCES, last_step=LAST_STEP)
+    rules = Rules(space.free, *space.ends(x.dtype), *QUICK_TOLERANCES)
     model: Any = space.model
     expansion = loglik_expansion(model, data)
     search = descend(lambda z, _: _local(space, expansion, z), space.fold(x), None, rules)

@@ -19,7 +19,6 @@ from jaxsv.numerics.optimize import FLAT
 
 MAX_EVALUATIONS = 100
 LONGEST, SHORTEST = 1.0, 1e-7  # trust radii
-NEGLIGIBLE = 2e-6  # the gain of a step of 0.002 standard errors
 
 
 class Local(NamedTuple):
@@ -42,7 +41,6 @@ class Rules(NamedTuple):
     enough: float  # it counts as converged below this, if it can get no further, as at a kink
     trusted: float = 0.0  # below this a step is taken even if a noisy objective rises
     evaluations: int = MAX_EVALUATIONS
-    last_step: float = 0.0  # a step this short, with a negligible gain, ends it without evaluation
 
 
 class Descent(NamedTuple):
@@ -94,15 +92,6 @@ def _advance(search: Descent, new: Local, rules: Rules) -> Descent:
     count = search.evaluations + 1
     running = (gain > rules.tolerance + rounding * accept) & (radius > SHORTEST)
     converged = gain < rules.enough + xp.where(accept, rounding, 0)
-    if rules.last_step:
-        # The full Newton step squares the error, and leaves the curvature almost as it is.
-        move = trial - best.z
-        inside = ((move == 0) | ((rules.low < trial) & (trial < rules.high))).all()
-        short = xp.abs(move).max() < xp.minimum(rules.last_step, radius / 2)
-        last = running & accept & inside & short & (gain < NEGLIGIBLE)
-        gradient = best.gradient + best.curvature @ move
-        ahead = best._replace(z=trial, value=best.value - gain, gradient=gradient)
-        best, running = jax.tree.map(partial(xp.where, last), ahead, best), running & ~last
     return Descent(
         best, trial, radius, gain, count, running & (count < rules.evaluations), converged
     )

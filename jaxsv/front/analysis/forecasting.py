@@ -190,9 +190,12 @@ def _quantiles(values: np.ndarray, weights: np.ndarray, chances: Any) -> np.ndar
     from scipy.special import ndtri
 
     values, which = np.unique(values, return_inverse=True)
-    below = np.cumsum(np.bincount(which, weights))[:-1] / weights.sum()
-    if not len(below):
+    masses, gaps = np.bincount(which, weights) / weights.sum(), np.diff(values)
+    if not len(gaps):
         return np.full(len(chances), values[0])
+    below = np.cumsum(masses)[:-1]
+    if np.allclose(gaps, gaps[0]):  # the nodes of a grid get the midpoint rule's end correction
+        below = np.maximum.accumulate(below + np.diff(masses) / 24)
     scores = ndtri(np.clip(below, 1e-15, 1 - 1e-15))
     return np.interp(ndtri(chances), scores, (values[1:] + values[:-1]) / 2)
 
