@@ -16,6 +16,7 @@ import jaxsv
 from common import header, row
 from jaxsv import functional
 from jaxsv.backend.parallel import full_products
+from jaxsv.engines.base import Search
 from jaxsv.engines.gaussian import Sites
 from jaxsv.engines.registry import choose_engine, methods
 from jaxsv.estimators.mcmc import moves, nuts, pmmh, registry
@@ -74,7 +75,7 @@ def export_likelihood(target, method, **options):
     def loglik(params, y, key):
         return functional.loglik(target.model, params, y, method=method, key=key, **options)
 
-    fits = choose_engine(target.model, method, options).fits
+    fits = choose_engine(target.model, method, options).search is not Search.NONE
     params = {name: np.zeros(one.shape, target.data.y.dtype) for name, one in target.layout.items}
     function = jax.value_and_grad(loglik) if fits else loglik
     return exported(function, params, target.data.y, jax.random.key(0))
@@ -113,7 +114,7 @@ def export_step(target, method):
 
 def samplers(target):
     kinds = registry.PANEL_SAMPLERS if target.data.y.ndim > 1 else registry.SAMPLERS
-    return [name for name, kind in kinds.items() if kind().refusal(target) is None]
+    return [name for name, kind in kinds.items() if kind().unsupported_reason(target) is None]
 
 
 def main():

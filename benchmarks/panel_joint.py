@@ -165,7 +165,7 @@ def changes(name, replications, sweeps, seed=0):
     world = factor_world if isinstance(model, jaxsv.FactorSV) else correlated_world
     drawn = [world(model, {n: x[i] for n, x in sets.items()}, rng) for i in range(replications)]
     x, y, tails = jax.tree.map(lambda *parts: np.stack(parts), *drawn)
-    move = by_nuts if sweep.FactorGibbs().refusal(target) else by_gibbs
+    move = by_nuts if sweep.FactorGibbs().unsupported_reason(target) else by_gibbs
 
     def replicate(inputs):
         position, x, y, tails, key = inputs

@@ -43,5 +43,5 @@ def test_a_likelihood_and_its_gradient_export(kind):
 @pytest.mark.slow
 def test_a_step_exports(kind):
     models = PANELS if kind in PANEL_SAMPLERS.values() else UNIVARIATE[::-1]
-    chosen = next(one for one in map(target, models) if kind().refusal(one) is None)
+    chosen = next(one for one in map(target, models) if kind().unsupported_reason(one) is None)
     assert not rounded_products(export_step(chosen, kind.name))

@@ -169,7 +169,9 @@ class Altered(SV):
     ],
 )
 def test_refusals(sampler, model, reason):
-    assert reason in sampler.refusal(target_for(Case(sampler, SV()))._replace(model=model))
+    assert reason in sampler.unsupported_reason(
+        target_for(Case(sampler, SV()))._replace(model=model)
+    )
 
 
 def test_options():

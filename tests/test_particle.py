@@ -238,7 +238,7 @@ def test_discrete_draws_are_found(model, expected):
     ],
 )
 def test_a_proposal_that_does_not_apply_is_refused(model, proposal, reason):
-    assert reason in Particle(proposal=proposal).refusal(model)
+    assert reason in Particle(proposal=proposal).unsupported_reason(model)
 
 
 @pytest.mark.parametrize("option", [{"threshold": 0}, {"threshold": "1"}, {"particles": 1}])

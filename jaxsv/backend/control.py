@@ -125,13 +125,13 @@ def switch(
 
 
 def best_in_turn(
-    search: Callable[[Any], S],
+    search: Callable[[Any, S], S],
     compare: Callable[[S, S], tuple[Any, Any]],
     nothing: S,
     least: int,
     most: int,
 ) -> S:
-    """The best of `search(0)`, `search(1)` and so on, over `least` to `most` of them.
+    """The best of `search(i, best so far)` for i = 0, 1, ..., over `least` to `most` of them.
 
     `compare(found, best)` says whether the new one wins, and whether the searches may end there.
     The first is compared with `nothing`, and wins in any case.
@@ -139,7 +139,7 @@ def best_in_turn(
 
     def body(state: tuple[S, Any, Any]) -> tuple[S, Any, Any]:
         best, i, _ = state
-        found = search(i)
+        found = search(i, best)
         wins, enough = host(compare(found, best))
         best = when(wins | (i == 0), lambda _: found, best)
         return best, i + 1, (i + 1 < most) & ~(enough & (i + 1 >= least))

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from jaxsv.backend.parallel import is_parallel
+from jaxsv.backend.parallel import full_products, is_parallel
 
 Shared = TypeVar("Shared")
 Carry = TypeVar("Carry")
@@ -53,7 +53,8 @@ def scan_rows(
 
     whole = one_kernel and allowed.value and not is_parallel()
     run = jax.custom_jvp(marked if whole else partial(scan, step))
-    run.defjvp(partial(jax.jvp, partial(scan, jax.checkpoint(step, prevent_cse=False))))
+    plain = partial(scan, jax.checkpoint(step, prevent_cse=False))
+    run.defjvp(full_products(lambda primals, tangents: jax.jvp(plain, primals, tangents)))
     return run(shared, first, rows)
 
 

@@ -49,7 +49,7 @@ class Described(Spec):
         """What the likelihood is, for this model and these options."""
         return self.description
 
-    def refusal(self, model: Any) -> str | None:
+    def unsupported_reason(self, model: Any) -> str | None:
         """Why this engine cannot run the model, or None if it can."""
         raise NotImplementedError
 

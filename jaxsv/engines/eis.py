@@ -5,7 +5,7 @@ the signal, under the current importance density, and makes the fit that day's s
 the next day's integrating constant to the regressand; it is exactly quadratic, so the backward pass
 of `gaussian.condition` carries it instead.
 
-For a model whose mode is no guide, the rounds start from the returns' moving variance instead.
+For a model whose mode is misleading, the rounds start from the returns' moving variance instead.
 """
 
 from functools import partial
@@ -66,10 +66,10 @@ class Design(NamedTuple):
     solver: Float[Array, "*T terms n"]  # the map from responses to coefficients
 
 
-class Guide(NamedTuple):
+class Setup(NamedTuple):
     """All but the last round, which `density` runs at the parameters it is given."""
 
-    hint: Signal
+    warm_start: Signal
     key: PRNGKeyArray
     sites: Sites
     design: Design
@@ -79,27 +79,27 @@ class EIS(Regressing, GaussianSampler):
     """Efficient importance sampling of a Gaussian state."""
 
     def prepare(
-        self, model: Any, params: Params, data: Data, key: PRNGKeyArray, hint: Any
-    ) -> Guide:
+        self, model: Any, params: Params, data: Data, key: PRNGKeyArray, warm_start: Any
+    ) -> Setup:
         options = EIS(regression=self.regression, rounds=self.rounds)  # `draws` compiles nothing
-        mode = find_mode(model, params, data, hint) if model.regular else hint
+        mode = find_mode(model, params, data, warm_start) if model.regular else warm_start
         return _early_rounds(options, model, params, data, key, mode)
 
     def density(
-        self, model: Any, params: Params, data: Data, guide: Guide
+        self, model: Any, params: Params, data: Data, setup: Setup
     ) -> tuple[Sites, Posterior]:
         days = days_of(model, params, data)
         prior = model.dynamics(params), prior_signal(model, params, days)
-        sites = _regressions(model, params, days, guide.design)
+        sites = _regressions(model, params, days, setup.design)
         proper = jnp.isfinite(condition(*jax.lax.stop_gradient((*prior, sites))).log_normaliser)
-        sites = select(proper, sites, guide.sites)
+        sites = select(proper, sites, setup.sites)
         return sites, condition(*prior, sites)
 
 
 @program
 def _early_rounds(
     options: EIS, model: Any, params: Params, data: Data, key: PRNGKeyArray, mode: Signal
-) -> Guide:
+) -> Setup:
     days = days_of(model, params, data)
     prior = model.dynamics(params), prior_signal(model, params, days)
 
@@ -131,7 +131,7 @@ def _early_rounds(
     unknown = jax.tree.map(lambda x: jnp.full(x.shape, jnp.nan, x.dtype), shapes)
     start = sites, jnp.ones((), mode.dtype), sites, unknown
     rounds = options.rounds + (0 if model.regular else EXTRA_ROUNDS)
-    return Guide(mode, key, *jax.lax.scan(improve, start, length=rounds)[0][2:])
+    return Setup(mode, key, *jax.lax.scan(improve, start, length=rounds)[0][2:])
 
 
 def _crude_sites(data: Data, level: Signal) -> Sites:

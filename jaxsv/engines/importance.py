@@ -88,7 +88,7 @@ class Sampler(PreparedEngine):
 
 
 class StretchSampler(Sampler):
-    """A sampler whose log weight is a sum over the days, and whose value depends on its guide.
+    """A sampler whose log weight is a sum over the days, and whose value depends on its density.
 
     Args:
         stretch: average the weights over stretches of this many days, not over whole paths. It is
@@ -114,16 +114,16 @@ class GaussianSampler(StretchSampler, ModeEngine, PreparedPaths):
     """A sampler whose importance density is the prior times quadratic sites."""
 
     def density(
-        self, model: Any, params: Params, data: Data, guide: Any
+        self, model: Any, params: Params, data: Data, setup: Any
     ) -> tuple[Sites, Posterior]:
         """The sites, and the importance density that they make."""
         raise NotImplementedError
 
-    def approximation(self, model: Any, params: Params, data: Data, guide: Any) -> Posterior:
-        return self.density(model, params, data, guide)[1]
+    def approximation(self, model: Any, params: Params, data: Data, setup: Any) -> Posterior:
+        return self.density(model, params, data, setup)[1]
 
-    def evaluate(self, model: Any, params: Params, data: Data, guide: Any) -> Likelihood:
-        sites, posterior = self.density(model, params, data, guide)
+    def evaluate(self, model: Any, params: Params, data: Data, setup: Any) -> Likelihood:
+        sites, posterior = self.density(model, params, data, setup)
         days, mean = days_of(model, params, data), means(posterior).signal
 
         sites, size = jax.vmap(recentre)(sites, mean), self.stretch or len(mean)
@@ -149,12 +149,12 @@ class GaussianSampler(StretchSampler, ModeEngine, PreparedPaths):
 
             return jnp.concatenate([half(1), half(-1)], axis=1)
 
-        result = self.average(weigh, jax.random.fold_in(guide.key, 0))
+        result = self.average(weigh, jax.random.fold_in(setup.key, 0))
         return result._replace(value=posterior.log_normaliser + result.value)
 
-    def draw(self, model: Any, params: Params, data: Data, guide: Any, key: Array) -> Drawn:
-        whole = dataclasses.replace(self, stretch=None).evaluate(model, params, data, guide)
-        posterior, (count, pairs) = self.density(model, params, data, guide)[1], self._blocks
+    def draw(self, model: Any, params: Params, data: Data, setup: Any, key: Array) -> Drawn:
+        whole = dataclasses.replace(self, stretch=None).evaluate(model, params, data, setup)
+        posterior, (count, pairs) = self.density(model, params, data, setup)[1], self._blocks
         chosen = jax.random.categorical(key, whole.log_weights, shape=(PATHS,))  # type: ignore[arg-type]
         mirror, block, column = jnp.unravel_index(chosen, (2, count, pairs))
 
@@ -163,7 +163,7 @@ class GaussianSampler(StretchSampler, ModeEngine, PreparedPaths):
             drawn = draw(posterior, key, pairs)[0][:, column]
             return jnp.where(block == index, drawn, spread), None
 
-        mean, keys = means(posterior).signal[:, :1], jax.random.fold_in(guide.key, 0)
+        mean, keys = means(posterior).signal[:, :1], jax.random.fold_in(setup.key, 0)
         blocks = jnp.arange(count), jax.random.split(keys, count)
         spread, _ = jax.lax.scan(redraw, jnp.zeros((len(mean), PATHS), mean.dtype), blocks)
         return Drawn(States((mean + jnp.where(mirror, -spread, spread)).T), whole.error)

@@ -23,10 +23,10 @@ from jaxsv.models.markov import days_of
 from jaxsv.numerics.laws import Params
 
 
-class ModeGuide(NamedTuple):
+class ModeSetup(NamedTuple):
     """The posterior mode of the signal, and the key for any draws around it."""
 
-    hint: Signal
+    warm_start: Signal
     key: PRNGKeyArray
 
 
@@ -35,7 +35,7 @@ class ModeEngine(PreparedEngine):
 
     filter_description: ClassVar[str] = "a moment-matching filter (an approximation)"
 
-    def refusal(self, model: Any) -> str | None:
+    def unsupported_reason(self, model: Any) -> str | None:
         return None if isinstance(model, GaussianStateModel) else "its state is not Gaussian"
 
     def cold_start(self, model: GaussianStateModel, params: Params, data: Data) -> Any:
@@ -44,19 +44,21 @@ class ModeEngine(PreparedEngine):
     def pilot(self, model: Any) -> GivesScore | None:
         return gaussian_pilot(model)
 
-    def prepare(self, model: Any, params: Params, data: Data, key: PRNGKeyArray, hint: Any) -> Any:
-        return ModeGuide(find_mode(model, params, data, hint), key)
+    def prepare(
+        self, model: Any, params: Params, data: Data, key: PRNGKeyArray, warm_start: Any
+    ) -> Any:
+        return ModeSetup(find_mode(model, params, data, warm_start), key)
 
-    def approximation(self, model: Any, params: Params, data: Data, guide: Any) -> Posterior:
+    def approximation(self, model: Any, params: Params, data: Data, setup: Any) -> Posterior:
         """The Gaussian that stands in for the posterior of the state."""
-        mode = differentiable(model, params, data, guide.hint)
+        mode = differentiable(model, params, data, setup.warm_start)
         return approximate(model, params, days_of(model, params, data), mode)
 
-    def filter(self, model: Any, params: Params, data: Data, guide: Any, level: Any) -> Filtered:
+    def filter(self, model: Any, params: Params, data: Data, setup: Any, level: Any) -> Filtered:
         return moment_filter(model, params, data, level)
 
-    def smooth(self, model: Any, params: Params, data: Data, guide: Any, level: Any) -> Smoothed:
-        posterior = self.approximation(model, params, data, guide)
+    def smooth(self, model: Any, params: Params, data: Data, setup: Any, level: Any) -> Smoothed:
+        posterior = self.approximation(model, params, data, setup)
         h, variance = means(posterior).signal[:, 0], covariances(posterior)[:, 0, 0]
         return Smoothed(Band.lognormal(h, variance, level), 0 * posterior.log_normaliser)
 
@@ -71,8 +73,8 @@ class Laplace(ModeEngine):
     def pilot(self, model: Any) -> GivesScore | None:
         return None if model.regular else MomentPilot()
 
-    def evaluate(self, model: Any, params: Params, data: Data, guide: ModeGuide) -> Likelihood:
-        value = laplace_loglik(model, params, data, guide.hint)
+    def evaluate(self, model: Any, params: Params, data: Data, setup: ModeSetup) -> Likelihood:
+        value = laplace_loglik(model, params, data, setup.warm_start)
         return Likelihood(value, jnp.zeros_like(jax.lax.stop_gradient(value)))
 
 

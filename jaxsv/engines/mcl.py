@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxsv.engines.gaussian import Posterior, Sites, condition
 from jaxsv.engines.importance import GaussianSampler
-from jaxsv.engines.laplace import ModeGuide
+from jaxsv.engines.laplace import ModeSetup
 from jaxsv.engines.mode import differentiable, expand, find_mode, prior_signal
 from jaxsv.models.data import Data
 from jaxsv.models.markov import days_of
@@ -24,13 +24,15 @@ class MCL(GaussianSampler):
     description: ClassVar[str] = "importance sampling around the mode (simulated)"
     smoother_description: ClassVar[str] = "the Gaussian at the mode (an approximation)"
 
-    def prepare(self, model: Any, params: Params, data: Data, key: PRNGKeyArray, hint: Any) -> Any:
-        mode = find_mode(model, params, data, hint)
-        return ModeGuide(differentiable(model, params, data, mode), key)
+    def prepare(
+        self, model: Any, params: Params, data: Data, key: PRNGKeyArray, warm_start: Any
+    ) -> Any:
+        mode = find_mode(model, params, data, warm_start)
+        return ModeSetup(differentiable(model, params, data, mode), key)
 
     def density(
-        self, model: Any, params: Params, data: Data, guide: ModeGuide
+        self, model: Any, params: Params, data: Data, setup: ModeSetup
     ) -> tuple[Sites, Posterior]:
         days = days_of(model, params, data)
-        sites = expand(model, params, days, guide.hint)
+        sites = expand(model, params, days, setup.warm_start)
         return sites, condition(model.dynamics(params), prior_signal(model, params, days), sites)

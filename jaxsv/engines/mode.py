@@ -24,7 +24,7 @@ Signal = Float[Array, "T k"]
 
 
 def no_mode(model: GaussianStateModel, data: Data) -> Any:
-    """The hint of a search that has nothing to start from."""
+    """The warm start of a search that has nothing to start from."""
     return np.full((len(data.y), outline(model).signal), np.nan, data.y.dtype)
 
 
@@ -64,15 +64,15 @@ class _Search(NamedTuple):
 
 
 @program
-def find_mode(model: GaussianStateModel, params: Params, data: Data, hint: Signal) -> Signal:
+def find_mode(model: GaussianStateModel, params: Params, data: Data, warm_start: Signal) -> Signal:
     """Maximise log p(y | signal) + log p(shocks) by Newton steps. NaN if they do not settle.
 
-    The first expansion is about `hint`, a mode at nearby parameters, or the prior mean where that
-    is NaN. Two safeguards make every step climb. Where the expansion is not a proper Gaussian, the
-    step is taken again without its negative precisions; and a step is halved until it gains. The
-    result carries no derivative: see `differentiable`.
+    The first expansion is about `warm_start`, a mode at nearby parameters, or the prior mean where
+    that is NaN. Two safeguards make every step climb. Where the expansion is not a proper Gaussian,
+    the step is taken again without its negative precisions; and a step is halved until it gains.
+    The result carries no derivative: see `differentiable`.
     """
-    params, data, hint = jax.lax.stop_gradient((params, data, hint))
+    params, data, warm_start = jax.lax.stop_gradient((params, data, warm_start))
     days, dynamics = days_of(model, params, data), model.dynamics(params)
     level = prior_signal(model, params, days)
     eps = jnp.finfo(level.dtype).eps
@@ -109,7 +109,7 @@ def find_mode(model: GaussianStateModel, params: Params, data: Data, hint: Signa
 
     m, r = dynamics.impact.shape
     shocks = jnp.zeros(m + len(level) * r, level.dtype)
-    around, no = jnp.where(jnp.isnan(hint), level, hint), jnp.bool_(False)
+    around, no = jnp.where(jnp.isnan(warm_start), level, warm_start), jnp.bool_(False)
     start = _Search(around, level, shocks, height(level, shocks), no, no, jnp.int32(0))
     end = jax.lax.while_loop(lambda s: ~s.found & (s.steps < MAX_STEPS), step, start)
     return jnp.where(end.found, end.signal, jnp.nan)

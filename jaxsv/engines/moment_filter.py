@@ -107,6 +107,6 @@ def moment_filter(
 class MomentPilot(PreparedLikelihood):
     """A pilot for a model that the Laplace approximation does not suit."""
 
-    def evaluate(self, model: Any, params: Params, data: Data, guide: Any) -> Likelihood:
+    def evaluate(self, model: Any, params: Params, data: Data, setup: Any) -> Likelihood:
         value = moment_filter(model, params, data, 0.5, COARSE).logliks.sum()
         return Likelihood(value, jnp.zeros_like(jax.lax.stop_gradient(value)))

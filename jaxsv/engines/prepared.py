@@ -28,20 +28,22 @@ Result = TypeVar("Result", Likelihood, Filtered, Smoothed)
 class NoSetup(NamedTuple):
     """The setup of an engine that needs none."""
 
-    hint: None = None
+    warm_start: None = None
 
 
 class PreparedLikelihood(GivesScore):
     """A subclass gives `evaluate`, and `prepare` if it needs a setup."""
 
-    def prepare(self, model: Any, params: Params, data: Data, key: PRNGKeyArray, hint: Any) -> Any:
-        """The setup. Its `hint` attribute speeds up the next call, at nearby parameters.
+    def prepare(
+        self, model: Any, params: Params, data: Data, key: PRNGKeyArray, warm_start: Any
+    ) -> Any:
+        """The setup. Its `warm_start` attribute speeds up the next call, at nearby parameters.
 
         This is called outside any `jit`, so its arithmetic belongs in a `program`.
         """
         return NoSetup()
 
-    def evaluate(self, model: Any, params: Params, data: Data, guide: Any) -> Likelihood:
+    def evaluate(self, model: Any, params: Params, data: Data, setup: Any) -> Likelihood:
         """The log-likelihood, differentiable in `params` and `data`."""
         raise NotImplementedError
 
@@ -66,25 +68,25 @@ class PreparedLikelihood(GivesScore):
             model, params, data, self.prepare(model, params, data, key, warm_start)
         )
 
-    def score_given(self, model: Any, params: Params, data: Data, guide: Any) -> Score:
+    def score_given(self, model: Any, params: Params, data: Data, setup: Any) -> Score:
         """The score with the setup held fixed."""
-        (value, error), gradient = _value_and_gradient(self, model, params, data, guide)
-        return Score(value, gradient, error, guide.hint)
+        (value, error), gradient = _value_and_gradient(self, model, params, data, setup)
+        return Score(value, gradient, error, setup.warm_start)
 
 
 class PreparedEngine(PreparedLikelihood, Engine):
     """A subclass also gives `filter` and `smooth`, and `predict` if it `predicts`."""
 
-    def filter(self, model: Any, params: Params, data: Data, guide: Any, level: Any) -> Filtered:
+    def filter(self, model: Any, params: Params, data: Data, setup: Any, level: Any) -> Filtered:
         """`filtered`, given the setup."""
         raise NotImplementedError
 
-    def smooth(self, model: Any, params: Params, data: Data, guide: Any, level: Any) -> Smoothed:
+    def smooth(self, model: Any, params: Params, data: Data, setup: Any, level: Any) -> Smoothed:
         """`smoothed`, given the setup."""
         raise NotImplementedError
 
     def predict(
-        self, model: Any, params: Params, data: Data, guide: Any, rows: Int[Array, " R"]
+        self, model: Any, params: Params, data: Data, setup: Any, rows: Int[Array, " R"]
     ) -> Predicted:
         """`predicted`, given the setup. Rows past the series hold anything."""
         raise NotImplementedError
@@ -93,28 +95,28 @@ class PreparedEngine(PreparedLikelihood, Engine):
     def filtered(
         self, model: Any, params: Params, data: Data, key: PRNGKeyArray, level: Scalar | float
     ) -> Filtered:
-        guide = self.prepare_afresh(model, params, data, key)
-        return _filter(self, model, params, data, guide, level)
+        setup = self.prepare_afresh(model, params, data, key)
+        return _filter(self, model, params, data, setup, level)
 
     @staged
     def smoothed(
         self, model: Any, params: Params, data: Data, key: PRNGKeyArray, level: Scalar | float
     ) -> Smoothed:
-        guide = self.prepare_afresh(model, params, data, key)
-        return _smooth(self, model, params, data, guide, level)
+        setup = self.prepare_afresh(model, params, data, key)
+        return _smooth(self, model, params, data, setup, level)
 
     def predicted(
         self, model: Any, params: Params, data: Data, key: PRNGKeyArray, rows: Int[np.ndarray, " R"]
     ) -> Predicted:
-        guide = self.prepare_afresh(model, params, data, key)
-        found = _predict(self, model, params, data, guide, rows)
+        setup = self.prepare_afresh(model, params, data, key)
+        found = _predict(self, model, params, data, setup, rows)
         return found._replace(states=None) if np.isnan(host(found.error)) else found
 
 
 class PreparedPaths(PreparedEngine, DrawsPaths):
     """A subclass also gives `draw`."""
 
-    def draw(self, model: Any, params: Params, data: Data, guide: Any, key: PRNGKeyArray) -> Drawn:
+    def draw(self, model: Any, params: Params, data: Data, setup: Any, key: PRNGKeyArray) -> Drawn:
         """`drawn`, given the setup. A NaN error marks a failure."""
         raise NotImplementedError
 
@@ -150,19 +152,19 @@ def _predict(engine: PreparedEngine, *arguments: Any) -> Predicted:
 @program
 @heavy
 def _draw(
-    engine: PreparedPaths, model: Model, params: Params, data: Data, guide: Any, key: PRNGKeyArray
+    engine: PreparedPaths, model: Model, params: Params, data: Data, setup: Any, key: PRNGKeyArray
 ) -> States:
-    states, error = engine.draw(model, params, data, guide, jax.random.fold_in(key, 2**31 - 2))
+    states, error = engine.draw(model, params, data, setup, jax.random.fold_in(key, 2**31 - 2))
     return states._replace(h=jnp.where(jnp.isnan(error), jnp.nan, states.h))
 
 
 @program
 @heavy
 def _value_and_gradient(
-    engine: PreparedLikelihood, model: Model, params: Params, data: Data, guide: Any
+    engine: PreparedLikelihood, model: Model, params: Params, data: Data, setup: Any
 ) -> tuple[tuple[Scalar, Scalar], Params]:
     def evaluate(params: Params) -> tuple[Scalar, Scalar]:
-        return engine.evaluate(model, params, data, guide)[:2]
+        return engine.evaluate(model, params, data, setup)[:2]
 
     return jax.value_and_grad(evaluate, has_aux=True)(params)
 
@@ -170,20 +172,20 @@ def _value_and_gradient(
 @program
 @heavy
 def _evaluate(
-    engine: PreparedLikelihood, model: Model, params: Params, data: Data, guide: Any
+    engine: PreparedLikelihood, model: Model, params: Params, data: Data, setup: Any
 ) -> Likelihood:
-    return _or_nan(model, params, _gradient_first(engine, model, params, data, guide))
+    return _or_nan(model, params, _gradient_first(engine, model, params, data, setup))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _gradient_first(
-    engine: PreparedLikelihood, model: Model, params: Params, data: Data, guide: Any
+    engine: PreparedLikelihood, model: Model, params: Params, data: Data, setup: Any
 ) -> Likelihood:
     """Differentiating this computes the whole gradient at once, and keeps nothing else.
 
     So forward mode also works where an engine defines only a reverse-mode derivative.
     """
-    return engine.evaluate(model, params, data, guide)
+    return engine.evaluate(model, params, data, setup)
 
 
 @_gradient_first.defjvp

@@ -51,29 +51,29 @@ class Recursion(PreparedPaths, HasLocalForms):
     def usual_failure(self) -> str:
         return "the variance overflows, or has no unconditional mean to start from"
 
-    def refusal(self, model: Any) -> str | None:
+    def unsupported_reason(self, model: Any) -> str | None:
         return None if isinstance(model, KnownStateModel) else "its variance is latent"
 
-    def evaluate(self, model: Any, params: Params, data: Data, guide: Any) -> Likelihood:
+    def evaluate(self, model: Any, params: Params, data: Data, setup: Any) -> Likelihood:
         value = daily(model, params, data)[1].sum()
         # The parameters are in range, so NaN can only follow a variance that left float's range.
         return Likelihood(jnp.where(jnp.isnan(value), -jnp.inf, value), jnp.zeros((), value.dtype))
 
-    def filter(self, model: Any, params: Params, data: Data, guide: Any, level: Any) -> Filtered:
+    def filter(self, model: Any, params: Params, data: Data, setup: Any, level: Any) -> Filtered:
         h, logliks = daily(model, params, data)
         band = Band(*[jnp.exp(h / 2)] * 3)
         return Filtered(band, band, logliks, jnp.zeros((), h.dtype))
 
-    def predict(self, model: Any, params: Params, data: Data, guide: Any, rows: Array) -> Predicted:
+    def predict(self, model: Any, params: Params, data: Data, setup: Any, rows: Array) -> Predicted:
         states = model.states(params, days_of(model, params, data), data.opening)
         one = jnp.ones((len(rows), 1), data.y.dtype)
         return Predicted(jax.tree.map(lambda x: x[rows, None], states), one, 0 * one.sum())
 
-    def smooth(self, model: Any, params: Params, data: Data, guide: Any, level: Any) -> Smoothed:
-        result = self.filter(model, params, data, guide, level)
+    def smooth(self, model: Any, params: Params, data: Data, setup: Any, level: Any) -> Smoothed:
+        result = self.filter(model, params, data, setup, level)
         return Smoothed(result.filtered, result.error)
 
-    def draw(self, model: Any, params: Params, data: Data, guide: Any, key: Array) -> Drawn:
+    def draw(self, model: Any, params: Params, data: Data, setup: Any, key: Array) -> Drawn:
         h = daily(model, params, data)[0]
         return Drawn(States(jnp.tile(h, (PATHS, 1))), jnp.zeros((), h.dtype))
 

@@ -69,10 +69,10 @@ class Points(NamedTuple):
     weight: Float[Array, "*T K n"]
 
 
-class Guide(NamedTuple):
+class Setup(NamedTuple):
     """The fitted kernels, and the key for the draws."""
 
-    hint: Any
+    warm_start: Any
     key: PRNGKeyArray
     kernels: Kernels
 
@@ -196,7 +196,7 @@ def _regress(chain: _Chain, points: Points) -> Kernels:
 
 
 @program
-def _fit_kernels(options: "RegimeEIS", model: Any, params: Params, data: Data, key: Array) -> Guide:
+def _fit_kernels(options: "RegimeEIS", model: Any, params: Params, data: Data, key: Array) -> Setup:
     params, data = jax.lax.stop_gradient((params, data))
     chain = _Chain(model, params, days_of(model, params, data))
 
@@ -209,7 +209,7 @@ def _fit_kernels(options: "RegimeEIS", model: Any, params: Params, data: Data, k
     guess = jnp.nan_to_num(moving_log_variance(data, 9), nan=2 * jnp.log(data.scale))
     centre = jnp.tile((guess - chain.days.shift)[:, None], model.regime_count)
     first, _ = improve(_hermite(1 + 0 * centre, centre, 0.25 + 0 * centre), None)
-    return Guide(None, key, _regress(chain, jax.lax.scan(improve, first, length=options.rounds)[0]))
+    return Setup(None, key, _regress(chain, jax.lax.scan(improve, first, length=options.rounds)[0]))
 
 
 class RegimeEIS(Regressing):
@@ -218,37 +218,37 @@ class RegimeEIS(Regressing):
     filter_description: ClassVar[str] = Particle.filter_description
     search: ClassVar[Search] = Search.SURFACE
 
-    def refusal(self, model: Any) -> str | None:
+    def unsupported_reason(self, model: Any) -> str | None:
         return None if isinstance(model, ScalarStateModel) else "its state is not a single number"
 
     def pilot(self, model: Any) -> GivesScore:
         return RoughGrid()
 
     def prepare(
-        self, model: Any, params: Params, data: Data, key: PRNGKeyArray, hint: Any
-    ) -> Guide:
+        self, model: Any, params: Params, data: Data, key: PRNGKeyArray, warm_start: Any
+    ) -> Setup:
         options = RegimeEIS(regression=self.regression, rounds=self.rounds)
         return _fit_kernels(options, model, params, data, key)
 
-    def evaluate(self, model: Any, params: Params, data: Data, guide: Guide) -> Likelihood:
+    def evaluate(self, model: Any, params: Params, data: Data, setup: Setup) -> Likelihood:
         chain = _Chain(model, params, days_of(model, params, data))
         return self.average(
-            lambda key, pairs: _simulate(chain, guide.kernels, key, pairs)[0],
-            jax.random.fold_in(guide.key, 0),
+            lambda key, pairs: _simulate(chain, setup.kernels, key, pairs)[0],
+            jax.random.fold_in(setup.key, 0),
         )
 
-    def filter(self, model: Any, params: Params, data: Data, guide: Guide, level: Any) -> Filtered:
+    def filter(self, model: Any, params: Params, data: Data, setup: Setup, level: Any) -> Filtered:
         engine = Particle()
-        inner = engine.prepare_afresh(model, params, data, guide.key)
+        inner = engine.prepare_afresh(model, params, data, setup.key)
         return engine.filter(model, params, data, inner, level)
 
-    def smooth(self, model: Any, params: Params, data: Data, guide: Guide, level: Any) -> Smoothed:
+    def smooth(self, model: Any, params: Params, data: Data, setup: Setup, level: Any) -> Smoothed:
         chain = _Chain(model, params, days_of(model, params, data))
-        points = _propagate(chain, guide.kernels)
+        points = _propagate(chain, setup.kernels)
         _, mean, variance = _moments(Points(*(part.reshape(len(part), -1) for part in points)))
         regimes = points.weight.sum(2) if model.regime_count > 1 else None
         return Smoothed(
             Band.lognormal(mean + chain.days.shift, variance, level),
-            self.evaluate(model, params, data, guide).error,
+            self.evaluate(model, params, data, setup).error,
             regimes,
         )

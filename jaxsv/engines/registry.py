@@ -36,12 +36,18 @@ def _kinds(model: Model) -> tuple[type[Engine], ...]:
 
 def methods(model: Model) -> list[str]:
     """The names of the methods that can run a model. "auto" takes the first."""
-    return list(dict.fromkeys(kind.name for kind in _kinds(model) if not kind().refusal(model)))
+    return list(
+        dict.fromkeys(kind.name for kind in _kinds(model) if not kind().unsupported_reason(model))
+    )
 
 
 def predictors(model: Model) -> list[str]:
     """The names of the methods that give the true law of the next day's state."""
-    return [kind.name for kind in _kinds(model) if kind.predicts and not kind().refusal(model)]
+    return [
+        kind.name
+        for kind in _kinds(model)
+        if kind.predicts and not kind().unsupported_reason(model)
+    ]
 
 
 def choose_predictor(model: Model, method: str, options: dict[str, Any]) -> Engine:
@@ -67,9 +73,11 @@ def choose_engine(model: Model, method: str, options: dict[str, Any]) -> Engine:
     check_choice("method", method, ("auto", *dict.fromkeys(kind.name for kind in kinds)))
     named = [kind for kind in kinds if method in ("auto", kind.name)]
     general = [kind for kind in named if kind.name == "particle"]  # its refusal says the most
-    kind = next((kind for kind in named if not kind().refusal(model)), (general or named)[0])
+    kind = next(
+        (kind for kind in named if not kind().unsupported_reason(model)), (general or named)[0]
+    )
     engine = kind(**(kind.auto_options | options if method == "auto" else options))
-    if reason := engine.refusal(model):
+    if reason := engine.unsupported_reason(model):
         others = ", ".join(repr(name) for name in methods(model) if name != kind.name)
         advice = f"; use one of {others}" if others else ""
         raise InputError(f"method {method!r} cannot run {model}: {reason}{advice}")

@@ -133,10 +133,11 @@ def best_of(
         else _cold_start(engine, space, data, starts[0])
     )
 
-    def search(i: Any) -> _Found:
+    def search(i: Any, best: _Found) -> _Found:
         if newton:
             return newton_search(space, data, row(starts, i)), notes
-        return _search(engine, space, data, key, unstarted(row(starts, i)), notes, tolerance)
+        start = unstarted(row(starts, i))
+        return _search(engine, space, data, key, start, notes, tolerance, known=best[0])
 
     def compare(found: _Found, best: _Found) -> tuple[Array, Array]:
         return _compare(engine, host(found[0]), host(best[0]), space, data)
@@ -173,8 +174,9 @@ def _search(
     start: Minimum,
     notes: _Notes,
     tolerance: float,
+    known: Minimum | None = None,
 ) -> _Found:
-    """One minimisation of the negative log-likelihood."""
+    """Minimise the negative log-likelihood. Give up on coming close to a `known` minimum."""
     refines, floor = engine.allowed_error < np.inf, _collapsed_below(data)
 
     def objective(x: Float[Array, " p"], notes: _Notes, request: Request) -> tuple[Point, _Notes]:
@@ -183,10 +185,18 @@ def _search(
         point, error = _point(space, x, score, jacobian), host(score.error)
         allowed = array_module(request).maximum(request.allowed_error, engine.allowed_error)
         collapsed = np.False_ if score.least_h is None else score.least_h < floor
-        point = point._replace(usable=is_accurate(error, allowed, data) & ~collapsed)
+        futile = collapsed if known is None else collapsed | _leads_to(point, known)
+        point = point._replace(usable=is_accurate(error, allowed, data) & ~futile)
         return point._replace(error=error) if refines else point, _Notes(score.warm_start, error)
 
     return minimize(objective, start, notes, space.free, tolerance, confirm=refines)
+
+
+def _leads_to(point: Point, known: Minimum) -> Bool[Array, ""]:
+    """Whether a point is a little worse than a minimum, and within a standard error of it."""
+    move, excess = point.x - known.point.x, point.value - known.point.value
+    distance = abs(move @ known.hessian @ move) + FIRM * move @ move
+    return known.converged & (distance < 1) & (excess > 0) & (excess < 1)
 
 
 def _collapsed_below(data: Data) -> Scalar:
@@ -205,21 +215,21 @@ def _with_fixed_densities(
 ) -> _Found:
     """Search with one importance density at a time, until a search stays near its start."""
 
-    def objective(guide: Any, x: Array, *_: Any) -> tuple[Point, Scalar]:
+    def objective(setup: Any, x: Array, *_: Any) -> tuple[Point, Scalar]:
         params, jacobian = params_and_jacobian(space, x)
-        score = engine.score_given(space.model, params, data, guide)
+        score = engine.score_given(space.model, params, data, setup)
         return _point(space, x, score, jacobian), score.error
 
     def again(state: tuple[Minimum, _Notes, Any, Any]) -> tuple[Minimum, _Notes, Any, Any]:
         last, notes, count, _ = state
         params = params_at(space, last.point.x)
-        guide = engine.prepare(space.model, params, data, key, notes.warm_start)
-        held = partial(objective, guide)
+        setup = engine.prepare(space.model, params, data, key, notes.warm_start)
+        held = partial(objective, setup)
         found, error = minimize(held, last, notes.error, space.free, SIMULATED_TOLERANCE)
         move = found.point.x - last.point.x
         far = move @ found.hessian @ move > TRUST_RADIUS**2
         strayed = far | (~found.converged & (move != 0).any())
-        return found, _Notes(guide.hint, error), count + 1, strayed & (count < MOST_DENSITIES)
+        return found, _Notes(setup.warm_start, error), count + 1, strayed & (count < MOST_DENSITIES)
 
     state = start, _cold_start(engine, space, data, start.point.x), np.int32(1), np.True_
     return while_loop(lambda state: state[3], again, state)[:2]

@@ -30,7 +30,9 @@ def methods(model: Model) -> list[str]:
             if engines.choose_engine(sized, name, {}).search is not Search.NONE
         ]
     able = engines.methods(model)
-    return able + [name for name, kind in MATCHING.items() if kind().refusal(model) is None]
+    return able + [
+        name for name, kind in MATCHING.items() if kind().unsupported_reason(model) is None
+    ]
 
 
 def check_verb(verb: str, method: Any) -> None:
@@ -62,7 +64,7 @@ def choose_method(model: Model, method: str, options: dict[str, Any]) -> Engine 
             )
         return engine
     estimator = MATCHING[method](**options)
-    if reason := estimator.refusal(model):
+    if reason := estimator.unsupported_reason(model):
         others = ", ".join(map(repr, methods(model)))
         raise InputError(f"method {method!r} cannot fit {model}: {reason}; use one of {others}")
     return estimator

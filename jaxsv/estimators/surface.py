@@ -73,7 +73,7 @@ def _best_of(
     """
     starts, least = host(starts), len(starts) if space.model.multimodal else insist
 
-    def search(i: Any) -> Found:
+    def search(i: Any, _: Found) -> Found:
         x, own_key = _pick(starts, key, i)
         return minimize(objective, x, hessian, space.free, own_key)
 

@@ -133,7 +133,7 @@ def minimize(
     def end_round(state: _State) -> _State:
         point, xp = state.search.point, array_module(state)
         hessian = xp.where(point.usable, (state.rows + state.rows.T) / 2, state.last.hessian)
-        search = _advance(_begin(Minimum(point, hessian, no), free), point, tolerance)[0]
+        search = _begin(Minimum(point, hessian, no), free)
         gain = 0.5 * ((point.gradient @ search.whitener) ** 2).sum()
         converged = point.usable & (gain < 3 * (tolerance + _rounding(point.value)))
         first = xp.isnan(state.last.hessian).any()
@@ -141,7 +141,9 @@ def minimize(
         moved = first | (point.x != state.last.point.x).any()
         hopeful = ~converged & point.usable & xp.isfinite(gain) & moved
         rounds, found = state.rounds + 1, Minimum(point, hessian, converged)
-        return new_round(found, search, state.notes, rounds, hopeful & (rounds < MAX_ROUNDS))
+        running = hopeful & (rounds < MAX_ROUNDS)
+        search = branch(running, lambda: _advance(search, point, tolerance)[0], lambda: search)
+        return new_round(found, search, state.notes, rounds, running)
 
     def evaluate(state: _State) -> _State:
         search, xp = state.search, array_module(state)

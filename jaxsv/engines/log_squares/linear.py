@@ -31,11 +31,11 @@ from jaxsv.numerics.small import dot, mul
 HALF_NORMAL = math.sqrt(2 / math.pi)
 
 
-class Guide(NamedTuple):
+class Setup(NamedTuple):
     """Nothing is searched for beforehand."""
 
     key: PRNGKeyArray
-    hint: None = None
+    warm_start: None = None
 
 
 class LogSquaresEngine(PreparedEngine):
@@ -54,7 +54,7 @@ class LogSquaresEngine(PreparedEngine):
         zero = "a return equals its mean and has no log square, which offset=0.02 cures"
         return super().usual_failure if self.offset else zero
 
-    def refusal(self, model: Any) -> str | None:
+    def unsupported_reason(self, model: Any) -> str | None:
         if not isinstance(model, GaussianStateModel):
             return "its state is not Gaussian"
         law = getattr(model, "return_law", None)
@@ -67,8 +67,10 @@ class LogSquaresEngine(PreparedEngine):
             return "log squares need errors that are symmetric"
         return None
 
-    def prepare(self, model: Any, params: Params, data: Data, key: PRNGKeyArray, hint: Any) -> Any:
-        return Guide(key)
+    def prepare(
+        self, model: Any, params: Params, data: Data, key: PRNGKeyArray, warm_start: Any
+    ) -> Any:
+        return Setup(key)
 
 
 class Shocks(NamedTuple):

@@ -22,8 +22,8 @@ from jaxsv.engines.base import Engine
 from jaxsv.engines.importance import Sampler, normals
 from jaxsv.engines.laplace import Laplace
 from jaxsv.engines.log_squares.linear import (
-    Guide,
     LogSquaresEngine,
+    Setup,
     Shocks,
     error_deviations,
     log_variances,
@@ -68,8 +68,8 @@ class LogSquaresMCL(Sampler, LogSquaresEngine):
     def is_quasi(self, model: Any) -> bool:
         return self.offset > 0 or outline(model).signal > 1
 
-    def refusal(self, model: Any) -> str | None:
-        if reason := super().refusal(model):
+    def unsupported_reason(self, model: Any) -> str | None:
+        if reason := super().unsupported_reason(model):
             return reason
         if outline(model).same_day:
             return "Asai's extension ties a return to the next day's volatility, not the same day's"
@@ -78,7 +78,7 @@ class LogSquaresMCL(Sampler, LogSquaresEngine):
     def pilot(self, model: Any) -> Engine:
         return Laplace()
 
-    def evaluate(self, model: Any, params: Params, data: Data, guide: Guide) -> Likelihood:
+    def evaluate(self, model: Any, params: Params, data: Data, setup: Setup) -> Likelihood:
         dynamics, squares, mode, shocks = self._stand_in(model, params, data)
         run = run_filter(dynamics, squares, mode, 1, shocks)
         mean = smoothed_errors(run)[:, None]
@@ -90,10 +90,10 @@ class LogSquaresMCL(Sampler, LogSquaresEngine):
             ratios = density(mode + z) - log_normal(z, 0, shocks.variance[:, None])
             return jnp.where(squares.observed[:, None], ratios, 0).sum(0, keepdims=True)
 
-        result = self.average(weigh, guide.key)
+        result = self.average(weigh, setup.key)
         return result._replace(value=result.value + (run.logliks + squares.jacobians).sum())
 
-    def filter(self, model: Any, params: Params, data: Data, guide: Any, level: Any) -> Filtered:
+    def filter(self, model: Any, params: Params, data: Data, setup: Any, level: Any) -> Filtered:
         """The stand-in's own filter would not do: each H[t] depends on later returns."""
         filtered = moment_filter(model, params, data, level)
         if not self.is_quasi(model):
@@ -103,7 +103,7 @@ class LogSquaresMCL(Sampler, LogSquaresEngine):
         logliks = _daily_terms(density, dynamics, squares, mode, shocks) + squares.jacobians
         return filtered._replace(logliks=logliks, error=0 * jnp.abs(logliks.sum()))
 
-    def smooth(self, model: Any, params: Params, data: Data, guide: Any, level: Any) -> Smoothed:
+    def smooth(self, model: Any, params: Params, data: Data, setup: Any, level: Any) -> Smoothed:
         dynamics, squares, mode, shocks = self._stand_in(model, params, data)
         band = Band.lognormal(*log_variances(dynamics, squares, mode, 1, shocks).smoothed, level)
         return Smoothed(band, 0 * band.mean.sum())

@@ -72,8 +72,8 @@ class QML(LogSquaresEngine):
     def is_quasi(self, model: Any) -> bool:
         return True
 
-    def refusal(self, model: Any) -> str | None:
-        if reason := super().refusal(model):
+    def unsupported_reason(self, model: Any) -> str | None:
+        if reason := super().unsupported_reason(model):
             return reason
         if self.variance == "free" and (shape := list(model.return_law.errors.parameters)):
             return (
@@ -89,17 +89,17 @@ class QML(LogSquaresEngine):
     def starts(self, model: Model, data: Data) -> list[dict[str, Any]]:
         return [start | {"error_variance": 4.0} for start in model.starts(data)]
 
-    def evaluate(self, model: Any, params: Params, data: Data, guide: Any) -> Likelihood:
+    def evaluate(self, model: Any, params: Params, data: Data, setup: Any) -> Likelihood:
         value = _logliks(self._linear(model, params, data)).sum()
         return Likelihood(value, 0 * jnp.abs(value))
 
-    def filter(self, model: Any, params: Params, data: Data, guide: Any, level: Any) -> Filtered:
+    def filter(self, model: Any, params: Params, data: Data, setup: Any, level: Any) -> Filtered:
         linear = self._linear(model, params, data)
         logliks, h = _logliks(linear), log_variances(*linear)
         predicted, filtered = (Band.lognormal(*law, level) for law in (h.predicted, h.filtered))
         return Filtered(predicted, filtered, logliks, 0 * jnp.abs(logliks.sum()))
 
-    def smooth(self, model: Any, params: Params, data: Data, guide: Any, level: Any) -> Smoothed:
+    def smooth(self, model: Any, params: Params, data: Data, setup: Any, level: Any) -> Smoothed:
         band = Band.lognormal(*log_variances(*self._linear(model, params, data)).smoothed, level)
         return Smoothed(band, 0 * band.mean.sum())
 

@@ -37,10 +37,10 @@ class Cloud(NamedTuple):
         return cls(points, jnp.full(len(first), 1 / len(first), first.dtype))
 
 
-class KeyGuide(NamedTuple):
-    """The guide of an engine that needs only a key."""
+class KeySetup(NamedTuple):
+    """The setup of an engine that needs only a key."""
 
-    hint: Any
+    warm_start: Any
     key: PRNGKeyArray
 
 
@@ -50,7 +50,7 @@ class PanelEngine(PreparedEngine):
     predicts: ClassVar[bool] = True
 
     def laws(self, model: Any, params: Params, data: Data, key: PRNGKeyArray, kind: str) -> Laws:
-        """Those of one of the `KINDS`. They need no guide."""
+        """Those of one of the `KINDS`. They need no setup."""
         raise NotImplementedError
 
     def cloud(self, model: Any, params: Params, law: Any, key: PRNGKeyArray) -> Cloud:
@@ -62,11 +62,13 @@ class PanelEngine(PreparedEngine):
         states, weights = self.cloud(model, params, law, key)
         return Cloud(jax.vmap(model.spread, (None, 0))(params, states), weights)
 
-    def prepare(self, model: Any, params: Params, data: Data, key: PRNGKeyArray, hint: Any) -> Any:
-        return KeyGuide(None, key)
+    def prepare(
+        self, model: Any, params: Params, data: Data, key: PRNGKeyArray, warm_start: Any
+    ) -> Any:
+        return KeySetup(None, key)
 
-    def evaluate(self, model: Any, params: Params, data: Data, guide: Any) -> Likelihood:
-        laws = self.laws(model, params, data, guide.key, "predicted")
+    def evaluate(self, model: Any, params: Params, data: Data, setup: Any) -> Likelihood:
+        laws = self.laws(model, params, data, setup.key, "predicted")
         return Likelihood(laws.logliks.sum(), laws.error)
 
     @program
@@ -79,14 +81,14 @@ class PanelEngine(PreparedEngine):
 
         return band_of(jax.lax.map(day, laws.daily), level)
 
-    def filter(self, model: Any, params: Params, data: Data, guide: Any, level: Any) -> Filtered:
-        both = [self.laws(model, params, data, guide.key, kind) for kind in KINDS[:2]]
-        predicted, filtered = (self._bands(model, params, laws, guide.key, level) for laws in both)
+    def filter(self, model: Any, params: Params, data: Data, setup: Any, level: Any) -> Filtered:
+        both = [self.laws(model, params, data, setup.key, kind) for kind in KINDS[:2]]
+        predicted, filtered = (self._bands(model, params, laws, setup.key, level) for laws in both)
         return Filtered(predicted, filtered, both[0].logliks, both[0].error)
 
-    def smooth(self, model: Any, params: Params, data: Data, guide: Any, level: Any) -> Smoothed:
-        laws = self.laws(model, params, data, guide.key, "smoothed")
-        return Smoothed(self._bands(model, params, laws, guide.key, level), laws.error)
+    def smooth(self, model: Any, params: Params, data: Data, setup: Any, level: Any) -> Smoothed:
+        laws = self.laws(model, params, data, setup.key, "smoothed")
+        return Smoothed(self._bands(model, params, laws, setup.key, level), laws.error)
 
 
 def variances_of(spreads: Spread) -> Float[Array, "J N"]:

@@ -34,10 +34,10 @@ JITTER = 1e-4  # on the variance of each, which common factors would leave singu
 MOST_ROUNDS, SETTLED, REACH = 60, 0.01, 0.7
 
 
-class Guide(NamedTuple):
-    """`hint` has no negative precisions, so it makes a proper Gaussian under any parameters."""
+class Setup(NamedTuple):
+    """`warm_start` has no negative precisions, so its Gaussian is proper for any parameters."""
 
-    hint: Sites
+    warm_start: Sites
     key: PRNGKeyArray
     sites: Sites
 
@@ -49,8 +49,8 @@ class PanelEIS(StretchSampler, Variational):
     description: ClassVar[str] = "efficient importance sampling (simulated)"
     predicts: ClassVar[bool] = False
 
-    def refusal(self, model: Any) -> str | None:
-        if reason := super().refusal(model):
+    def unsupported_reason(self, model: Any) -> str | None:
+        if reason := super().unsupported_reason(model):
             return reason
         if model.nuisances:
             return "its returns have no density in closed form, even given their variances"
@@ -62,24 +62,24 @@ class PanelEIS(StretchSampler, Variational):
         return _vague(model, params, data)
 
     def prepare(
-        self, model: Any, params: Params, data: Data, key: PRNGKeyArray, hint: Any
-    ) -> Guide:
-        concave, sites = _rounds(model, params, data, hint)
-        return Guide(concave, key, sites)
+        self, model: Any, params: Params, data: Data, key: PRNGKeyArray, warm_start: Any
+    ) -> Setup:
+        concave, sites = _rounds(model, params, data, warm_start)
+        return Setup(concave, key, sites)
 
-    def evaluate(self, model: Any, params: Params, data: Data, guide: Guide) -> Likelihood:
-        posterior, days = conditioned(model, params, guide.sites), panel_days(model, params, data)
+    def evaluate(self, model: Any, params: Params, data: Data, setup: Setup) -> Likelihood:
+        posterior, days = conditioned(model, params, setup.sites), panel_days(model, params, data)
         mean, size = means(posterior).signal, self.stretch or len(data.y)
 
         def weigh(key: PRNGKeyArray, pairs: int) -> Float[Array, "stretches S"]:
             spread = jnp.stack(draw(posterior, key, pairs), axis=1)
             h = mean[..., None] + jnp.concatenate([spread, -spread], axis=2)
             one_day = jax.vmap(partial(excess, model, params), (None, None, 1))
-            logs = jax.vmap(one_day)(days, guide.sites, h)
+            logs = jax.vmap(one_day)(days, setup.sites, h)
             logs = jnp.pad(logs, ((0, -len(logs) % size), (0, 0))).reshape(-1, size, 2 * pairs)
             return jnp.ones(size, logs.dtype) @ logs
 
-        result = self.average(weigh, jax.random.fold_in(guide.key, 0))
+        result = self.average(weigh, jax.random.fold_in(setup.key, 0))
         return result._replace(value=posterior.log_normaliser + result.value)
 
 
@@ -108,10 +108,15 @@ def _vague(model: GaussianPanel, params: Params, data: Data) -> Sites:
 
 @program
 @heavy
-def _rounds(model: GaussianPanel, params: Params, data: Data, hint: Sites) -> tuple[Sites, Sites]:
+def _rounds(
+    model: GaussianPanel, params: Params, data: Data, warm_start: Sites
+) -> tuple[Sites, Sites]:
     """The settled sites without their negative precisions, and with them if they can be kept."""
-    params, data, hint = jax.lax.stop_gradient((params, data, hint))
-    days, (k, dtype) = panel_days(model, params, data), (hint.centre.shape[1], hint.centre.dtype)
+    params, data, warm_start = jax.lax.stop_gradient((params, data, warm_start))
+    days, (k, dtype) = (
+        panel_days(model, params, data),
+        (warm_start.centre.shape[1], warm_start.centre.dtype),
+    )
     z = jnp.asarray(cubature(k, POINTS), dtype)
 
     def site(day: Day, centre: Array, covariance: Array) -> tuple[Sites, Sites]:
@@ -136,6 +141,8 @@ def _rounds(model: GaussianPanel, params: Params, data: Data, hint: Sites) -> tu
         final = select(jnp.isfinite(posterior.log_normaliser), fresh, concave)
         return select(last, concave, damped), select(last, final, fresh), change, count + 1, last
 
-    hint = select(jnp.isfinite(hint.slope).all(), hint, _vague(model, params, data))
-    start = hint, hint, jnp.ones((), dtype), 0, False
+    warm_start = select(
+        jnp.isfinite(warm_start.slope).all(), warm_start, _vague(model, params, data)
+    )
+    start = warm_start, warm_start, jnp.ones((), dtype), 0, False
     return jax.lax.while_loop(lambda state: ~state[4], improve, start)[:2]

@@ -62,7 +62,7 @@ class PanelParticle(PanelEngine):
     def width(self) -> int:
         return self.particles
 
-    def refusal(self, model: Any) -> str | None:
+    def unsupported_reason(self, model: Any) -> str | None:
         if getattr(model, "nuisances", 0):
             return "its returns have no density in closed form, even given their variances"
         if model.belief and (model.belief.quasi or not model.noise_shapes[0][0]):

@@ -51,12 +51,12 @@ class PanelQML(Variational):
     def is_quasi(self, model: Any) -> bool:
         return True
 
-    def refusal(self, model: Any) -> str | None:
+    def unsupported_reason(self, model: Any) -> str | None:
         linear = isinstance(model, GaussianPanel) and model.scales_errors
         return None if linear else "its log squares are not linear in its state"
 
-    def evaluate(self, model: Any, params: Params, data: Data, guide: Any) -> Likelihood:
-        value = self.daily(model, params, data, guide.key).sum()
+    def evaluate(self, model: Any, params: Params, data: Data, setup: Any) -> Likelihood:
+        value = self.daily(model, params, data, setup.key).sum()
         return Likelihood(value, 0 * jnp.abs(value))
 
     @program

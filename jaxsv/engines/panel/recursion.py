@@ -33,7 +33,7 @@ class PanelRecursion(PanelEngine):
     def is_quasi(self, model: Any) -> bool:
         return model.belief.quasi
 
-    def refusal(self, model: Any) -> str | None:
+    def unsupported_reason(self, model: Any) -> str | None:
         return None if model.belief else "its filter has no closed form"
 
     def laws(self, model: Any, params: Params, data: Data, key: PRNGKeyArray, kind: str) -> Laws:

@@ -46,7 +46,7 @@ class Variational(PanelEngine):
     search: ClassVar[Search] = Search.NONE
     smooth_by_day: ClassVar[bool] = False
 
-    def refusal(self, model: Any) -> str | None:
+    def unsupported_reason(self, model: Any) -> str | None:
         return None if isinstance(model, GaussianPanel) else "its state is not Gaussian"
 
     def laws(self, model: Any, params: Params, data: Data, key: PRNGKeyArray, kind: str) -> Laws:

@@ -34,12 +34,12 @@ BLOCK = 50  # days
 FEWEST_PATHS = 5  # below this effective number, the weights cannot show their own variance
 
 
-class Guide(NamedTuple):
+class Setup(NamedTuple):
     """The key, and the sites of the importance density if the proposal is guided."""
 
     key: PRNGKeyArray
     sites: Sites | None = None
-    hint: None = None
+    warm_start: None = None
 
 
 class MarkovEngine(PreparedEngine):
@@ -48,7 +48,7 @@ class MarkovEngine(PreparedEngine):
     simulated: ClassVar[bool] = True
     search: ClassVar[Search] = Search.SURFACE
 
-    def refusal(self, model: Any) -> str | None:
+    def unsupported_reason(self, model: Any) -> str | None:
         return "it has no latent state" if isinstance(model, KnownStateModel) else None
 
     def pilot(self, model: Any) -> GivesScore | None:
@@ -56,8 +56,10 @@ class MarkovEngine(PreparedEngine):
 
         return registry.cheap_engine(model)
 
-    def prepare(self, model: Any, params: Params, data: Data, key: PRNGKeyArray, hint: Any) -> Any:
-        return Guide(key)
+    def prepare(
+        self, model: Any, params: Params, data: Data, key: PRNGKeyArray, warm_start: Any
+    ) -> Any:
+        return Setup(key)
 
 
 class Particle(MarkovEngine, PreparedPaths):
@@ -102,15 +104,15 @@ class Particle(MarkovEngine, PreparedPaths):
     def describe(self, model: Any) -> str:
         return f"{NAMES[self._chosen(model)]} {self.description}"
 
-    def refusal(self, model: Any) -> str | None:
-        if reason := super().refusal(model):
+    def unsupported_reason(self, model: Any) -> str | None:
+        if reason := super().unsupported_reason(model):
             return reason
         if self.proposal in ("auto", "bootstrap", "auxiliary"):
             return None
         if not isinstance(model, GaussianStateModel):
             reason = "a Gaussian state"
         elif self.proposal == "guided":
-            return EIS().refusal(model)
+            return EIS().unsupported_reason(model)
         elif outline(model).same_day:
             reason = "a return that depends on h alone, and not also on the shock that formed it"
         elif not is_concave(model):
@@ -119,46 +121,48 @@ class Particle(MarkovEngine, PreparedPaths):
             return None
         return f"proposal {self.proposal!r} needs {reason} ('bootstrap' and 'auxiliary' do not)"
 
-    def prepare(self, model: Any, params: Params, data: Data, key: PRNGKeyArray, hint: Any) -> Any:
+    def prepare(
+        self, model: Any, params: Params, data: Data, key: PRNGKeyArray, warm_start: Any
+    ) -> Any:
         if self._chosen(model) != "guided":
-            return Guide(key)
+            return Setup(key)
         if is_traced((params, data)):
             params, data = stop_gradient((params, data))
         engine = EIS()
-        guide = engine.prepare_afresh(model, params, data, key)
-        return _guide(engine, model, params, data, guide, key)
+        setup = engine.prepare_afresh(model, params, data, key)
+        return _setup(engine, model, params, data, setup, key)
 
-    def evaluate(self, model: Any, params: Params, data: Data, guide: Guide) -> Likelihood:
+    def evaluate(self, model: Any, params: Params, data: Data, setup: Setup) -> Likelihood:
         def run(params: Params, data: Data) -> Likelihood:
-            proposal = self._proposal(model, params, data, guide.sites)
-            return Likelihood(*sweep(proposal, guide.key, self.threshold, self.lag)[:2])
+            proposal = self._proposal(model, params, data, setup.sites)
+            return Likelihood(*sweep(proposal, setup.key, self.threshold, self.lag)[:2])
 
-        smooth = guide.sites is not None or is_continuous(model, params, data.y.dtype)
+        smooth = setup.sites is not None or is_continuous(model, params, data.y.dtype)
         return run(params, data) if smooth else _rough(run, params, data)
 
-    def filter(self, model: Any, params: Params, data: Data, guide: Guide, level: Any) -> Filtered:
+    def filter(self, model: Any, params: Params, data: Data, setup: Setup, level: Any) -> Filtered:
         def run(params: Params, data: Data) -> Filtered:
             proposal = self._proposal(model, params, data, None)
-            return states.filtered(proposal, guide.key, self.threshold, self.lag, level)
+            return states.filtered(proposal, setup.key, self.threshold, self.lag, level)
 
         return _rough(run, params, data)
 
-    def smooth(self, model: Any, params: Params, data: Data, guide: Guide, level: Any) -> Smoothed:
+    def smooth(self, model: Any, params: Params, data: Data, setup: Setup, level: Any) -> Smoothed:
         def run(params: Params, data: Data) -> Smoothed:
-            proposal = self._proposal(model, params, data, guide.sites)
-            return states.fixed_lag(proposal, guide.key, self.threshold, self.lag, level)
+            proposal = self._proposal(model, params, data, setup.sites)
+            return states.fixed_lag(proposal, setup.key, self.threshold, self.lag, level)
 
         return _rough(run, params, data)
 
-    def predict(self, model: Any, params: Params, data: Data, guide: Guide, rows: Any) -> Predicted:
+    def predict(self, model: Any, params: Params, data: Data, setup: Setup, rows: Any) -> Predicted:
         proposal = Bootstrap(model, params, data, self.particles)
-        return states.predicted(proposal, guide.key, self.threshold, self.lag, rows)
+        return states.predicted(proposal, setup.key, self.threshold, self.lag, rows)
 
     def draw(
-        self, model: Any, params: Params, data: Data, guide: Guide, key: PRNGKeyArray
+        self, model: Any, params: Params, data: Data, setup: Setup, key: PRNGKeyArray
     ) -> Drawn:
-        proposal = self._proposal(model, params, data, guide.sites)
-        return states.lineages(proposal, guide.key, self.threshold, self.lag, key)
+        proposal = self._proposal(model, params, data, setup.sites)
+        return states.lineages(proposal, setup.key, self.threshold, self.lag, key)
 
     def _proposal(self, model: Any, params: Params, data: Data, sites: Sites | None) -> Bootstrap:
         if sites is not None:
@@ -189,9 +193,9 @@ class Prior(MarkovEngine):
     def paths(self) -> int:
         return self.draws
 
-    def evaluate(self, model: Any, params: Params, data: Data, guide: Guide) -> Likelihood:
+    def evaluate(self, model: Any, params: Params, data: Data, setup: Setup) -> Likelihood:
         def run(params: Params, data: Data) -> Likelihood:
-            outcome = sweep(Bootstrap(model, params, data, self.draws), guide.key, 0, BLOCK)
+            outcome = sweep(Bootstrap(model, params, data, self.draws), setup.key, 0, BLOCK)
             degenerate = FEWEST_PATHS * jnp.sum(normalise(outcome.log_weights)[0] ** 2) > 1
             error = jnp.where(degenerate, jnp.inf, outcome.error)
             return Likelihood(outcome.loglik, error, outcome.log_weights)
@@ -199,17 +203,17 @@ class Prior(MarkovEngine):
         smooth = is_continuous(model, params, data.y.dtype)
         return run(params, data) if smooth else _rough(run, params, data)
 
-    def filter(self, model: Any, params: Params, data: Data, guide: Guide, level: Any) -> Filtered:
+    def filter(self, model: Any, params: Params, data: Data, setup: Setup, level: Any) -> Filtered:
         def run(params: Params, data: Data) -> Filtered:
             proposal = Bootstrap(model, params, data, self.draws)
-            return states.filtered(proposal, guide.key, 0, BLOCK, level)
+            return states.filtered(proposal, setup.key, 0, BLOCK, level)
 
         return _rough(run, params, data)
 
-    def smooth(self, model: Any, params: Params, data: Data, guide: Guide, level: Any) -> Smoothed:
+    def smooth(self, model: Any, params: Params, data: Data, setup: Setup, level: Any) -> Smoothed:
         def run(params: Params, data: Data) -> Smoothed:
             proposal = Bootstrap(model, params, data, self.draws)
-            return states.whole_paths(proposal, guide.key, BLOCK, level)
+            return states.whole_paths(proposal, setup.key, BLOCK, level)
 
         return _rough(run, params, data)
 
@@ -220,9 +224,9 @@ def _rough(run: Any, params: Params, data: Data) -> Any:
 
 
 @program
-def _guide(
-    engine: EIS, model: Any, params: Params, data: Data, guide: Any, key: PRNGKeyArray
-) -> Guide:
+def _setup(
+    engine: EIS, model: Any, params: Params, data: Data, setup: Any, key: PRNGKeyArray
+) -> Setup:
     """The filter's key is not one that EIS may have used, or the estimate would be biased."""
-    sites, _ = engine.density(model, params, data, guide)
-    return Guide(jax.random.fold_in(key, 2**31 - 1), stop_gradient(sites))
+    sites, _ = engine.density(model, params, data, setup)
+    return Setup(jax.random.fold_in(key, 2**31 - 1), stop_gradient(sites))

@@ -29,7 +29,7 @@ from jaxsv.numerics.laws import Params, Scalar
 from jaxsv.numerics.optimize import Request
 
 # The grid sizes that are tried in turn. Each one that is needed is a program to compile.
-GAUSSIAN_SIZES = 32, 48, 96, 256, 1024
+GAUSSIAN_SIZES = 32, 48, 80, 128, 320, 1024
 SCALAR_SIZES = 48, 80, 128, 224, 448, 1024
 
 
@@ -74,7 +74,7 @@ class Quadrature(Engine, DrawsPaths, HasLocalForms):
         """The same engine with only its `count` smallest grids. It fails sooner on a hard case."""
         return dataclasses.replace(self, nodes=self.sizes(model)[:count])
 
-    def refusal(self, model: Any) -> str | None:
+    def unsupported_reason(self, model: Any) -> str | None:
         gaussian = isinstance(model, GaussianStateModel) and outline(model)[:2] == (1, 1)
         scalar = gaussian or isinstance(model, ScalarStateModel)
         return None if scalar else "its state is not a single number"

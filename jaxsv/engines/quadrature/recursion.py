@@ -108,22 +108,29 @@ def forward_to_edges(
 ) -> tuple[Float[Array, "K 2 N"], tuple[Float[Array, " B"], Float[Array, " B"]]]:
     """`forward`, with a second distribution for the paths that have touched an outermost node.
 
-    Their share of the last row bounds the error of the grid's width, with no backward pass. Return
-    the next two distributions, and each row's log total and share.
+    Their share of the last row bounds the error of the grid's width, with no backward pass. With a
+    constant M the loop runs in float32, which costs the log-likelihood about 1e-4. A row is then
+    NaN if its total is so small that float32 may have lost a part of it.
+
+    Returns:
+        The next two distributions, and each row's log total and share.
     """
-    peaks = _peaks(block, used)
-    nodes = block.log_weights.shape[1]
+    peaks, nodes, full = _peaks(block, used), block.log_weights.shape[1], predicted.dtype
     edge = np.isin(np.arange(nodes), (0, nodes - 1))
 
     def step(block: Block, predicted: Array, row: Any) -> tuple[Array, Array]:
-        log_weights, peak, used, today = row
-        weights = jnp.exp(log_weights - peak)
-        weighted = jnp.where(edge, predicted[:, :1], predicted) * weights
+        log_weights, used, today = row
+        weighted = jnp.where(edge, predicted[:, :1], predicted) * jnp.exp(log_weights)
         totals = jnp.where(used, weighted.sum((0, 2)), 1)
         return advance(block, today, weighted * (1 / totals[0])), totals
 
-    leaving, totals = _scan(block, step, predicted, (block.log_weights, peaks, used, block.daily))
-    return leaving, (jnp.where(used, peaks, 0) + jnp.log(totals[:, 0]), totals[:, 1] / totals[:, 0])
+    block = block._replace(log_weights=block.log_weights - peaks[:, None])
+    if block.daily is None:
+        block, predicted = jax.tree.map(lambda x: x.astype(jnp.float32), (block, predicted))
+    leaving, totals = _scan(block, step, predicted, (block.log_weights, used, block.daily))
+    total, touched = jnp.where(totals[:, 0] > jnp.finfo(totals).tiny ** 0.4, totals.T, jnp.nan)
+    log_totals = jnp.where(used, peaks, 0) + jnp.log(total.astype(full))
+    return leaving.astype(full), (log_totals, (touched / total).astype(full))
 
 
 def backward(

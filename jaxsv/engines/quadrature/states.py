@@ -33,7 +33,7 @@ from jaxsv.numerics.laws import Params, Scalar
 
 Result = TypeVar("Result")
 
-FINER = 0.7  # quantiles need a finer grid than sums do
+BAND_SPACING, MIXTURE_SPACING = 0.7, 0.9  # of the likelihood's; quantiles need more than sums do
 # A filter strays further than the smoother, since it cannot foresee a crash. These multiply the
 # likelihood's reach, for a grid that follows the posterior mean and for one that does not.
 SMOOTHER_REACH, FILTER_REACH = (1.15, 1.05), (2.0, 1.25)
@@ -43,19 +43,21 @@ FIRST_DEVIATIONS = 5.0  # of the first day's prediction
 @staged
 def filtered(problem: Problem, found: Outcome, level: Any) -> Filtered:
     """The predicted and filtered volatility, given the search for the likelihood's grid."""
-    return _refined(_filter, problem, found, _filter_window, level)[0]
+    return _refined(_filter, problem, found, _filter_window, BAND_SPACING, level)[0]
 
 
 @staged
 def smoothed(problem: Problem, found: Outcome, level: Any) -> Smoothed:
     """The smoothed volatility."""
-    return _refined(_smooth, problem, found, _smoother_window, level)[0]
+    return _refined(_smooth, problem, found, _smoother_window, BAND_SPACING, level)[0]
 
 
 @np.errstate(all="ignore")
 def predicted(problem: Problem, found: Outcome, rows: Int[np.ndarray, " R"]) -> Predicted:
     """The predicted distribution of the model's state on some rows. It cannot be transformed."""
-    (x, weights, error), scales = host(_refined(_predict, problem, found, _filter_window))
+    (x, weights, error), scales = host(
+        _refined(_predict, problem, found, _filter_window, MIXTURE_SPACING)
+    )
     if not problem.accepts(error):
         return Predicted(None, np.empty(0), error)  # type: ignore[arg-type]
     rows = np.minimum(rows, int(problem.data.length) - 1)
@@ -84,6 +86,7 @@ def _refined(
     problem: Problem,
     found: Outcome,
     widen: Callable[[Chain, Window, Scales], Window],
+    fineness: float,
     *arguments: Any,
 ) -> tuple[Any, Scales]:
     """`run` on one grid after another, until the `error` of its result is small enough.
@@ -93,7 +96,7 @@ def _refined(
     constant = jax.lax.stop_gradient(problem) if is_traced(problem) else problem
     chains, scales = problem.chains, scales_for(constant, found.window)
     window = widen(chains[0], found.window, scales)
-    spacing = FINER * coarsest_spacing(scales, problem.data)
+    spacing = fineness * coarsest_spacing(scales, problem.data)
     xp, need = array_module(window, spacing), window.reach.sum() / spacing + 1
     usable = problem.accepts(found.error)
 

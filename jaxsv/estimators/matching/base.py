@@ -40,7 +40,7 @@ class Matching(Spec):
         """What the estimator is, for this model and these options."""
         raise NotImplementedError
 
-    def refusal(self, model: Any) -> str | None:
+    def unsupported_reason(self, model: Any) -> str | None:
         """Why it cannot fit the model with any options, or None."""
         return None
 

@@ -26,7 +26,7 @@ class Gap(NamedTuple):
 
     value: Float[Array, " k"]
     jacobian: Float[Array, "k p"]
-    hint: Any = None
+    warm_start: Any = None
 
 
 class Metric(NamedTuple):
@@ -37,7 +37,7 @@ class Metric(NamedTuple):
     rank: Array
 
 
-Measure = Callable[[Array, Any], Gap]  # (z, hint) -> the gap
+Measure = Callable[[Array, Any], Gap]  # (z, warm_start) -> the gap
 
 
 @program
@@ -58,18 +58,18 @@ def local_of(z: Array, gap: Gap, metric: Metric) -> Local:
     return Local(z, g @ g / 2, g @ slopes, slopes.T @ slopes, gap)
 
 
-def approach(measure: Measure, metric: Metric, z: Array, hint: Any, rules: Rules) -> Descent:
+def approach(measure: Measure, metric: Metric, z: Array, warm_start: Any, rules: Rules) -> Descent:
     """Search from z. The best point's `extra` is its gap."""
 
     def local(z: Array, last: Gap) -> Local:
-        return local_of(z, measure(z, last.hint), metric)
+        return local_of(z, measure(z, last.warm_start), metric)
 
-    return descend(local, z, _no_gap(metric, z, hint), rules)
+    return descend(local, z, _no_gap(metric, z, warm_start), rules)
 
 
-def _no_gap(metric: Metric, z: Array, hint: Any) -> Gap:
+def _no_gap(metric: Metric, z: Array, warm_start: Any) -> Gap:
     blank: Any = np.zeros((len(metric.root), len(z)), z.dtype)
-    return Gap(blank[:, 0], blank, hint)
+    return Gap(blank[:, 0], blank, warm_start)
 
 
 def nearest(
@@ -78,7 +78,7 @@ def nearest(
     """Search from the first `insist` starts, and from more until one converges."""
     starts = host(starts)
 
-    def search(i: Any) -> Descent:
+    def search(i: Any, _: Descent) -> Descent:
         return approach(measure, metric, row(starts, i), None, rules)
 
     nothing = unbegun(starts[0], _no_gap(metric, starts[0], None))

@@ -73,7 +73,7 @@ class GMM(Matching):
     def describe(self, model: Any) -> str:
         return f"GMM, with {self.weights.replace('_', '-')} Newey-West weights"
 
-    def refusal(self, model: Any) -> str | None:
+    def unsupported_reason(self, model: Any) -> str | None:
         if not isinstance(model, GaussianStateModel) or model.scaled_law is None:
             return "its moments have no closed form"
         return "it is not stationary" if outline(model).known_start else None

@@ -189,8 +189,8 @@ def _estimates_gap(trial: Experiment, b: Array, near: Array, scores: Any) -> Any
     rules = Rules(trial.auxiliary.free, *trial.auxiliary.ends(b.dtype), *INNER_RULES)
     curvature = pooled(trial, near, b).curvature
 
-    def measure(z: Array, hint: Array) -> Gap:
-        inner = descend(lambda b, _: pooled(trial, z, b), hint, None, rules)
+    def measure(z: Array, warm_start: Array) -> Gap:
+        inner = descend(lambda b, _: pooled(trial, z, b), warm_start, None, rules)
         return _between(b, curvature, inner, scores(z, inner.best.z).jacobian)
 
     return measure

@@ -47,7 +47,7 @@ class Sampler(Spec):
         """What the sampler is, with these options and this tuning."""
         return self.description
 
-    def refusal(self, target: Target) -> str | None:
+    def unsupported_reason(self, target: Target) -> str | None:
         """Why this sampler cannot explore the target, or None. It looks at no array's values."""
         raise NotImplementedError
 

@@ -30,7 +30,8 @@ from jaxsv.estimators.mcmc.modes import approximate_density, params_at
 from jaxsv.estimators.mcmc.target import Position, Target
 
 TOLERANCE = 5e-3  # of the estimated error of a log-likelihood
-GRIDS, TRACED_GRIDS = 4, 3  # the sizes to try; under a transformation each compiles, needed or not
+GRIDS = 5  # of quadrature's sizes, the smallest so many are tried
+TRACED_GRIDS = 4  # under a transformation each compiles, needed or not
 IMPORTANCE_DRAWS = 64
 PARTICLES = 256, 4096  # the first try, and the most
 BEST_VARIANCE = 1.0  # of the estimate (Pitt, Silva, Giordani and Kohn, 2012)
@@ -72,7 +73,7 @@ def for_tracing(engine: Engine, target: Target) -> Engine:
 
 
 def _has_backup(engine: Engine, target: Target) -> bool:
-    return not (isinstance(engine, Particle) or BACKUP.refusal(target.model))
+    return not (isinstance(engine, Particle) or BACKUP.unsupported_reason(target.model))
 
 
 def centred(engine: Engine, target: Target, mode: Position, key: PRNGKeyArray) -> Integrator:

@@ -61,7 +61,7 @@ class Marginal(Sampler):
         how = f"{'an unbiased' if engine.simulated else 'the'} {engine.name!r} likelihood"
         return f"{kinds} Metropolis on the parameters, with {how} (exact)"
 
-    def refusal(self, target: Target) -> str | None:
+    def unsupported_reason(self, target: Target) -> str | None:
         return None
 
     def advice(self, tuning: Tuning) -> str:

@@ -76,8 +76,8 @@ def _climb(pilot: GivesScore, target: Target, key: PRNGKeyArray, start: Any) -> 
     if isinstance(pilot, PreparedLikelihood) and pilot.search is Search.FIXED_DENSITY:
         for _ in range(DENSITIES):
             params = params_at(target, found.point.x)
-            guide = pilot.prepare(target.model, params, target.data, key, warm_start)
-            held = partial(_held, pilot, target, guide)
+            setup = pilot.prepare(target.model, params, target.data, key, warm_start)
+            held = partial(_held, pilot, target, setup)
             found, warm_start = minimize(held, found, warm_start, free, TOLERANCE)
     else:
         found, _ = minimize(objective, found, warm_start, free, TOLERANCE)
@@ -97,9 +97,9 @@ def _objective(
 
 
 def _held(
-    pilot: PreparedLikelihood, target: Target, guide: Any, x: Position, *_: Any
+    pilot: PreparedLikelihood, target: Target, setup: Any, x: Position, *_: Any
 ) -> tuple[Point, Any]:
-    score = pilot.score_given(target.model, params_at(target, x), target.data, guide)
+    score = pilot.score_given(target.model, params_at(target, x), target.data, setup)
     return _point(target, x, score.value, score.gradient), score.warm_start
 
 

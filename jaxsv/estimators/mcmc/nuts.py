@@ -148,7 +148,7 @@ class MarginalNUTS(_NUTS):
     name: ClassVar[str] = "nuts"
     description: ClassVar[str] = "NUTS on the parameters, with the exact likelihood"
 
-    def refusal(self, target: Target) -> str | None:
+    def unsupported_reason(self, target: Target) -> str | None:
         return "it has no exact likelihood" if best_engine(target).simulated else None
 
     def log_likelihood(self, target: Target, tuning: Tuning, at: Position, u: Array) -> Array:
@@ -168,7 +168,7 @@ class JointNUTS(_NUTS):
     name: ClassVar[str] = "nuts_joint"
     description: ClassVar[str] = "NUTS on the parameters and the path (exact)"
 
-    def refusal(self, target: Target) -> str | None:
+    def unsupported_reason(self, target: Target) -> str | None:
         return None if isinstance(target.model, GaussianStateModel) else "its state is not Gaussian"
 
     def normal_count(self, target: Target) -> int:

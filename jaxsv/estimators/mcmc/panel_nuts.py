@@ -19,8 +19,8 @@ from jaxsv.numerics.matrices import product
 class PanelNUTS(JointNUTS):
     """NUTS on the parameters and the path. What it keeps of the path is the state a[t]."""
 
-    def refusal(self, target: Target) -> str | None:
-        return PanelEIS().refusal(target.model)
+    def unsupported_reason(self, target: Target) -> str | None:
+        return PanelEIS().unsupported_reason(target.model)
 
     def advice(self, tuning: Any) -> str:
         return "raise acceptance= to 0.95 or more, and warmup="
@@ -32,7 +32,7 @@ class PanelNUTS(JointNUTS):
     def sites(self, target: Target, at: Position, key: PRNGKeyArray) -> Sites:
         engine = PanelEIS()
         problem: tuple[Any, Any, Any] = target.model, params_at(target, at), target.data
-        return engine.prepare_afresh(*problem, key).hint
+        return engine.prepare_afresh(*problem, key).warm_start
 
     def path(
         self, target: Target, sites: Any, at: Position, u: Array

@@ -59,8 +59,8 @@ class PMMH(Sampler):
         count = PARTICLES[0] if self.particles is None else self.particles
         return Particle(particles=count, proposal=self.proposal)
 
-    def refusal(self, target: Target) -> str | None:
-        return self.engine.refusal(target.model)
+    def unsupported_reason(self, target: Target) -> str | None:
+        return self.engine.unsupported_reason(target.model)
 
     def advice(self, tuning: Tuning) -> str:
         return "raise particles= or thin=, or use method='auto'"

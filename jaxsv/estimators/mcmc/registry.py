@@ -24,13 +24,13 @@ def choose_sampler(target: Target, method: str, options: dict[str, Any]) -> Samp
     """The sampler for a method and its options. A refusal names the methods that do apply."""
     kinds = PANEL_SAMPLERS if isinstance(target.model, PanelModel) else SAMPLERS
     check_choice("method", method, ("auto", *kinds))
-    reasons = {name: kind().refusal(target) for name, kind in kinds.items()}
+    reasons = {name: kind().unsupported_reason(target) for name, kind in kinds.items()}
     able = [name for name, reason in reasons.items() if reason is None]
     if not able:
         causes = "; ".join(f"{name!r}: {reason}" for name, reason in reasons.items())
         raise InputError(f"no method can sample {target.model} ({causes}); try jaxsv.fit")
     sampler = kinds[able[0] if method == "auto" else method](**options)
-    if reason := sampler.refusal(target):
+    if reason := sampler.unsupported_reason(target):
         others = ", ".join(repr(name) for name in able if name != sampler.name)
         raise InputError(
             f"method {method!r} cannot sample {target.model}: {reason}; use one of {others}"

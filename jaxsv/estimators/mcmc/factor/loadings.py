@@ -28,7 +28,7 @@ Columns = Float[Array, "T N"]
 NAMES = "loadings", "const"
 
 
-def linear_refusal(target: Target) -> str | None:
+def linear_unsupported_reason(target: Target) -> str | None:
     """Why the priors of the loadings and constants are not normal given their scales, or None."""
     for name in NAMES:
         if name in target.priors:

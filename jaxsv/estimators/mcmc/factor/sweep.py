@@ -72,7 +72,7 @@ class FactorGibbs(Sampler):
         check_count("thin", self.thin, 1, 10_000)
         check_count("block", self.block, 2, 1024)
 
-    def refusal(self, target: Target) -> str | None:
+    def unsupported_reason(self, target: Target) -> str | None:
         if not isinstance(target.model, FactorSV):
             return "it is not a factor model"
         if target.model.correlated_errors:
@@ -80,7 +80,7 @@ class FactorGibbs(Sampler):
         for name in target.priors:
             if type(elementwise(target, name).law.family).__module__ != laws.__name__:
                 return f"the prior of {name!r} must be one of scipy.stats"
-        return loadings.linear_refusal(target)
+        return loadings.linear_unsupported_reason(target)
 
     def advice(self, tuning: Any) -> str:
         return (

@@ -28,7 +28,7 @@ from jaxsv.backend.fusion import stored
 from jaxsv.core.errors import check_choice, check_count
 from jaxsv.estimators.mcmc.gibbs.noise import normals, uniforms
 from jaxsv.estimators.mcmc.gibbs.path import Moved, Path, PathLaw, Series
-from jaxsv.estimators.mcmc.gibbs.scales import normal_returns, scale_refusal
+from jaxsv.estimators.mcmc.gibbs.scales import normal_returns, unsupported_scale_reason
 from jaxsv.estimators.mcmc.gibbs.smoother import Knots, Sites, smooth
 from jaxsv.estimators.mcmc.gibbs.sweep import Gibbs
 from jaxsv.estimators.mcmc.target import Target
@@ -76,8 +76,8 @@ class Mixture(Gibbs):
             return self.description
         return "mixture sampler without its correction (an approximation)"
 
-    def refusal(self, target: Target) -> str | None:
-        return super().refusal(target) or scale_refusal(target.model)
+    def unsupported_reason(self, target: Target) -> str | None:
+        return super().unsupported_reason(target) or unsupported_scale_reason(target.model)
 
     def move_path(self, law: PathLaw, x: Path, key: PRNGKeyArray) -> Moved:
         keys = jax.random.split(key, 5)

@@ -24,7 +24,7 @@ from jaxsv.numerics.special import fast_exp
 ROUNDS = 5000  # about four are needed; a day that outlasts these is reported as a failure
 
 
-def scale_refusal(model: Any) -> str | None:
+def unsupported_scale_reason(model: Any) -> str | None:
     """Why the model's returns cannot be made normal, or None."""
     if type(model.scaled_law) in (Normal, StudentT):
         return None

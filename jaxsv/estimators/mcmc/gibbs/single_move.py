@@ -23,7 +23,7 @@ from jaxsv.backend.fusion import stored
 from jaxsv.core.errors import check_choice
 from jaxsv.estimators.mcmc.gibbs.noise import Values, accepts, first_kept, gamma_trial, normals
 from jaxsv.estimators.mcmc.gibbs.path import Moved, Path, PathLaw
-from jaxsv.estimators.mcmc.gibbs.scales import normal_returns, scale_refusal
+from jaxsv.estimators.mcmc.gibbs.scales import normal_returns, unsupported_scale_reason
 from jaxsv.estimators.mcmc.gibbs.sweep import Gibbs
 from jaxsv.estimators.mcmc.target import Target
 from jaxsv.models.gaussian_state import outline
@@ -133,8 +133,8 @@ class SingleMove(Gibbs):
     def describe(self, target: Target, tuning: Any) -> str:
         return f"{self.description}, with {PROPOSALS[self.proposal][1]}"
 
-    def refusal(self, target: Target) -> str | None:
-        if reason := super().refusal(target) or scale_refusal(target.model):
+    def unsupported_reason(self, target: Target) -> str | None:
+        if reason := super().unsupported_reason(target) or unsupported_scale_reason(target.model):
             return reason
         shape = outline(target.model)
         if shape.signal > 1 or shape.same_day:

@@ -78,7 +78,7 @@ class Gibbs(Sampler):
         """A move that leaves the posterior of the path, given the parameters, unchanged."""
         raise NotImplementedError
 
-    def refusal(self, target: Target) -> str | None:
+    def unsupported_reason(self, target: Target) -> str | None:
         if not isinstance(target.model, GaussianStateModel):
             return "its state is not Gaussian"
         shape = outline(target.model)
