@@ -17,12 +17,13 @@ import numpy as np
 
 import jaxsv
 from common import header, row
-from jaxsv.backend import fusion, threefry
+from jaxsv.backend import fusion, options, threefry
 
 DAYS, ROUNDS = 1000, 5
 
 # The function that holds each optimisation, what replaces it, and the jobs that it serves.
 OPTIMISATIONS = {
+    "kernel": (options.excludes_library, lambda options: False, ["basic fit", "leverage fit"]),
     "fence": (
         fusion.stored,
         lambda values, anchor: values,
@@ -65,6 +66,8 @@ def jobs():
     cloud = {"method": "particle", "particles": 1000}
     bootstrap = cloud | {"proposal": "bootstrap"}
     return {
+        "basic fit": lambda: jaxsv.fit(basic, y),
+        "leverage fit": lambda: jaxsv.fit(jaxsv.SV(mean="zero", leverage=True), y),
         "mixture sampler": lambda: jaxsv.sample(basic, y, method="mixture", **chain),
         "single-move sampler": lambda: jaxsv.sample(basic, y, method="single_move", **chain),
         "factor sampler": lambda: jaxsv.sample(jaxsv.FactorSV(mean="zero"), panel, **chain),

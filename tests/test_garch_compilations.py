@@ -24,7 +24,7 @@ def returns(days, seed):
 def test_a_first_fit_compiles_a_few_programs_and_later_fits_compile_none(compilations):
     jax.clear_caches()
     assert jaxsv.fit(GARCH(), returns(900, 0)).converged
-    assert compilations.count("_search") == 1 and len(compilations) <= 5, compilations
+    assert compilations.count("_search") == 1 and len(compilations) <= 3, compilations
     compilations.clear()
     gappy = np.where(np.arange(2500) % 50 == 7, np.nan, returns(2500, 1))
     for y in gappy, 100 * returns(400, 2), returns(8192, 3):

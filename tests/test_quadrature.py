@@ -74,6 +74,47 @@ def test_a_second_mode_behind_a_huge_jump_is_found(y):
         jaxsv.loglik(model, params, y, nodes=32)
 
 
+@pytest.mark.parametrize(("mu", "phi", "sigma"), [(6.0, 0.98, 0.03), (-2.0, 0.9, 0.003)])
+def test_a_tiny_sigma_at_the_wrong_level_is_reached_by_reducing_the_blur(mu, phi, sigma):
+    y, params = np.tile([1.0, -1.0], 10), params_for(BASIC, mu=mu, phi=phi, sigma=sigma)
+    want = dense.Filter(params, y, mu + sigma * np.linspace(-90, 60, 301)).loglik
+    assert jaxsv.loglik(BASIC, params, y) == pytest.approx(want, abs=5e-4)
+
+
+@pytest.mark.slow
+def test_a_very_skewed_shock_does_not_inflate_the_likelihood(monkeypatch):
+    """By symmetry, the next order of the Edgeworth expansion sees no error here."""
+    monkeypatch.setattr(dense, "CHI_NODES", 150)
+    model, y = MODELS["t-leverage"], np.tile([1.0, -1.0], 5)
+    params = params_for(model, const=0.0, mu=0.0, phi=0.9, rho=-0.98, nu=2.05)
+    want = dense.Filter(params, y, np.linspace(-4, 6, 251)).loglik
+    assert jaxsv.loglik(model, params, y) == pytest.approx(want, abs=1e-3)
+
+
+def test_a_regime_beyond_the_grid_adds_nothing_inside_it():
+    model, y = jaxsv.SwitchingSV(mean="zero"), np.tile([1.0, -1.0], 10)
+    mu, phi, sigma = np.array([0.0, 6.0]), 0.995, 0.2
+    transition, h = np.array([[0.99, 0.01], [0.3, 0.7]]), np.linspace(-12, 18, 301)
+    steady = np.array([[30 / 31], [1 / 31]])
+    law = steady * stats.norm.pdf(h, mu[:, None], sigma / np.sqrt(1 - phi**2)) * 0.1
+    moves = [stats.norm.pdf(h, level + phi * (h[:, None] - level), sigma) * 0.1 for level in mu]
+    for value in y:
+        law = law * stats.norm.pdf(value, 0, np.exp(h / 2))
+        want = np.log(law.sum())
+        law = np.einsum("sr,si,rij->rj", transition, law, moves)
+    params = {"mu": mu, "phi": phi, "sigma": sigma, "transition": transition}
+    assert jaxsv.loglik(model, params, y) == pytest.approx(want, abs=5e-4)
+
+
+def test_a_fit_gives_up_soon_when_the_volatility_collapses_on_zeros(monkeypatch):
+    y, passes, scored = sp500("2004-01-01", 600).round(1).to_numpy(copy=True), [], refinement.scored
+    y[200:280] = 0
+    monkeypatch.setattr(refinement, "scored", lambda *args: passes.append(1) or scored(*args))
+    with pytest.warns(jaxsv.FitWarning, match="exactly zero.*not converged"):
+        assert not jaxsv.fit(BASIC, y).converged
+    assert len(passes) < 80
+
+
 def test_the_mean_volatility_keeps_its_long_tail():
     params = params_for(BASIC, mu=0.0, phi=0.99, sigma=1.0)
     mean = jaxsv.volatility(BASIC, params, [1.0], "predicted")["mean"][0]

@@ -1,9 +1,9 @@
 """A scan over blocks of days: in turn on a CPU, and side by side on any other device.
 
 Side by side, every block first starts from a guess, and then again from the carry with which its
-neighbour ended, until no carry changes. After k rounds the first k blocks are exact, so the
-iteration always ends with the result of the plain scan. A filter forgets its start within a block
-or two, so a few rounds usually suffice, whatever the length of the series.
+neighbour ended, until no carry changes beyond rounding. After k rounds the first k blocks are
+exact, so the iteration always ends with the result of the plain scan. A filter forgets its start
+within a block or two, so a few rounds usually suffice, whatever the length of the series.
 """
 
 from collections.abc import Callable

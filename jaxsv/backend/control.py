@@ -100,12 +100,12 @@ def call_if(go: Any, function: Callable[..., S], args: Any, otherwise: S, in_tur
     """
     if not is_traced(go) and not go:
         return otherwise
-    if not (in_turn and is_traced((go, args))):
-        return when(go, lambda _: function(*args), otherwise)
 
     def plain(go: Any, args: Any, otherwise: S) -> S:
         return when(go, lambda _: function(*args), otherwise)
 
+    if not (in_turn and is_traced((go, args))):
+        return plain(go, args, otherwise)
     # `sequential_vmap` has no reverse mode, so derivatives are taken of the plain function.
     looped = jax.custom_jvp(jax.custom_batching.sequential_vmap(plain))
     looped.defjvp(functools.partial(jax.jvp, plain))

@@ -5,8 +5,9 @@ takes longer than the arithmetic. XLA compiles the very smallest loops whole, an
 attribute. Setting that attribute here makes a filter several times faster, and quicker to compile.
 An XLA that ignores it gives the same results, more slowly.
 
-Such a function cannot call XLA's library of fused operations. So the attribute is set only in
-programs that we compile ourselves, with that library turned off, and never inside a user's `jit`.
+Such a function cannot call YNNPACK, the library to which XLA hands some operations. So the
+attribute is set only in programs that we compile with that turned off (`options.py`), and never in
+a user's `jit`.
 """
 
 from collections.abc import Callable
@@ -59,7 +60,10 @@ def scan_rows(
 
 
 def _depending_on(arguments: Any, values: Carry) -> Carry:
-    """`values`, unchanged, by way of every argument. XLA aborts on a kernel that ignores one."""
+    """`values` unchanged, with an artificial dependence on every argument.
+
+    XLA aborts the process if a marked function ignores one of its arguments.
+    """
     corners = (x[(0,) * x.ndim].astype(jnp.float32) for x in jax.tree.leaves(arguments) if x.size)
     total = sum(corners)
     always = (total == total) | (total != total)

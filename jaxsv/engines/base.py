@@ -2,7 +2,8 @@
 
 Every `Engine` describes itself, and gives a likelihood, its score and the volatility. The other
 protocols are optional, and callers test for them with `isinstance`. A result that fails, or whose
-parameters are out of range, comes back as NaN. Most engines get their methods from `prepared.py`.
+parameters are out of range, comes back as NaN. Only a `Score` leaves it to the caller to judge its
+error. Most engines get their methods from `prepared.py`.
 """
 
 import enum
@@ -174,7 +175,7 @@ class DrawsPaths(Spec):
         """`PATHS` paths given all the returns. `key` is that of the likelihood they belong to.
 
         A simulated method picks them among the paths behind its likelihood, by their weights. They
-        are then exact draws if the key was kept in proportion to the likelihood's estimate.
+        are exact posterior draws if `key` is the current state of a pseudo-marginal chain.
         """
         raise NotImplementedError
 

@@ -16,7 +16,16 @@ from jaxsv.backend.control import host, staged
 from jaxsv.backend.parallel import full_products
 from jaxsv.backend.programs import heavy, program
 from jaxsv.engines.base import DrawsPaths, Engine, GivesScore, Search
-from jaxsv.engines.results import Drawn, Filtered, Likelihood, Predicted, Score, Smoothed, States
+from jaxsv.engines.results import (
+    PATH_STREAM,
+    Drawn,
+    Filtered,
+    Likelihood,
+    Predicted,
+    Score,
+    Smoothed,
+    States,
+)
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model, in_range
 from jaxsv.numerics.laws import Params, Scalar
@@ -154,7 +163,7 @@ def _predict(engine: PreparedEngine, *arguments: Any) -> Predicted:
 def _draw(
     engine: PreparedPaths, model: Model, params: Params, data: Data, setup: Any, key: PRNGKeyArray
 ) -> States:
-    states, error = engine.draw(model, params, data, setup, jax.random.fold_in(key, 2**31 - 2))
+    states, error = engine.draw(model, params, data, setup, jax.random.fold_in(key, PATH_STREAM))
     return states._replace(h=jnp.where(jnp.isnan(error), jnp.nan, states.h))
 
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 from jaxsv.numerics.laws import Params
 
 PATHS = 16  # drawn at once: they share one pass of a filter
+PATH_STREAM = 2**31 - 2  # folded into a likelihood's key, it gives a key that no engine has used
 
 
 class Likelihood(NamedTuple):

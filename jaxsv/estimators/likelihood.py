@@ -68,18 +68,20 @@ def maximise(
     """Fit the parameters that are not `fixed`. Each `start` comes before the model's own."""
     space, starts = set_up(engine, model, data, fixed, start)
     pilot, first = engine.pilot(model), unstarted(host(starts)[0])
+    fixed_densities = engine.search is Search.FIXED_DENSITY
+    if not (pilot or fixed_densities):
+        best, notes = best_of(engine, space, data, key, starts, TOLERANCE, len(start))
+        return conclude(engine, space, data, key, best, notes.error, covariance)
     if pilot:
         trim = not (pilot.skips_padding or is_traced(data))
         own = data.head(capacity(int(data.length))) if trim else data
         first = best_of(pilot, space, own, key, starts, PILOT_TOLERANCE, len(start))[0]
     first = first._replace(point=first.point._replace(x=space.inward(first.point.x)))
-    if isinstance(engine, PreparedLikelihood) and engine.search is Search.FIXED_DENSITY:
+    if fixed_densities and isinstance(engine, PreparedLikelihood):
         best, notes = _with_fixed_densities(engine, space, data, key, first)
-    elif pilot:
+    else:
         notes = _cold_start(engine, space, data, first.point.x)
         best, notes = _search(engine, space, data, key, first, notes, TOLERANCE)
-    else:
-        best, notes = best_of(engine, space, data, key, starts, TOLERANCE, len(start))
     return conclude(engine, space, data, key, best, notes.error, covariance)
 
 
@@ -107,9 +109,9 @@ def conclude(
     scores = None
     if covariance != "hessian":
         scores = daily_scores(scorer(engine, model), space, x, data, key)
-    spread = uncertainty(space, x, None if covariance == "opg" else best.hessian, scores)
+    errors = uncertainty(space, x, None if covariance == "opg" else best.hessian, scores)
     outcome: Any = {"loglik": loglik, "loglik_error": error, "status": status}
-    return Estimate(params, **outcome, **spread._asdict(), log_weights=log_weights)
+    return Estimate(params, **outcome, **errors._asdict(), log_weights=log_weights)
 
 
 def best_of(
@@ -119,13 +121,13 @@ def best_of(
     key: PRNGKeyArray,
     starts: Float[Array, "starts p"],
     tolerance: float,
-    insist: int = 1,
+    min_starts: int = 1,
 ) -> _Found:
     """Search from the first start, and from the others unless it leads to a firm maximum.
 
-    The first `insist` starts are tried in any case, and all of them for a multimodal model.
+    The first `min_starts` starts are tried in any case, and all of them for a multimodal model.
     """
-    starts, least = host(starts), len(starts) if space.model.multimodal else insist
+    starts, least = host(starts), len(starts) if space.model.multimodal else min_starts
     newton = engine.search is Search.NEWTON
     notes = (
         _Notes(None, starts.dtype.type(0))
@@ -157,8 +159,8 @@ def _compare(
     higher = found.point.value < best.point.value - PILOT_TOLERANCE
     wins = xp.where(found.converged == best.converged, higher, found.converged)
     moving, firm = host(space.free), found.converged
-    # For a known variance a bound is an ordinary place for the estimate, but an outlier can make
-    # several local maxima.
+    # A GARCH estimate often lies on a bound, so only its interior coordinates must be well
+    # identified. An outlier can create several local maxima, and then every start is tried.
     if engine.search is Search.NEWTON:
         y, moving = data.unpadded().y, moving & (space.side(found.point.x) == 0)
         firm = firm & ~(xp.abs(y - observed_mean(y)) >= OUTLIER * data.scale).any()
@@ -200,10 +202,10 @@ def _leads_to(point: Point, known: Minimum) -> Bool[Array, ""]:
 
 
 def _collapsed_below(data: Data) -> Scalar:
-    """The log-variance below which a search is chasing the unbounded density of zero returns.
+    """The log-variance below which a search is abandoned.
 
-    That volatility is a small part of the smallest return that is not zero. In a series without
-    many zeros, no estimate comes near it.
+    Zero returns make the likelihood unbounded as h falls. The limit is where the volatility is
+    `COLLAPSED` times the smallest return that is not zero. Without zeros there is no limit.
     """
     y, xp = data.unpadded().y, array_module(data)
     nearest = xp.where(xp.abs(y) > 0, xp.abs(y), np.inf).min()

@@ -2,7 +2,7 @@
 
 Each round has three phases: a search, a confirmation of the point that it found, and forward
 differences of the gradient there. The search takes the directions of optax's L-BFGS, in coordinates
-whitened by the last Hessian, and its line search is a weak Wolfe bisection.
+scaled by the last Hessian, and its line search is a weak Wolfe bisection.
 
 All phases run in one loop with one evaluation a step, so that a traced minimisation compiles its
 objective once. optax's own line searches would compile it several times over. On concrete values
@@ -77,9 +77,9 @@ class _Memory(NamedTuple):
 
 class _Search(NamedTuple):
     point: Point  # the last one accepted
-    whitener: Float[Array, "p p"]
-    position: Float[Array, " p"]  # of `point`, whitened
-    direction: Float[Array, " p"]  # whitened
+    preconditioner: Float[Array, "p p"]
+    position: Float[Array, " p"]  # of `point`, in preconditioned coordinates
+    direction: Float[Array, " p"]  # in the same coordinates
     steps: Float[Array, " 3"]  # too short, on trial, too long
     gain: Scalar  # that a full step is expected to bring
     memory: _Memory
@@ -134,7 +134,7 @@ def minimize(
         point, xp = state.search.point, array_module(state)
         hessian = xp.where(point.usable, (state.rows + state.rows.T) / 2, state.last.hessian)
         search = _begin(Minimum(point, hessian, no), free)
-        gain = 0.5 * ((point.gradient @ search.whitener) ** 2).sum()
+        gain = 0.5 * ((point.gradient @ search.preconditioner) ** 2).sum()
         converged = point.usable & (gain < 3 * (tolerance + _rounding(point.value)))
         first = xp.isnan(state.last.hessian).any()
         converged &= ~(first & confirm)
@@ -150,7 +150,7 @@ def minimize(
         confirming = ~search.running & ~state.confirmed
         differencing = ~search.running & state.confirmed
         which = (xp.arange(len(free)) == state.missing.argmax()) & differencing
-        move = search.steps[1] * (search.whitener @ search.direction)
+        move = search.steps[1] * (search.preconditioner @ search.direction)
         trying = search.running & (search.evaluations > 0)
         x = search.point.x + xp.where(trying, move, step * which)
         allowed = xp.fmin(ERROR_SHARE * search.gain, LARGEST_ERROR) * search.running
@@ -185,9 +185,10 @@ def minimize(
 
 @np.errstate(all="ignore")
 def finish(found: Minimum, free: Bool[Array, " p"]) -> Point:
-    """Take one more Newton step from a converged point, on trust, along the directions that curve.
+    """Take a last Newton step from a converged point, without evaluating the objective.
 
-    So close to the minimum the quadratic is as good as an evaluation, and the error is squared.
+    It moves along the Hessian's eigenvectors whose eigenvalues exceed 1. Newton's method converges
+    quadratically, so the step roughly squares the remaining error.
     """
     (point, hessian, converged), free = host((found, free))
     xp, (values, vectors) = array_module(found, free), eigen(hessian, free)
@@ -202,23 +203,23 @@ def _rounding(value: Scalar) -> Scalar:
 
 
 def _begin(start: Minimum, free: Bool[Array, " p"]) -> _Search:
-    """The first trial is the start itself. The whitener A has A A' = |H|^-1 where it is free."""
+    """The first trial is the start. The preconditioner A has A A' = |H|^-1 where it is free."""
     (values, vectors), dtype = eigen(start.hessian, free), start.point.x.dtype
     xp, count = array_module(values), np.int32(0)
-    whitener = free[:, None] * vectors / xp.sqrt(xp.maximum(xp.abs(values), FLAT))
+    preconditioner = free[:, None] * vectors / xp.sqrt(xp.maximum(xp.abs(values), FLAT))
     n = -(-len(free) // PADDING) * PADDING
     shapes = n, n, (MEMORY, n), (MEMORY, n), MEMORY, len(free), 3
     arrays: list[Any] = [np.zeros(shape, dtype) for shape in shapes]
     (*memory, zero, steps), gain = arrays, dtype.type(np.inf)
     fields: Any = zero, zero, steps, gain, _Memory._make([count, *memory]), count, count, np.True_
-    return _Search(start.point, whitener, *fields)
+    return _Search(start.point, preconditioner, *fields)
 
 
 def _advance(search: _Search, new: Point, tolerance: float) -> tuple[_Search, Bool[Array, ""]]:
     """Take in the objective at the trial point. Return the next search, and whether it moved."""
-    xp, old, whitener = array_module(search, new), search.point, search.whitener
+    xp, old, preconditioner = array_module(search, new), search.point, search.preconditioner
     short, step, long = search.steps
-    move = whitener @ search.direction
+    move = preconditioner @ search.direction
     slope, new_slope = old.gradient @ move, new.gradient @ move
     longest = MAX_MOVE / xp.abs(move).max()
     finite = xp.isfinite(new.value) & xp.isfinite(new.gradient).all()
@@ -232,10 +233,10 @@ def _advance(search: _Search, new: Point, tolerance: float) -> tuple[_Search, Bo
     def accepted() -> _Search:
         """Turn to a new direction. A step without positive curvature is not remembered."""
         position = xp.where(first, 0, search.position + step * search.direction)
-        gradient = new.gradient @ whitener
+        gradient = new.gradient @ preconditioner
         ascent, memory = _direction(search.memory, gradient, position, flatter)
         gain = 0.5 * xp.maximum(gradient @ ascent, 0.01 * gradient @ gradient)
-        full = xp.minimum(1, MAX_MOVE / xp.abs(whitener @ ascent).max())
+        full = xp.minimum(1, MAX_MOVE / xp.abs(preconditioner @ ascent).max())
         return search._replace(
             point=new._replace(usable=new.usable & finite),
             position=position,

@@ -13,6 +13,7 @@ On a grid of N nodes a day, the model is a hidden Markov chain. The modules, in 
     derivatives  what JAX differentiates
     local        the fast form for a sampler
     states       the filter, the smoother and predictions
+    bands        the volatility's mean and quantiles, from the nodes' probabilities
     paths        draws of the whole path
     engine       the method "quadrature"
 """

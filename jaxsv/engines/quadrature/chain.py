@@ -25,10 +25,10 @@ Result = TypeVar("Result")
 class Grid(NamedTuple):
     """Node i of row t is the log-variance centres[t] + spacing * (i - middle), less any regressors.
 
-    A grid that is too narrow can only understate the likelihood. One that is coarser than the
-    state's moves can overstate it, and would attract an optimiser. So such a grid is `blurred`: the
-    moves are widened until it resolves them. That is another model, but its posterior shows where
-    the true one lies.
+    A grid that is too narrow can only understate the likelihood. One whose spacing exceeds the
+    standard deviation of the state's transition can overstate it, and would attract an optimiser.
+    On a `blurred` grid that standard deviation is therefore inflated to about the spacing. Such a
+    pass only locates the posterior: the search never accepts its likelihood.
     """
 
     centres: Float[Array, " rows"]
@@ -76,7 +76,7 @@ class Chain(Spec):
 
     @property
     def approximate(self) -> bool:
-        """Whether the moves are approximate. Later chains of the same model are then exact."""
+        """Whether the moves are approximate. A problem's exact chains follow all such ones."""
         return False
 
     @property
@@ -89,7 +89,7 @@ class Chain(Spec):
         return dataclasses.replace(self, nodes=nodes)
 
     def scales(self, params: Params, data: Data, ends: Float[Array, " 2"]) -> Scales:
-        """The scales, for states between the two `ends`. NaN ends mean those of the first day."""
+        """The scales over an interval of states. If it is NaN, the first day's means stand in."""
         raise NotImplementedError
 
     def first(self, params: Params, grid: Grid) -> Distribution:
@@ -109,11 +109,11 @@ class Chain(Spec):
     def markov_states(
         self, scales: Scales, x: Float[np.ndarray, "R N"], weights: Float[np.ndarray, "R K N"]
     ) -> Predicted:
-        """The model's own states at the nodes x of R rows, with weights in proportion to theirs."""
+        """Convert the log-variances x on R rows to the model's states, with unscaled weights."""
         raise NotImplementedError
 
     def centred(self, params: Params, rows: Rows) -> Rows:
-        """The rows, with a first state that the parameters fix as the centre of row 0."""
+        """If the first state is not random, centre row 0 on it."""
         return rows
 
     def approximation_error(self, derivatives: Block) -> Float[Array, "B 2"] | None:
@@ -222,7 +222,7 @@ def at_nodes(
 
 
 def edge_mass(probabilities: Float[Array, "*rows N"]) -> Float[Array, "*rows 2"]:
-    """Bounds on the probability below the grid and above it.
+    """Cautious estimates of the probability below the grid and above it.
 
     Each is that of the outermost node, or of a geometric tail where the nodes fall off slowly.
     """

@@ -31,6 +31,8 @@ from jaxsv.numerics.optimize import Request
 # The grid sizes that are tried in turn. Each one that is needed is a program to compile.
 GAUSSIAN_SIZES = 32, 48, 80, 128, 320, 1024
 SCALAR_SIZES = 48, 80, 128, 224, 448, 1024
+TRACED = 0, 1, 3, 5  # under a transformation every size compiles, so only these are used
+MOST_EDGEWORTH = 128  # a larger grid is so rare that it is not worth two programs
 
 
 class Quadrature(Engine, DrawsPaths, HasLocalForms):
@@ -91,7 +93,10 @@ class Quadrature(Engine, DrawsPaths, HasLocalForms):
 
     def _problem(self, model: Model, params: Params, data: Data, by_data: bool = False) -> Problem:
         tolerance: Any = np.asarray(self.tolerance, data.y.dtype)
-        return Problem(_chains(model, self.sizes(model), by_data), params, data, tolerance)
+        sizes = self.sizes(model)
+        if self.nodes is None and is_traced((params, data)):
+            sizes = tuple(sizes[place] for place in TRACED)
+        return Problem(_chains(model, sizes, by_data), params, data, tolerance)
 
     def _solved(self, model: Model, params: Params, data: Data) -> tuple[Problem, Outcome]:
         """The problem, and its grid. The grid is a constant in any derivative."""
@@ -158,12 +163,11 @@ def _chains(model: Model, sizes: tuple[int, ...], by_data: bool = False) -> tupl
     if not isinstance(model, GaussianStateModel):
         return tuple(ScalarChain(model=model, nodes=nodes, by_data=by_data) for nodes in sizes)
     form = cheapest_form(model)
-    forms = (form, Form.PAIRWISE) if form is Form.EDGEWORTH else (form,)
-    return tuple(
-        GaussianChain(model=model, nodes=n, by_data=by_data, form=one)
-        for one in forms
-        for n in sizes
-    )
+    kinds = [(form, nodes) for nodes in sizes]
+    if form is Form.EDGEWORTH:
+        kinds = [kind for kind in kinds if kind[1] <= MOST_EDGEWORTH]
+        kinds += [(Form.PAIRWISE, nodes) for nodes in sizes]
+    return tuple(GaussianChain(model=model, nodes=n, by_data=by_data, form=f) for f, n in kinds)
 
 
 class RoughGrid(GivesScore):

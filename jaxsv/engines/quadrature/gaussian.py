@@ -157,6 +157,8 @@ class GaussianChain(Chain):
         drift, linked = state.shock(rows.centre, rows.following)[:, None], rows.linked[:, None]
         log_scale = jnp.log(jnp.abs(cell)) - LOG_2PI / 2
         if self._has_constant_moves:
+            # With u = steps and d = drift, -eta^2 / 2 is -(u[j] - phi u[i])^2 / 2, plus
+            # d (phi u[i] - d / 2), which joins this row's weights, less d u[j], the next row's.
             leaving = jnp.where(linked, log_scale + drift * (state.phi * steps - drift / 2), 0)
             log_weights = log_densities + leaving - _drift_into(state, rows) * steps
             moves = fast_exp(-0.5 * (steps - state.phi * steps[:, None]) ** 2)
@@ -215,22 +217,22 @@ class GaussianChain(Chain):
         if not higher:
             return Normal.of(*r), jnp.log(sharpness)
         k3, k4, k5 = (k * (rho * sharpness) ** order for order, k in enumerate(higher, 3))
-        return Edgeworth(*r, k3, k4, k5, shares=jnp.zeros((len(h), 2), h.dtype)), fast_log(
+        return Edgeworth(*r, k3, k4, k5, omitted=jnp.zeros((len(h), 2), h.dtype)), fast_log(
             sharpness
         )
 
     def approximation_error(self, derivatives: Block) -> Float[Array, "B 2"] | None:
-        return derivatives.daily.kernel.shares if self.form is Form.EDGEWORTH else None
+        return derivatives.daily.kernel.omitted if self.form is Form.EDGEWORTH else None
 
     def least_reach(
         self, params: Params, means: Float[Array, " rows"], deviation: Scalar, surprise: Scalar
     ) -> Scalar:
-        """Under leverage, a huge return may have a second explanation, beyond a deep valley.
+        """The half-width that covers a possible second mode.
 
-        The log-variance may have been very low the day before, so that a huge z drove the shock.
-        Nothing near the first explanation shows that. So after a large surprise, the grid reaches
-        as many standard deviations as the whole surprise could pay for. After a large shock, it
-        reaches `RIVAL_REACH` times as far as that shock moved the state.
+        Under next-day leverage, a huge return can also be explained by a very low log-variance on
+        the day before, whose huge z drove the shock. Nothing near the first mode shows that. A mode
+        k standard deviations away costs about k^2 / 2 in log density, and gains at most `surprise`,
+        so cover k = sqrt(2 surprise). After a large shock, also cover `RIVAL_REACH` times its move.
         """
         if self.form is Form.INDEPENDENT or self.lag:
             return super().least_reach(params, means, deviation, surprise)
@@ -253,7 +255,7 @@ class GaussianChain(Chain):
             log_before, log_joint = jnp.log(before), jnp.log(after) + block.log_weights
         else:
             log_before = jnp.log(found.predicted[:, 0])
-            if self._has_constant_moves:
+            if self._has_constant_moves:  # restore the factor that `block` put in the weights
                 state = self.autoregression(params, grid)
                 log_before -= _drift_into(state, rows) * self.offsets(grid) / state.sigma
             log_before = jax.nn.log_softmax(log_before)

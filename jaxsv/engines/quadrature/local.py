@@ -1,7 +1,7 @@
 """The likelihood at many parameter values on the window of some central ones, for a sampler.
 
-This saves the search for a grid and the backward pass. A result is accepted only if the paths that
-touch an edge of the window have a negligible share of the likelihood.
+This saves the search for a grid and, unless the moves are approximate, the backward pass. The error
+of a result is the posterior probability of the grid's edges.
 """
 
 from typing import Any

@@ -6,8 +6,8 @@ the middle of the grid. The standardised shock of the move is then
 
     r(i, j) = intercept[i] + slope[i] j.
 
-A kernel is a function of r. It can `spread` a vector over i to one over j, and `gather` a vector
-over j into one over i, with the derivatives of that in its own arrays.
+A kernel is a matrix K(i, j) that depends on r. `spread(v)` is v K, and `gather(v)` is K v.
+`gather_and_derivatives(v, w)` also returns the gradient of w'K v with respect to its fields.
 """
 
 import math
@@ -39,7 +39,7 @@ def steps(like: Array) -> Float[np.ndarray, " N"]:
 class Normal(NamedTuple):
     """exp(-r^2 / 2), with one slope s for all nodes.
 
-    With j = J + k, where J counts groups of a few nodes and k the nodes within a group, it is
+    With j = J + k, where J is the first j in a group of a few nodes and k counts within it, it is
 
         exp(-r(i, J)^2 / 2)  ratio[i]^k  exp(-s^2 k (J + k / 2)),   ratio = exp(-s intercept).
 
@@ -105,10 +105,10 @@ def _power(base: Array, exponents: np.ndarray) -> Array:
 class Edgeworth(NamedTuple):
     """exp(-r^2 / 2) times an Edgeworth polynomial in r, with the cumulants k3, k4 and k5.
 
-    The two `shares` are zero, and the derivatives of the log-likelihood in them estimate its error.
-    The first multiplies the next order of the expansion. That order is odd in r, and misses what
-    goes wrong when k3 is large and the polynomial turns negative. So the second multiplies a bound
-    on that, which was fitted to exact likelihoods.
+    `omitted` holds dummy coefficients, fixed at zero, on two omitted terms. The derivative of the
+    log-likelihood with respect to each is that term's effect, and so estimates the error. The first
+    term is the next order of the expansion. It is odd in r, and misses what goes wrong when k3 is
+    large and the polynomial turns negative. The second is an empirical bound on that.
     """
 
     intercept: Nodes
@@ -116,7 +116,7 @@ class Edgeworth(NamedTuple):
     k3: Nodes
     k4: Nodes
     k5: Nodes
-    shares: Float[Array, " 2"]
+    omitted: Float[Array, " 2"]
 
     def _shocks(self) -> Matrix:
         r = self.intercept[:, None] + self.slope[:, None] * steps(self.slope)
@@ -153,7 +153,7 @@ class Edgeworth(NamedTuple):
             k3=weights * (moments[3] / 6 + k3 * moments[6] / 36),
             k4=weights * moments[4] / 24,
             k5=jnp.zeros_like(vector),
-            shares=jnp.stack([weights @ error for error in errors]),
+            omitted=jnp.stack([weights @ error for error in errors]),
         )
         return edgeworth.second_order(moments, k3, k4), derivatives
 

@@ -48,8 +48,8 @@ class Review(NamedTuple):
     means: Float[Array, " rows"]  # the centres themselves, if they do not follow the posterior
     shift: Scalar  # the largest distance of a mean from its centre
     deviation: Scalar  # the largest standard deviation of any row, or 0 if they do not follow
-    edges: Float[Array, " 2"]  # bounds on the probability beyond the grid, summed over the rows
-    reach: Float[Array, " 2"]  # how far the grid must go for that to be negligible, or its ends
+    edges: Float[Array, " 2"]  # the estimated probability beyond the grid, summed over the rows
+    reach: Float[Array, " 2"]  # the distance beyond which it is negligible, or else the grid's
     least_reach: Scalar  # see `Chain.least_reach`
     approximation_error: Scalar
 
@@ -123,7 +123,8 @@ def _review(
     if moments is not None:
         means, shift = means + moments[0], jnp.abs(moments[0]).max()
         deviation = jnp.sqrt((moments[1] - moments[0] ** 2).max())
-    # A slow state that reaches an edge mostly leaves the grid, so that node holds too little.
+    # Paths that leave the grid are dropped. If the posterior spans many nodes, that depletes the
+    # edge nodes, so scale their mass up.
     edges = edge_mass(totals) * jnp.maximum(deviation / (SLOW * grid.spacing), 1)
     # The tail from each node outwards; a product with a triangle compiles sooner than a `cumsum`.
     triangle, negligible = np.tri(chain.nodes, dtype=totals.dtype), EDGE_SHARE * tolerance

@@ -1,7 +1,8 @@
 """Draws of the whole path: filter forwards, then pick the nodes backwards.
 
 A grid at a uniformly random offset is a stratified sample of the state, whose total weight hardly
-varies. A path picked by weight is therefore a draw from the continuous posterior.
+varies. If each day has its own offset, a path picked by weight is therefore a draw from the
+continuous posterior. A grid that all days share needs a few Metropolis steps afterwards.
 """
 
 from functools import partial
@@ -15,7 +16,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxsv.backend.programs import program
 from jaxsv.engines.quadrature.chain import Chain, Grid, Rows, forward_then_back
 from jaxsv.engines.quadrature.recursion import Filter
-from jaxsv.engines.results import PATHS, States
+from jaxsv.engines.results import PATH_STREAM, PATHS, States
 from jaxsv.models.data import Data, Day
 from jaxsv.models.markov import days_of
 from jaxsv.models.scalar_state import ScalarStateModel
@@ -28,7 +29,7 @@ SWEEPS = 6  # of Metropolis steps, each over every second day
 @program
 def draw(chain: Chain, params: Params, data: Data, grid: Grid, key: PRNGKeyArray) -> States:
     """`PATHS` paths of the log-variance, and of the regime if there is one."""
-    offset_key, pick_key, sweep_key = jax.random.split(jax.random.fold_in(key, 2**31 - 2), 3)
+    offset_key, pick_key, sweep_key = jax.random.split(jax.random.fold_in(key, PATH_STREAM), 3)
     shape = grid.centres.shape if chain.follows else ()
     moves = jax.random.uniform(offset_key, shape, grid.centres.dtype, -0.5, 0.5)
     grid = grid._replace(centres=grid.centres + grid.spacing * moves)

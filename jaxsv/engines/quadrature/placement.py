@@ -87,9 +87,10 @@ def next_window(
     reach = review.reach + (xp.sqrt(1 + excess / 8) - 1) * review.reach.mean()
     if not follows:
         return Window(review.means, reach)
-    # The reach was measured from the old centres, and the posterior's width shows the least of it.
+    # Re-centring saves up to `shift`, but the grid keeps `DEVIATIONS` standard deviations.
     reach = xp.maximum(reach - review.shift, DEVIATIONS * review.deviation)
-    # A persistent state's posterior is as wide as the root of its moves, which blurring widened.
+    # A persistent state's posterior standard deviation grows as the square root of its
+    # transition's. Undo what blurring added to it.
     cut_off = review.edges.sum() > 1
     blur = xp.where(grid.blurred & ~cut_off, xp.clip(grid.spacing / coarsest, 1, 9), 1)
     return Window(review.means, xp.maximum(reach / xp.sqrt(blur), review.least_reach))

@@ -7,6 +7,8 @@ probability P(s, r), and the node from i to j with the weight M[t](r, i, j).
                filtered[t] = predicted[t] w[t] / total[t], which sums to 1
     backward   ratio[t](s, i) = w[t](i) / total[t]  sum over r, j of  P M[t] ratio[t+1](r, j)
 
+On the last row, ratio is w / total.
+
 The likelihood is the product of the totals, and predicted * ratio is the smoothed distribution.
 
 The same quantities give the score (Fisher's identity). The derivative of the log-likelihood in
@@ -42,7 +44,10 @@ class DailyMoves(Protocol):
         """The sum over i of mixed(r, i) M(r, i, j)."""
 
     def retreat(self, mixed: Distribution, later: Distribution) -> tuple[Distribution, Self]:
-        """The sum over j of M(r, i, j) later(r, j), and the gradient of `mixed` times that."""
+        """b(r, i), the sum over j of M(r, i, j) later(r, j), and the gradient of sum(mixed * b).
+
+        The gradient is with respect to this object's own arrays.
+        """
 
 
 class Block(NamedTuple):
@@ -108,9 +113,10 @@ def forward_to_edges(
 ) -> tuple[Float[Array, "K 2 N"], tuple[Float[Array, " B"], Float[Array, " B"]]]:
     """`forward`, with a second distribution for the paths that have touched an outermost node.
 
-    Their share of the last row bounds the error of the grid's width, with no backward pass. With a
-    constant M the loop runs in float32, which costs the log-likelihood about 1e-4. A row is then
-    NaN if its total is so small that float32 may have lost a part of it.
+    On the last row, their share is the posterior probability of touching an edge. It estimates the
+    error of the grid's width, with no backward pass. With a constant M the loop runs in float32,
+    which costs the log-likelihood about 1e-4. A row is NaN if its total is so small that a part of
+    it may have underflowed.
 
     Returns:
         The next two distributions, and each row's log total and share.
@@ -164,7 +170,8 @@ def backward(
     transposed = block._replace(constant=None if block.constant is None else block.constant.mT)
     (ratio, sums), (smoothed, daily) = _scan(transposed, step, (ratio, sums), rows, reverse=True)
     derivatives = sums._replace(log_weights=over_regimes(smoothed), daily=daily)
-    # The sum is 1 unless the pass began from a guess, whose scale must not be handed on.
+    # Blocks that run in parallel start from a guess at `ratio` (see `scan_blocks`). Normalise it,
+    # or the scale of that guess would reach every earlier block.
     return ratio / smoothed[0].sum(), smoothed, derivatives
 
 

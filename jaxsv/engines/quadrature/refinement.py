@@ -2,15 +2,15 @@
 
 The trapezoid rule has two errors, and both are measured.
 
-- The grid may be too narrow. The posterior probability of its outermost nodes bounds that error.
+- The grid may be too narrow. The posterior probability of its outermost nodes measures that.
 - It may be too coarse. That error falls as exp(-2 pi^2 s^2 / spacing^2), where s is the standard
   deviation of a day's move, so the spacing is kept below s. A consistency check on a slightly
   coarser grid then shows what is left.
 
 The first pass uses the smallest grid, stretched over every log-variance that the parameters or the
-returns suggest, and blurred. Each pass shows where the posterior lies, and the next is placed
-there. If the posterior does not fit, or a check fails, the next grid has more nodes. A search that
-starts from the result at nearby parameters usually needs one pass.
+returns suggest. It is blurred (see `Grid`) if that makes it too coarse. Each pass shows where the
+posterior lies, and the next is placed there. If the posterior does not fit, or a check fails, the
+next grid has more nodes. A warm start from nearby parameters usually needs one pass.
 
 The same code runs on the host, where only the grids that are needed compile, and under a JAX
 transformation, where all of them do.
@@ -47,8 +47,10 @@ Result = TypeVar("Result")
 MOST_PASSES = 24
 COARSER = 1.05  # the consistency check's spacing; it multiplies that error by about five
 SHARPER = 4.0  # the most by which one pass reduces the blur, or it may lose the posterior
-TIGHT = 1.2  # a grid is worth trying if the posterior seems to need up to this many times its nodes
-HOPELESS = 2.0  # and no large one is, if the posterior needs this many times its nodes
+TIGHT = 1.2  # a grid is worth one try if the posterior seems to need this many times its nodes
+NARROWER = 0.7  # blurred passes go on while each cuts the nodes that seem needed to this share
+HOPELESS, SMALL = 2.0, 64  # see `_hopeless`
+MISSED = 0.1  # a warm start has missed the posterior if its edges hold this much, on average a day
 SIDE_BY_SIDE = 64  # under `vmap`, a grid with more nodes takes its batch elements in turn
 
 
@@ -82,6 +84,13 @@ class Outcome(NamedTuple):
     chain: Int[Array, ""]  # its place in `Problem.chains`
     least_chain: Int[Array, ""]  # those before this one have failed a check
     window: Window  # NaN if the search has lost the posterior, or has not begun
+
+
+class _Trial(NamedTuple):
+    grid: Grid
+    chain: Int[Array, ""]
+    need: Scalar  # the number of nodes that the posterior seems to need
+    coarsest: Scalar  # the largest spacing that the parameters allow
 
 
 class _Search(NamedTuple):
@@ -122,21 +131,23 @@ def search(
 
     Args:
         start: the result at nearby parameters, or `unstarted`.
-        request: may allow a larger error, or end the search at a poor likelihood. For a
-            difference, it asks for one pass on the grid of `start`. To confirm, it says that
-            `start` is the result at these very parameters.
+        request: `allowed_error` loosens the tolerance, and the search stops once the negative
+            log-likelihood is clearly above `ceiling`. `differencing` makes one pass on the grid of
+            `start`. `confirming` says that `start` was computed at these very parameters, so if
+            it is accurate, only the consistency check remains.
         check: whether the result must also pass the consistency check.
     """
     allowed, dtype = request.allowed_error, problem.data.y.dtype
 
-    def same_grid(state: _Search) -> tuple[Outcome, Scalar, Scalar]:
-        grid, xp = state.outcome.grid, array_module(state)
+    def same_grid(state: _Search) -> _Trial:
+        """The last grid, or for the consistency check a slightly coarser one."""
+        grid, xp, unused = state.outcome.grid, array_module(state), state.last_need
         spacing = xp.where(state.checking, COARSER * grid.spacing, grid.spacing)
-        return state.outcome._replace(grid=grid._replace(spacing=spacing)), state.last_need, spacing
+        return _Trial(grid._replace(spacing=spacing), state.outcome.chain, unused, unused)
 
     def step(state: _Search) -> _Search:
         keep = state.checking | request.differencing
-        trial, need, coarsest = branch(keep, same_grid, partial(_next_trial, problem), state)
+        trial = branch(keep, same_grid, partial(_next_trial, problem), state)
         found = host(problem.run(scored, trial.chain, trial.grid, problem.tolerance))
 
         def differenced() -> _Search:
@@ -147,7 +158,7 @@ def search(
             return branch(
                 state.checking,
                 lambda: _after_check(problem, state, found, allowed),
-                lambda: _after_pass(problem, state, trial, need, coarsest, found, allowed, check),
+                lambda: _after_pass(problem, state, trial, found, allowed, check),
             )
 
         after, passes = branch(request.differencing, differenced, searched), state.passes + 1
@@ -164,8 +175,16 @@ def search(
     return last.outcome._replace(error=unchecked.astype(dtype))
 
 
-def _next_trial(problem: Problem, state: _Search) -> tuple[Outcome, Scalar, Scalar]:
-    """Choose the next grid. Also return the nodes that are needed, and the coarsest spacing."""
+def _next_trial(problem: Problem, state: _Search) -> _Trial:
+    """Choose the next grid, by the first of these rules that applies.
+
+    1. After a very coarse blurred pass, divide the spacing by no more than `SHARPER`.
+    2. If the window fits the present size, keep that size, or on the first pass take a smaller one
+       that suffices. After a warm start or a blurred pass the window is only a guess, so it may be
+       `TIGHT` times too large.
+    3. If the window is new, or the last blurred pass narrowed it, make a blurred pass.
+    4. Take the smallest size that fits, or stay blurred if none comes close.
+    """
     last = state.outcome
     scales = scales_for(problem, last.window)
     xp, coarsest = array_module(scales, state), coarsest_spacing(scales, problem.data)
@@ -182,43 +201,40 @@ def _next_trial(problem: Problem, state: _Search) -> tuple[Outcome, Scalar, Scal
     def smallest_with(nodes: Scalar) -> Int[Array, ""]:
         return xp.where(allowed & (sizes >= nodes), places, largest).min()
 
-    # A grid that has not yet been tried here gets the benefit of the doubt.
     untried = (state.passes == 0) | last.grid.blurred
     fits = need <= size * xp.where(untried, TIGHT, 1)
-    narrowing = lost | (untried & (need < 0.7 * state.last_need))
+    narrowing = lost | (untried & (need < NARROWER * state.last_need))
     smaller = xp.where(state.passes == 0, smallest_with(TIGHT * need), last.chain)
     larger = xp.where(_hopeless(problem, need), last.chain, smallest_with(need))
     chain = xp.where(fits, xp.minimum(smaller, last.chain), xp.where(narrowing, last.chain, larger))
     blurred = ~fits & (narrowing | _hopeless(problem, need))
-    gentle = last.grid.spacing / SHARPER * (size - 1) / window.reach.sum()
-    gradual = (state.passes > 0) & last.grid.blurred & (last.grid.spacing > SHARPER * coarsest)
-    gradual &= gentle > 1
-    chain, wider = xp.where(gradual, last.chain, chain), xp.where(gradual, gentle, 1)
-    grid = placed(
-        Window(window.centres, wider * window.reach), sizes[chain], coarsest, blurred | gradual
-    )
-    return last._replace(grid=grid, chain=chain, window=window), need, coarsest
+
+    widening = last.grid.spacing / SHARPER * (size - 1) / window.reach.sum()
+    very_coarse = last.grid.blurred & (last.grid.spacing > SHARPER * coarsest)
+    gradual = (state.passes > 0) & very_coarse & (widening > 1)
+    chain = xp.where(gradual, last.chain, chain)
+    window = window._replace(reach=xp.where(gradual, widening, 1) * window.reach)
+    return _Trial(placed(window, sizes[chain], coarsest, blurred | gradual), chain, need, coarsest)
 
 
 def _hopeless(problem: Problem, need: Scalar) -> Bool[Array, ""]:
-    """Whether to give up without trying the largest grid. A small one costs too little to skip."""
-    return need > HOPELESS * max(problem.chains[-1].nodes, SIDE_BY_SIDE)
+    """Whether the largest grid is so far too small that it is not worth its cost."""
+    return need > HOPELESS * max(problem.chains[-1].nodes, SMALL)
 
 
 def _after_pass(
     problem: Problem,
     state: _Search,
-    trial: Outcome,
-    need: Scalar,
-    coarsest: Scalar,
+    trial: _Trial,
     found: Pass,
     allowed: Scalar | float,
     check: Bool[Array, ""] | bool,
 ) -> _Search:
     """Take in a pass on `trial.grid`, and decide whether to go on."""
-    xp, grid, review = array_module(state, found), trial.grid, found.review
+    xp, (grid, _, need, coarsest), review = array_module(state, found), trial, found.review
     size = xp.asarray([chain.nodes for chain in problem.chains])[trial.chain]
-    too_short = (size - 1).astype(need.dtype) * grid.spacing < 1.8 * review.least_reach
+    half_width = (size - 1).astype(need.dtype) * grid.spacing / 2
+    too_short = half_width < 0.9 * review.least_reach  # that bound moves a little between passes
     edge_error = xp.where(grid.blurred | too_short, np.inf, review.edges.sum())
     finite = xp.isfinite(found.value + review.edges.sum())
     error = xp.where(finite, edge_error + review.approximation_error, np.nan)
@@ -230,7 +246,7 @@ def _after_pass(
         window = window._replace(reach=xp.maximum(window.reach, least_reach))
     # A window from other parameters may miss the posterior altogether. Then start again.
     warm = (state.passes == 0) & xp.isfinite(state.outcome.window.reach.sum())
-    missed = ~finite | (warm & (review.edges.sum() > 0.1 * problem.data.length + 1))
+    missed = ~finite | (warm & (review.edges.sum() > MISSED * problem.data.length + 1))
     window = window._replace(reach=xp.where(missed, np.nan, window.reach))
 
     # Centres that move many standard deviations a day can make the weights underflow.
@@ -240,10 +256,10 @@ def _after_pass(
     # If the grid is wide enough, it is the approximation of the moves that is not good enough.
     first_exact = sum(chain.approximate for chain in problem.chains)
     inexact = problem.accepts(2 * edge_error, allowed) & ~accurate & (trial.chain < first_exact)
-    least = xp.where(inexact, first_exact, trial.least_chain).astype(np.int32)
+    least = xp.where(inexact, first_exact, state.outcome.least_chain).astype(np.int32)
 
     largest = problem.chains[-1].nodes
-    narrower = need < 0.7 * state.last_need
+    narrower = need < NARROWER * state.last_need
     hopeless = grid.blurred & ~narrower & _hopeless(problem, need)
     exhausted = ~grid.blurred & (size == largest) & (need > largest) & (review.shift < grid.spacing)
     stop = (~finite & ~warm & ~retry) | hopeless | (exhausted & ~inexact)

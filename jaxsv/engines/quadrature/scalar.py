@@ -42,7 +42,7 @@ class Normals(NamedTuple):
         return fast_exp(-0.5 * r**2)
 
     def probabilities(self, nodes: int) -> Float[Array, "*shape N"]:
-        """A mean beyond the grid also gives the edge node a weight of 1, so that the loss shows."""
+        """If a mean lies off the grid, add 1 at that edge, so that the edge's check sees it."""
         j, mean = np.arange(nodes), self.mean[..., None]
         beyond = ((j == 0) & (mean < 0)) | ((j == nodes - 1) & (mean > nodes - 1))
         return self.scale[..., None] * self._shapes(nodes) + beyond
@@ -99,7 +99,8 @@ class ScalarChain(Chain):
     def _normals(self, grid: Grid, mean: Array, deviation: Array) -> Normals:
         lowest = grid.centres[0] - grid.spacing * grid.middle
         mean, deviation = (mean - lowest) / grid.spacing, deviation / grid.spacing
-        # A blurred move stays on the grid. It is still narrow, so it is rescaled to sum to 1.
+        # A blurred move stays on the grid. It is still narrow, so it is divided by its sum over
+        # the nodes, which Poisson's summation formula gives.
         mean = jnp.where(grid.blurred, jnp.clip(mean, 0, self.nodes - 1), mean)
         wider = (deviation**4 + BLUR**4) ** 0.25
         total = 1 + 2 * jnp.exp(-2 * (jnp.pi * wider) ** 2) * jnp.cos(2 * jnp.pi * mean)

@@ -33,7 +33,8 @@ from jaxsv.numerics.laws import Params, Scalar
 
 Result = TypeVar("Result")
 
-BAND_SPACING, MIXTURE_SPACING = 0.7, 0.9  # of the likelihood's; quantiles need more than sums do
+# Shares of the largest spacing that the likelihood allows. Quantiles need a finer grid than means.
+BAND_SPACING, MIXTURE_SPACING = 0.7, 0.9
 # A filter strays further than the smoother, since it cannot foresee a crash. These multiply the
 # likelihood's reach, for a grid that follows the posterior mean and for one that does not.
 SMOOTHER_REACH, FILTER_REACH = (1.15, 1.05), (2.0, 1.25)
