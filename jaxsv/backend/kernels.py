@@ -5,7 +5,7 @@ takes longer than the arithmetic. XLA compiles the very smallest loops whole, an
 attribute. Setting that attribute here makes a filter several times faster, and quicker to compile.
 An XLA that ignores it gives the same results, more slowly.
 
-Such a function cannot call YNNPACK, the library to which XLA hands some operations. So the
+Such a function cannot call YNNPACK, the library to which XLA hands matrix products. So the
 attribute is set only in programs that we compile with that turned off (`options.py`), and never in
 a user's `jit`.
 """
