@@ -1,5 +1,6 @@
 """What the built-in families share: the options of the mean and of the errors."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -71,7 +72,7 @@ class Family(LogVarianceModel):
 
     @property
     def parameters(self) -> dict[str, Domain]:
-        return self.mean_equation.parameters | self.state_parameters | self.return_law.parameters
+        return dict(_parameters(self))
 
     @property
     def state_priors(self) -> dict[str, Distribution]:
@@ -145,3 +146,9 @@ class Family(LogVarianceModel):
         self, params: Params, h: Scalar, day: Day, z: Scalar, errors: Any
     ) -> Scalar:
         return self.return_law.from_normal(params, h, z, errors)
+
+
+@functools.lru_cache(maxsize=256)
+def _parameters(model: Family) -> dict[str, Domain]:
+    """A fit asks for these many times, and making them costs a tenth of a GARCH fit."""
+    return model.mean_equation.parameters | model.state_parameters | model.return_law.parameters

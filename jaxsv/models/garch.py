@@ -69,12 +69,6 @@ def _lag_weights(count: int, decay: float, dtype: np.dtype) -> Float[np.ndarray,
     return (weights / max(weights.sum(), 1)).astype(dtype)
 
 
-@lru_cache(maxsize=256)
-def _domains(kind: Kind, p: int, q: int) -> dict[str, Domain]:
-    """A fit asks for these several times, and making them takes as long as checking the returns."""
-    return {name: domain for name, domain in kind.domains(p, q).items() if domain.shape != (0,)}
-
-
 class GARCH(Family, KnownStateModel):
     """Generalised autoregressive conditional heteroskedasticity.
 
@@ -132,7 +126,8 @@ class GARCH(Family, KnownStateModel):
 
     @property
     def state_parameters(self) -> dict[str, Domain]:
-        return dict(_domains(self._kind, self.p, self.q))
+        domains = self._kind.domains(self.p, self.q)
+        return {name: domain for name, domain in domains.items() if domain.shape != (0,)}
 
     @property
     def state_priors(self) -> dict[str, Distribution]:

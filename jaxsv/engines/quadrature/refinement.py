@@ -30,6 +30,7 @@ from jaxsv.engines.base import is_accurate
 from jaxsv.engines.quadrature.chain import Chain, Grid, Scales
 from jaxsv.engines.quadrature.passes import Gradient, Pass, scored
 from jaxsv.engines.quadrature.placement import (
+    LONG,
     Window,
     coarsest_spacing,
     ends_of,
@@ -184,6 +185,9 @@ def _next_trial(problem: Problem, state: _Search) -> _Trial:
        `TIGHT` times too large.
     3. If the window is new, or the last blurred pass narrowed it, make a blurred pass.
     4. Take the smallest size that fits, or stay blurred if none comes close.
+
+    On a long series a wasted pass costs more than compiling another size. There a guessed window
+    must fit with room to spare, and only a very coarse pass is followed by another blurred one.
     """
     last = state.outcome
     scales = scales_for(problem, last.window)
@@ -202,15 +206,18 @@ def _next_trial(problem: Problem, state: _Search) -> _Trial:
         return xp.where(allowed & (sizes >= nodes), places, largest).min()
 
     untried = (state.passes == 0) | last.grid.blurred
-    fits = need <= size * xp.where(untried, TIGHT, 1)
-    narrowing = lost | (untried & (need < NARROWER * state.last_need))
+    very_coarse = last.grid.blurred & (last.grid.spacing > SHARPER * coarsest)
+    costly = host(problem.data.length) > LONG
+    wanted = need * xp.where(untried & costly, TIGHT, 1)
+    fits = wanted <= size * xp.where(untried & ~costly, TIGHT, 1)
+    narrowed = untried & (need < NARROWER * state.last_need)
+    narrowing = lost | (narrowed & (very_coarse | ~costly))
     smaller = xp.where(state.passes == 0, smallest_with(TIGHT * need), last.chain)
-    larger = xp.where(_hopeless(problem, need), last.chain, smallest_with(need))
+    larger = xp.where(_hopeless(problem, need), last.chain, smallest_with(wanted))
     chain = xp.where(fits, xp.minimum(smaller, last.chain), xp.where(narrowing, last.chain, larger))
     blurred = ~fits & (narrowing | _hopeless(problem, need))
 
     widening = last.grid.spacing / SHARPER * (size - 1) / window.reach.sum()
-    very_coarse = last.grid.blurred & (last.grid.spacing > SHARPER * coarsest)
     gradual = (state.passes > 0) & very_coarse & (widening > 1)
     chain = xp.where(gradual, last.chain, chain)
     window = window._replace(reach=xp.where(gradual, widening, 1) * window.reach)
