@@ -213,6 +213,8 @@ def _next_trial(problem: Problem, state: _Search) -> _Trial:
     narrowed = untried & (need < NARROWER * state.last_need)
     narrowing = lost | (narrowed & (very_coarse | ~costly))
     smaller = xp.where(state.passes == 0, smallest_with(TIGHT * need), last.chain)
+    # A blurred pass overstates the need, and the largest grids cost too much to try on a guess.
+    wanted = xp.where(last.grid.blurred & (need > 2 * SMALL), wanted / TIGHT**2, wanted)
     larger = xp.where(_hopeless(problem, need), last.chain, smallest_with(wanted))
     chain = xp.where(fits, xp.minimum(smaller, last.chain), xp.where(narrowing, last.chain, larger))
     blurred = ~fits & (narrowing | _hopeless(problem, need))

@@ -162,7 +162,8 @@ def _estimate(model: Model, plan: _Plan, part: Sample, last: Any) -> Any:
     settings = plan.settings | {"x_mean": part.x_mean, "x_vol": part.x_vol}
     if plan.estimator == "sample":
         return quietly(sample, model, part.returns, **settings)[0]
-    if last is not None:
+    # An estimate at a bound needs a very fine grid, and the next window's is seldom there too.
+    if last is not None and not (last.at_bound and last.method == "quadrature"):
         settings["start"] = {n: value for n, value in last.params.items() if n not in last.fixed}
     return quietly(fit, model, part.returns, **settings)[0]
 
