@@ -16,12 +16,10 @@ from jaxsv.backend.control import (
     array_module,
     best_in_turn,
     host,
-    is_traced,
     row,
     staged,
     while_loop,
 )
-from jaxsv.backend.padding import capacity
 from jaxsv.engines.base import Engine, GivesScore, Search, is_accurate
 from jaxsv.engines.prepared import PreparedLikelihood
 from jaxsv.engines.results import Score
@@ -73,8 +71,7 @@ def maximise(
         best, notes = best_of(engine, space, data, key, starts, TOLERANCE, len(start))
         return conclude(engine, space, data, key, best, notes.error, covariance)
     if pilot:
-        trim = not (pilot.skips_padding or is_traced(data))
-        own = data.head(capacity(int(data.length))) if trim else data
+        own = data if pilot.skips_padding else data.trimmed()
         first = best_of(pilot, space, own, key, starts, PILOT_TOLERANCE, len(start))[0]
     first = first._replace(point=first.point._replace(x=space.inward(first.point.x)))
     if fixed_densities and isinstance(engine, PreparedLikelihood):

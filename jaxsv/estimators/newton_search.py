@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxsv.backend.control import host, is_traced
-from jaxsv.backend.padding import capacity
+from jaxsv.backend.control import host
 from jaxsv.backend.programs import program
 from jaxsv.engines.recursion_derivatives import Expansion, expand, in_blocks, loglik_expansion
 from jaxsv.estimators.space import Space
@@ -23,8 +22,8 @@ QUICK_TOLERANCES = 1e-9, 2e-3  # the second serves where the peak is a kink
 def newton_search(space: Space, data: Data, x: Float[Array, " p"]) -> Minimum:
     """Search from x to full precision."""
     model: Any = space.model
-    if not (in_blocks(model) or is_traced(data)):  # every row of padding would cost time
-        data = data.head(capacity(int(data.length)))
+    if not in_blocks(model):  # every row of padding would cost time
+        data = data.trimmed()
     return host(_search(space, data, x))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsv.backend.control import array_module, host, is_traced
+from jaxsv.backend.padding import capacity
 
 
 class Data(NamedTuple):
@@ -51,6 +52,10 @@ class Data(NamedTuple):
     def unpadded(self) -> "Data":
         """The first `length` rows in NumPy, for work on the host. Traced data stay as they are."""
         return self if is_traced(self) else self.head(int(np.asarray(self.length)))
+
+    def trimmed(self) -> "Data":
+        """Padded as for a computation that does not skip padding. Traced data stay as they are."""
+        return self if is_traced(self) else self.head(capacity(int(self.length)))
 
     def head(self, rows: int) -> "Data":
         """The same series with less padding, in NumPy unless it is traced."""

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 from typing import Any, ClassVar
 
-import jax
 import numpy as np
 from jaxtyping import Int, PRNGKeyArray
 
@@ -101,8 +100,7 @@ class Quadrature(Engine, DrawsPaths, HasLocalForms):
     def _solved(self, model: Model, params: Params, data: Data) -> tuple[Problem, Outcome]:
         """The problem, and its grid. The grid is a constant in any derivative."""
         problem = self._problem(model, params, data, by_data=is_traced(data))
-        constant = jax.lax.stop_gradient(problem) if is_traced(problem) else problem
-        return problem, search(constant, unstarted(problem), Request(), check=True)
+        return problem, search(problem.constant(), unstarted(problem), Request(), check=True)
 
     def likelihood(self, model: Any, params: Params, data: Data, key: PRNGKeyArray) -> Likelihood:
         problem, found = self._solved(model, params, data)

@@ -24,7 +24,16 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsv.backend.control import array_module, branch, host, staged, switch, when, while_loop
+from jaxsv.backend.control import (
+    array_module,
+    branch,
+    host,
+    is_traced,
+    staged,
+    switch,
+    when,
+    while_loop,
+)
 from jaxsv.backend.programs import program
 from jaxsv.engines.base import is_accurate
 from jaxsv.engines.quadrature.chain import Chain, Grid, Scales
@@ -67,6 +76,10 @@ class Problem(NamedTuple):
         """Whether an error is within the tolerance, or within `allowed` if that is larger."""
         largest = array_module(allowed, self.tolerance).maximum(allowed, self.tolerance)
         return is_accurate(error, largest, self.data)
+
+    def constant(self) -> "Problem":
+        """The same problem, through which no derivative passes."""
+        return jax.lax.stop_gradient(self) if is_traced(self) else self
 
     def run(self, function: Callable[..., Result], place: Int[Array, ""], *others: Any) -> Result:
         """`function(chains[place], params, data, *others)`."""

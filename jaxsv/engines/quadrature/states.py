@@ -94,8 +94,7 @@ def _refined(
 
     Grids that are certain to be too small are skipped. Every array of a failed result is NaN.
     """
-    constant = jax.lax.stop_gradient(problem) if is_traced(problem) else problem
-    chains, scales = problem.chains, scales_for(constant, found.window)
+    chains, scales = problem.chains, scales_for(problem.constant(), found.window)
     window = widen(chains[0], found.window, scales)
     spacing = fineness * coarsest_spacing(scales, problem.data)
     xp, need = array_module(window, spacing), window.reach.sum() / spacing + 1
