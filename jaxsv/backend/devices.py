@@ -1,12 +1,66 @@
-"""The local devices and cores, and one function over many rows on all of those devices."""
+"""The devices that a call runs on, and one function over many rows on all of them."""
 
+import contextlib
+import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
+
+from jaxsv.backend.parallel import is_parallel, on_cpu
+from jaxsv.core.errors import InputError
+
+PLATFORMS = "cpu", "gpu", "tpu"
+
+# A platform stands for all of its local devices.
+Device = str | jax.Device  # type: ignore[name-defined]
+
+
+def check_device(device: Device | None) -> None:
+    """Refuse anything but None, the name of a platform, or a JAX device."""
+    named = isinstance(device, str) and device in PLATFORMS
+    if not (named or device is None or isinstance(device, jax.Device)):
+        raise InputError(f"device must be 'cpu', 'gpu', 'tpu' or a JAX device, not {device!r:.60}")
+
+
+def chosen_device(device: Device | None = None) -> Device | None:
+    """`device`, or else the user's `jax.default_device`. None if neither is set."""
+    check_device(device)
+    return jax.default_device.value if device is None else device
+
+
+@contextlib.contextmanager
+def running_on(device: Device | None) -> Iterator[None]:
+    """Make the chosen device JAX's default on this thread. If none is chosen, that is the CPU."""
+    device = chosen_device(device)
+    if isinstance(device, str) and not _is_present(device):
+        raise InputError(
+            f"device={device!r} was asked for, but JAX finds only {jax.local_devices()}; for an"
+            " NVIDIA GPU, install jaxsv with its extra cuda12 or cuda13"
+        )
+    if device is None and _is_present("cpu"):
+        device = "cpu"
+    # On a machine with only a CPU, leave the setting alone, since it is part of a program's key.
+    unchanged = jax.default_device.value is None and device == jax.default_backend() == "cpu"
+    with contextlib.nullcontext() if unchanged else jax.default_device(device):
+        yield
+
+
+@functools.cache
+def _is_present(platform: str) -> bool:
+    try:
+        return bool(jax.local_devices(backend=platform))
+    except RuntimeError:
+        return False
+
+
+def local_devices() -> list[Any]:
+    """The default device if that is one device, and otherwise all those of its platform."""
+    default = jax.default_device.value
+    return [default] if isinstance(default, jax.Device) else jax.local_devices(backend=default)
 
 
 def core_count() -> int:
@@ -20,12 +74,12 @@ def across(function: Callable[[Any], Any], rows: Any) -> Any:
     The rows are shared among as many devices as divide their number. A CPU then takes its rows in
     turn, so that no loop waits for the slowest row, and any other device takes them side by side.
     """
-    devices, count = jax.local_devices(), len(jax.tree.leaves(rows)[0])
+    devices, count = local_devices(), len(jax.tree.leaves(rows)[0])
     used = max(n for n in range(1, len(devices) + 1) if count % n == 0)
 
     def on_one(rows: Any) -> Any:
-        cpu = devices[0].platform == "cpu"
-        return jax.lax.map(function, rows) if cpu else jax.vmap(function)(rows)
+        in_turn = on_cpu() and not is_parallel()
+        return jax.lax.map(function, rows) if in_turn else jax.vmap(function)(rows)
 
     if used == 1:
         return on_one(rows)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxsv import functional
 from jaxsv.backend.control import host
+from jaxsv.backend.devices import Device
 from jaxsv.core.errors import public
 from jaxsv.engines.base import Engine
 from jaxsv.estimators.matching.base import Matching
@@ -43,6 +44,7 @@ def fit(
     fixed: Values | None = None,
     start: Values | Sequence[Values] | None = None,
     covariance: str | None = None,
+    device: Device | None = None,
     **options: Any,
 ) -> Fit:
     """Fit a model to the returns `y`, by default by maximum likelihood.
@@ -63,6 +65,8 @@ def fit(
             all of which are tried.
         covariance: the standard errors: "hessian", "opg" (the outer product of the daily scores) or
             "sandwich". By default the last for a quasi-likelihood, and otherwise the first.
+        device: "cpu", "gpu" or a JAX device. By default it is `jax.default_device` if you have set
+            that, and otherwise the CPU, which is the faster for one series.
         **options: the method's own, such as `draws=` for "eis".
 
     Returns:
@@ -74,7 +78,7 @@ def fit(
     model, sample = model_and_sample(model, y, x_mean, x_vol)
     engine = choose_method(model, method, options)
     covariance_kind(engine, model, covariance)
-    with front_door():
+    with front_door(device):
         data = sample.data(model, skips_padding=isinstance(engine, Engine) and engine.skips_padding)
         domains = engine.domains(model, data)
         held, starts = checked_values(domains, fixed, start)

@@ -2,11 +2,10 @@
 
 from typing import Any
 
-import jax
 from jaxtyping import PRNGKeyArray
 
 from jaxsv import functional
-from jaxsv.backend.devices import across
+from jaxsv.backend.devices import across, local_devices
 from jaxsv.backend.programs import heavy, program
 from jaxsv.core.spec import Spec
 from jaxsv.estimators.estimate import Estimate
@@ -47,7 +46,7 @@ def batch_size(days: int, width: int) -> int:
 
     A CPU holds one fit at a time. Any other device gets a power of two that fills half its memory.
     """
-    devices = jax.local_devices()
+    devices = local_devices()
     if devices[0].platform == "cpu":
         return IN_TURN * len(devices)
     memory = (devices[0].memory_stats() or {}).get("bytes_limit", 2**32)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsv.backend.devices import Device
 from jaxsv.core.errors import check_choice, check_count, check_size, public
 from jaxsv.estimators.mcmc.priors import Priors, layers_of
 from jaxsv.estimators.mcmc.registry import choose_sampler
@@ -44,12 +45,13 @@ def sample(
     fixed: Values | None = None,
     paths: bool = False,
     progress: bool | None = None,
+    device: Device | None = None,
     **options: Any,
 ) -> Posterior:
     """Draw from the posterior of a model given the returns `y`.
 
     Args:
-        model, y, x_mean, x_vol: as in `fit`.
+        model, y, x_mean, x_vol, device: as in `fit`.
         draws: of each chain, after its warm-up.
         key: an integer or a JAX key, from which every chain is seeded.
         method: the sampler. "auto" needs no tuning, and is exact.
@@ -77,7 +79,7 @@ def sample(
     shown = is_shown(progress)
     model, series = model_and_sample(model, y, x_mean, x_vol)
     panel = isinstance(series, PanelSample)
-    with front_door():
+    with front_door(device):
         target = checked_target(model, series, priors, fixed)
         sampler, free = choose_sampler(target, method, options), list(target.layout.slices)
         shape = int(chains), int(draws)

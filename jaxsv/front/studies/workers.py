@@ -10,8 +10,8 @@ from typing import Any
 
 import jax
 
-from jaxsv.backend.devices import core_count
-from jaxsv.backend.parallel import chosen_form, parallel_in_time
+from jaxsv.backend.devices import Device, core_count, local_devices, running_on
+from jaxsv.backend.parallel import chosen_form, on_cpu, parallel_in_time
 from jaxsv.core.errors import InputError
 
 WAITING = 3  # tasks for each worker that are sent ahead. It keeps the memory flat
@@ -25,14 +25,12 @@ def check_client(client: Any) -> None:
 
 def local_threads() -> int:
     """A thread for each core that one CPU device may use. Several devices share a batch instead."""
-    if jax.default_backend() != "cpu" or jax.local_device_count() > 1:
-        return 1
-    return core_count()
+    return core_count() if on_cpu() and len(local_devices()) == 1 else 1
 
 
 def completed(work: Callable[[Any], Any], tasks: Iterable[Any], client: Any) -> Iterator[Any]:
     """`work(task)` of each, in the order in which they end. Dask repeats a lost worker's tasks."""
-    run: Any = functools.partial(_in_form, chosen_form(), work)
+    run: Any = functools.partial(_in_form, chosen_form(), jax.default_device.value, work)
     if client is None:
         count, context, plain = local_threads(), contextvars.copy_context(), run
         pool: Any = futures.ThreadPoolExecutor(count)
@@ -57,6 +55,8 @@ def completed(work: Callable[[Any], Any], tasks: Iterable[Any], client: Any) -> 
             pool.shutdown(wait=False)
 
 
-def _in_form(form: bool | None, work: Callable[[Any], Any], task: Any) -> Any:
-    with parallel_in_time(form):
+def _in_form(
+    form: bool | None, device: Device | None, work: Callable[[Any], Any], task: Any
+) -> Any:
+    with parallel_in_time(form), running_on(device):
         return work(task)
