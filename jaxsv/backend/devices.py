@@ -4,7 +4,8 @@ import contextlib
 import functools
 import os
 from collections.abc import Callable, Iterator
-from typing import Any
+from contextvars import ContextVar
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -15,8 +16,9 @@ from jaxsv.core.errors import InputError
 
 PLATFORMS = "cpu", "gpu", "tpu"
 
-# A platform stands for all of its local devices.
-Device = str | jax.Device  # type: ignore[name-defined]
+Device: TypeAlias = str | jax.Device  # a platform, or one device
+
+_left: ContextVar[Device | None] = ContextVar("left", default=None)  # by `running_on_cpu`
 
 
 def check_device(device: Device | None) -> None:
@@ -47,6 +49,25 @@ def running_on(device: Device | None) -> Iterator[None]:
     unchanged = jax.default_device.value is None and device == jax.default_backend() == "cpu"
     with contextlib.nullcontext() if unchanged else jax.default_device(device):
         yield
+
+
+@contextlib.contextmanager
+def running_on_cpu() -> Iterator[None]:
+    """Leave a GPU for work that is too small for it, unless JAX was started without its CPU."""
+    if on_cpu() or not _is_present("cpu"):
+        yield
+        return
+    token = _left.set(accelerator())
+    try:
+        with jax.default_device("cpu"):
+            yield
+    finally:
+        _left.reset(token)
+
+
+def accelerator() -> Device | None:
+    """The default device unless it is a CPU, or else the one that `running_on_cpu` has left."""
+    return _left.get() if on_cpu() else jax.default_device.value or jax.default_backend()
 
 
 @functools.cache

@@ -38,6 +38,11 @@ COVARIANCES = {
 }
 
 
+def criteria(loglik: float, nparams: int, nobs: int) -> dict[str, float]:
+    """Akaike's and Schwarz's information criteria."""
+    return {"aic": 2 * nparams - 2 * loglik, "bic": math.log(nobs) * nparams - 2 * loglik}
+
+
 @dataclass(frozen=True, eq=False)
 class JTest:
     """The test of a moment estimator's over-identifying restrictions.
@@ -98,16 +103,17 @@ class Fit(Result):
     @property
     def aic(self) -> float:
         """Akaike's criterion, -2 loglik + 2 k. NaN for a failed or a quasi-likelihood fit."""
-        return self._criterion(2)
+        return self._criteria["aic"]
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, -2 loglik + k log(nobs). NaN where `aic` is."""
-        return self._criterion(math.log(self.nobs))
+        return self._criteria["bic"]
 
-    def _criterion(self, penalty: float) -> float:
+    @property
+    def _criteria(self) -> dict[str, float]:
         comparable = self.converged and not self.quasi
-        return penalty * self.nparams - 2 * self.loglik if comparable else math.nan
+        return criteria(self.loglik if comparable else math.nan, self.nparams, self.nobs)
 
     def volatility(self, kind: str = "smoothed", *, level: float = 0.95) -> pd.DataFrame:
         """`jaxsv.volatility` at the estimates, whose own uncertainty the band leaves out."""

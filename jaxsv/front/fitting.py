@@ -86,7 +86,9 @@ def fit(
         concerns = concerns_of(sample, free) if free else []
         settings: Any = {"method": method, "key": key, "covariance": covariance, **options}
         estimate = host(functional.fit(model, data, fixed=held, start=starts, **settings))
-    result = fit_of(model, sample, data, estimate, held, concerns, method, options, covariance, key)
+    result = _fit_of(
+        model, sample, data, estimate, held, concerns, method, options, covariance, key
+    )
     if result.notes:
         warn("; ".join(result.notes))
     return result
@@ -99,7 +101,7 @@ def checked_values(domains: dict[str, Domain], fixed: Any, start: Any) -> tuple[
     return held, [params_of(domains, one, "start") for one in several]
 
 
-def fit_of(
+def _fit_of(
     model: Model,
     sample: Sample,
     data: Data,
@@ -147,7 +149,7 @@ def fit_of(
         key=key,
         fixed=tuple(name for name in domains if name in held),
         at_bound=tuple(name for name in domains if estimate.at_bound[name]),
-        notes=(*concerns, *_findings(engine, model, domains, estimate, weights)),
+        notes=(*concerns, *findings(engine, model, domains, estimate, weights)),
     )
 
 
@@ -165,13 +167,14 @@ def _plain(
     return {name: value if value.ndim else float(value) for name, value in arrays.items()}
 
 
-def _findings(
+def findings(
     engine: Engine | Matching,
     model: Model,
     domains: dict[str, Domain],
     estimate: Estimate,
     weights: Weights | None,
 ) -> list[str]:
+    """What to tell the user about an estimate: why it failed, or what it lacks."""
     error = float(estimate.loglik_error)
     if estimate.status == Status.LARGE_GRADIENT:
         advice = engine.advice if isinstance(engine, Matching) else "try another start="

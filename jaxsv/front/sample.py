@@ -15,6 +15,7 @@ from jaxsv.models.data import Data
 from jaxsv.models.markov import Model
 
 MOST_REGRESSORS = 500
+WHOLE = np.int32(np.iinfo(np.int32).max)  # a window that holds every series whole
 
 
 class Sample(NamedTuple):
@@ -62,7 +63,7 @@ class Sample(NamedTuple):
         `skips_padding` is that of the engine which will run on it.
         """
         # With a window in every case, a fit and its forecasts share their programs.
-        opening = np.int32(np.iinfo(np.int32).max if window is None else window)
+        opening = WHOLE if window is None else np.int32(window)
         data = padded(self.values, opening, skips_padding)
         rows = (0, len(data.y) - len(self.returns)), (0, 0)
         x_mean, x_vol = (x if x is None else jax.device_put(np.pad(x, rows)) for x in self[1:])
@@ -76,6 +77,15 @@ def padded(
     y = np.full((capacity(len(values), skips_padding), *values.shape[1:]), np.nan)
     y[: len(values)] = values
     return Data(jax.device_put(y), np.int32(len(values)), window=window)  # type: ignore[arg-type]
+
+
+def stacked(series: list[Float[np.ndarray, " n"]]) -> Data:
+    """Series that are padded to one length, as a batch with a row for each."""
+    y = np.full((len(series), capacity(len(series[0]))), np.nan)
+    for row, values in zip(y, series, strict=True):
+        row[: len(values)] = values
+    lengths = np.array([len(values) for values in series], np.int32)
+    return Data(y, lengths, window=np.full(len(y), WHOLE))  # type: ignore[arg-type]
 
 
 def sample_of(y: Any, x_mean: Any, x_vol: Any) -> Sample:

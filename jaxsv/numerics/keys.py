@@ -1,12 +1,14 @@
 """Random keys, from whatever users give for one."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import ArrayLike, Int, PRNGKeyArray, Shaped
 
+from jaxsv.backend.devices import running_on_cpu
 from jaxsv.backend.programs import program
 from jaxsv.core.errors import InputError
 
@@ -30,6 +32,31 @@ def key_of(key: Key) -> PRNGKeyArray:
     elif isinstance(key, int | np.integer) and not isinstance(key, bool) and 0 <= key < 2**63:
         return _seeded(np.int64(key))
     raise InputError(f"key must be a non-negative integer or one JAX key, not {key!r:.60}")
+
+
+def check_key(key: Key) -> None:
+    """Refuse anything that `key_of` would, without starting a GPU."""
+    with running_on_cpu():
+        key_of(key)
+
+
+def keys_of(keys: Sequence[Key]) -> PRNGKeyArray:
+    """A vector of typed keys, from integers or from copies of one key."""
+    if isinstance(keys[0], int | np.integer):
+        return _all_seeded(np.array(keys, np.int64))
+    assert all(key is keys[0] for key in keys)
+    return repeated(key_of(keys[0]), np.zeros(len(keys)))
+
+
+@program
+def _all_seeded(seeds: Int[np.ndarray, " n"]) -> PRNGKeyArray:
+    return jax.vmap(jax.random.key)(seeds)
+
+
+@program
+def repeated(key: PRNGKeyArray, like: Shaped[ArrayLike, " n"]) -> PRNGKeyArray:
+    """One key, as many times as `like` has elements."""
+    return jnp.broadcast_to(key, np.shape(like))
 
 
 @program

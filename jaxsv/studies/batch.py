@@ -1,21 +1,19 @@
-"""A batch of fits as one compiled program, and how large a batch should be."""
+"""A batch of simulations, fits or smoothers as one compiled program."""
 
 from typing import Any
 
-from jaxtyping import PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv import functional
-from jaxsv.backend.devices import across, local_devices
+from jaxsv.backend.devices import across
 from jaxsv.backend.programs import heavy, program
-from jaxsv.core.spec import Spec
+from jaxsv.core.spec import Count, Spec
+from jaxsv.engines.simulation import Path
 from jaxsv.estimators.estimate import Estimate
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model
 from jaxsv.numerics.laws import Params
-
-IN_TURN = 8  # fits that a CPU takes in one call, which then costs nothing beside them
-SIDE_BY_SIDE = 4096  # at most, on any other device
-NUMBERS = 2048  # that one fit holds for each day: about 16 arrays on a grid of 128 nodes
 
 
 class Request(Spec):
@@ -41,14 +39,23 @@ def fit_batch(
     return across(one, (rows, keys))
 
 
-def batch_size(days: int, width: int) -> int:
-    """The fits of one call, on all devices. `width` is the states that a method simulates a day.
+@program
+@heavy
+def smooth_batch(
+    request: Request, rows: Data, keys: PRNGKeyArray, params: Params
+) -> Float[Array, "batch T"]:
+    """The mean of the smoothed volatility of each series, at its own parameters."""
+    how: Any = {"method": request.method, **dict(request.options)}
 
-    A CPU holds one fit at a time. Any other device gets a power of two that fills half its memory.
-    """
-    devices = local_devices()
-    if devices[0].platform == "cpu":
-        return IN_TURN * len(devices)
-    memory = (devices[0].memory_stats() or {}).get("bytes_limit", 2**32)
-    fitting = memory // (2 * 8 * days * max(NUMBERS, 16 * width))
-    return min(1 << max(int(fitting).bit_length() - 1, 0), SIDE_BY_SIDE) * len(devices)
+    def one(row: tuple[Data, PRNGKeyArray, Params]) -> Float[Array, " T"]:
+        return functional.smooth(request.model, row[2], row[0], key=row[1], **how).smoothed.mean
+
+    return across(one, (rows, keys, params))
+
+
+@program
+def simulate_batch(
+    model: Model, params: dict[str, np.ndarray], days: Count, keys: PRNGKeyArray
+) -> Path:
+    """`functional.simulate` with each key."""
+    return across(lambda key: functional.simulate(model, params, days.value, key=key), keys)

@@ -18,7 +18,7 @@ from jaxsv.estimators.mcmc.integration import Integrator, densities, reviewed, s
 from jaxsv.estimators.mcmc.modes import Mode
 from jaxsv.estimators.mcmc.proposal import COMPONENTS, Proposal
 from jaxsv.estimators.mcmc.target import Target
-from jaxsv.numerics.keys import fold
+from jaxsv.numerics.keys import fold, repeated
 
 POOLED = 6  # rounds
 FEWEST_ROUNDS, PATIENCE, MOST_ROUNDS = 3, 4, 20
@@ -49,12 +49,6 @@ def propose(proposal: Proposal, count: Count, key: PRNGKeyArray) -> tuple[Array,
     keys = jax.random.split(key, (2, count.value))
     positions = jax.vmap(proposals.draw, (None, 0))(proposal, keys[0])
     return positions, proposals.log_density(proposal, positions), keys[1]
-
-
-@program
-def _repeated(key: PRNGKeyArray, like: PRNGKeyArray) -> PRNGKeyArray:
-    """One key, as many times as there are in `like`."""
-    return jax.numpy.broadcast_to(key, like.shape)
 
 
 def _effective_share(log_weights: Float[Any, " n"]) -> float:
@@ -99,7 +93,7 @@ def adapt(
         wide = proposal._replace(defence=np.asarray(EXPLORATION, proposal.mean.dtype))
         *drawn, keys = propose(wide, count, fold(key, index))
         positions, log_g = map(np.asarray, drawn)
-        keys = _repeated(key, keys) if integrator.common else keys
+        keys = repeated(key, keys) if integrator.common else keys
         values, slow = densities(integrator, target, positions, keys)
         share = slow * (index > 0) / 2  # these draws stray about twice as often as later ones
         integrator = reviewed(integrator, target, positions, keys, values, log_g, share)

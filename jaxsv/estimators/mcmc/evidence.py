@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxsv.backend.devices import running_on_cpu
 from jaxsv.backend.programs import program
 from jaxsv.core.spec import Count
 from jaxsv.estimators.mcmc.adaptation import propose
@@ -33,6 +34,7 @@ class Evidence(NamedTuple):
     failed: int = 0
 
 
+@running_on_cpu()
 def log_evidence(
     target: Target, positions: Float[np.ndarray, "chains n p"], key: PRNGKeyArray, draws: int
 ) -> Evidence:

@@ -11,6 +11,7 @@ A position far below the mode can need an enormous grid for a weight of nearly n
 the first way only with a probability p that a cheap approximation sets, and is then divided by p.
 """
 
+import contextlib
 import dataclasses
 from typing import Any, NamedTuple
 
@@ -19,7 +20,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsv.backend.batching import in_batches, likelihoods_at_once
 from jaxsv.backend.control import is_traced, when
+from jaxsv.backend.devices import accelerator, running_on
 from jaxsv.backend.programs import heavy, program
 from jaxsv.engines.base import DrawsPaths, Engine, HasLocalForms, LocalLikelihood
 from jaxsv.engines.particle.engine import Particle
@@ -38,6 +41,7 @@ BEST_VARIANCE = 1.0  # of the estimate (Pitt, Silva, Giordani and Kohn, 2012)
 NEGLIGIBLE = 20.0  # this far below the mode, and one more for each parameter, p falls below 1
 HANDED_DOWN = 0.08  # the share of positions above which the next fast form is worth its cost
 SHORT = 1024  # days; up to here the posterior is wide, so the sturdiest fast form is the cheapest
+FEW = 16  # positions; a CPU computes fewer than these sooner than a GPU does
 BACKUP = Particle(proposal="bootstrap")
 AUDITED, NOISE_DRAWS = 3, 24
 
@@ -145,9 +149,7 @@ def densities(
     x, values, slow = np.asarray(x), np.full(len(x), np.nan, x.dtype), 0
     for fast, centre in integrator.fast:
         if len(left := np.flatnonzero(np.isnan(values))):
-            rows = np.resize(x[left], (-(-len(left) // fast.batch), fast.batch, x.shape[1]))
-            found = np.concatenate([_batch(fast, target, centre, row) for row in rows])
-            values[left] = found[: len(left)]
+            values[left] = _fast_densities(fast, target, centre, x[left])
         if fast.batch > 1:  # the next would compute a whole batch for the sake of a few
             break
     for i in np.flatnonzero(np.isnan(values)):
@@ -162,6 +164,19 @@ def densities(
         if np.isnan(values[i]) and _has_backup(integrator.engine, target):
             values[i] = _one(BACKUP, target, x, keys, i) - log_chance
     return values, slow / len(x)
+
+
+def _fast_densities(
+    fast: LocalLikelihood, target: Target, centre: Any, x: Float[np.ndarray, "n p"]
+) -> Float[np.ndarray, " n"]:
+    """By one fast form. Any accelerator takes the positions, unless they are few."""
+    wide = likelihoods_at_once(len(target.data.y)) if len(x) >= FEW else 0
+
+    def run(some: list[Position]) -> Float[Array, " batch"]:
+        return _batch(fast, target, centre, np.stack(some))  # type: ignore[arg-type]
+
+    with running_on(accelerator()) if wide else contextlib.nullcontext():
+        return np.asarray(in_batches(run, list(x), wide or fast.batch))
 
 
 def paths(integrator: Integrator, target: Target, at: Position, key: PRNGKeyArray) -> States:

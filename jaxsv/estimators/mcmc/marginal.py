@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxsv.backend.devices import accelerator, running_on_cpu
 from jaxsv.backend.programs import program
 from jaxsv.core.errors import check_count
 from jaxsv.core.spec import Count
@@ -34,12 +35,14 @@ from jaxsv.numerics.keys import fold
 # The least efficiency of the proposal for each plan, with its leaps and walks for one draw.
 PLANS = (0.8, 1, 0), (0.4, 2, 0), (0.2, 3, 1), (0.0, 4, 3)
 QUIET = 0.25  # a variance of the log-likelihood up to which fresh keys beat a refresh
-CHUNK = 32  # leaps of each chain that are evaluated together
+CHUNK, WIDE_CHUNK = 32, 64  # leaps of each chain that are evaluated together: on a CPU, on a GPU
 SETTLING = 8  # draws that are discarded, from starts that are already about right
 
 
 class Marginal(Sampler):
     """An independence sampler that adapts in its warm-up, with random walks where it fits badly.
+
+    A GPU gets only its batches of likelihoods. The rest is too little work, and stays on the CPU.
 
     Args:
         leaps, walks: the moves behind each draw. By default they follow from the proposal's fit.
@@ -84,6 +87,7 @@ class Marginal(Sampler):
     def read(self, target: Target, state: State, info: Info) -> Draw:
         return Draw(state.position, *info, key=state.key)
 
+    @running_on_cpu()
     def warm_up(
         self, target: Target, key: PRNGKeyArray, chains: int, report: Report
     ) -> tuple[Tuning, State]:
@@ -104,9 +108,14 @@ class Marginal(Sampler):
         return tuning, states
 
     def chunk(self, tuning: Tuning) -> int:
-        together = side_by_side(tuning.integrator) and not tuning.plan.walks
-        return max(1, CHUNK // tuning.plan.leaps) if together else 1
+        leaps = 1
+        if tuning.integrator.fast and accelerator():
+            leaps = WIDE_CHUNK
+        elif side_by_side(tuning.integrator):
+            leaps = CHUNK
+        return 1 if tuning.plan.walks else max(1, leaps // tuning.plan.leaps)
 
+    @running_on_cpu()
     def advance(
         self, target: Target, tuning: Tuning, states: State, key: PRNGKeyArray
     ) -> tuple[State, Draw]:

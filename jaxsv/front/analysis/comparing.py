@@ -21,7 +21,7 @@ from jaxsv.front.problems import NumericalError, quietly, warn
 from jaxsv.front.progress import is_shown
 from jaxsv.front.result import Result
 from jaxsv.front.summary import Report, Summary, count_days, describe_returns
-from jaxsv.numerics.keys import Key, key_of
+from jaxsv.numerics.keys import Key, check_key
 
 FORMATS = dict.fromkeys(("nparams", "df"), ".0f") | {"pvalue": ".4f", "probability": ".3f"}
 FORMATS |= dict.fromkeys(("loglik", "log_score", "aic", "bic", "gap", "statistic"), ".2f")
@@ -92,7 +92,7 @@ def compare(
     check_choice("criterion", criterion, ("bic", "aic"))
     check_choice("estimator", estimator, ESTIMATORS)
     check_count("bootstrap", bootstrap, 0, 100_000)
-    key_of(key)
+    check_key(key)
     shown = is_shown(progress)
     settings |= {"key": key} | ({"progress": shown} if estimator == "sample" else {})
     results, failures = _results(named(models, vary), y, estimator, settings)

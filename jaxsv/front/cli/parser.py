@@ -11,7 +11,7 @@ from jaxsv.front.cli import cache, files, studies
 from jaxsv.front.cli import commands as verbs
 from jaxsv.front.cli.files import add_outputs
 from jaxsv.front.cli.model import PAIRS, add_model_flags, add_rival_flags, parameter
-from jaxsv.front.cli.results import add_estimation_flags
+from jaxsv.front.cli.results import add_device_flag, add_estimation_flags
 from jaxsv.front.cli.source import add_source_flags
 
 SAVE, LATEX = "the result, which any command takes in place of a file", "the tables, as LaTeX"
@@ -136,6 +136,7 @@ def _many_flags(parser: argparse.ArgumentParser) -> None:
 def _study_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", type=Path, help="the study, as TOML")
     parser.add_argument("--folder", type=Path, help="keep finished batches here, and resume")
+    add_device_flag(parser.add_argument)
     studies.add_worker_flags(parser)
     tables = {"output": "the main table, as CSV", "replications_file": "every replication, as CSV"}
     add_outputs(parser, latex=LATEX, plot="the first truth's estimates", **tables)

@@ -2,12 +2,14 @@
 
 import argparse
 import inspect
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 import jaxsv
+from jaxsv.backend.devices import PLATFORMS
 from jaxsv.core.errors import InputError
 from jaxsv.estimators.mcmc import registry as samplers
 from jaxsv.estimators.registry import METHODS
@@ -21,8 +23,8 @@ from jaxsv.front.storage import is_saved
 
 # The flags that are arguments of each estimator, by their names there.
 ARGUMENTS = {
-    "fit": ("method", "draws", "fixed", "start", "covariance"),
-    "sample": ("method", "draws", "fixed", "chains", "priors"),
+    "fit": ("method", "draws", "fixed", "start", "covariance", "device"),
+    "sample": ("method", "draws", "fixed", "chains", "priors", "device"),
 }
 FLAGS = {name: f"--{name}" for names in ARGUMENTS.values() for name in (*names, "option")}
 FLAGS["priors"] = "--prior"
@@ -41,6 +43,7 @@ def add_estimation_flags(parser: argparse.ArgumentParser, estimator: str | None)
     add("--draws", type=int, help="the paths of a simulated method, or the draws of each chain")
     add("--option", help="any option of the method; may be repeated", type=option, **PAIRS)
     add("--fixed", help="hold a parameter; may be repeated", type=parameter, **PAIRS)
+    add_device_flag(add)
     for name in ("mean", "vol"):
         words = f"a dated table of regressors of the {'mean' if name == 'mean' else 'log-variance'}"
         add(f"--x-{name}", type=Path, metavar="FILE", help=words, default=None)
@@ -53,6 +56,11 @@ def add_estimation_flags(parser: argparse.ArgumentParser, estimator: str | None)
             "such as 'sigma**2=invgamma(2.5, scale=0.025)', or a set such as ksc; may be repeated"
         )
         add("--prior", dest="priors", type=prior, action="append", metavar="NAME=LAW", help=words)
+
+
+def add_device_flag(add: Callable[..., argparse.Action]) -> None:
+    """`--device`, through the `add_argument` of a parser or of a group."""
+    add("--device", choices=PLATFORMS, help="by default a GPU only for a job that gains from one")
 
 
 def estimator_of(args: argparse.Namespace) -> str:

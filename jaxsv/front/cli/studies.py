@@ -42,7 +42,9 @@ def study(args: argparse.Namespace) -> int:
         arguments = _arguments(args.file)
     except (InputError, argparse.ArgumentTypeError, tomllib.TOMLDecodeError, UnicodeError) as error:
         raise InputError(f"{args.file}: {error}") from None
-    arguments |= {name: x for name in ("batch", "folder") if (x := vars(args)[name]) is not None}
+    arguments |= {
+        name: x for name in ("batch", "folder", "device") if (x := vars(args).get(name)) is not None
+    }
     with _client(args.scheduler) as client:
         found, _ = quietly(jaxsv.study, **arguments, client=client)
     for path, table in ((args.output, found.table), (args.replications_file, found.replications)):

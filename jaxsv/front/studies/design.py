@@ -13,7 +13,8 @@ from jaxsv.core.errors import MOST_RETURNS, InputError, check_choice, check_coun
 from jaxsv.estimators.mcmc.priors import layers_of
 from jaxsv.front.evaluation import simulate
 from jaxsv.front.inputs import params_of
-from jaxsv.front.studies.estimating import Estimator
+from jaxsv.front.runtime import front_door
+from jaxsv.front.studies.estimator import Estimator
 from jaxsv.front.summary import lasting
 from jaxsv.functional.panel_arguments import sized_by
 from jaxsv.models.markov import Model, check_model
@@ -68,12 +69,15 @@ class Design(NamedTuple):
         priors = {"priors": layers_of(settings["priors"])} if "priors" in settings else {}
         return spelled(settings | priors)
 
-    def seeds(self, truth: str, n: int, name: str, replication: int) -> tuple[int, int]:
-        """The keys of a replication's data, which all the estimators share, and of its estimate."""
-        data = self.key, self.truths[truth], n, replication
-        return digest(*data), digest(*data, self.describe(name))
+    def seeds(
+        self, truth: str, n: int, name: str, replications: list[int]
+    ) -> list[tuple[int, int]]:
+        """The keys of each one's data, which all the estimators share, and of its estimate."""
+        data, estimator = spelled([self.key, self.truths[truth], n]), self.describe(name)
+        return [(digest(*data, i), digest(*data, i, estimator)) for i in replications]
 
 
+@front_door()
 def design_of(
     truths: Any, n: Any, estimators: Any, vary: Mapping[str, Any] | None, key: Key, paths: bool
 ) -> Design:

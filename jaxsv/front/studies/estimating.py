@@ -1,170 +1,196 @@
-"""One estimator on several series. Each gets a row, whatever becomes of the others."""
+"""One estimator on several series. Each gets a row, whatever becomes of the others.
+
+Fits of one series run as compiled batches. A batch of quadrature fits has only the smallest grids,
+since every size compiles, and on a GPU all series wait for any one that needs a larger grid. The
+series that fail there go into a second batch if there are many, and otherwise are fitted alone.
+"""
 
 import dataclasses
-import inspect
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Array, Float
 
-from jaxsv.core.errors import InputError, check_choice
+from jaxsv.backend.batching import batch_size, in_batches
+from jaxsv.backend.devices import running_on_cpu
+from jaxsv.backend.padding import capacity
+from jaxsv.backend.parallel import is_parallel
+from jaxsv.core.errors import InputError
+from jaxsv.engines.base import Engine
 from jaxsv.engines.quadrature import Quadrature
 from jaxsv.estimators.registry import choose_method
-from jaxsv.estimators.uncertainty import covariance_kind
-from jaxsv.front.analysis.candidates import ESTIMATORS
 from jaxsv.front.bayes.sampling import sample
-from jaxsv.front.fit_result import Fit
-from jaxsv.front.fitting import checked_values, fit, fit_of
-from jaxsv.front.panel.sample import concerns_of
+from jaxsv.front.evaluation import volatility
+from jaxsv.front.fit_result import criteria
+from jaxsv.front.fitting import findings, fit
+from jaxsv.front.inputs import returns_of
 from jaxsv.front.problems import NumericalError, quietly
 from jaxsv.front.runtime import front_door
-from jaxsv.front.sample import Sample, padded, sample_of
-from jaxsv.functional.arguments import check_ties
-from jaxsv.models.markov import Model, check_model
-from jaxsv.models.panel import PanelModel
-from jaxsv.numerics.keys import key_of
-from jaxsv.studies.batch import Request, batch_size, fit_batch
+from jaxsv.front.sample import Sample, stacked
+from jaxsv.front.screening import screen
+from jaxsv.front.studies.estimator import Estimator
+from jaxsv.front.studies.rows import Row, estimates_row, failed_row, row_of
+from jaxsv.front.weights import weights_of
+from jaxsv.functional import Estimate
+from jaxsv.numerics.keys import Key, keys_of
+from jaxsv.numerics.laws import Params
+from jaxsv.studies.batch import Request, fit_batch, smooth_batch
 
-BATCH_GRIDS = 3
-
-
-class Estimator(NamedTuple):
-    """A model, "fit" or "sample", and that verb's other arguments."""
-
-    model: Model
-    verb: str
-    settings: dict[str, Any]
-
-    @property
-    def batched(self) -> bool:
-        """Whether its fits compile as a batch."""
-        return self.verb == "fit" and not isinstance(self.model, PanelModel)
-
-    @property
-    def request(self) -> Request:
-        """What that batch is compiled for."""
-        own = inspect.signature(fit).parameters
-        options = {
-            n: tuple(x) if isinstance(x, list) else x
-            for n, x in self.settings.items()
-            if n not in own
-        }
-        how = {"method": "auto", "covariance": None}
-        how |= {name: self.settings[name] for name in how if name in self.settings}
-        return Request(model=self.model, options=tuple(sorted(options.items())), **how)  # type: ignore[arg-type]
-
-    @property
-    def engine(self) -> Any:
-        """That of a batched fit."""
-        request = self.request
-        return choose_method(self.model, request.method, dict(request.options))
-
-    def size(self, days: int) -> int:
-        """How many series one task takes."""
-        return batch_size(days, getattr(self.engine, "width", 0)) if self.batched else 1
-
-    @front_door()
-    def values(self) -> tuple[dict[str, Any], dict[str, Any], list[dict[str, Any]]]:
-        """A batched fit's domains, fixed values and starts."""
-        domains = self.engine.domains(self.model, padded(np.zeros(1)))
-        held, starts = checked_values(
-            domains, self.settings.get("fixed"), self.settings.get("start")
-        )
-        return domains, held, starts
-
-    def check(self) -> None:
-        """Refuse, before any work, arguments that no series could be estimated with."""
-        check_model(self.model)
-        check_choice("estimator", self.verb, ESTIMATORS)
-        if taken := self.settings.keys() & {"x_mean", "x_vol", "key", "progress", "y"}:
-            raise InputError(f"{min(taken)}= cannot be set for many series at once")
-        if self.batched:
-            covariance_kind(self.engine, self.model, self.request.covariance)
-            check_ties(*self.values()[:2])
+GRIDS = 2, 3  # of quadrature's sizes, the smallest so many serve the first and the second batch
+MANY = 128  # series, for which a second batch repays its compilation
 
 
-def estimated(estimator: Estimator, series: list[Any], keys: list[Any], size: int) -> list[Any]:
-    """Each series' fit or posterior, or the error that it met. Nothing warns."""
+class Case(NamedTuple):
+    """A series to estimate from."""
+
+    y: pd.Series | pd.DataFrame | np.ndarray
+    key: Key
+    true_volatility: np.ndarray | None = None  # if given, the row also has the smoother's error
+
+
+class _Screened(NamedTuple):
+    place: int
+    case: Case
+    values: Float[np.ndarray, " n"]
+    concerns: list[str]
+
+
+def estimated(estimator: Estimator, cases: list[Case], size: int) -> list[Row]:
+    """A row for each case, from batches of `size` fits. Nothing warns."""
     if not estimator.batched:
-        return [_alone(estimator, y, key) for y, key in zip(series, keys, strict=True)]
-    domains, held, starts = estimator.values()
-    free = [name for name in domains if name not in held]
-    found: list[Any] = [_screened(y, free) for y in series]
-    groups: dict[int, list[Any]] = {}
-    with front_door():
-        for i, one in enumerate(found):
-            if not isinstance(one, Exception):
-                data = jax.device_get(one[0].data(estimator.model))
-                groups.setdefault(len(data.y), []).append((i, data))
-        request, engine = estimator.request, estimator.engine
-        # Every grid size of a batch compiles, so it gets few. A failed series is refitted alone.
-        few_grids = isinstance(engine, Quadrature) and engine.nodes is None
-        batched = request
-        if few_grids:
-            nodes = engine.smallest(estimator.model, BATCH_GRIDS).nodes
-            options = tuple(sorted((dict(request.options) | {"nodes": nodes}).items()))
-            batched = dataclasses.replace(request, options=options)
-        for group in groups.values():
-            places, datas = zip(*(group[min(k, len(group) - 1)] for k in range(size)), strict=True)
-            rows = jax.tree.map(lambda *parts: np.stack(parts), *datas)
-            own = jax.numpy.stack([key_of(keys[i]) for i in places])
-            batch = jax.device_get(fit_batch(batched, rows, own, held, [s for s in starts if s]))
-            for k, (i, data) in enumerate(group):
-                estimate, (one, concerns) = jax.tree.map(lambda x, k=k: x[k], batch), found[i]
-                how = request.method, dict(request.options), request.covariance, keys[i]
-                found[i] = fit_of(estimator.model, one, data, estimate, held, concerns, *how)
-    if few_grids:
-        for i, one in enumerate(found):
-            if isinstance(one, Fit) and not one.converged:
-                found[i] = _alone(estimator, series[i], keys[i])
-    return found
+        return [_alone(estimator, case) for case in cases]
+    domains, held, _ = estimator.values()
+    rows: dict[int, Row] = {}
+    by_length: dict[int, list[_Screened]] = {}
+    for place, case in enumerate(cases):
+        try:
+            y = returns_of(case.y)
+            concerns = screen(y, "const" in domains.keys() - held) if domains.keys() - held else []
+        except InputError as error:
+            rows[place] = failed_row(error)
+        else:
+            one = _Screened(place, case, y.to_numpy(), concerns)
+            by_length.setdefault(capacity(len(y)), []).append(one)
+    for group in by_length.values():
+        rows |= _in_stages(estimator, group, size)
+    return [rows[place] for place in range(len(cases))]
 
 
-def _screened(y: Any, free: list[str]) -> tuple[Sample, list[str]] | Exception:
-    try:
-        one = sample_of(y, None, None)
-        return one, concerns_of(one, free) if free else []
-    except InputError as error:
-        return error
+def _in_stages(estimator: Estimator, group: list[_Screened], size: int) -> dict[int, Row]:
+    """The rows of series that are padded to one length."""
+    request, days = estimator.request, capacity(len(group[0].values))
+    # With too few grids, a search could miss the highest of several maxima and accept a lower one.
+    first, *others = (_with_grids(request, count) for count in GRIDS[request.model.multimodal :])
+    rows = _together(estimator, first, group, size)
+    if first == request:
+        return rows
+    left = [one for one in group if not rows[one.place]["converged"]]
+    if others and len(left) >= MANY:
+        rows |= _together(estimator, others[0], left, min(size, batch_size(len(left), days, 0)))
+    with running_on_cpu():
+        left = [one for one in left if not rows[one.place]["converged"]]
+        return rows | {one.place: _alone(estimator, one.case) for one in left}
 
 
-def _alone(estimator: Estimator, y: Any, key: Any) -> Any:
-    verb: Any = fit if estimator.verb == "fit" else sample
-    more = {} if verb is fit else {"progress": False}
-    try:
-        return quietly(verb, estimator.model, y, key=key, **more, **estimator.settings)[0]
-    except (InputError, NumericalError) as error:
-        return error
+def _with_grids(request: Request, count: int) -> Request:
+    """The request with only `count` grid sizes, if it is for quadrature with its default sizes."""
+    engine = choose_method(request.model, request.method, dict(request.options))
+    if not (isinstance(engine, Quadrature) and engine.nodes is None):
+        return request
+    options = dict(request.options) | {"nodes": engine.smallest(request.model, count).nodes}
+    return dataclasses.replace(request, options=tuple(sorted(options.items())))
 
 
-def row_of(result: Any, intervals: bool = False) -> dict[str, Any]:
-    """The estimates and their standard errors, or a posterior's means and deviations.
+@front_door()
+def _together(
+    estimator: Estimator, request: Request, group: list[_Screened], size: int
+) -> dict[int, Row]:
+    """The rows from batches of fits."""
+    (domains, held, starts), model, engine = estimator.values(), estimator.model, estimator.engine
 
-    One that did not converge has only its `reason`.
+    def fits(some: list[_Screened]) -> Estimate:
+        data, keys = stacked([one.values for one in some]), keys_of([one.case.key for one in some])
+        return fit_batch(request, data, keys, held, [start for start in starts if start])
+
+    found = in_batches(fits, group, size)
+    names = Sample(pd.Series(), None, None).element_names(domains)
+    centres, errors = (
+        np.column_stack([named[name].reshape(len(group), -1) for name in domains])
+        for named in (found.params, found.std_errors)
+    )
+    nparams = sum(domain.size for name, domain in domains.items() if name not in held)
+    quasi = isinstance(engine, Engine) and engine.is_quasi(model)
+    (leaves, structure), rows, smoothed = jax.tree.flatten(found), {}, []
+    for k, one in enumerate(group):
+        estimate = jax.tree.unflatten(structure, [leaf[k] for leaf in leaves])
+        weights = weights_of(estimate.log_weights)
+        notes = *one.concerns, *findings(engine, model, domains, estimate, weights)
+        if not estimate.converged:
+            rows[one.place] = failed_row("; ".join(notes))
+            continue
+        loglik, nobs = float(estimate.loglik), int(np.count_nonzero(~np.isnan(one.values)))
+        rows[one.place] = estimates_row(names, centres[k], errors[k], notes) | {
+            "loglik": loglik,
+            **criteria(np.nan if quasi else loglik, nparams, nobs),
+            "nobs": nobs,
+        }
+        if one.case.true_volatility is not None:
+            smoothed.append((one, estimate.params))
+    for (one, _), path in zip(smoothed, _paths(estimator, smoothed, size), strict=True):
+        rows[one.place] |= _path_error(path, one.case, rows[one.place])
+    return rows
+
+
+def _paths(
+    estimator: Estimator, fits: list[tuple[_Screened, Params]], size: int
+) -> list[Callable[[], np.ndarray]]:
+    """For each fit, a function that returns its smoothed volatility.
+
+    A CPU smooths one series at a time, which compiles less. A GPU leaves it only the failures.
     """
-    if isinstance(result, Exception):
-        return {"converged": False, "reason": str(result), "notes": ""}
-    notes = "; ".join(result.notes)
-    if not result.converged:
-        return {"converged": False, "reason": notes, "notes": ""}
-    row: dict[str, Any] = {}
-    if isinstance(result, Fit):
-        centres, errors = result._flat(result.params), result._flat(result.std_errors)
-        names, ends = result.cov_params.index, centres + np.outer([-1.959964, 1.959964], errors)
-        criteria = {name: getattr(result, name) for name in ("loglik", "aic", "bic", "nobs")}
-    else:
-        draws, criteria = result.to_frame(), {}
-        centres, errors, names = draws.mean(), draws.std(), draws.columns
-        ends = np.quantile(draws, [0.025, 0.975], axis=0)
-    for name, centre, error, *both in zip(names, centres, errors, *ends, strict=True):
-        row |= {name: float(centre), f"{name}_se": float(error)}
-        if intervals:
-            row |= {f"{name}_lower": float(both[0]), f"{name}_upper": float(both[1])}
-    return row | criteria | {"converged": True, "reason": "", "notes": notes}
+    request = estimator.request
+    if not isinstance(estimator.engine, Engine):  # a moment estimator has no smoother
+        request = dataclasses.replace(request, method="auto", options=())
+
+    @running_on_cpu()
+    def alone(one: _Screened, params: Params) -> np.ndarray:
+        how = {"method": request.method, "key": one.case.key, **dict(request.options)}
+        return volatility(request.model, params, one.values, **how)["mean"].to_numpy()
+
+    def smooth(some: list[tuple[_Screened, Params]]) -> Float[Array, "batch T"]:
+        data = stacked([one.values for one, _ in some])
+        keys = keys_of([one.case.key for one, _ in some])
+        params = jax.tree.map(lambda *each: np.stack(each), *(own for _, own in some))
+        return smooth_batch(_with_grids(request, GRIDS[0]), data, keys, params)
+
+    paths: list[Callable[[], np.ndarray]] = [functools.partial(alone, *one) for one in fits]
+    if fits and is_parallel():
+        for k, padded in enumerate(np.asarray(in_batches(smooth, fits, size))):
+            if np.isfinite(path := padded[: len(fits[k][0].values)]).all():
+                paths[k] = path.copy
+    return paths
 
 
-def table_of(rows: list[dict[str, Any]]) -> pd.DataFrame:
-    """Some rows, with the verdict last."""
-    table, last = pd.DataFrame(rows), ["converged", "reason", "notes"]
-    return table[[*table.columns.drop(last), *last]]
+def _alone(estimator: Estimator, case: Case) -> Row:
+    verb = fit if estimator.verb == "fit" else functools.partial(sample, progress=False)
+    try:
+        result = quietly(verb, estimator.model, case.y, key=case.key, **estimator.settings)[0]
+    except (InputError, NumericalError) as error:
+        return failed_row(error)
+    row = row_of(result)
+    if case.true_volatility is None or not result.converged:
+        return row
+    return row | _path_error(lambda: result.volatility()["mean"].to_numpy(), case, row)
+
+
+def _path_error(path: Callable[[], np.ndarray], case: Case, row: Row) -> Row:
+    """The mean squared error of the smoothed volatility, or a note on why there is none."""
+    try:
+        found = quietly(path)[0]
+    except (InputError, NumericalError) as error:
+        return {"notes": "; ".join(filter(None, [row["notes"], f"no path: {error}"]))}
+    return {"path_mse": float(np.mean((found - case.true_volatility) ** 2))}

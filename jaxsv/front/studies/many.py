@@ -6,17 +6,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxsv.backend.devices import Device
 from jaxsv.backend.padding import capacity
 from jaxsv.core.errors import InputError, check_count, public
 from jaxsv.front.inputs import as_table, one_series
 from jaxsv.front.problems import warn
 from jaxsv.front.progress import is_shown, progress_bar
 from jaxsv.front.sample import Sample
-from jaxsv.front.studies.estimating import Estimator, estimated, row_of, table_of
-from jaxsv.front.studies.workers import check_client, completed
+from jaxsv.front.studies.estimating import Case, estimated
+from jaxsv.front.studies.estimator import Estimator
+from jaxsv.front.studies.rows import CRITERIA, VERDICT, Row, failed_row, table_of
+from jaxsv.front.studies.workers import Lost, Workers, workers_for
 from jaxsv.models.markov import Model
 from jaxsv.models.panel import PanelModel
-from jaxsv.numerics.keys import Key, key_of
+from jaxsv.numerics.keys import Key, check_key
 
 MOST_COLUMNS = 10**6
 
@@ -25,7 +28,7 @@ class _Task(NamedTuple):
     estimator: Estimator
     places: list[int]
     series: list[pd.Series]
-    key: Any
+    key: Key
     size: int
 
 
@@ -38,6 +41,7 @@ def fit_many(
     batch: int | None = None,
     client: Any = None,
     progress: bool | None = None,
+    device: Device | None = None,
     **settings: Any,
 ) -> pd.DataFrame:
     """Fit a model to each column, from its first return to its last.
@@ -48,6 +52,8 @@ def fit_many(
         batch: the fits of one compiled call. By default it suits the devices and their memory.
         client: a Dask `distributed` client, whose workers then take the batches.
         progress: whether to show a bar. By default only on a terminal or in a notebook.
+        device: "cpu", "gpu" or a JAX device. By default it is `jax.default_device` if you have set
+            that, and otherwise a GPU only for a job that is large enough to gain from one.
         **settings: for `fit`, such as `method=` or `fixed=`.
 
     Returns:
@@ -59,21 +65,26 @@ def fit_many(
     if isinstance(model, PanelModel):
         raise InputError(f"{model} takes all the columns together; use jaxsv.fit")
     estimator.check()
-    key_of(key)
-    check_client(client)
+    check_key(key)
     shown = is_shown(progress)
     if batch is not None:
         check_count("batch", batch, 1, 10**6)
     names, columns = _columns(frame)
-    rows: dict[int, Any] = {}
+    workers = workers_for(client, device, sum(map(len, columns)))
+    rows: dict[int, Row] = {}
     with progress_bar("Fitting", shown) as report:
-        for some in completed(_work, _tasks(estimator, columns, key, batch), client):
-            rows |= some
+        for task, found in workers.completed(
+            _work, _tasks(estimator, columns, key, batch, workers)
+        ):
+            some = (
+                [failed_row(found.reason)] * len(task.places) if isinstance(found, Lost) else found
+            )
+            rows |= zip(task.places, some, strict=True)
             report(len(rows) / len(columns))
     each = Sample(columns[0], None, None).element_names(estimator.values()[0])
     blank = [name + end for name in each for end in ("", "_se")]
     table = table_of([rows[i] for i in range(len(columns))]).set_axis(names)
-    table = table.reindex(columns=[*blank, "loglik", "aic", "bic", "nobs", *table.columns[-3:]])
+    table = table.reindex(columns=[*blank, *CRITERIA, *VERDICT])
     if failed := int((~table["converged"]).sum()):
         warn(f"{failed:,} of {len(table):,} fits failed, and have no estimates: see `reason`")
     return table
@@ -90,26 +101,28 @@ def _columns(frame: Any) -> tuple[pd.Index, list[pd.Series]]:
         frame = as_table("the table", frame)
         names, whole = frame.columns, [column for _, column in frame.items()]
     check_count("the number of columns", len(names), 1, MOST_COLUMNS)
-    spans = (np.flatnonzero(column.notna().to_numpy()) for column in whole)
-    return names, [
-        y.iloc[at[0] : at[-1] + 1] if len(at) else y for y, at in zip(whole, spans, strict=True)
-    ]
+    return names, [_trimmed(column) for column in whole]
+
+
+def _trimmed(y: pd.Series) -> pd.Series:
+    known = np.flatnonzero(~pd.isna(y.to_numpy()))
+    whole = not len(known) or known[-1] - known[0] == len(y) - 1
+    return y if whole else y.iloc[known[0] : known[-1] + 1]
 
 
 def _tasks(
-    estimator: Estimator, columns: list[pd.Series], key: Key, batch: int | None
+    estimator: Estimator, columns: list[pd.Series], key: Key, batch: int | None, workers: Workers
 ) -> Iterator[_Task]:
     """Series that are padded to one length go together."""
     groups: dict[int, list[int]] = {}
     for place, column in enumerate(columns):
         groups.setdefault(capacity(max(len(column), 1)), []).append(place)
     for days, places in groups.items():
-        size = int(batch or estimator.size(days))
+        size = int(batch or workers.call(estimator.size, (len(places), days)))
         for start in range(0, len(places), size):
             some = places[start : start + size]
             yield _Task(estimator, some, [columns[i] for i in some], key, size)
 
 
-def _work(task: _Task) -> dict[int, Any]:
-    found = estimated(task.estimator, task.series, [task.key] * len(task.series), task.size)
-    return dict(zip(task.places, map(row_of, found), strict=True))
+def _work(task: _Task) -> list[Row]:
+    return estimated(task.estimator, [Case(y, task.key) for y in task.series], task.size)

@@ -8,17 +8,25 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxsv.backend.batching import in_batches
+from jaxsv.backend.devices import Device
 from jaxsv.backend.padding import capacity
-from jaxsv.core.errors import InputError, check_count, public
+from jaxsv.core.errors import check_count, public
+from jaxsv.core.spec import Count
+from jaxsv.engines.simulation import Path
 from jaxsv.front.evaluation import simulate
-from jaxsv.front.problems import NumericalError, quietly, warn
+from jaxsv.front.problems import NumericalError, warn
 from jaxsv.front.progress import is_shown, progress_bar
-from jaxsv.front.studies.design import Design, design_of
-from jaxsv.front.studies.estimating import estimated, row_of, table_of
+from jaxsv.front.runtime import front_door
+from jaxsv.front.studies.design import Design, Truth, design_of
+from jaxsv.front.studies.estimating import Case, estimated
 from jaxsv.front.studies.folder import IDENTITY, Folder
+from jaxsv.front.studies.rows import Row, failed_row, table_of
 from jaxsv.front.studies.tables import Study, tabulated
-from jaxsv.front.studies.workers import check_client, completed
-from jaxsv.numerics.keys import Key
+from jaxsv.front.studies.workers import Lost, Workers, workers_for
+from jaxsv.models.panel import PanelModel
+from jaxsv.numerics.keys import Key, keys_of
+from jaxsv.studies.batch import simulate_batch
 
 
 class _Task(NamedTuple):
@@ -42,6 +50,7 @@ def study(
     batch: int | None = None,
     client: Any = None,
     progress: bool | None = None,
+    device: Device | None = None,
 ) -> Study:
     """A Monte Carlo study of every estimator, at every truth and length.
 
@@ -56,19 +65,20 @@ def study(
         key: with its truth, length, estimator and number, this alone fixes a replication.
         folder: where finished batches are kept. A study that finds its own there resumes, and may
             have more replications, lengths, truths or estimators than before.
-        batch, client, progress: as in `fit_many`.
+        batch, client, progress, device: as in `fit_many`.
 
     Raises:
         InputError: an argument cannot be used, or the folder holds another study.
     """
     check_count("replications", replications, 1, 10**7)
     shown = is_shown(progress)
-    check_client(client)
     if batch is not None:
         check_count("batch", batch, 1, 10**6)
     design = design_of(truths, n, estimators, vary, key, paths)
-    store = None if folder is None else Folder(folder, design)
     cells = list(itertools.product(design.truths, design.lengths, design.estimators))
+    batched = all(design.estimator(truth, name).batched for truth, _, name in cells)
+    workers = workers_for(client, device, batched * replications * min(design.lengths))
+    store = None if folder is None else Folder(folder, design)
     wanted = pd.MultiIndex.from_tuples(
         [(*cell, i) for cell in cells for i in range(replications)], names=IDENTITY
     )
@@ -76,8 +86,11 @@ def study(
     done = {row for one in batches for row in one[IDENTITY].itertuples(index=False, name=None)}
     count = sum(row in done for row in wanted)
     with progress_bar("Study", shown) as report:
-        for found in completed(_work, _tasks(design, cells, replications, done, batch), client):
-            if store:
+        tasks = _tasks(design, cells, replications, done, batch, workers)
+        for task, found in workers.completed(_work, tasks):
+            if isinstance(found, Lost):  # not stored, so that a resumed study tries them again
+                found = _table(task, [failed_row(found.reason)] * len(task.replications))
+            elif store:
                 store.write(found)
             batches.append(found)
             report((count := count + len(found)) / len(wanted))
@@ -89,12 +102,20 @@ def study(
 
 
 def _tasks(
-    design: Design, cells: list[Any], replications: int, done: set[Any], batch: int | None
+    design: Design,
+    cells: list[tuple[str, int, str]],
+    replications: int,
+    done: set[tuple[str, int, str, int]],
+    batch: int | None,
+    workers: Workers,
 ) -> Iterator[_Task]:
     for truth, n, name in cells:
-        estimator = design.estimator(truth, name)
-        size = int(batch if batch and estimator.batched else estimator.size(capacity(n)))
         left = [i for i in range(replications) if (truth, n, name, i) not in done]
+        if not left:
+            continue
+        estimator, size = design.estimator(truth, name), 1
+        if estimator.batched:
+            size = int(batch or workers.call(estimator.size, (len(left), capacity(n))))
         own = design._replace(truths={truth: design.truths[truth]})
         for start in range(0, len(left), size):
             yield _Task(own, (truth, n, name), left[start : start + size], size)
@@ -102,44 +123,43 @@ def _tasks(
 
 def _work(task: _Task) -> pd.DataFrame:
     design, (truth, n, name) = task.design, task.cell
-    estimator, seeds = (
-        design.estimator(truth, name),
-        [design.seeds(*task.cell, i) for i in task.replications],
-    )
-    worlds = [_simulated(design.truths[truth], n, own) for own, _ in seeds]
-    sound = [i for i, world in enumerate(worlds) if not isinstance(world, Exception)]
+    estimator = design.estimator(truth, name)
+    data_keys, keys = zip(*design.seeds(*task.cell, task.replications), strict=True)
     realised = len(getattr(estimator.model, "day_shape", ())) > 1
-    series = [worlds[i].covariance if realised else worlds[i].returns for i in sound]
-    results = dict(
-        zip(
-            sound,
-            estimated(estimator, series, [seeds[i][1] for i in sound], task.size),
-            strict=True,
-        )
+    rows: dict[int, Row] = {}
+    cases: dict[int, Case] = {}
+    for i, world in enumerate(_simulated(design.truths[truth], n, data_keys, task.size)):
+        if isinstance(world, NumericalError):
+            rows[i] = failed_row(world)
+        else:
+            y = world.covariance if realised else world.returns
+            cases[i] = Case(y, keys[i], np.asarray(world.volatility) if design.paths else None)
+    rows |= zip(cases, estimated(estimator, list(cases.values()), task.size), strict=True)
+    return _table(task, [rows[i] for i in range(len(keys))])
+
+
+def _table(task: _Task, rows: list[Row]) -> pd.DataFrame:
+    """A task's rows, each under its truth, length, estimator and number."""
+    labels = (dict(zip(IDENTITY, (*task.cell, i), strict=True)) for i in task.replications)
+    return table_of([label | row for label, row in zip(labels, rows, strict=True)])
+
+
+@front_door()
+def _simulated(truth: Truth, n: int, keys: Sequence[int], size: int) -> list[Any]:
+    """For each key, an object with the `returns` and their `volatility`, or the error."""
+
+    def alone(key: int) -> Any:
+        try:
+            return simulate(truth.model, truth.params, n, key=key)
+        except NumericalError as error:
+            return error
+
+    if isinstance(truth.model, PanelModel):
+        return [alone(key) for key in keys]
+    paths = in_batches(
+        lambda some: simulate_batch(*truth, Count(value=n), keys_of(some)), keys, size
     )
-    rows = []
-    for i, world in enumerate(worlds):
-        result = results.get(i, world)
-        row = dict(zip(IDENTITY, (*task.cell, task.replications[i]), strict=True)) | row_of(
-            result, True
-        )
-        rows.append(
-            row | (_path_error(result, world, row) if design.paths and row["converged"] else {})
-        )
-    return table_of(rows)
-
-
-def _simulated(truth: Any, n: int, key: int) -> Any:
-    try:
-        return simulate(truth.model, truth.params, n, key=key)
-    except NumericalError as error:
-        return error
-
-
-def _path_error(result: Any, world: Any, row: dict[str, Any]) -> dict[str, Any]:
-    """The mean squared error of the smoothed volatility, or why there is none."""
-    try:
-        found = quietly(result.volatility)[0]["mean"].to_numpy()
-    except (InputError, NumericalError) as error:
-        return {"notes": "; ".join(filter(None, [row["notes"], f"no path: {error}"]))}
-    return {"path_mse": float(np.mean((found - world.volatility.to_numpy()) ** 2))}
+    return [
+        Path(y, volatility) if np.isfinite(y).all() else alone(key)
+        for key, y, volatility in zip(keys, paths.returns, paths.volatility, strict=True)
+    ]

@@ -1,62 +1,137 @@
-"""Where tasks run: on this machine's cores, or on a Dask cluster."""
+"""Where tasks run: on this machine's devices, or on a Dask cluster."""
 
 import concurrent.futures as futures
 import contextlib
 import contextvars
 import functools
 import itertools
+import sys
+import time
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 
-from jaxsv.backend.devices import Device, core_count, local_devices, running_on
+from jaxsv.backend.batching import device_for
+from jaxsv.backend.devices import Device, chosen_device, core_count, local_devices, running_on
 from jaxsv.backend.parallel import chosen_form, on_cpu, parallel_in_time
 from jaxsv.core.errors import InputError
 
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
 WAITING = 3  # tasks for each worker that are sent ahead. It keeps the memory flat
+POLL = 1.0  # seconds between two looks at a cluster's workers
+PATIENCE = 5.0  # seconds without any worker, after which the user is told
 
 
-def check_client(client: Any) -> None:
-    """Refuse anything but None or a Dask client."""
-    if client is not None and not (hasattr(client, "get_executor") and hasattr(client, "nthreads")):
-        raise InputError(f"client must be a dask.distributed.Client, not {client!r:.60}")
+class Lost(NamedTuple):
+    """In place of the result of a task that killed every worker that tried it."""
+
+    reason: str = (
+        "its batch killed the workers that tried it, perhaps for lack of memory; lower batch=, or"
+        " raise the workers' --memory-limit"
+    )
 
 
-def local_threads() -> int:
-    """A thread for each core that one CPU device may use. Several devices share a batch instead."""
-    return core_count() if on_cpu() and len(local_devices()) == 1 else 1
+class Workers(NamedTuple):
+    """This machine, or with a `client` a cluster. A `device` of None is each worker's default."""
+
+    client: Any
+    device: Device | None
+
+    def call(self, function: Callable[[Task], Result], argument: Task) -> Result:
+        """One cheap call where the tasks will run, such as a question about the device there."""
+        if self.client is None:
+            return _placed(chosen_form(), self.device, function, argument)
+        ((_, answer),) = self.completed(function, [argument])
+        if isinstance(answer, Lost):
+            raise InputError("the cluster's workers die on starting JAX; see their logs")
+        return answer
+
+    def completed(
+        self, work: Callable[[Task], Result], tasks: Iterable[Task]
+    ) -> Iterator[tuple[Task, Result | Lost]]:
+        """Each task with `work(task)`, as they end. Dask repeats the tasks of a lost worker."""
+        run = functools.partial(_placed, chosen_form(), self.device, work)
+        pool = _Threads(self.device) if self.client is None else _Cluster(self.client)
+        tasks, running = iter(tasks), dict[futures.Future[Result], Task]()
+        try:
+            while True:
+                room = max(WAITING * pool.count() - len(running), 0)
+                running |= {pool.submit(run, one): one for one in itertools.islice(tasks, room)}
+                if not running:
+                    return
+                for done in futures.wait(running, POLL, futures.FIRST_COMPLETED).done:
+                    lost = isinstance(done.exception(), pool.deaths)
+                    yield running.pop(done), Lost() if lost else done.result()
+        finally:
+            for one in running:
+                one.cancel()
+            with contextlib.suppress(RuntimeError):
+                pool.executor.shutdown(wait=False)
 
 
-def completed(work: Callable[[Any], Any], tasks: Iterable[Any], client: Any) -> Iterator[Any]:
-    """`work(task)` of each, in the order in which they end. Dask repeats a lost worker's tasks."""
-    run: Any = functools.partial(_in_form, chosen_form(), jax.default_device.value, work)
+def workers_for(client: Any, device: Device | None, days: int) -> Workers:
+    """Check the user's choices, and choose a device where there is none.
+
+    Args:
+        days: those of all the series that one compiled program will fit, or 0 if none will.
+    """
+    device = chosen_device(device)
     if client is None:
-        count, context, plain = local_threads(), contextvars.copy_context(), run
-        pool: Any = futures.ThreadPoolExecutor(count)
-        run = lambda task: context.copy().run(plain, task)  # noqa: E731
-    else:
-        pool = client.get_executor(pure=False)
-    tasks, running = iter(tasks), set[Any]()
-    try:
-        while True:
-            if client is not None:  # workers come and go
-                count = max(sum(client.nthreads().values()), 1)
-            room = max(WAITING * count - len(running), 0)
-            running |= {pool.submit(run, one) for one in itertools.islice(tasks, room)}
-            if not running:
-                return
-            done, running = futures.wait(running, return_when=futures.FIRST_COMPLETED)
-            yield from (one.result() for one in done)
-    finally:
-        for one in running:
-            one.cancel()
-        with contextlib.suppress(RuntimeError):
-            pool.shutdown(wait=False)
+        with running_on(device):  # refuses a device that is absent
+            return Workers(None, device or device_for(days))
+    if not (hasattr(client, "get_executor") and hasattr(client, "nthreads")):
+        raise InputError(f"client must be a dask.distributed.Client, not {client!r:.60}")
+    return Workers(client, getattr(device, "platform", device) or (None if days else "cpu"))
 
 
-def _in_form(
-    form: bool | None, device: Device | None, work: Callable[[Any], Any], task: Any
-) -> Any:
-    with parallel_in_time(form), running_on(device):
+def _placed(
+    form: bool | None, device: Device | None, work: Callable[[Task], Result], task: Task
+) -> Result:
+    """JAX's settings belong to a thread, so each task gets the caller's again."""
+    with parallel_in_time(form), running_on(device or jax.default_backend()):
         return work(task)
+
+
+class _Threads:
+    """A thread for each core. A GPU has two, so that one prepares the next batch."""
+
+    deaths: tuple[type[Exception], ...] = ()
+
+    def __init__(self, device: Device | None) -> None:
+        with running_on(device):
+            cores = core_count() if len(local_devices()) == 1 else 1  # devices share a batch
+            self.threads = cores if on_cpu() else 2
+        self.executor = futures.ThreadPoolExecutor(self.threads)
+        self.context = contextvars.copy_context()
+
+    def count(self) -> int:
+        return self.threads
+
+    def submit(self, run: Callable[[Task], Result], task: Task) -> futures.Future[Result]:
+        return self.executor.submit(self.context.copy().run, run, task)
+
+
+class _Cluster:
+    """A Dask cluster, whose workers come and go."""
+
+    def __init__(self, client: Any) -> None:
+        from distributed import KilledWorker
+
+        self.client, self.executor = client, client.get_executor(pure=False)
+        self.deaths = (KilledWorker,)
+        self.tell_at = time.monotonic() + PATIENCE
+
+    def count(self) -> int:
+        threads = sum(self.client.nthreads().values())
+        if threads:
+            self.tell_at = time.monotonic() + PATIENCE
+        elif time.monotonic() > self.tell_at:
+            print("jaxsv: the cluster has no workers; waiting for one to join", file=sys.stderr)
+            self.tell_at = float("inf")
+        return max(threads, 1)
+
+    def submit(self, run: Callable[[Task], Result], task: Task) -> futures.Future[Result]:
+        return self.executor.submit(run, task)
