@@ -22,6 +22,7 @@ from jaxsv.models.data import Data
 from jaxsv.models.gaussian_state import GaussianStateModel, outline
 from jaxsv.models.markov import Model
 from jaxsv.numerics.laws import Params
+from jaxsv.numerics.thin_svd import thin_svd
 
 MAX_STEPS = 200
 
@@ -80,7 +81,7 @@ def least_squares(model: Model, mean: Layout, data: Data, fixed: Params) -> Leas
         sizes = jnp.linalg.norm(slopes, axis=0)
         sizes = jnp.where(sizes > 0, sizes, 1)
         padded = jnp.pad(slopes / sizes, ((0, len(x)), (0, 0)))  # never fewer rows than columns
-        basis, values, axes = jnp.linalg.svd(padded, full_matrices=False)
+        basis, values, axes = thin_svd(padded)
         firm = values > eps**0.6
         parts = basis[: len(u)].T * firm[:, None] * u
         shares = (axes.T / jnp.where(firm, values, 1)) @ parts / sizes[:, None]
