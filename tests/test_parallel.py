@@ -1,6 +1,7 @@
 """The parallel-in-time forms against the sequential ones, which other tests hold to references."""
 
 import dataclasses
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -28,12 +29,31 @@ DAYS = len(Y)
 def no_fallback(monkeypatch):
     """A Riccati scan that fails its check gives NaN, so that agreement is the scan's own."""
 
-    def unchecked(*problem):
-        values, sound = scans._attempt(*problem)
-        return jnp.where(sound, values, jnp.nan)
+    def give_up(step, days, size, progress):
+        return progress._replace(values=jnp.nan * progress.values)
 
-    monkeypatch.setattr(scans, "_checked", unchecked)
+    monkeypatch.setattr(scans, "_refine", give_up)
+    jax.clear_caches()
     yield
+    jax.clear_caches()
+
+
+@pytest.fixture
+def attempts(monkeypatch):
+    """The days from which the Riccati scans have started, in order."""
+    starts, attempt = [], scans._attempt
+
+    def recorded(step, days, near, start, size):
+        jax.debug.callback(lambda start: starts.append(int(start)), start)
+        return attempt(step, days, near, start, size)
+
+    def read():
+        jax.effects_barrier()
+        return sorted(starts)
+
+    monkeypatch.setattr(scans, "_attempt", recorded)
+    jax.clear_caches()
+    yield read
     jax.clear_caches()
 
 
@@ -136,15 +156,59 @@ def test_the_kalman_routines_agree_from_a_diffuse_start(no_fallback):
     assert finite(agreed(routines, np.array([0.8, 0.7, -0.4, 2])))
 
 
+def constant_system(*matrices, first, days):
+    return passes.System(*(np.stack([np.asarray(x, float)] * days) for x in matrices), first)
+
+
 @pytest.mark.parametrize(("shocked", "scanned"), [(0, True), (2, False)])
-def test_observations_without_noise(shocked, scanned):
-    """If the last shock does not reach an observation either, the days run one at a time."""
+def test_observations_without_noise(attempts, shocked, scanned):
+    """If the last shock does not reach an observation either, the first scan fails."""
     unit = np.eye(3)
     day = 0.5 * unit + np.eye(3, k=1), np.diag(unit[shocked]), unit[:1], [[0.0]], 0 * unit[:, :1]
-    system = passes.System(*(np.stack([x] * 4) for x in day), unit)
-    assert finite(agreed(passes.gains_of, system))
-    attempt = jax.jit(scans._attempt, static_argnums=0)
-    assert attempt(passes._expanded_riccati, None, unit, system[:5], system.Q)[1] == scanned
+    assert finite(agreed(passes.gains_of, constant_system(*day, first=unit, days=4)))
+    assert (attempts() == [0]) == scanned
+
+
+def test_a_scan_that_overflows_is_repeated_about_a_better_point(attempts):
+    """The first scan is about an unstable fixed point of a non-invertible moving average."""
+    shock = np.array([1, 3.0])
+    day = np.eye(2, k=1), np.outer(shock, shock), [[1, 0]], [[0]], [[0], [0]]
+    assert finite(agreed(passes.gains_of, constant_system(*day, first=np.eye(2), days=2000)))
+    assert 2 <= len(attempts()) <= 3
+
+
+def test_negative_precisions_on_many_days_take_few_scans(attempts):
+    """Every tenth shock has a negative precision given the past. One series is improper."""
+    one, days = np.ones((1, 1)), 1000
+    dynamics, zero = Dynamics(0.0, 0.9 * one, one, one, one[0], one[0]), np.zeros((days, 2))
+    precision = np.tile(np.diag([0.7, 0]), (3, days, 1, 1))
+    precision[1:, 5:-5:10, 1, 1], precision[2, 300, 1, 1] = -1.2, -3
+
+    def solve(precision):
+        found = condition(dynamics, zero, Sites(zero + 1, zero[:, 0], zero, precision))
+        return found.log_normaliser, found.later[0]
+
+    assert finite(agreed(with_gradient(solve), precision[1]))
+    assert 2 <= len(attempts()) <= 3
+    normalisers, later = agreed(jax.jit(jax.vmap(solve)), precision)
+    assert np.isnan(normalisers).tolist() == [False, False, True]
+    assert np.isnan(later[2, :, 0, 0]).tolist() == [True] * 300 + [False] * 700
+
+
+@pytest.mark.parametrize("days", [1, 17, 1000])
+def test_useless_scans_still_end_with_the_recursion_after_few_rounds(attempts, days):
+    """The step misreports its expansion, so only the days that are taken in turn make progress."""
+
+    def step(_, X, push):
+        return 0.999 * X + push, jnp.nan * X, 0 * X
+
+    pushes = np.random.default_rng(0).uniform(size=(days, 1, 1))
+    last, values = scans.riccati_scan(step, None, np.ones((1, 1)), pushes, 0 * pushes)
+    expected = list(
+        itertools.accumulate(pushes, lambda X, b: 0.999 * X + b, initial=np.ones((1, 1)))
+    )
+    np.testing.assert_allclose([*values, last], expected, rtol=1e-12)
+    assert len(attempts()) <= 7
 
 
 def test_the_smoother_of_log_squares_agrees(no_fallback):
@@ -174,15 +238,16 @@ def test_the_laplace_likelihood_and_its_gradient_agree_with_leverage(no_fallback
     assert finite(agreed(loglik, {"mu": 0.4, "phi": 0.8, "sigma": 0.5, "rho": -0.6}))
 
 
-def test_no_loop_over_the_days_is_left_but_the_fallback(no_fallback):
+def test_no_loop_over_the_days_is_left():
+    y = np.tile(Y, 3)
     model = StateSpace(
         transition=0.9, state_covariance=1, loading=1, observation_covariance=1, first_covariance=1
     )
 
     def draw(phi):
         moved = dataclasses.replace(model, transition=phi)
-        return functional.simulation_smoother(moved, Y).states.sum()
+        return functional.simulation_smoother(moved, y).states.sum()
 
     for choice in False, True:
         with parallel_in_time(choice):
-            assert (f"length={DAYS}" in str(jax.make_jaxpr(jax.grad(draw))(0.9))) != choice
+            assert (f"length={len(y)}" in str(jax.make_jaxpr(jax.grad(draw))(0.9))) != choice

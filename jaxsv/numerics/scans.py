@@ -12,20 +12,24 @@ one more linear scan, so the rounds store nothing for a gradient.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxsv.backend.control import when
 
 FUSED = 4  # the longest inner product that is not worth a call to BLAS
+BLOCK = 16  # days that are taken in turn where a Riccati scan fails its check
+ENLARGEMENTS = 0.25, 1, 4, 32, 1e3, 1e6  # of a matrix at which a Riccati step does not exist
 
 Square = Float[Array, "m m"]
 Squares = Float[Array, "T m m"]
 RiccatiStep = Callable[[Any, Square, Any], tuple[Square, Square, Square]]
+Days: TypeAlias = PyTree[Array]  # every leaf has the leading axis T
+Step = Callable[[Square, Days], tuple[Square, Square, Square]]  # given what the days share
 
 
 def affine_scan(
@@ -54,8 +58,9 @@ def riccati_scan(
     none, and the A and J with which a change D in X changes it by A D (I + J D)^-1 A'. Each day's
     step is expanded about `near`, which may be any matrix of about X's size at which it exists.
 
-    A stretch of days may have no such expansion although the whole recursion exists. So the result
-    is checked against every day's step, and if it fails the days are run one at a time.
+    A block of days may have no such expansion, or an inaccurate one, although the whole recursion
+    exists. So the result is checked against every day's step. If it fails, the scan is repeated
+    about that result, as in iterative refinement.
     """
     return _directed(partial(_riccati, step, shared, first), (days, near), reverse)
 
@@ -123,33 +128,95 @@ def _deviations(C: Squares, A: Squares, J: Squares) -> Squares:
     return jax.lax.associative_scan(join, (C, A, J))[0]
 
 
+class _Progress(NamedTuple):
+    """An attempt at the Riccati recursion. Only `values[: end + 1]` are known to be right."""
+
+    values: Float[Array, "T+1 m m"]
+    end: Int[Array, ""]
+    finished: Bool[Array, ""]  # `end` is T, or the step from there gives NaN
+
+
 def _attempt(
-    step: RiccatiStep, shared: Any, first: Square, days: Any, near: Squares
-) -> tuple[Float[Array, "T+1 m m"], Bool[Array, ""]]:
-    """The scan's result, and whether it obeys each step up to the first that gives NaN."""
-    steps = jax.vmap(lambda X, day: step(shared, X, day))
-    near = jnp.concatenate([first[None], near[1:], near[-1:]])
+    step: Step,
+    days: Days,
+    near: Float[Array, "T+1 m m"],
+    start: Int[Array, ""] | int,
+    size: Squares,
+) -> _Progress:
+    """Scan about `near`, which is exact up to `start`, and check the result against each step.
+
+    The tolerance is relative to the values and to `size`, so a large `near` does not widen it.
+    """
+    steps, done = jax.vmap(step), jnp.arange(len(size)) < start
     moved, A, J = steps(near[:-1], days)
-    X = jnp.concatenate([first[None], near[1:] + _deviations(moved - near[1:], A, J)])
+    terms = (jnp.where(done[:, None, None], 0, x) for x in (moved - near[1:], A, J))
+    X = jnp.concatenate([near[:1], near[1:] + _deviations(*terms)])
 
     moved, limits = steps(X[:-1], days)[0], jnp.finfo(X.dtype)
-    terms = abs(X[:-1]) + abs(moved) + abs(near[1:])
-    sizes = jnp.sqrt(jnp.diagonal(terms, axis1=1, axis2=2) + limits.tiny**0.5)
+    total = abs(X[:-1]) + abs(moved) + abs(size)
+    sizes = jnp.sqrt(jnp.diagonal(total, axis1=1, axis2=2) + limits.tiny**0.5)
     allowed = float(limits.eps) ** 0.6 * sizes[:, None] * sizes[..., None]
-    obeys = (abs(moved - X[1:]) <= allowed).all((1, 2))
+    obeys = done | (abs(moved - X[1:]) <= allowed).all((1, 2))
     end = jnp.argmin(jnp.append(obeys, False))
-    sound = obeys.all() | jnp.isnan(moved[jnp.minimum(end, len(moved) - 1)]).any()
-    return jnp.where(jnp.arange(len(X))[:, None, None] > end, jnp.nan, X), sound
+    return _Progress(X, end, obeys.all() | jnp.isnan(moved[jnp.minimum(end, len(moved) - 1)]).any())
+
+
+def _advance(step: Step, days: Days, progress: _Progress, blocks: Int[Array, ""]) -> _Progress:
+    """Extend the values that are right by some blocks of days, one day at a time."""
+    last = len(progress.values) - 1
+    length = min(BLOCK, last)
+
+    def block(state: tuple[_Progress, Array]) -> tuple[_Progress, Array]:
+        (X, end, _), left = state
+        start = jnp.minimum(end, last - length)
+        rows = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, length), days)
+        final, new = jax.lax.scan(lambda X, day: (step(X, day)[0],) * 2, X[start], rows)
+        X, end = jax.lax.dynamic_update_slice_in_dim(X, new, start + 1, 0), start + length
+        return _Progress(X, end, (end == last) | jnp.isnan(final).any()), left - 1
+
+    return jax.lax.while_loop(lambda s: ~s[0].finished & (s[1] > 0), block, (progress, blocks))[0]
+
+
+def _expansion_points(step: Step, days: Days, progress: _Progress) -> Float[Array, "T+1 m m"]:
+    """The values so far, with the later ones made finite and, if possible, such that steps exist.
+
+    A step inverts a matrix that increases with X, so adding to the diagonal of X makes it exist.
+    """
+    X, end, _ = progress
+    known = (jnp.arange(len(X)) <= end)[:, None, None]
+    X = jnp.where(known | jnp.isfinite(X).all((1, 2), keepdims=True), X, X[end])
+    largest = jnp.where(known, abs(X), 0).max(0).diagonal()
+    unit = jnp.diag(jnp.where(largest > 0, largest, 1))
+
+    def enlarge(X: Squares, factor: Float[Array, ""]) -> tuple[Squares, None]:
+        exists = jnp.isfinite(jax.vmap(step)(X, days)[0]).all((1, 2), keepdims=True)
+        return jnp.where(known[:-1] | exists, X, X + factor * unit), None
+
+    enlarged, _ = jax.lax.scan(enlarge, X[:-1], jnp.array(ENLARGEMENTS, X.dtype))
+    return jnp.concatenate([enlarged, X[-1:]])
+
+
+def _refine(step: Step, days: Days, size: Squares, progress: _Progress) -> _Progress:
+    """Pass the day that failed, and scan the rest about the last attempt, until all are right.
+
+    Each round takes twice as many days in turn as the one before, so the number of rounds is at
+    most about log2(T / BLOCK), even if no scan is of any use.
+    """
+
+    def one_round(state: tuple[_Progress, Array]) -> tuple[_Progress, Array]:
+        progress, blocks = _advance(step, days, *state), state[1]
+        near = _expansion_points(step, days, progress)
+        return _attempt(step, days, near, progress.end, size), 2 * blocks
+
+    return jax.lax.while_loop(lambda s: ~s[0].finished, one_round, (progress, jnp.int32(1)))[0]
 
 
 @partial(jax.jit, static_argnums=0)
-def _checked(step: RiccatiStep, shared: Any, first: Square, days: Any, near: Squares) -> Array:
-    def by_days(_: Array) -> Array:
-        last, values = jax.lax.scan(lambda X, day: (step(shared, X, day)[0], X), first, days)
-        return jnp.concatenate([values, last[None]])
-
-    values, sound = _attempt(step, shared, first, days, near)
-    return when(~sound, by_days, values)
+def _checked(step: RiccatiStep, shared: Any, first: Square, days: Days, near: Squares) -> Array:
+    near, one_day = jnp.concatenate([first[None], near[1:], near[-1:]]), partial(step, shared)
+    progress = _attempt(one_day, days, near, 0, near[1:])
+    X, end, _ = when(~progress.finished, partial(_refine, one_day, days, near[1:]), progress)
+    return jnp.where(jnp.arange(len(X))[:, None, None] > end, jnp.nan, X)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
