@@ -23,6 +23,7 @@ from jaxsv.models.data import Day
 from jaxsv.models.markov import Model
 from jaxsv.numerics.laws import Params, Scalar
 from jaxsv.numerics.special import fast_exp, fast_log
+from jaxsv.numerics.sums import group_sums
 
 BLOCK = 16  # points. Where the state is known there is one point, which is a block by itself
 BATCH = 1024  # blocks in one call of a program
@@ -206,8 +207,9 @@ def _merged(model: Model, params: Params, batch: tuple[Points, Day], count: Used
         low, high = jnp.where(alive, h, jnp.inf).min(), jnp.where(alive, h, -jnp.inf).max()
         bins = jnp.clip((h - low) / (high - low + 1e-12) * BINS, 0, BINS - 1).astype(jnp.int32)
         bins = jnp.where(alive, bins, BINS)
-        chosen = jnp.full(BINS, jnp.argmax(weights)).at[bins].set(jnp.arange(len(h)), mode="drop")
-        totals = jnp.zeros(BINS, weights.dtype).at[bins].add(weights, mode="drop")
+        last = jnp.full(BINS, -1).at[bins].max(jnp.arange(len(h)), mode="drop")
+        chosen = jnp.where(last < 0, jnp.argmax(weights), last)
+        totals = group_sums(jnp.asarray(weights), bins, BINS)
         return Points(jax.tree.map(lambda x: x[chosen], states), totals)  # type: ignore[arg-type]
 
     return map_first(one, batch, count, 1)

@@ -93,7 +93,7 @@ class PanelParticle(PanelEngine):
             slopes = jnp.where(weights > 0, slopes, 0)
             loglik = total - math.log(self.particles) + weights @ slopes - zeros.mean()
             moved = _move(model, params, take(states, ancestors), day, key)
-            return (moved, slopes[ancestors]), Run(states, weights, ancestors, loglik)
+            return (moved, take(slopes, ancestors)), Run(states, weights, ancestors, loglik)
 
         draw = jax.vmap(model.first_state, (None, 0), -1)
         states = draw(params, jax.random.split(first, self.particles))

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from jaxsv.engines.results import Band
 from jaxsv.numerics.laws import Scalar
 from jaxsv.numerics.special import fast_exp
+from jaxsv.numerics.sums import gather, group_sums
 
 BINS = 512
 
@@ -42,12 +43,12 @@ def systematic(weights: Weights, uniform: Scalar) -> Indices:
 
 def take(particles: Any, ancestors: Indices) -> Any:
     """The chosen particles."""
-    return jax.tree.map(lambda x: x.at[..., ancestors].get(mode="promise_in_bounds"), particles)
+    return jax.tree.map(lambda x: gather(x, ancestors), particles)
 
 
 def inherited(weights: Weights, ancestors: Indices) -> Weights:
     """The total weight of each ancestor's descendants."""
-    return jnp.zeros_like(weights).at[ancestors].add(weights, mode="promise_in_bounds")
+    return group_sums(weights, ancestors, len(weights))
 
 
 def kinship(families: Weights) -> Scalar:
@@ -67,7 +68,7 @@ def band(h: Float[Array, " N"], weights: Weights, level: Any) -> Band:
     low = jnp.maximum(mean - reach, jnp.where(alive, h, jnp.inf).min())
     width = (jnp.minimum(mean + reach, jnp.where(alive, h, -jnp.inf).max()) - low) / BINS
     bins = jnp.clip((h - low) / jnp.where(width > 0, width, 1), 0, BINS - 1).astype(jnp.int32)
-    mass = jnp.zeros(BINS, h.dtype).at[bins].add(weights)
+    mass = group_sums(weights, bins, BINS)
     below = jnp.cumsum(mass) - mass
 
     def quantile(p: Any) -> Scalar:
