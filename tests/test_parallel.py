@@ -178,11 +178,12 @@ def test_a_scan_that_overflows_is_repeated_about_a_better_point(attempts):
 
 
 def test_negative_precisions_on_many_days_take_few_scans(attempts):
-    """Every tenth shock has a negative precision given the past. One series is improper."""
+    """Every tenth shock is proper only because of the next day's site. One series is improper."""
     one, days = np.ones((1, 1)), 1000
     dynamics, zero = Dynamics(0.0, 0.9 * one, one, one, one[0], one[0]), np.zeros((days, 2))
     precision = np.tile(np.diag([0.7, 0]), (3, days, 1, 1))
-    precision[1:, 5:-5:10, 1, 1], precision[2, 300, 1, 1] = -1.2, -3
+    precision[1:, 5:-5:10, 1, 1], precision[2, 300, 1, 1] = -2.4, -3
+    precision[1:, 6:-4:10, 0, 0] = 20
 
     def solve(precision):
         found = condition(dynamics, zero, Sites(zero + 1, zero[:, 0], zero, precision))
