@@ -1,11 +1,17 @@
 """A scan over blocks of days: in turn on a CPU, and side by side on any other device.
 
-Side by side, every block first starts from a guess, and then again from the carry with which its
-neighbour ended, until no carry changes beyond rounding. After k rounds the first k blocks are
-exact, so the iteration always ends with the result of the plain scan. A filter forgets its start
-within a block or two, so a few rounds usually suffice, whatever the length of the series.
+Side by side, the blocks form runs of `RUN` consecutive ones. Every run first starts from a guess,
+and then again from the carry with which its neighbour ended, until no carry changes beyond
+rounding. After k rounds the first k runs are exact, so the iteration always ends with the result
+of the plain scan. A filter forgets its start within a run or two, so a few rounds usually suffice,
+whatever the length of the series. A run takes its blocks in turn, so that only one block of each
+needs working memory.
+
+A wide batch of series fills the device by itself, and all would wait for the one that forgets most
+slowly. Each series is then a single run.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import TypeVar
@@ -14,10 +20,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from jaxsv.backend.parallel import is_parallel
+from jaxsv.backend.control import any_element
+from jaxsv.backend.padding import BLOCK_DAYS
+from jaxsv.backend.parallel import in_wide_batch, is_parallel
 
 Inputs = TypeVar("Inputs")
 Outputs = TypeVar("Outputs")
+
+SHORT_BLOCK, RUN = 16, 8  # side by side: the days of a block, and the blocks of a run
+
+
+def block_layout(days: int) -> tuple[int, int]:
+    """The number of blocks, and of days in each. Their product is the same on every device."""
+    if days <= BLOCK_DAYS:
+        return 1, days
+    size = SHORT_BLOCK if is_parallel() else BLOCK_DAYS
+    return -(-days // BLOCK_DAYS) * BLOCK_DAYS // size, size
 
 
 def scan_blocks(
@@ -101,24 +119,45 @@ def _side_by_side(
     reverse: bool,
     blank: Outputs,
 ) -> Outputs:
-    def where(blocks: Array, chosen: Array, others: Array) -> Array:
-        return jnp.where(blocks.reshape(-1, *[1] * (chosen.ndim - 1)), chosen, others)
+    count = len(used)
+    length = count if in_wide_batch.value else math.gcd(count, RUN)
 
-    # The first block has no neighbour to start from, and neither has any block of padding.
-    shift = -1 if reverse else 1
-    follows = used & jnp.roll(used, shift).at[-1 if reverse else 0].set(False)
-    firsts = jnp.broadcast_to(first, (len(used), *first.shape))
-    rounding = jnp.finfo(firsts.dtype).eps ** 0.7 if jnp.issubdtype(firsts, jnp.floating) else 0
+    def in_runs(x: Array) -> Array:
+        """The blocks as (place in the run, run), in which order they are computed."""
+        return x.reshape(-1, length, *x.shape[1:]).swapaxes(0, 1)
+
+    def where(runs: Array, chosen: Array, others: Array | int) -> Array:
+        return jnp.where(runs.reshape(-1, *[1] * (chosen.ndim - 1)), chosen, others)
+
+    def one_block(carries: Array, blocks: tuple[Array, Inputs]) -> tuple[Array, Outputs]:
+        used, (ends, outputs) = blocks[0], jax.vmap(step)(carries, blocks[1])
+        return where(used, ends, carries), jax.tree.map(lambda x: where(used, x, 0), outputs)
+
+    # The first run has no neighbour to start from, and neither has any run of padding.
+    blocks, begun, shift = (
+        jax.tree.map(in_runs, (used, inputs)),
+        used[::length],
+        -1 if reverse else 1,
+    )
+    follows = begun & jnp.roll(begun, shift).at[-1 if reverse else 0].set(False)
+    firsts = jnp.broadcast_to(first, (len(begun), *first.shape))
+    inexact = jnp.issubdtype(firsts, jnp.floating)
+    rounding = jnp.finfo(firsts.dtype).eps ** 0.7 if inexact else 0
 
     def one_round(
         state: tuple[Array, Outputs, Array, Array],
     ) -> tuple[Array, Outputs, Array, Array]:
         starts, _, _, rounds = state
-        ends, outputs = jax.vmap(step)(starts, inputs)
+        ends, outputs = jax.lax.scan(one_block, starts, blocks, reverse=reverse)
         new = where(follows, jnp.roll(ends, shift, axis=0), firsts)
-        settled = jnp.allclose(new, starts, rtol=rounding, atol=0)
-        return new, outputs, ~settled & (rounds + 1 < used.sum()), rounds + 1
+        if inexact:  # a NaN would otherwise take a round to reach each later run
+            failed = jnp.isnan(new).reshape(len(new), -1).any(1).astype(jnp.int8)
+            new = where(follows & (jax.lax.cummax(failed, reverse=reverse) > 0), new * jnp.nan, new)
+        settled = jnp.allclose(new, starts, rtol=rounding, atol=0, equal_nan=True)
+        return new, outputs, any_element(~settled & (rounds + 1 < begun.sum())), rounds + 1
 
-    start = where(follows, jnp.ones_like(firsts), firsts), blank, jnp.bool_(True), jnp.int32(0)
-    outputs = jax.lax.while_loop(lambda state: state[2], one_round, start)[1]
-    return jax.tree.map(lambda x: where(used, x, jnp.zeros_like(x)), outputs)
+    guesses = where(follows, jnp.ones_like(firsts), firsts)
+    start = guesses, jax.tree.map(in_runs, blank), jnp.bool_(True), jnp.int32(0)
+    loop = partial(jax.lax.while_loop, lambda state: state[2], one_round)
+    outputs = (one_round if length == count else loop)(start)[1]
+    return jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(count, *x.shape[2:]), outputs)

@@ -89,7 +89,7 @@ def when(go: Any, update: Callable[[S], S], state: S) -> S:
     def updated(state: S) -> S:
         return select(go, _typed_as(state, update(state)), state)
 
-    return jax.lax.cond(_any_element(go), updated, lambda state: state, state)
+    return jax.lax.cond(any_element(go), updated, lambda state: state, state)
 
 
 def call_if(go: Any, function: Callable[..., S], args: Any, otherwise: S, in_turn: bool) -> S:
@@ -173,11 +173,11 @@ def _typed_as(old: S, new: S) -> S:
 
 
 @jax.custom_batching.custom_vmap
-def _any_element(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+def any_element(flag: Bool[Array, ""]) -> Bool[Array, ""]:
     """The flag, or under `vmap` whether it is set for any element of the batch."""
     return flag
 
 
-@_any_element.def_vmap
+@any_element.def_vmap
 def _(size: int, batched: Any, flags: Bool[Array, " batch"]) -> tuple[Bool[Array, ""], bool]:
-    return _any_element(flags.any()), False
+    return any_element(flags.any()), False

@@ -11,10 +11,11 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxsv.backend.parallel import is_parallel, on_cpu
+from jaxsv.backend.parallel import in_wide_batch, is_parallel, on_cpu
 from jaxsv.core.errors import InputError
 
 PLATFORMS = "cpu", "gpu", "tpu"
+WIDE = 512  # rows, which fill a GPU without any parallelism in time
 
 Device: TypeAlias = str | jax.Device  # a platform, or one device
 
@@ -99,8 +100,10 @@ def across(function: Callable[[Any], Any], rows: Any) -> Any:
     used = max(n for n in range(1, len(devices) + 1) if count % n == 0)
 
     def on_one(rows: Any) -> Any:
-        in_turn = on_cpu() and not is_parallel()
-        return jax.lax.map(function, rows) if in_turn else jax.vmap(function)(rows)
+        if on_cpu() and not is_parallel():
+            return jax.lax.map(function, rows)
+        with in_wide_batch(count // used >= WIDE):
+            return jax.vmap(function)(rows)
 
     if used == 1:
         return on_one(rows)

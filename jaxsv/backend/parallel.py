@@ -13,6 +13,7 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 _choice = jax.make_user_context(None)  # a part of the key of every `jit` cache
+in_wide_batch = jax.make_user_context(False)  # whether many series are being traced side by side
 
 
 @contextlib.contextmanager

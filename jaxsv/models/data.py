@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsv.backend.control import array_module, host, is_traced
+from jaxsv.backend.control import array_module
 from jaxsv.backend.padding import capacity
+from jaxsv.backend.parallel import host, is_parallel, is_traced
 
 
 class Data(NamedTuple):
@@ -96,6 +97,14 @@ def log_variance_moments(centred: Float[Array, "T *N"]) -> tuple[Array, Array]:
     return 2 * xp.log(first) + math.log(math.pi / 2) - variance / 4, variance
 
 
+def convolved(values: Float[Array, " T"], weights: Float[np.ndarray, " k"]) -> Float[Array, " n"]:
+    """The full convolution. For a GPU it is a sum of shifts, which spares loading cuDNN."""
+    xp, spare = array_module(values), len(weights) - 1
+    if xp is np or not is_parallel():
+        return xp.convolve(values, weights)
+    return sum(weight * jnp.pad(values, (lag, spare - lag)) for lag, weight in enumerate(weights))
+
+
 def leverage_moment(centred: Float[Array, " T"], days: int) -> Float[Array, ""]:
     """The mean of a return's sign times the rise in the log squares, from `days` before to after.
 
@@ -105,7 +114,7 @@ def leverage_moment(centred: Float[Array, " T"], days: int) -> Float[Array, ""]:
     logs = xp.log(centred**2 + 0.01 * observed_mean(xp.abs(centred)) ** 2)
     logs = xp.nan_to_num(logs - observed_mean(logs))
     contrast = np.sign(np.arange(days, -days - 1, -1)).astype(logs.dtype) / days
-    rise = xp.convolve(logs, contrast)[days:][: len(logs)]
+    rise = convolved(logs, contrast)[days:][: len(logs)]
     return xp.nan_to_num(observed_mean(xp.sign(centred) * rise))
 
 
@@ -114,7 +123,7 @@ def moving_log_variance(data: Data, days: int) -> Float[Array, " T"]:
     counts = data.observed.astype(data.y.dtype)
     squares = jnp.nan_to_num(data.y - jnp.nanmean(data.y)) ** 2 + 1e-3 * data.scale**2 * counts
     total, count = (
-        jnp.convolve(part, jnp.ones(days, part.dtype))[days // 2 :][: len(part)]
+        convolved(part, np.ones(days, part.dtype))[days // 2 :][: len(part)]
         for part in (squares, counts)
     )
     return jnp.log(total / jnp.where(count > days / 2, count, jnp.nan))

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsv.backend.blocks import scan_blocks
+from jaxsv.backend.blocks import block_layout, scan_blocks
 from jaxsv.backend.padding import BLOCK_DAYS, ORDINARY_LENGTH
+from jaxsv.backend.parallel import is_parallel
 from jaxsv.core.spec import Spec
 from jaxsv.engines.quadrature import recursion
 from jaxsv.engines.quadrature.recursion import Block, Distribution, Filter
@@ -20,6 +21,8 @@ from jaxsv.models.data import Data, Day
 from jaxsv.numerics.laws import Params, Scalar
 
 Result = TypeVar("Result")
+
+LONGEST_KEPT = 2**17  # rows, of a filter on a GPU
 
 
 class Grid(NamedTuple):
@@ -136,8 +139,7 @@ class Chain(Spec):
 
     def layout(self, data: Data) -> tuple[int, int]:
         """The number of blocks, and of rows in each."""
-        rows = len(data.y) + self.lag
-        return -(-rows // BLOCK_DAYS), min(rows, BLOCK_DAYS)
+        return block_layout(len(data.y) + self.lag)
 
     def in_blocks(self, data: Data, days: Day) -> Day:
         """The days of the series as (blocks, B) arrays. The added days are missing."""
@@ -187,21 +189,30 @@ def forward_then_back(
     """Run the filter, then `carry, result = step(carry, rows, filter)` from the last block back.
 
     The filter of an ordinary series is kept. For a longer one only the start of each block is
-    kept, and the block is filtered again, so that the memory hardly grows with the length.
+    kept, and the block is filtered again, so that the memory hardly grows with the length. A GPU
+    holds many series at once, so it keeps no weights, which it can compute again without a loop.
 
     Returns:
         Each row's term of the log-likelihood, and the stacked results.
     """
-    keep = rows.used.size <= ORDINARY_LENGTH + BLOCK_DAYS
+    keep = rows.used.size <= (LONGEST_KEPT if is_parallel() else ORDINARY_LENGTH + BLOCK_DAYS)
 
     def kept(_: Rows, found: Filter) -> Filter:
-        return found if keep else found._replace(predicted=found.predicted[0], weights=None)  # type: ignore[arg-type]
+        predicted = found.predicted if keep else found.predicted[0]
+        weights: Any = found.weights if keep and not is_parallel() else None
+        return Filter(predicted, weights, found.log_totals)
 
     def back(carry: Array, inputs: tuple[Rows, Filter]) -> tuple[Array, Result]:
         rows, found = inputs
         if not keep:
-            block = chain.block(params, grid, rows)
-            found = recursion.forward(block, rows.used, found.predicted)[1]
+            found = recursion.forward(chain.block(params, grid, rows), rows.used, found.predicted)[
+                1
+            ]
+        elif found.weights is None:
+            log_weights = chain.block(params, grid, rows).log_weights - found.log_totals[:, None]
+            found = found._replace(
+                weights=jnp.exp(jnp.where(rows.used[:, None], log_weights, -jnp.inf))
+            )
         return step(carry, rows, found)
 
     found = forward(chain, params, grid, rows, kept)

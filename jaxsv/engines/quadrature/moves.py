@@ -18,6 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsv.backend.parallel import is_parallel
+from jaxsv.backend.reductions import power_products, product
 from jaxsv.models.data import Day
 from jaxsv.models.gaussian_state import GaussianStateModel
 from jaxsv.numerics import edgeworth
@@ -44,7 +46,8 @@ class Normal(NamedTuple):
         exp(-r(i, J)^2 / 2)  ratio[i]^k  exp(-s^2 k (J + k / 2)),   ratio = exp(-s intercept).
 
     So a group needs one exponential, and the sum over i is a small matrix product. This is the fast
-    Gaussian gridding of Greengard and Lee (2004).
+    Gaussian gridding of Greengard and Lee (2004). A GPU computes every element instead, since that
+    takes one kernel and stores nothing.
     """
 
     intercept: Nodes
@@ -69,11 +72,15 @@ class Normal(NamedTuple):
         return fast_exp(-0.5 * (self.intercept + self.slope * starts) ** 2)
 
     def spread(self, vectors: Vectors) -> Vectors:
+        if is_parallel():
+            return product(vectors, self.matrix())
         powers = _power(self.ratio[:, None], np.arange(_group_size(vectors)))
         heads = (vectors[..., None, :] * self._heads()).reshape(-1, len(powers))
         return (heads @ powers).reshape(vectors.shape) * self.correction
 
     def gather(self, vectors: Vectors) -> Vectors:
+        if is_parallel():
+            return product(vectors, self.matrix().T)
         powers = _power(self.ratio, np.arange(_group_size(vectors))[:, None])
         groups = (vectors * self.correction).reshape(-1, len(powers)) @ powers
         terms = groups.reshape(-1, *self._heads().shape) * self._heads()
@@ -130,17 +137,15 @@ class Edgeworth(NamedTuple):
         return fast_exp(-0.5 * r**2) * jnp.where(factor < 0, 0, factor)
 
     def spread(self, vectors: Vectors) -> Vectors:
-        return vectors @ self.matrix()
+        return product(vectors, self.matrix())
 
     def gather(self, vectors: Vectors) -> Vectors:
-        return vectors @ self.matrix().T
+        return product(vectors, self.matrix().T)
 
     def gather_and_derivatives(self, vector: Nodes, weights: Nodes) -> tuple[Nodes, "Edgeworth"]:
         """Both follow from the Hermite moments, since (pdf He[n])' is -pdf He[n + 1]."""
         r, k3, k4 = self._shocks().T, self.k3, self.k4
-        _, powers = jax.lax.scan(
-            lambda term, _: (term * r, vector @ term), fast_exp(-0.5 * r**2), length=edgeworth.TERMS
-        )
+        powers = power_products(vector, fast_exp(-0.5 * r**2), r, edgeworth.TERMS)
         moments = edgeworth.HERMITE.astype(r.dtype) @ powers
         by_r = -edgeworth.second_order(moments[1:], k3, k4)
         # r He[n + 1] is He[n + 2] + (n + 1) He[n].
@@ -181,10 +186,10 @@ class Pairwise(NamedTuple):
         return fast_exp(jnp.where(day.observed, coupling, 0) - r**2 / 2)
 
     def spread(self, vectors: Vectors) -> Vectors:
-        return vectors @ self.matrix()
+        return product(vectors, self.matrix())
 
     def gather(self, vectors: Vectors) -> Vectors:
-        return vectors @ self.matrix().T
+        return product(vectors, self.matrix().T)
 
     def gather_and_derivatives(self, vector: Nodes, weights: Nodes) -> tuple[Nodes, "Pairwise"]:
         matrix, pull_back = jax.vjp(Pairwise.matrix, self)

@@ -49,8 +49,8 @@ def draw(chain: Chain, params: Params, data: Data, grid: Grid, key: PRNGKeyArray
             picked = _pick((filtered * jnp.where(linked, into, 1)).reshape(PATHS, -1), uniforms)
             return picked, picked
 
-        own_key = jax.random.fold_in(pick_key, rows.number[0])
-        uniforms = jax.random.uniform(own_key, (len(rows.number), PATHS), jnp.float32)
+        keys = jax.vmap(partial(jax.random.fold_in, pick_key))(rows.number)
+        uniforms = jax.vmap(lambda key: jax.random.uniform(key, (PATHS,), jnp.float32))(keys)
         inputs = found.filtered, rows.linked, uniforms, block.daily
         return jax.lax.scan(step, later, inputs, reverse=True)
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from jaxsv.backend.control import array_module
 from jaxsv.engines.quadrature.chain import Grid, Scales
 from jaxsv.engines.quadrature.passes import EDGE_SHARE, Review
-from jaxsv.models.data import Data, observed_mean
+from jaxsv.models.data import Data, convolved, observed_mean
 from jaxsv.numerics.laws import Scalar
 
 DENSITY_SPACING = 0.75  # a return's density in h needs this spacing, however wide the moves are
@@ -54,7 +54,7 @@ def range_of_returns(data: Data) -> tuple[Scalar, Scalar]:
     squares = xp.where(observed, (y - observed_mean(y)) ** 2 + 1e-3 * variance, 0)
 
     def moving_variance(days: int) -> Array:
-        total, seen = (xp.convolve(x, np.ones(days, y.dtype)) for x in (squares, observed))
+        total, seen = (convolved(x, np.ones(days, y.dtype)) for x in (squares, observed))
         return xp.where(seen > days / 2, total / seen, variance)
 
     calm = xp.minimum(xp.log(moving_variance(21).min()), xp.log(variance) - 1)

@@ -77,9 +77,13 @@ def advance(block: Block, today: DailyMoves, filtered: Distribution) -> Distribu
     return today.advance(mixed) if block.constant is None else times(mixed, block.constant)
 
 
-def times(rows: Float[Array, "K *rows N"], matrices: Float[Array, "K N N"]) -> Array:
+def times(
+    rows: Float[Array, "K *rows N"],
+    matrices: Float[Array, "K N N"],
+    multiply: Callable[[Array, Array], Array] = jnp.matmul,
+) -> Array:
     """Each regime's rows times its matrix. A CPU is faster at this than at a batched product."""
-    return jnp.stack([rows[regime] @ matrices[regime] for regime in range(len(rows))])
+    return jnp.stack([multiply(rows[regime], matrices[regime]) for regime in range(len(rows))])
 
 
 def _mixed(block: Block, filtered: Distribution) -> Distribution:
@@ -150,29 +154,30 @@ def backward(
     """
 
     def step(block: Block, state: tuple[Distribution, Any], row: Any) -> tuple[Any, Any]:
-        (later, sums), (predicted, weights, last, today) = state, row
+        (later, by_transition), (predicted, weights, last, today) = state, row
         filtered = predicted * weights
-        mixed = _mixed(block, filtered)
         if block.constant is None:
-            reached, today = today.retreat(mixed, later)
+            reached, today = today.retreat(_mixed(block, filtered), later)
         else:
             reached = times(later, block.constant)
-            sums = sums._replace(constant=sums.constant + mixed[:, :, None] * later[:, None])
         if block.transition is not None:
-            pairs = (filtered[:, None] * reached).sum(2)
-            sums = sums._replace(transition=sums.transition + pairs)
+            by_transition += (filtered[:, None] * reached).sum(2)
             reached = block.transition @ reached
         ratio = weights * (reached + last)
-        return (ratio, sums), (predicted * ratio, today)
+        return (ratio, by_transition), (ratio, today)
 
-    sums = jax.tree.map(jnp.zeros_like, block._replace(log_weights=None, daily=None))  # type: ignore[arg-type]
     rows = found.predicted, found.weights, last.astype(ratio.dtype), block.daily
     transposed = block._replace(constant=None if block.constant is None else block.constant.mT)
-    (ratio, sums), (smoothed, daily) = _scan(transposed, step, (ratio, sums), rows, reverse=True)
-    derivatives = sums._replace(log_weights=over_regimes(smoothed), daily=daily)
+    first = ratio, jax.tree.map(jnp.zeros_like, block.transition)
+    (_, by_transition), (ratios, by_daily) = _scan(transposed, step, first, rows, reverse=True)
+    smoothed, by_constant = found.predicted * ratios, None
+    if block.constant is not None:
+        mixed = _mixed(block, found.filtered.transpose(1, 2, 0))
+        by_constant = times(mixed, jnp.concatenate([ratios[1:], ratio[None]]).swapaxes(0, 1))
+    derivatives = Block(over_regimes(smoothed), by_transition, by_constant, by_daily)
     # Blocks that run in parallel start from a guess at `ratio` (see `scan_blocks`). Normalise it,
     # or the scale of that guess would reach every earlier block.
-    return ratio / smoothed[0].sum(), smoothed, derivatives
+    return ratios[0] / smoothed[0].sum(), smoothed, derivatives
 
 
 def over_regimes(distributions: Float[Array, "B K N"]) -> Float[Array, "B N"]:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxsv.backend.reductions import product
 from jaxsv.engines.quadrature.chain import Chain, Grid, Rows, Scales, at_nodes
 from jaxsv.engines.quadrature.recursion import Block, Distribution, Filter, times
 from jaxsv.engines.results import Predicted
@@ -55,13 +56,15 @@ class Normals(NamedTuple):
         return self.probabilities(self.mean.shape[-1])
 
     def advance(self, mixed: Array) -> Array:
-        return times(mixed, self.matrices())
+        return times(mixed, self.matrices(), product)
 
     def retreat(self, mixed: Distribution, later: Distribution) -> tuple[Distribution, "Normals"]:
         """The derivatives follow from the first moments of the node that is reached."""
         j = np.arange(later.shape[1], dtype=later.dtype) - later.shape[1] // 2
         shapes = self._shapes(len(j)).mT
-        m0, m1, m2 = times(later[:, None] * np.stack([j**0, j, j**2]), shapes).swapaxes(0, 1)
+        m0, m1, m2 = times(later[:, None] * np.stack([j**0, j, j**2]), shapes, product).swapaxes(
+            0, 1
+        )
         mean, weights = self.mean + j[0], mixed * self.scale * self.sharpness
         first, second = m1 - mean * m0, m2 - mean * (2 * m1 - mean * m0)
         beyond = (self.mean < 0) * later[:, :1] + (self.mean > len(j) - 1) * later[:, -1:]
