@@ -6,7 +6,7 @@ earlier days have already fixed. See `garch_kinds` for v and the news.
 
 import dataclasses
 import math
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -29,7 +29,8 @@ from jaxsv.numerics.distributions import Distribution
 from jaxsv.numerics.domains import Domain
 from jaxsv.numerics.laws import Params, Scalar
 from jaxsv.numerics.laws.moments import half_moments
-from jaxsv.numerics.recurrence import discounted_sums, recur
+from jaxsv.numerics.path_solvers import Path, affine_path, newton_path
+from jaxsv.numerics.recurrence import discounted_sums, recur_in_parallel
 from jaxsv.numerics.special import fast_log
 
 BACKCAST_DECAY, BACKCAST_DAYS = 0.94, 75
@@ -271,7 +272,21 @@ class GARCH(Family, KnownStateModel):
         return self._after(terms, news, variance ** (self._power(terms) / 2))
 
     def advance(self, params: Params, state: State, days: Day) -> tuple[State, Float[Array, "T m"]]:
-        return recur(self._step, self._terms(params), state, self._inputs(days), False)
+        terms, inputs = self._terms(params), self._inputs(days)
+        return recur_in_parallel(self._path, self._step, terms, state, inputs)
+
+    def _path(self, terms: _Terms, first: State, inputs: tuple[Array, ...]) -> Path:
+        """All states at once. The step is affine in the state unless the news depends on v."""
+        step, (x, observed, _) = partial(self._step, terms), inputs
+        if not (self._kind.logarithmic or self.in_mean):
+            return affine_path(step, first, inputs)
+        # Newton's method starts at the sample variance, because `first` may be far from typical.
+        variance = observed_mean(jnp.where(observed, x**2, jnp.nan))
+        variance = jnp.where(variance > 0, variance, 1)
+        v = jnp.log(variance) if self._kind.logarithmic else variance ** (self._power(terms) / 2)
+        return newton_path(
+            step, first, inputs, jnp.full_like(first, v), floor=float(self._kind.logarithmic)
+        )
 
     def persistence(self, params: Params) -> Scalar:
         """The sum of the coefficients by which v's expectation decays. Below 1, v has a mean."""

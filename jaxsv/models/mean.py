@@ -5,6 +5,7 @@
 A model's steps describe u alone, so no engine sees any of this.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +20,8 @@ from jaxsv.numerics.distributions import Distribution, correlation
 from jaxsv.numerics.domains import Domain, Real
 from jaxsv.numerics.joint_domains import Stationary
 from jaxsv.numerics.laws import Params
-from jaxsv.numerics.recurrence import recur
+from jaxsv.numerics.path_solvers import Path, affine_path
+from jaxsv.numerics.recurrence import recur_in_parallel
 from jaxsv.numerics.small import dot
 
 Series = Float[Array, " T"]
@@ -52,12 +54,18 @@ class Schedule(NamedTuple):
             return self.drift
         share = relative.astype(values.dtype)
         days = values + share * self.drift, share[:, None] * self.weights
-        _, lags = recur(_push, None, self.before, days, False)
+        _, lags = recur_in_parallel(_all_lags, _push, None, self.before, days)
         return self.drift + jax.vmap(dot)(self.weights, lags)
 
 
 def _push(_: None, lags: Array, day: Any) -> Array:
     return jnp.append(day[0] + dot(day[1], lags), lags[:-1])
+
+
+def _all_lags(
+    _: None, before: Float[Array, " p"], days: tuple[Series, Float[Array, "T p"]]
+) -> Path:
+    return affine_path(partial(_push, None), before, days)
 
 
 class MeanEquation(Spec):

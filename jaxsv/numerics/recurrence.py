@@ -3,7 +3,7 @@
 XLA compiles a loop to a single CPU kernel only if its body is tiny. Differentiating `lax.scan` puts
 residuals and parameter gradients inside the body, which then runs twenty times slower. Here every
 day's derivatives are computed at once, outside the loop. In the parallel form that linear recursion
-is an associative scan.
+is an associative scan, and `recur_in_parallel` finds the values without a loop too.
 """
 
 from collections.abc import Callable
@@ -18,10 +18,13 @@ from jaxtyping import Array, Float
 
 from jaxsv.backend.control import is_traced
 from jaxsv.backend.parallel import is_parallel
+from jaxsv.numerics.path_solvers import Path, State, affine_path
 from jaxsv.numerics.scans import affine_scan
 from jaxsv.numerics.small import mul
 
 Carry = TypeVar("Carry")
+Shared = TypeVar("Shared")
+Inputs = TypeVar("Inputs")
 
 LARGE = 90  # numbers in a carry, beyond which a Jacobian for every day costs more than it saves
 
@@ -40,11 +43,57 @@ def recur(
 
 @recur.defjvp
 def _(step: Any, reverse: bool, primals: Any, tangents: Any) -> Any:
-    (shared, first, xs), (d_shared, d_first, d_xs) = primals, tangents
-    flat, unravel = ravel_pytree(first)
-    if len(flat) > LARGE:
+    if len(ravel_pytree(primals[1])[0]) > LARGE:
         return jax.jvp(lambda *args: recur.fun(step, *args, reverse), primals, tangents)
-    last, carries = recur(step, shared, first, xs, reverse)
+    last, carries = recur(step, primals[0], primals[1], primals[2], reverse)
+    return (last, carries), _tangents(step, reverse, primals, tangents, carries)
+
+
+def recur_in_parallel(
+    solver: Callable[[Shared, State, Inputs], Path],
+    step: Callable[[Shared, State, Inputs], State],
+    shared: Shared,
+    first: State,
+    xs: Inputs,
+) -> tuple[State, Float[Array, "T m"]]:
+    """`recur` forwards over a vector, which the parallel form leaves to `solver`.
+
+    `solver(shared, first, xs)` gives the whole path of the same step, as those in `path_solvers`
+    do. It is never differentiated, and it too must close over no traced value.
+    """
+    if is_parallel() and len(first) <= LARGE:
+        return _solved(solver, step, shared, first, xs)
+    return recur(step, shared, first, xs, False)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _solved(
+    solver: Callable[[Shared, State, Inputs], Path],
+    step: Callable[[Shared, State, Inputs], State],
+    shared: Shared,
+    first: State,
+    xs: Inputs,
+) -> tuple[State, Float[Array, "T m"]]:
+    path = solver(shared, first, xs)
+    return path[-1], path[:-1]
+
+
+@_solved.defjvp
+def _(solver: Any, step: Any, primals: Any, tangents: Any) -> Any:
+    last, carries = _solved(solver, step, *primals)
+    return (last, carries), _tangents(step, False, primals, tangents, carries)
+
+
+def _tangents(
+    step: Callable[[Shared, Carry, Inputs], Carry],
+    reverse: bool,
+    primals: tuple[Shared, Carry, Inputs],
+    tangents: tuple[Shared, Carry, Inputs],
+    carries: Carry,
+) -> tuple[Carry, Carry]:
+    """The changes in the last carry and in the stacked carries, however those were found."""
+    (shared, first, xs), (d_shared, d_first, d_xs) = primals, tangents
+    unravel = ravel_pytree(first)[1]
 
     def flat_step(shared: Any, carry: Any, x: Any) -> Any:
         return ravel_pytree(step(shared, carry, x))[0]
@@ -61,7 +110,7 @@ def _(step: Any, reverse: bool, primals: Any, tangents: Any) -> Any:
         d_last, d_carries = jax.lax.scan(
             lambda d, day: (mul(day[0], d) + day[1], d), start, days, reverse=reverse
         )
-    return (last, carries), (unravel(d_last), jax.vmap(unravel)(d_carries))
+    return unravel(d_last), jax.vmap(unravel)(d_carries)
 
 
 def discounted_sums(
@@ -71,6 +120,10 @@ def discounted_sums(
 
     On concrete values, each pass of NumPy doubles the number of days in the sums.
     """
+    if is_traced(values) and is_parallel():
+        zero = jnp.zeros(1, values.dtype)
+        paths = jax.vmap(lambda rate: affine_path(lambda x, new: rate * x + new, zero, values))
+        return paths(rates)[:, :-1, 0]
     if is_traced(values):
         return jax.lax.scan(lambda x, new: (rates * x + new, x), 0 * rates, values)[1].T
     sums: Any = np.zeros((len(rates), len(values)), values.dtype)
