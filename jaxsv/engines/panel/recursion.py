@@ -7,12 +7,11 @@ belief[t] is what the days before t say of day t's state. The model's `Belief` g
 
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from jaxsv.engines.panel.base import Cloud, Laws, PanelEngine
-from jaxsv.models.data import Data, Day
+from jaxsv.models.data import Data
 from jaxsv.models.panel.base import panel_days
 from jaxsv.numerics.laws import Params
 
@@ -38,13 +37,8 @@ class PanelRecursion(PanelEngine):
 
     def laws(self, model: Any, params: Params, data: Data, key: PRNGKeyArray, kind: str) -> Laws:
         days, belief = panel_days(model, params, data), model.belief
-
-        def step(before: Any, day: Day) -> tuple[Any, Any]:
-            after, loglik = belief.revise(params, before, day)
-            return after, (before, after, loglik)
-
         first = belief.first(params, days, data.opening)
-        _, (before, after, logliks) = jax.lax.scan(step, first, days)
+        before, after, logliks = belief.run(params, first, days, data.length)
         zero = jnp.zeros((), logliks.dtype)
         return Laws(belief.laws(params, before, after, days, kind), logliks, zero)
 

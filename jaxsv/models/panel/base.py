@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxsv.core.errors import check_choice, check_count
 from jaxsv.core.spec import Spec
@@ -156,6 +156,20 @@ class Belief(Spec):
     def revise(self, params: Params, belief: Any, day: Day) -> tuple[Any, Scalar]:
         """The next day's belief, and log p(y[t] | earlier returns)."""
         raise NotImplementedError
+
+    def run(
+        self, params: Params, first: Any, days: Day, length: Int[Array, ""]
+    ) -> tuple[Any, Any, Float[Array, " T"]]:
+        """The beliefs before and after each day, and its log-likelihood, by `revise` in turn.
+
+        The days from `length` on are padding, and the beliefs after them are never used.
+        """
+
+        def step(before: Any, day: Day) -> tuple[Any, Any]:
+            after, loglik = self.revise(params, before, day)
+            return after, (before, after, loglik)
+
+        return jax.lax.scan(step, first, days)[1]
 
     def laws(self, params: Params, before: Any, after: Any, days: Day, kind: str) -> Any:
         """Each day's predicted, filtered or smoothed law, from the beliefs on both its sides."""

@@ -1,12 +1,16 @@
 """GARCH variances with constant or dynamic correlations (Bollerslev, 1990; Engle, 2002)."""
 
 import dataclasses
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxsv.backend.control import when
+from jaxsv.backend.parallel import is_parallel
 from jaxsv.core.errors import check_choice
 from jaxsv.models.data import Data, Day
 from jaxsv.models.nesting import UNIDENTIFIED, Nesting
@@ -16,6 +20,7 @@ from jaxsv.numerics.joint_domains import Shares
 from jaxsv.numerics.laws import Params, Scalar
 from jaxsv.numerics.matrices import Matrix, Seen, Vector, lower_root, normalised
 from jaxsv.numerics.matrix_domains import Correlations
+from jaxsv.numerics.scans import affine_scan
 
 
 class Conditional(NamedTuple):
@@ -142,3 +147,36 @@ class _Recursion(Belief):
         scales = jnp.where(day.observed, jnp.log(belief.variances), 0).sum() / 2
         after = self.model.after(params, belief, day, seen.expected_outer(R))
         return after, seen.log_density(self.model.tail(params)) - scales
+
+    def run(
+        self, params: Params, first: Conditional, days: Day, length: Int[Array, ""]
+    ) -> tuple[Conditional, Conditional, Float[Array, " T"]]:
+        """In the parallel form the variances are associative scans, and so is Q given every z z'.
+
+        The expected z z' of a missing return is not linear in Q, so DCC then runs day by day.
+        """
+        in_turn = partial(super().run, params, first, days, length)
+        if not is_parallel():
+            return in_turn()
+        before = self._scanned(params, first, days)
+        results = before, *jax.vmap(partial(self.revise, params))(before, days)
+        if not self.model._dynamic:
+            return results
+        gaps = ~days.observed.all(1) & (jnp.arange(len(days.y)) < length)
+        return when(gaps.any(), lambda _: in_turn(), results)
+
+    def _scanned(self, params: Params, first: Conditional, days: Day) -> Conditional:
+        """The belief before each day. A dynamic Q is right up to the first missing return."""
+        rates = params["beta"] + jnp.where(days.observed, 0, params["alpha"])
+        news = params["omega"] + params["alpha"] * days.y**2
+        each_series = jax.vmap(affine_scan, in_axes=-1, out_axes=-1)
+        variances = each_series(rates[:, None, None], news[:, None], first.variances[None])[1][:, 0]
+        count, shape = len(variances), (len(variances), *first.Q.shape)
+        if not self.model._dynamic:
+            return Conditional(variances, jnp.broadcast_to(first.Q, shape))
+        (a, b), z = params["dcc"], days.y / jnp.sqrt(variances)
+        news = (1 - a - b) * params["correlation"] + a * z[:, None] * z[..., None]
+        Q = affine_scan(
+            jnp.full((count, 1, 1), b), news.reshape(count, 1, -1), first.Q.reshape(1, -1)
+        )
+        return Conditional(variances, Q[1].reshape(shape))
