@@ -31,7 +31,7 @@ def daily(model: KnownStateModel, params: Params, data: Data) -> tuple[Float[Arr
     """h[t], and log p(y[t] | earlier returns)."""
     days = days_of(model, params, data)
     h = jax.vmap(partial(model.log_variance, params))(
-        model.states(params, days, data.opening), days
+        model.states(params, days, data.opening, data.length), days
     )
     return h, jax.vmap(partial(model.log_day, params))(days, jnp.where(days.observed, h, 0))
 
@@ -65,7 +65,7 @@ class Recursion(PreparedPaths, HasLocalForms):
         return Filtered(band, band, logliks, jnp.zeros((), h.dtype))
 
     def predict(self, model: Any, params: Params, data: Data, setup: Any, rows: Array) -> Predicted:
-        states = model.states(params, days_of(model, params, data), data.opening)
+        states = model.states(params, days_of(model, params, data), data.opening, data.length)
         one = jnp.ones((len(rows), 1), data.y.dtype)
         return Predicted(jax.tree.map(lambda x: x[rows, None], states), one, 0 * one.sum())
 

@@ -12,9 +12,10 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxsv.backend.control import array_module
+from jaxsv.backend.parallel import is_parallel
 from jaxsv.core.errors import InputError, check_choice, check_count
 from jaxsv.models import garch_theory
 from jaxsv.models.data import Data, Day, observed_mean
@@ -30,7 +31,7 @@ from jaxsv.numerics.domains import Domain
 from jaxsv.numerics.laws import Params, Scalar
 from jaxsv.numerics.laws.moments import half_moments
 from jaxsv.numerics.path_solvers import Path, affine_path, newton_path
-from jaxsv.numerics.recurrence import discounted_sums, recur_in_parallel
+from jaxsv.numerics.recurrence import discounted_sums, recur, recur_in_parallel
 from jaxsv.numerics.special import fast_log
 
 BACKCAST_DECAY, BACKCAST_DAYS = 0.94, 75
@@ -272,12 +273,26 @@ class GARCH(Family, KnownStateModel):
         return self._after(terms, news, variance ** (self._power(terms) / 2))
 
     def advance(self, params: Params, state: State, days: Day) -> tuple[State, Float[Array, "T m"]]:
-        terms, inputs = self._terms(params), self._inputs(days)
-        return recur_in_parallel(self._path, self._step, terms, state, inputs)
+        return recur(self._step, self._terms(params), state, self._inputs(days), False)
+
+    def states(
+        self, params: Params, days: Day, opening: Bool[Array, " T"], length: Int[Array, ""]
+    ) -> Float[Array, "T m"]:
+        if not is_parallel():
+            return super().states(params, days, opening, length)
+        first = self.initial_state(params, days, opening)
+        inputs = *self._inputs(days), jnp.arange(len(days.y)) < length
+        return recur_in_parallel(self._path, self._padded_step, self._terms(params), first, inputs)[
+            1
+        ]
+
+    def _padded_step(self, terms: _Terms, state: State, inputs: tuple[Array, ...]) -> State:
+        """The state stays as it is in the padding, where an overflow would spoil the gradient."""
+        return jnp.where(inputs[-1], self._step(terms, state, inputs[:-1]), state)
 
     def _path(self, terms: _Terms, first: State, inputs: tuple[Array, ...]) -> Path:
         """All states at once. The step is affine in the state unless the news depends on v."""
-        step, (x, observed, _) = partial(self._step, terms), inputs
+        step, (x, observed, *_) = partial(self._padded_step, terms), inputs
         if not (self._kind.logarithmic or self.in_mean):
             return affine_path(step, first, inputs)
         # Newton's method starts at the sample variance, because `first` may be far from typical.

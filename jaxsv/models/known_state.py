@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from jaxsv.models.data import Day
 from jaxsv.models.markov import LogVarianceModel
@@ -28,6 +28,11 @@ class KnownStateModel(LogVarianceModel):
         """
         raise NotImplementedError
 
-    def states(self, params: Params, days: Day, opening: Bool[Array, " T"]) -> Any:
-        """The state on each of the stacked days of a whole series."""
+    def states(
+        self, params: Params, days: Day, opening: Bool[Array, " T"], length: Int[Array, ""]
+    ) -> Any:
+        """The state on each of the stacked days of a whole series.
+
+        The days from `length` on are padding, and the states after the first of them are arbitrary.
+        """
         return self.advance(params, self.initial_state(params, days, opening), days)[1]

@@ -43,7 +43,7 @@ class _Iterate(NamedTuple):
     slopes: Float[Array, "T m m"]
     exact: Int[Array, ""]  # how many steps, from the first on, the path satisfies
     solved: Bool[Array, ""]
-    count: Int[Array, ""]
+    iterations: Int[Array, ""]
 
 
 def newton_path(
@@ -61,13 +61,13 @@ def newton_path(
     """
     days = len(jax.tree.leaves(inputs)[0])
 
-    def assess(path: Path, count: Int[Array, ""]) -> _Iterate:
+    def assess(path: Path, iterations: Int[Array, ""]) -> _Iterate:
         moved, slopes = _linearise(step, path[:-1], inputs, 0)
         size = floor + abs(path[:-1]).max(1) + abs(path[1:]).max(1)
         obeys = abs(moved - path[1:]) <= ROUNDING * jnp.finfo(path.dtype).eps * size[:, None]
         exact = jnp.where(obeys.all(1) & jnp.isfinite(size), days, jnp.arange(days)).min()
         solved = (exact == days) | ~jnp.isfinite(moved[jnp.minimum(exact, days - 1)]).all()
-        return _Iterate(path, moved, slopes, exact, solved, count)
+        return _Iterate(path, moved, slopes, exact, solved, iterations)
 
     def improve(old: _Iterate) -> _Iterate:
         # A trial state may be outside the step's domain. The path then starts afresh after it.
@@ -77,7 +77,7 @@ def newton_path(
         last, changes = affine_scan(slopes, residuals, jnp.zeros_like(first))
         path = old.path + jnp.concatenate([changes, last[None]])
         path = jnp.where(jnp.isfinite(path).all(1, keepdims=True), path, guess)
-        return assess(path, old.count + 1)
+        return assess(path, old.iterations + 1)
 
     def by_days(_: Path) -> Path:
         last, states = jax.lax.scan(
@@ -86,7 +86,7 @@ def newton_path(
         return jnp.concatenate([states, last[None]])
 
     start = assess(jnp.concatenate([first[None], jnp.tile(guess, (days, 1))]), jnp.int32(0))
-    end = jax.lax.while_loop(lambda i: ~i.solved & (i.count < MAX_ITERATIONS), improve, start)
+    end = jax.lax.while_loop(lambda i: ~i.solved & (i.iterations < MAX_ITERATIONS), improve, start)
     day = jnp.arange(days + 1)[:, None]
     overflow = jnp.where(day == end.exact + 1, end.moved[jnp.minimum(end.exact, days - 1)], jnp.nan)
     return when(~end.solved, by_days, jnp.where(day <= end.exact, end.path, overflow))
