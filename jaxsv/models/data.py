@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsv.backend.control import array_module
+from jaxsv.backend.control import array_module, host, is_traced
 from jaxsv.backend.padding import capacity
-from jaxsv.backend.parallel import host, is_parallel, is_traced
+from jaxsv.backend.parallel import is_parallel
 
 
 class Data(NamedTuple):
