@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow notebooks docs lint bench
+.PHONY: demo test test-slow notebooks docs lint bench gpu-check
 
 demo: $(VENV)/.run  ## Fit the euro-dollar rate, and plot its volatility.
 	@mkdir -p build
@@ -43,6 +43,10 @@ bench: $(VENV)/.dev
 	$(BIN)/python benchmarks/many_speed.py
 	$(BIN)/python benchmarks/long_series.py
 	$(BIN)/python benchmarks/throughput.py
+
+gpu-check: $(VENV)/.dev  ## Compare a GPU's results and speed with the CPU's.
+	$(BIN)/python benchmarks/gpu_agreement.py
+	$(BIN)/python benchmarks/gpu_speed.py
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit("jaxsv needs Python 3.11 or later; name one with PYTHON=" if sys.version_info < (3, 11) else 0)'

@@ -8,7 +8,6 @@ Without a GPU, the CPU stands in for it, and runs the GPU's form of every recurs
 """
 
 import argparse
-import contextlib
 import multiprocessing
 import os
 import time
@@ -120,14 +119,18 @@ def has_gpu():
     return jax.default_backend() == "gpu"
 
 
+def stand_in(on_gpu):
+    """Where a GPU is wanted and there is none, a block in which the CPU takes the GPU's form."""
+    return jaxsv.functional.parallel_in_time(True if on_gpu and not has_gpu() else None)
+
+
 def differences(case):
     """The largest difference of each kind between the devices, and the seconds that each took."""
     name, method, days, compute = case
     model, params = MODELS[name]
     y, results, seconds = jaxsv.simulate(model, params, days).returns, [], []
-    stand_in = contextlib.nullcontext() if has_gpu() else jaxsv.functional.parallel_in_time(True)
-    for device, form in ("cpu", contextlib.nullcontext()), (jax.default_backend(), stand_in):
-        with form, warnings.catch_warnings(action="ignore", category=jaxsv.FitWarning):
+    for on_gpu, device in enumerate(("cpu", jax.default_backend())):
+        with stand_in(on_gpu), warnings.catch_warnings(action="ignore", category=jaxsv.FitWarning):
             start = time.perf_counter()
             results.append(compute(model, params, y, method, device))
             seconds.append(time.perf_counter() - start)
@@ -160,6 +163,8 @@ def main():
     parser.add_argument("methods", nargs="*", help="by default all, or without a GPU a few")
     methods = parser.parse_args().methods
     chosen = [case for case in CASES if case[1] in methods or case[0] in methods]
+    if not has_gpu():
+        print("JAX finds no GPU, so the CPU stands in for one, on a few small cases.")
     raise SystemExit(not compare(chosen or (CASES if has_gpu() else SMALL)))
 
 

@@ -16,7 +16,7 @@ IN_TURN = 8  # series that a CPU takes in one call, which then costs nothing bes
 SIDE_BY_SIDE = 16, 4096  # the fewest and the most, on any other device
 NUMBERS = 2048  # that one series holds for each day: about 16 arrays on a grid of 128 nodes
 MEMORY_SHARE = 0.4  # of the device, for each of the two batches that may be on it at once
-LIKELIHOODS, DAYS = 256, 2**20  # the most of one series that a GPU takes at once, and their days
+LIKELIHOODS, DAYS = 128, 2**20  # the most of one series that a GPU takes at once, and their days
 WORTHWHILE = 2_000_000  # days in all series together, from which a GPU repays its compilation
 
 

@@ -102,7 +102,8 @@ def convolved(values: Float[Array, " T"], weights: Float[np.ndarray, " k"]) -> F
     xp, spare = array_module(values), len(weights) - 1
     if xp is np or not is_parallel():
         return xp.convolve(values, weights)
-    return sum(weight * jnp.pad(values, (lag, spare - lag)) for lag, weight in enumerate(weights))
+    first, *others = (w * jnp.pad(values, (lag, spare - lag)) for lag, w in enumerate(weights))
+    return sum(others, first)
 
 
 def leverage_moment(centred: Float[Array, " T"], days: int) -> Float[Array, ""]:

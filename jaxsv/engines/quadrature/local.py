@@ -8,6 +8,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from jaxsv.backend.parallel import is_parallel
 from jaxsv.engines.base import LocalLikelihood
 from jaxsv.engines.quadrature.chain import Chain
 from jaxsv.engines.quadrature.passes import forward_only, scored
@@ -32,7 +33,9 @@ class OnWindow(LocalLikelihood):
         chain = self.chain
         coarsest = coarsest_spacing(chain.scales(params, data, ends_of(centre)), data)
         grid = placed(centre, chain.nodes, coarsest)
-        if chain.approximate:  # the error of its moves shows only in a backward pass
+        # The error of approximate moves shows only in a backward pass. A GPU always makes one,
+        # because the share of paths that touched an edge is never forgotten, and so needs one run.
+        if chain.approximate or is_parallel():
             value, _, review = scored(chain, params, data, grid, 0 * coarsest)
             error = review.edges.sum() + review.approximation_error
         else:

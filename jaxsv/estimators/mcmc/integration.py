@@ -11,8 +11,8 @@ A position far below the mode can need an enormous grid for a weight of nearly n
 the first way only with a probability p that a cheap approximation sets, and is then divided by p.
 """
 
-import contextlib
 import dataclasses
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -24,6 +24,7 @@ from jaxsv.backend.batching import in_batches, likelihoods_at_once
 from jaxsv.backend.control import is_traced, when
 from jaxsv.backend.devices import accelerator, running_on
 from jaxsv.backend.programs import heavy, program
+from jaxsv.backend.threads import on_all_cores
 from jaxsv.engines.base import DrawsPaths, Engine, HasLocalForms, LocalLikelihood
 from jaxsv.engines.particle.engine import Particle
 from jaxsv.engines.quadrature import Quadrature
@@ -133,9 +134,10 @@ def reviewed(
         return integrator
     counts = np.flatnonzero(found > np.max(found, initial=-np.inf, where=~np.isnan(found)) - 10)
     orders = (counts[np.argsort(values[counts])][:AUDITED] for values in (found, log_q - found))
-    for i in np.union1d(*orders):
-        if abs(_one(integrator.engine, target, x, keys, i) - found[i]) > 4 * TOLERANCE:
-            return integrator._replace(fast=())
+    audited = np.union1d(*orders)
+    exact = on_all_cores(partial(_one, integrator.engine, target, x, keys), audited.tolist())
+    if (np.abs(exact - found[audited]) > 4 * TOLERANCE).any():
+        return integrator._replace(fast=())
     worth = share > HANDED_DOWN and len(integrator.fast) > 1 and side_by_side(integrator)
     return integrator._replace(fast=integrator.fast[1:]) if worth else integrator
 
@@ -146,37 +148,47 @@ def densities(
     """The log of prior times likelihood, NaN on failure; and the share that was handed down."""
     if is_traced((target, x, keys)):
         return jax.lax.map(lambda one: _traced(integrator.engine, target, *one), (x, keys)), 0.0
-    x, values, slow = np.asarray(x), np.full(len(x), np.nan, x.dtype), 0
+    x, values = np.asarray(x), np.full(len(x), np.nan, x.dtype)
     for fast, centre in integrator.fast:
         if len(left := np.flatnonzero(np.isnan(values))):
             values[left] = _fast_densities(fast, target, centre, x[left])
         if fast.batch > 1:  # the next would compute a whole batch for the sake of a few
             break
-    for i in np.flatnonzero(np.isnan(values)):
-        log_chance = 0.0
-        if integrator.cutoff > -np.inf:
-            key, log_uniform = _lottery(keys, i)
-            log_chance = np.fmin(approximate_density(target, x[i], key) - integrator.cutoff, 0)
-            if float(log_uniform) >= log_chance:
-                values[i] = -np.inf
-                continue
-        values[i], slow = _one(integrator.engine, target, x, keys, i) - log_chance, slow + 1
-        if np.isnan(values[i]) and _has_backup(integrator.engine, target):
-            values[i] = _one(BACKUP, target, x, keys, i) - log_chance
-    return values, slow / len(x)
+    handed_down = np.flatnonzero(np.isnan(values))
+    found = on_all_cores(partial(_slow_density, integrator, target, x, keys), handed_down.tolist())
+    values[handed_down] = [-np.inf if value is None else value for value in found]
+    return values, sum(value is not None for value in found) / len(x)
+
+
+def _slow_density(
+    integrator: Integrator, target: Target, x: Float[np.ndarray, "n p"], keys: PRNGKeyArray, i: int
+) -> float | None:
+    """That of position i by the engine or its backup, or None if the position is passed over."""
+    log_chance = 0.0
+    if integrator.cutoff > -np.inf:
+        key, log_uniform = _lottery(keys, i)
+        log_chance = np.fmin(approximate_density(target, x[i], key) - integrator.cutoff, 0)
+        if float(log_uniform) >= log_chance:
+            return None
+    value = _one(integrator.engine, target, x, keys, i)
+    if np.isnan(value) and _has_backup(integrator.engine, target):
+        value = _one(BACKUP, target, x, keys, i)
+    return value - log_chance
 
 
 def _fast_densities(
     fast: LocalLikelihood, target: Target, centre: Any, x: Float[np.ndarray, "n p"]
 ) -> Float[np.ndarray, " n"]:
-    """By one fast form. Any accelerator takes the positions, unless they are few."""
-    wide = likelihoods_at_once(len(target.data.y)) if len(x) >= FEW else 0
+    """By one fast form: on any accelerator unless they are few, and otherwise on all cores."""
 
     def run(some: list[Position]) -> Float[Array, " batch"]:
         return _batch(fast, target, centre, np.stack(some))  # type: ignore[arg-type]
 
-    with running_on(accelerator()) if wide else contextlib.nullcontext():
-        return np.asarray(in_batches(run, list(x), wide or fast.batch))
+    if len(x) >= FEW and (size := likelihoods_at_once(len(target.data.y))):
+        with running_on(accelerator()):
+            return np.asarray(in_batches(run, list(x), size))
+    parts = [list(x[start : start + fast.batch]) for start in range(0, len(x), fast.batch)]
+    return np.concatenate(on_all_cores(partial(in_batches, run, size=fast.batch), parts))
 
 
 def paths(integrator: Integrator, target: Target, at: Position, key: PRNGKeyArray) -> States:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxsv.backend.devices import accelerator, running_on_cpu
+from jaxsv.backend.devices import running_on_cpu
 from jaxsv.backend.programs import program
 from jaxsv.core.errors import check_count
 from jaxsv.core.spec import Count
@@ -23,7 +23,6 @@ from jaxsv.estimators.mcmc.integration import (
     densities,
     noise,
     paths,
-    side_by_side,
     sized,
     spare,
 )
@@ -35,7 +34,7 @@ from jaxsv.numerics.keys import fold
 # The least efficiency of the proposal for each plan, with its leaps and walks for one draw.
 PLANS = (0.8, 1, 0), (0.4, 2, 0), (0.2, 3, 1), (0.0, 4, 3)
 QUIET = 0.25  # a variance of the log-likelihood up to which fresh keys beat a refresh
-CHUNK, WIDE_CHUNK = 32, 64  # leaps of each chain that are evaluated together: on a CPU, on a GPU
+CHUNK = 32  # leaps of each chain that are evaluated together
 SETTLING = 8  # draws that are discarded, from starts that are already about right
 
 
@@ -108,12 +107,8 @@ class Marginal(Sampler):
         return tuning, states
 
     def chunk(self, tuning: Tuning) -> int:
-        leaps = 1
-        if tuning.integrator.fast and accelerator():
-            leaps = WIDE_CHUNK
-        elif side_by_side(tuning.integrator):
-            leaps = CHUNK
-        return 1 if tuning.plan.walks else max(1, leaps // tuning.plan.leaps)
+        together = tuning.integrator.fast and not tuning.plan.walks
+        return max(1, CHUNK // tuning.plan.leaps) if together else 1
 
     @running_on_cpu()
     def advance(

@@ -2,7 +2,6 @@
 
 import concurrent.futures as futures
 import contextlib
-import contextvars
 import functools
 import itertools
 import sys
@@ -15,6 +14,7 @@ import jax
 from jaxsv.backend.batching import device_for
 from jaxsv.backend.devices import Device, chosen_device, core_count, local_devices, running_on
 from jaxsv.backend.parallel import chosen_form, on_cpu, parallel_in_time
+from jaxsv.backend.threads import with_present_settings
 from jaxsv.core.errors import InputError
 
 Task = TypeVar("Task")
@@ -90,7 +90,7 @@ def workers_for(client: Any, device: Device | None, days: int) -> Workers:
 def _placed(
     form: bool | None, device: Device | None, work: Callable[[Task], Result], task: Task
 ) -> Result:
-    """JAX's settings belong to a thread, so each task gets the caller's again."""
+    """Run a task in the caller's form and on the caller's device, even in another process."""
     with parallel_in_time(form), running_on(device or jax.default_backend()):
         return work(task)
 
@@ -105,13 +105,12 @@ class _Threads:
             cores = core_count() if len(local_devices()) == 1 else 1  # devices share a batch
             self.threads = cores if on_cpu() else 2
         self.executor = futures.ThreadPoolExecutor(self.threads)
-        self.context = contextvars.copy_context()
 
     def count(self) -> int:
         return self.threads
 
     def submit(self, run: Callable[[Task], Result], task: Task) -> futures.Future[Result]:
-        return self.executor.submit(self.context.copy().run, run, task)
+        return self.executor.submit(with_present_settings(run), task)
 
 
 class _Cluster:

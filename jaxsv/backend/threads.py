@@ -1,0 +1,53 @@
+"""One function of many items on all the CPU's cores. Compiled programs release Python's lock."""
+
+import contextvars
+import functools
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import jax
+
+from jaxsv.backend.devices import core_count
+from jaxsv.backend.parallel import chosen_form, parallel_in_time
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def on_all_cores(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """`function` of each item, under this thread's settings. It must not call this again."""
+    if len(items) < 2 or core_count() == 1:
+        return [function(item) for item in items]
+    return list(_pool().map(with_present_settings(function), items))
+
+
+def with_present_settings(function: Callable[[Item], Result]) -> Callable[[Item], Result]:
+    """JAX's settings belong to a thread. Carry those that affect a result to another."""
+    x64, device, generator = (
+        jax.enable_x64.value,
+        jax.default_device.value,
+        jax.default_prng_impl.value,
+    )
+    precision, form, context = (
+        jax.default_matmul_precision.value,
+        chosen_form(),
+        contextvars.copy_context(),
+    )
+
+    def run(item: Item) -> Result:
+        with (
+            jax.enable_x64(x64),
+            jax.default_device(device),
+            jax.default_prng_impl(generator),
+            jax.default_matmul_precision(precision),
+            parallel_in_time(form),
+        ):
+            return context.copy().run(function, item)
+
+    return run
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(core_count(), "jaxsv")
