@@ -112,7 +112,7 @@ CASES = [
     ("EGARCH", "recursion", 1500, both),
     ("GJR", "recursion", 1500, both),
 ]
-SMALL = [("basic", "quadrature", 600, both), ("GJR", "marginal", 300, sampled)]
+SMALL = [("basic", "quadrature", 600, both), ("GJR", "marginal", 100, sampled)]
 
 
 def has_gpu():

@@ -17,10 +17,10 @@ from contextlib import ExitStack
 import jax
 import numpy as np
 import pandas as pd
-from gpu_agreement import MODELS, has_gpu, stand_in
 
 import jaxsv
 from common import header, row
+from gpu_agreement import MODELS, has_gpu, stand_in
 from jaxsv.backend.devices import core_count
 
 
@@ -111,6 +111,8 @@ def main():
     parser.add_argument("calls", nargs="*", help=f"some of {list(VERBS.values())}; by default all")
     calls = parser.parse_args().calls or VERBS.values()
     print(f"{jax.devices()[0].device_kind}, {core_count()} CPU cores, jax {jax.__version__}")
+    if not has_gpu():
+        print("JAX finds no GPU, so the CPU stands in for one, on a small job.")
     measure([job for job in (JOBS if has_gpu() else SMALL) if VERBS[job[0]] in calls])
 
 

@@ -11,13 +11,15 @@ import jaxsv
 from cases import MODELS, awkward, params_for, quick, sp500
 from jaxsv import functional
 from jaxsv.backend import kernels
-from jaxsv.backend.blocks import scan_blocks
+from jaxsv.backend.blocks import RUN, scan_blocks
 from jaxsv.backend.options import tuned
 from jaxsv.backend.padding import BLOCK_DAYS, ORDINARY_LENGTH
+from jaxsv.backend.parallel import in_wide_batch
 from jaxsv.engines.quadrature import Quadrature, moves
 from jaxsv.engines.quadrature.gaussian import Form
 from jaxsv.front.runtime import front_door
 from jaxsv.front.sample import sample_of
+from jaxsv.numerics.keys import key_of
 from jaxsv.numerics.special import chi_cumulants
 
 BASIC, T_LEVERAGE = MODELS["basic"], MODELS["t-leverage"]
@@ -138,37 +140,70 @@ def test_a_series_too_long_to_keep_its_filter_has_the_same_score():
 
 
 @pytest.mark.parametrize("reverse", [False, True])
-@pytest.mark.parametrize("parallel", [False, True])
-def test_blocks_match_a_plain_loop_even_if_nothing_is_forgotten(parallel, reverse, x64):
-    inputs, used = np.random.default_rng(0).random((6, 3)), 4
+@pytest.mark.parametrize("form", ["in turn", "side by side", "in a wide batch"])
+def test_blocks_match_a_plain_loop_even_if_nothing_is_forgotten(form, reverse, x64):
+    inputs, used = np.random.default_rng(0).random((5 * RUN, 3)), 3 * RUN + 2
 
-    def run(inputs, factor):
-        step = lambda carry, x: (factor * carry + x,) * 2  # noqa: E731
+    def run(inputs):
+        step = lambda carry, x: (carry + x,) * 2  # noqa: E731
         return scan_blocks(step, jnp.zeros(3), inputs, used, reverse=reverse, forgets=True)
 
-    order, want = slice(None, None, -1 if reverse else 1), np.zeros_like(inputs)
-    want[:used] = inputs[:used][order].cumsum(0)[order]
-    with jaxsv.functional.parallel_in_time(parallel):
-        np.testing.assert_allclose(quick(run)(inputs, 1.0), want, rtol=1e-12)
-        by_inputs = quick(jax.grad(lambda x: run(x, 1.0).sum()))(inputs)
-    np.testing.assert_allclose(by_inputs[:, 0], [*np.arange(used, 0, -1)[order], 0, 0])
+    order, broken = slice(None, None, -1 if reverse else 1), inputs.copy()
+    broken[RUN + 3], broken[used:] = np.nan, np.inf
+    with functional.parallel_in_time(form != "in turn"), in_wide_batch(form == "in a wide batch"):
+        for one in inputs, broken:
+            want = np.zeros_like(one)
+            want[:used] = one[:used][order].cumsum(0)[order]
+            np.testing.assert_allclose(quick(run)(one), want, rtol=1e-12)
+        by_inputs = quick(jax.grad(lambda x: run(x).sum()))(inputs)
+    np.testing.assert_allclose(by_inputs[:used, 0], np.arange(used, 0, -1)[order])
+    assert not by_inputs[used:].any()
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["basic", "leverage"])
-def test_blocks_side_by_side_give_the_same_results(name, x64):
-    model, y = MODELS[name], sp500("2005-01-01", 1100).to_numpy()
+@pytest.mark.parametrize(
+    "model",
+    [
+        BASIC,
+        MODELS["leverage"],
+        T_LEVERAGE,
+        jaxsv.SV(leverage="same_day"),
+        jaxsv.SwitchingSV(mean="zero"),
+    ],
+    ids=repr,
+)
+def test_blocks_side_by_side_give_the_same_results(model, x64):
+    y = sp500("2005-01-01", 600).to_numpy(copy=True)
+    y[[5, 255, 256]] = np.nan
+    params = jaxsv.fit(model, y).params if model.regime_count > 1 else params_for(model)
+    params = {name: np.asarray(value, float) for name, value in params.items()}
 
     def results():
-        params, options = params_for(model), {"nodes": 48}
-        value = jax.value_and_grad(lambda params: functional.loglik(model, params, y, **options))
-        return value(params), functional.smooth(model, params, y, **options).smoothed
+        paths = Quadrature().drawn(model, params, sample_of(y, None, None).data(model), key_of(0))
+        found = solved(model, params, y)[1]
+        smoothed = functional.smooth(model, params, y).smoothed
+        return found.value, found.gradient.params, smoothed, paths.h[:, : len(y)]
 
     in_turn = results()
     with functional.parallel_in_time(True):
         side_by_side = results()
     for got, want in zip(*map(jax.tree.leaves, (side_by_side, in_turn)), strict=True):
-        np.testing.assert_allclose(got, want, rtol=1e-8)
+        np.testing.assert_allclose(got, want, rtol=1e-8, atol=1e-8)
+
+
+@pytest.mark.slow
+def test_blocks_side_by_side_give_the_same_second_derivative(x64):
+    model, y = MODELS["leverage"], sp500("2005-01-01", 300).to_numpy()
+
+    def curvature():
+        def loglik(rho):
+            return functional.loglik(model, params_for(model) | {"rho": rho}, y, nodes=48)
+
+        return float(jax.hessian(loglik)(-0.5))
+
+    in_turn = curvature()
+    with functional.parallel_in_time(True):
+        assert curvature() == pytest.approx(in_turn, rel=1e-7)
 
 
 @pytest.mark.slow

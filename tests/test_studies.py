@@ -20,6 +20,7 @@ from scipy import stats
 
 import jaxsv
 from jaxsv.front.cli import main
+from jaxsv.front.studies import workers
 from jaxsv.studies import statistics
 
 MODEL, PARAMS = jaxsv.GARCH(kind="arch"), {"const": 0.1, "omega": 0.6, "alpha": [0.4]}
@@ -188,6 +189,41 @@ def test_a_cluster_gives_the_same_table_after_losing_a_worker(whole, tmp_path):
         assert seen[0] < len(batches(tmp_path))
         many = jaxsv.fit_many(MODEL, columns(), client=client)
     pd.testing.assert_frame_equal(many, jaxsv.fit_many(MODEL, columns()), rtol=1e-7)
+
+
+class Deadly(jaxsv.GARCH):
+    """It kills any process but the one that made it."""
+
+    maker: int = os.getpid()
+
+    def next_state(self, *arguments):
+        return super().next_state(*arguments) if os.getpid() == self.maker else os._exit(1)
+
+
+@pytest.mark.slow
+def test_a_cluster_may_start_empty_and_a_deadly_batch_spoils_no_other(
+    whole, tmp_path, capsys, monkeypatch
+):
+    import dask
+    from distributed import Client, LocalCluster
+
+    monkeypatch.setattr(workers, "PATIENCE", 0.5)
+    monkeypatch.setenv("PYTHONPATH", os.pathsep.join(sys.path))
+    estimators = {"deadly": Deadly(kind="arch", maker=os.getpid()), "auto": {}}
+    how = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        LocalCluster(n_workers=0, **how) as cluster,
+        Client(cluster) as client,
+    ):
+        threading.Timer(4, cluster.scale, [1]).start()
+        with pytest.warns(jaxsv.FitWarning, match="4 of 4 replications of deadly failed.*killed"):
+            found = jaxsv.study(
+                TRUTH, DAYS, 4, estimators=estimators, folder=tmp_path, client=client
+            )
+    assert "no workers" in capsys.readouterr().err
+    np.testing.assert_allclose(found.replications["omega"][4:], whole.replications["omega"][:4])
+    assert sum(len(pd.read_parquet(file)) for file in batches(tmp_path)) == 4
 
 
 @pytest.mark.parametrize(

@@ -52,24 +52,43 @@ class Workers(NamedTuple):
     def completed(
         self, work: Callable[[Task], Result], tasks: Iterable[Task]
     ) -> Iterator[tuple[Task, Result | Lost]]:
-        """Each task with `work(task)`, as they end. Dask repeats the tasks of a lost worker."""
+        """Each task with `work(task)`, as they end.
+
+        Dask repeats the tasks of a worker that dies, and in the end gives up on all that were
+        waiting for it. Those get a last try, one at a time, so that only the culprit is lost.
+        """
         run = functools.partial(_placed, chosen_form(), self.device, work)
         pool = _Threads(self.device) if self.client is None else _Cluster(self.client)
-        tasks, running = iter(tasks), dict[futures.Future[Result], Task]()
+        suspects = []
         try:
-            while True:
-                room = max(WAITING * pool.count() - len(running), 0)
-                running |= {pool.submit(run, one): one for one in itertools.islice(tasks, room)}
-                if not running:
-                    return
-                for done in futures.wait(running, POLL, futures.FIRST_COMPLETED).done:
-                    lost = isinstance(done.exception(), pool.deaths)
-                    yield running.pop(done), Lost() if lost else done.result()
+            for task, result in _as_completed(pool, run, tasks):
+                if isinstance(result, Lost):
+                    suspects.append(task)
+                else:
+                    yield task, result
+            for task in suspects:
+                yield from _as_completed(pool, run, [task])
         finally:
-            for one in running:
-                one.cancel()
             with contextlib.suppress(RuntimeError):
                 pool.executor.shutdown(wait=False)
+
+
+def _as_completed(
+    pool: "_Threads | _Cluster", run: Callable[[Task], Result], tasks: Iterable[Task]
+) -> Iterator[tuple[Task, Result | Lost]]:
+    tasks, running = iter(tasks), dict[futures.Future[Result], Task]()
+    try:
+        while True:
+            room = max(WAITING * pool.count() - len(running), 0)
+            running |= {pool.submit(run, one): one for one in itertools.islice(tasks, room)}
+            if not running:
+                return
+            for done in futures.wait(running, POLL, futures.FIRST_COMPLETED).done:
+                lost = isinstance(done.exception(), pool.deaths)
+                yield running.pop(done), Lost() if lost else done.result()
+    finally:
+        for one in running:
+            one.cancel()
 
 
 def workers_for(client: Any, device: Device | None, days: int) -> Workers:
