@@ -192,18 +192,37 @@ def test_blocks_side_by_side_give_the_same_results(model, x64):
 
 
 @pytest.mark.slow
-def test_blocks_side_by_side_give_the_same_second_derivative(x64):
-    model, y = MODELS["leverage"], sp500("2005-01-01", 300).to_numpy()
+@pytest.mark.parametrize(
+    ("model", "parallel"),
+    [
+        (BASIC, False),
+        (MODELS["leverage"], False),
+        (MODELS["leverage"], True),
+        (T_LEVERAGE, False),
+        (jaxsv.SV(leverage="same_day"), False),
+    ],
+    ids=repr,
+)
+def test_derivatives_of_the_score_and_of_the_filter_match_differences(model, parallel, x64):
+    y = sp500("2005-01-01", 300 if parallel else 60).to_numpy()
 
-    def curvature():
-        def loglik(rho):
-            return functional.loglik(model, params_for(model) | {"rho": rho}, y, nodes=48)
+    def results(sigma):
+        problem = model, params_for(model) | {"sigma": sigma[()]}, y
+        return functional.loglik(*problem, nodes=64), functional.filter(*problem, nodes=64)
 
-        return float(jax.hessian(loglik)(-0.5))
+    @jax.jit
+    def derivatives(sigma):
+        def first(sigma):
+            score, found = jax.grad(results, has_aux=True)(sigma)
+            return jnp.stack([score, found.filtered.mean[-1], found.logliks[-1]])
 
-    in_turn = curvature()
-    with functional.parallel_in_time(True):
-        assert curvature() == pytest.approx(in_turn, rel=1e-7)
+        return jax.jvp(first, (sigma,), (1.0,))
+
+    with functional.parallel_in_time(parallel):
+        (low, _), (_, got), (high, _) = (
+            derivatives(np.float64(0.25 + d)) for d in (-1e-4, 0, 1e-4)
+        )
+    np.testing.assert_allclose(got, (high - low) / 2e-4, rtol=2e-3, atol=1e-4)
 
 
 @pytest.mark.slow

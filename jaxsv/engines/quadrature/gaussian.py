@@ -175,7 +175,7 @@ class GaussianChain(Chain):
         if not self.lag:
             log_weights = log_densities + jnp.where(linked, log_scale, 0)
             return Block(log_weights, None, daily=NextDayMoves(kernel))
-        peaks = jax.lax.stop_gradient(log_densities.max(1, keepdims=True))
+        peaks = jax.lax.stop_gradient(log_densities).max(1, keepdims=True)
         daily = SameDayMoves(kernel, fast_exp(log_scale + log_densities - peaks))
         return Block(jnp.broadcast_to(peaks, h.shape), None, daily=daily)
 
@@ -252,9 +252,9 @@ class GaussianChain(Chain):
             before, after = (
                 self._moved(one, found) for one in (self.block(params, grid, unseen), block)
             )
-            log_before, log_joint = jnp.log(before), jnp.log(after) + block.log_weights
+            log_before, log_joint = _log(before), _log(after) + block.log_weights
         else:
-            log_before = jnp.log(found.predicted[:, 0])
+            log_before = _log(found.predicted[:, 0])
             if self._has_constant_moves:  # restore the factor that `block` put in the weights
                 state = self.autoregression(params, grid)
                 log_before -= _drift_into(state, rows) * self.offsets(grid) / state.sigma
@@ -277,6 +277,12 @@ class GaussianChain(Chain):
         weights = (weights[..., None] * np.exp(-(shock**2) / 2)).reshape(len(x), -1)
         error = 2 * np.exp(-2 * (np.pi / SHOCK_SPACING) ** 2 * (1 - scales.leverage**2))
         return Predicted(states, weights, error)  # type: ignore[arg-type]
+
+
+def _log(probabilities: Float[Array, "B N"]) -> Float[Array, "B N"]:
+    """The logarithm, whose derivative is zero where a probability has underflowed."""
+    zero = probabilities == 0
+    return jnp.where(zero, -jnp.inf, jnp.log(jnp.where(zero, 1, probabilities)))
 
 
 def _drift_into(state: Autoregression, rows: Rows) -> Float[Array, "B 1"]:

@@ -11,6 +11,7 @@ A kernel is a matrix K(i, j) that depends on r. `spread(v)` is v K, and `gather(
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -67,30 +68,42 @@ class Normal(NamedTuple):
     def matrix(self) -> Matrix:
         return fast_exp(-0.5 * (self.intercept[:, None] + self.slope * steps(self.ratio)) ** 2)
 
-    def _heads(self) -> Float[Array, "groups N"]:
-        starts = steps(self.ratio)[:: _group_size(self.ratio), None]
-        return fast_exp(-0.5 * (self.intercept + self.slope * starts) ** 2)
-
     def spread(self, vectors: Vectors) -> Vectors:
-        if is_parallel():
-            return product(vectors, self.matrix())
-        powers = _power(self.ratio[:, None], np.arange(_group_size(vectors)))
-        heads = (vectors[..., None, :] * self._heads()).reshape(-1, len(powers))
-        return (heads @ powers).reshape(vectors.shape) * self.correction
+        return product(vectors, self.matrix()) if is_parallel() else _spread(self, vectors)
 
     def gather(self, vectors: Vectors) -> Vectors:
-        if is_parallel():
-            return product(vectors, self.matrix().T)
-        powers = _power(self.ratio, np.arange(_group_size(vectors))[:, None])
-        groups = (vectors * self.correction).reshape(-1, len(powers)) @ powers
-        terms = groups.reshape(-1, *self._heads().shape) * self._heads()
-        ones = np.ones(terms.shape[1], terms.dtype)  # a product vectorises, and a sum does not
-        return jnp.stack([ones @ row for row in terms]).reshape(vectors.shape)
+        return product(vectors, self.matrix().T) if is_parallel() else _gather(self, vectors)
 
     def gather_and_derivatives(self, vector: Nodes, weights: Nodes) -> tuple[Nodes, "Normal"]:
         m0, m1, m2 = self.gather(vector * np.vander(steps(vector), 3, True).T.astype(vector.dtype))
         a, s, zero = self.intercept, self.slope, jnp.zeros_like(vector)
         return m0, Normal(-weights * (a * m0 + s * m1), -weights @ (a * m1 + s * m2), zero, zero)
+
+
+@jax.custom_jvp
+def _spread(kernel: Normal, vectors: Vectors) -> Vectors:
+    powers = _power(kernel.ratio[:, None], np.arange(_group_size(vectors)))
+    heads = (vectors[..., None, :] * _heads(kernel)).reshape(-1, len(powers))
+    return (heads @ powers).reshape(vectors.shape) * kernel.correction
+
+
+@jax.custom_jvp
+def _gather(kernel: Normal, vectors: Vectors) -> Vectors:
+    powers, heads = _power(kernel.ratio, np.arange(_group_size(vectors))[:, None]), _heads(kernel)
+    groups = (vectors * kernel.correction).reshape(-1, len(powers)) @ powers
+    terms = groups.reshape(-1, *heads.shape) * heads
+    ones = np.ones(terms.shape[1], terms.dtype)  # a product vectorises, and a sum does not
+    return jnp.stack([ones @ row for row in terms]).reshape(vectors.shape)
+
+
+# `ratio` and `correction` carry no derivatives, so those are taken of the whole matrix.
+_spread.defjvp(partial(jax.jvp, lambda kernel, vectors: vectors @ kernel.matrix()))
+_gather.defjvp(partial(jax.jvp, lambda kernel, vectors: vectors @ kernel.matrix().T))
+
+
+def _heads(kernel: Normal) -> Float[Array, "groups N"]:
+    starts = steps(kernel.ratio)[:: _group_size(kernel.ratio), None]
+    return fast_exp(-0.5 * (kernel.intercept + kernel.slope * starts) ** 2)
 
 
 def _group_size(like: Array) -> int:

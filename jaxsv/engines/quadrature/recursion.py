@@ -188,7 +188,8 @@ def over_regimes(distributions: Float[Array, "B K N"]) -> Float[Array, "B N"]:
 
 def _peaks(block: Block, used: Bool[Array, " B"]) -> Float[Array, " B"]:
     """What to subtract from each row's log weights: their largest, or on padding infinity."""
-    return jnp.where(used[:, None], block.log_weights, jnp.inf).max(1)
+    # It cancels in every result, and the derivative of a maximum can be NaN after rounding.
+    return jax.lax.stop_gradient(jnp.where(used[:, None], block.log_weights, jnp.inf)).max(1)
 
 
 def _scan(
