@@ -17,6 +17,7 @@ is differentiated, and the score costs little more than the backward pass.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, Protocol, Self
 
 import jax
@@ -172,8 +173,9 @@ def backward(
     (_, by_transition), (ratios, by_daily) = _scan(transposed, step, first, rows, reverse=True)
     smoothed, by_constant = found.predicted * ratios, None
     if block.constant is not None:
-        mixed = _mixed(block, found.filtered.transpose(1, 2, 0))
-        by_constant = times(mixed, jnp.concatenate([ratios[1:], ratio[None]]).swapaxes(0, 1))
+        mixed = _mixed(block, found.filtered.swapaxes(0, 1))
+        later = jnp.concatenate([ratios[1:], ratio[None]]).swapaxes(0, 1)
+        by_constant = times(mixed, later, partial(jnp.tensordot, axes=(0, 0)))
     derivatives = Block(over_regimes(smoothed), by_transition, by_constant, by_daily)
     # Blocks that run in parallel start from a guess at `ratio` (see `scan_blocks`). Normalise it,
     # or the scale of that guess would reach every earlier block.
