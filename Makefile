@@ -44,7 +44,8 @@ bench: $(VENV)/.dev
 	$(BIN)/python benchmarks/long_series.py
 	$(BIN)/python benchmarks/throughput.py
 
-gpu-check: $(VENV)/.dev  ## Compare a GPU's results and speed with the CPU's.
+gpu-check: $(VENV)/.dev  ## Compare a GPU with the CPU. CUDA=cuda13 or cuda12 first installs JAX for it.
+	$(if $(CUDA),$(BIN)/python -m pip install --quiet --editable ".[$(CUDA)]")
 	$(BIN)/python benchmarks/gpu_agreement.py
 	$(BIN)/python benchmarks/gpu_speed.py
 
