@@ -29,7 +29,7 @@ from jaxsv import functional
 from jaxsv.backend.batching import LIKELIHOODS
 from jaxsv.backend.devices import across
 from jaxsv.engines.quadrature import Quadrature
-from jaxsv.front.studies.estimating import GRIDS
+from jaxsv.front.studies.estimating import BATCH_GRIDS
 from jaxsv.functional.arguments import problem_of
 from jaxsv.functional.panel_arguments import model_and_data
 
@@ -146,7 +146,7 @@ def gradients(model, params, options, ys):
 def fits(model, params, options, ys):
     """The first batch of `fit_many`."""
     if "nodes" in options:
-        options = {"nodes": Quadrature().sizes(model)[: GRIDS[0]]}
+        options = {"nodes": Quadrature().sizes(model)[: BATCH_GRIDS[0]]}
     with functional.parallel_in_time(True):
         return count(lambda ys: across(lambda y: functional.fit(model, y, **options), ys), ys)
 

@@ -52,7 +52,7 @@ def test_the_command_passes_its_device_on(tmp_path, capsys):
 
 def test_only_a_large_job_goes_to_a_gpu_unasked(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    large = batching.WORTHWHILE
+    large = batching.MIN_GPU_DAYS
     assert workers.workers_for(None, None, large).device == "gpu"
     assert workers.workers_for(None, None, large - 1).device == "cpu"
     assert workers.workers_for(None, "cpu", large).device == "cpu"
@@ -67,7 +67,7 @@ def test_a_batch_on_a_gpu_suits_the_job_and_the_memory(monkeypatch):
     monkeypatch.setattr(batching, "on_cpu", lambda: False)
     monkeypatch.setattr(batching, "local_devices", lambda: [card])
     sizes = [batching.batch_size(count, 256, 0) for count in (3, 100, 10**6)]
-    assert sizes == [16, 128, batching.SIDE_BY_SIDE[1]]
+    assert sizes == [16, 128, batching.GPU_BATCHES[1]]
     assert 1 < batching.batch_size(10**6, 10**5, 0) < 256
     assert batching.batch_size(10**6, 10**9, 0) == 1
     monkeypatch.setattr(batching, "local_devices", lambda: [card] * 3)
@@ -155,11 +155,11 @@ def test_series_that_need_larger_grids_get_a_second_batch_or_are_fitted_alone(mo
         batches.append((len(dict(request.options)["nodes"]), len(group)))
         return together(estimator, request, group, size)
 
-    monkeypatch.setattr(estimating, "GRIDS", (1, 3))
+    monkeypatch.setattr(estimating, "BATCH_GRIDS", (1, 3))
     monkeypatch.setattr(estimating, "_together", spy)
     for many, expected in (2, [(1, 2)]), (1, [(1, 2), (3, 1)]):
         batches.clear()
-        monkeypatch.setattr(estimating, "MANY", many)
+        monkeypatch.setattr(estimating, "MIN_SECOND_BATCH", many)
         np.testing.assert_allclose(jaxsv.fit_many(BASIC, frame)["loglik"], want, rtol=0, atol=1e-3)
         assert batches == expected
 
@@ -171,7 +171,7 @@ def test_the_samplers_batch_for_a_gpu_has_the_engines_densities(name):
     with front_door():
         target = checked_target(model, sample_of(y, None, None), None, None)
         centre = np.asarray(target.position(jax.tree.map(jnp.asarray, params_for(model))))
-        keys = jax.random.split(jax.random.key(0), integration.FEW)
+        keys = jax.random.split(jax.random.key(0), integration.MIN_GPU_BATCH)
         x = centre + 0.05 * np.random.default_rng(0).normal(size=(len(keys), len(centre)))
         engine = integration.best_engine(target)
         want, _ = integration.densities(integration.Integrator(engine), target, x, keys)

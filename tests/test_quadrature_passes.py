@@ -11,7 +11,7 @@ import jaxsv
 from cases import MODELS, awkward, params_for, quick, sp500
 from jaxsv import functional
 from jaxsv.backend import kernels
-from jaxsv.backend.blocks import RUN, scan_blocks
+from jaxsv.backend.blocks import SEGMENT, scan_blocks
 from jaxsv.backend.options import tuned
 from jaxsv.backend.padding import BLOCK_DAYS, ORDINARY_LENGTH
 from jaxsv.backend.parallel import in_wide_batch
@@ -142,14 +142,14 @@ def test_a_series_too_long_to_keep_its_filter_has_the_same_score():
 @pytest.mark.parametrize("reverse", [False, True])
 @pytest.mark.parametrize("form", ["in turn", "side by side", "in a wide batch"])
 def test_blocks_match_a_plain_loop_even_if_nothing_is_forgotten(form, reverse, x64):
-    inputs, used = np.random.default_rng(0).random((5 * RUN, 3)), 3 * RUN + 2
+    inputs, used = np.random.default_rng(0).random((5 * SEGMENT, 3)), 3 * SEGMENT + 2
 
     def run(inputs):
         step = lambda carry, x: (carry + x,) * 2  # noqa: E731
         return scan_blocks(step, jnp.zeros(3), inputs, used, reverse=reverse, forgets=True)
 
     order, broken = slice(None, None, -1 if reverse else 1), inputs.copy()
-    broken[RUN + 3], broken[used:] = np.nan, np.inf
+    broken[SEGMENT + 3], broken[used:] = np.nan, np.inf
     with functional.parallel_in_time(form != "in turn"), in_wide_batch(form == "in a wide batch"):
         for one in inputs, broken:
             want = np.zeros_like(one)

@@ -6,23 +6,26 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from jaxsv.backend.devices import accelerator, local_devices
+from jaxsv.backend.devices import accelerator, host_platform, local_devices
 from jaxsv.backend.parallel import chosen_form, on_cpu
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-IN_TURN = 8  # series that a CPU takes in one call, which then costs nothing beside them
-SIDE_BY_SIDE = 16, 4096  # the fewest and the most, on any other device
-NUMBERS = 2048  # that one series holds for each day: about 16 arrays on a grid of 128 nodes
+CPU_BATCH = 8  # series in one call, enough to make the call's overhead negligible
+GPU_BATCHES = 16, 4096  # the fewest and the most series in one call on any other device
+MIN_GPU_DAYS = 2_000_000  # in all series together, from which a GPU should repay its compilation
+# The memory of a fit for each day. The compiler reports about 130 floats for quadrature with
+# leverage, and 4 for each path of EIS.
+FLOATS_PER_DAY, FLOATS_PER_PATH = 512, 8
 MEMORY_SHARE = 0.4  # of the device, for each of the two batches that may be on it at once
-LIKELIHOODS, DAYS = 128, 2**20  # the most of one series that a GPU takes at once, and their days
-WORTHWHILE = 2_000_000  # days in all series together, from which a GPU repays its compilation
+LIKELIHOODS = 128  # the most that a sampler sends to a GPU in one call
+LIKELIHOOD_DAYS = 2**20  # the most days in all those likelihoods together
 
 
 def device_for(days: int) -> str:
     """The platform for a job whose series have so many days together."""
-    return jax.default_backend() if days >= WORTHWHILE else "cpu"
+    return jax.default_backend() if days >= MIN_GPU_DAYS else host_platform()
 
 
 def batch_size(count: int, days: int, width: int) -> int:
@@ -33,18 +36,23 @@ def batch_size(count: int, days: int, width: int) -> int:
     """
     devices = local_devices()
     if on_cpu():
-        return IN_TURN * len(devices)
+        return CPU_BATCH * len(devices)
     memory = MEMORY_SHARE * (devices[0].memory_stats() or {}).get("bytes_limit", 2**32)
-    fitting = max(memory / (8 * days * max(NUMBERS, 16 * width)), 1)
-    wanted = np.clip(count / len(devices), *SIDE_BY_SIDE)
-    return 2 ** int(min(np.ceil(np.log2(wanted)), np.log2(fitting))) * len(devices)
+    limit = _power_of_two_below(memory / (8 * days * max(FLOATS_PER_DAY, FLOATS_PER_PATH * width)))
+    wanted = 2 ** int(np.ceil(np.log2(np.clip(count / len(devices), *GPU_BATCHES))))
+    return min(wanted, limit) * len(devices)
 
 
 def likelihoods_at_once(days: int) -> int:
     """How many likelihoods of one series an accelerator takes at once, or 0 if there is none."""
     if accelerator() is None and not chosen_form():
         return 0
-    return min(LIKELIHOODS, 2 ** max(DAYS // days, 1).bit_length() // 2)
+    return min(LIKELIHOODS, _power_of_two_below(LIKELIHOOD_DAYS / days))
+
+
+def _power_of_two_below(bound: float) -> int:
+    """The largest that is at most `bound`, or else 1."""
+    return 1 << (max(int(bound), 1).bit_length() - 1)
 
 
 def in_batches(run: Callable[[list[Item]], Result], items: Sequence[Item], size: int) -> Result:

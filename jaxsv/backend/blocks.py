@@ -1,14 +1,14 @@
 """A scan over blocks of days: in turn on a CPU, and side by side on any other device.
 
-Side by side, the blocks form runs of `RUN` consecutive ones. Every run first starts from a guess,
-and then again from the carry with which its neighbour ended, until no carry changes beyond
-rounding. After k rounds the first k runs are exact, so the iteration always ends with the result
-of the plain scan. A filter forgets its start within a run or two, so a few rounds usually suffice,
-whatever the length of the series. A run takes its blocks in turn, so that only one block of each
-needs working memory.
+Side by side, the blocks form segments of `SEGMENT` consecutive ones. Every segment first starts
+from a guess, and then again from the carry with which its neighbour ended, until no carry changes
+beyond rounding. After k rounds the first k segments are exact, so the iteration always ends with
+the result of the plain scan. A filter forgets its start within a segment or two, so a few rounds
+usually suffice, whatever the length of the series. A segment takes its blocks in turn, so that only
+one block of each needs working memory.
 
 A wide batch of series fills the device by itself, and all would wait for the one that forgets most
-slowly. Each series is then a single run.
+slowly. Each series is then a single segment.
 """
 
 import math
@@ -27,7 +27,7 @@ from jaxsv.backend.parallel import in_wide_batch, is_parallel
 Inputs = TypeVar("Inputs")
 Outputs = TypeVar("Outputs")
 
-SHORT_BLOCK, RUN = 16, 8  # side by side: the days of a block, and the blocks of a run
+SHORT_BLOCK, SEGMENT = 16, 8  # side by side: the days of a block, and the blocks of a segment
 
 
 def block_layout(days: int) -> tuple[int, int]:
@@ -120,22 +120,22 @@ def _side_by_side(
     blank: Outputs,
 ) -> Outputs:
     count = len(used)
-    length = count if in_wide_batch.value else math.gcd(count, RUN)
+    length = count if in_wide_batch.value else math.gcd(count, SEGMENT)
 
-    def in_runs(x: Array) -> Array:
-        """The blocks as (place in the run, run), in which order they are computed."""
+    def in_segments(x: Array) -> Array:
+        """The blocks as (place in the segment, segment), in which order they are computed."""
         return x.reshape(-1, length, *x.shape[1:]).swapaxes(0, 1)
 
-    def where(runs: Array, chosen: Array, others: Array | int) -> Array:
-        return jnp.where(runs.reshape(-1, *[1] * (chosen.ndim - 1)), chosen, others)
+    def where(flags: Array, chosen: Array, others: Array | int) -> Array:
+        return jnp.where(flags.reshape(-1, *[1] * (chosen.ndim - 1)), chosen, others)
 
     def one_block(carries: Array, blocks: tuple[Array, Inputs]) -> tuple[Array, Outputs]:
         used, (ends, outputs) = blocks[0], jax.vmap(step)(carries, blocks[1])
         return where(used, ends, carries), jax.tree.map(lambda x: where(used, x, 0), outputs)
 
-    # The first run has no neighbour to start from, and neither has any run of padding.
+    # The first segment has no neighbour to start from, and neither has any of padding.
     blocks, begun, shift = (
-        jax.tree.map(in_runs, (used, inputs)),
+        jax.tree.map(in_segments, (used, inputs)),
         used[::length],
         -1 if reverse else 1,
     )
@@ -150,14 +150,14 @@ def _side_by_side(
         starts, _, _, rounds = state
         ends, outputs = jax.lax.scan(one_block, starts, blocks, reverse=reverse)
         new = where(follows, jnp.roll(ends, shift, axis=0), firsts)
-        if inexact:  # a NaN would otherwise take a round to reach each later run
+        if inexact:  # a NaN would otherwise take a round to reach each later segment
             failed = jnp.isnan(new).reshape(len(new), -1).any(1).astype(jnp.int8)
             new = where(follows & (jax.lax.cummax(failed, reverse=reverse) > 0), new * jnp.nan, new)
         settled = jnp.allclose(new, starts, rtol=rounding, atol=0, equal_nan=True)
         return new, outputs, any_element(~settled & (rounds + 1 < begun.sum())), rounds + 1
 
     guesses = where(follows, jnp.ones_like(firsts), firsts)
-    start = guesses, jax.tree.map(in_runs, blank), jnp.bool_(True), jnp.int32(0)
+    start = guesses, jax.tree.map(in_segments, blank), jnp.bool_(True), jnp.int32(0)
     loop = partial(jax.lax.while_loop, lambda state: state[2], one_round)
     outputs = (one_round if length == count else loop)(start)[1]
     return jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(count, *x.shape[2:]), outputs)

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxsv.backend.parallel import in_wide_batch, is_parallel, on_cpu
+from jaxsv.backend.parallel import in_wide_batch, is_sequential_cpu, on_cpu
 from jaxsv.core.errors import InputError
 
 PLATFORMS = "cpu", "gpu", "tpu"
@@ -19,7 +19,9 @@ WIDE = 512  # rows, which fill a GPU without any parallelism in time
 
 Device: TypeAlias = str | jax.Device  # a platform, or one device
 
-_left: ContextVar[Device | None] = ContextVar("left", default=None)  # by `running_on_cpu`
+_suspended: ContextVar[Device | None] = ContextVar(
+    "suspended", default=None
+)  # see `running_on_cpu`
 
 
 def check_device(device: Device | None) -> None:
@@ -44,8 +46,7 @@ def running_on(device: Device | None) -> Iterator[None]:
             f"device={device!r} was asked for, but JAX finds only {jax.local_devices()}; for an"
             " NVIDIA GPU, install jaxsv with its extra cuda12 or cuda13"
         )
-    if device is None and _is_present("cpu"):
-        device = "cpu"
+    device = device or host_platform()
     # On a machine with only a CPU, leave the setting alone, since it is part of a program's key.
     unchanged = jax.default_device.value is None and device == jax.default_backend() == "cpu"
     with contextlib.nullcontext() if unchanged else jax.default_device(device):
@@ -58,17 +59,22 @@ def running_on_cpu() -> Iterator[None]:
     if on_cpu() or not _is_present("cpu"):
         yield
         return
-    token = _left.set(accelerator())
+    token = _suspended.set(accelerator())
     try:
         with jax.default_device("cpu"):
             yield
     finally:
-        _left.reset(token)
+        _suspended.reset(token)
 
 
 def accelerator() -> Device | None:
-    """The default device unless it is a CPU, or else the one that `running_on_cpu` has left."""
-    return _left.get() if on_cpu() else jax.default_device.value or jax.default_backend()
+    """The default device unless it is a CPU, or else the one that `running_on_cpu` suspended."""
+    return _suspended.get() if on_cpu() else jax.default_device.value or jax.default_backend()
+
+
+def host_platform() -> str:
+    """The platform for small jobs: the CPU, unless JAX was started without it."""
+    return "cpu" if _is_present("cpu") else jax.default_backend()
 
 
 @functools.cache
@@ -100,7 +106,7 @@ def across(function: Callable[[Any], Any], rows: Any) -> Any:
     used = max(n for n in range(1, len(devices) + 1) if count % n == 0)
 
     def on_one(rows: Any) -> Any:
-        if on_cpu() and not is_parallel():
+        if is_sequential_cpu():
             return jax.lax.map(function, rows)
         with in_wide_batch(count // used >= WIDE):
             return jax.vmap(function)(rows)

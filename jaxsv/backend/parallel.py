@@ -46,6 +46,11 @@ def on_cpu() -> bool:
     return getattr(device, "platform", device) == "cpu"
 
 
+def is_sequential_cpu() -> bool:
+    """Whether what is traced now is for a CPU, and that CPU does not stand in for a GPU."""
+    return on_cpu() and not is_parallel()
+
+
 def full_products(function: Callable[P, R]) -> Callable[P, R]:
     """Keep every bit in the function's matrix products, unless the user has set their precision.
 

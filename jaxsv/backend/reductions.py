@@ -1,8 +1,8 @@
 """Products with a matrix that is computed for one use, as the moves of a day are.
 
 A CPU stores the matrix, and multiplies. A GPU holds thousands of them at once, and would spend its
-time on writing and reading them. There a product is a reduction, whose one kernel computes each
-element where it adds it.
+time on writing and reading them. There a product is a reduction, so that XLA can fuse computing the
+elements with summing them, and need not store the matrix.
 """
 
 import jax

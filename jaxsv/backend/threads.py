@@ -19,10 +19,10 @@ def on_all_cores(function: Callable[[Item], Result], items: Sequence[Item]) -> l
     """`function` of each item, under this thread's settings. It must not call this again."""
     if len(items) < 2 or core_count() == 1:
         return [function(item) for item in items]
-    return list(_pool().map(with_present_settings(function), items))
+    return list(_pool().map(with_current_settings(function), items))
 
 
-def with_present_settings(function: Callable[[Item], Result]) -> Callable[[Item], Result]:
+def with_current_settings(function: Callable[[Item], Result]) -> Callable[[Item], Result]:
     """JAX's settings belong to a thread. Carry those that affect a result to another."""
     x64, device, generator = (
         jax.enable_x64.value,

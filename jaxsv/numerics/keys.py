@@ -35,7 +35,7 @@ def key_of(key: Key) -> PRNGKeyArray:
 
 
 def check_key(key: Key) -> None:
-    """Refuse anything that `key_of` would, without starting a GPU."""
+    """Refuse anything that `key_of` would, without allocating memory on a GPU."""
     with running_on_cpu():
         key_of(key)
 

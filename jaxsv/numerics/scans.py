@@ -197,7 +197,7 @@ def _expansion_points(step: Step, days: Days, progress: _Progress) -> Float[Arra
 
 
 def _refine(step: Step, days: Days, size: Squares, progress: _Progress) -> _Progress:
-    """Pass the day that failed, and scan the rest about the last attempt, until all are right.
+    """Step past the day that failed, and scan the rest about the last attempt, until all hold.
 
     Each round takes twice as many days in turn as the one before, so the number of rounds is at
     most about log2(T / BLOCK), even if no scan is of any use.

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, Shaped
 
-from jaxsv.backend.parallel import is_parallel, on_cpu
+from jaxsv.backend.parallel import is_sequential_cpu
 
 PARTS = 3
 
@@ -27,7 +27,7 @@ def group_sums(
     A CPU adds them in order. On any other device, besides ordinary rounding, a weight may be off
     by about N^2 eps^3 times the total of all the weights.
     """
-    return (_scatter if _adds_in_order() else _prerounded)(weights, groups, count)
+    return (_scatter if is_sequential_cpu() else _prerounded)(weights, groups, count)
 
 
 def gather(
@@ -35,13 +35,9 @@ def gather(
 ) -> Shaped[Array, "*batch M"]:
     """`values[..., indices]`. If M = N, as in resampling, its gradient is found by `group_sums`."""
     square = indices.shape == values.shape[-1:]
-    if _adds_in_order() or not (square and jnp.issubdtype(values.dtype, jnp.floating)):
+    if is_sequential_cpu() or not (square and jnp.issubdtype(values.dtype, jnp.floating)):
         return _index(values, indices)
     return _resample(values, indices)
-
-
-def _adds_in_order() -> bool:
-    return on_cpu() and not is_parallel()
 
 
 def _index(

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxsv.backend.parallel import is_parallel, on_cpu
+from jaxsv.backend.parallel import is_sequential_cpu
 
 Tall = Float[Array, "N a"]
 Square = Float[Array, "a a"]
@@ -17,7 +17,7 @@ Square = Float[Array, "a a"]
 
 def thin_svd(matrix: Tall) -> tuple[Tall, Float[Array, " a"], Square]:
     """U, s and V' for N >= a. A column of U whose singular value is negligible may be zero."""
-    if on_cpu() and not is_parallel():
+    if is_sequential_cpu():
         left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
         return left, values, right
     basis, upper = _gram_schmidt(matrix)

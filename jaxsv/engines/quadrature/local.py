@@ -33,8 +33,8 @@ class OnWindow(LocalLikelihood):
         chain = self.chain
         coarsest = coarsest_spacing(chain.scales(params, data, ends_of(centre)), data)
         grid = placed(centre, chain.nodes, coarsest)
-        # The error of approximate moves shows only in a backward pass. A GPU always makes one,
-        # because the share of paths that touched an edge is never forgotten, and so needs one run.
+        # The error of approximate moves shows only in a backward pass. A GPU always makes one:
+        # the forward pass's error accumulates over all days, so its blocks cannot run side by side.
         if chain.approximate or is_parallel():
             value, _, review = scored(chain, params, data, grid, 0 * coarsest)
             error = review.edges.sum() + review.approximation_error

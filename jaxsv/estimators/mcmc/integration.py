@@ -42,7 +42,7 @@ BEST_VARIANCE = 1.0  # of the estimate (Pitt, Silva, Giordani and Kohn, 2012)
 NEGLIGIBLE = 20.0  # this far below the mode, and one more for each parameter, p falls below 1
 HANDED_DOWN = 0.08  # the share of positions above which the next fast form is worth its cost
 SHORT = 1024  # days; up to here the posterior is wide, so the sturdiest fast form is the cheapest
-FEW = 16  # positions; a CPU computes fewer than these sooner than a GPU does
+MIN_GPU_BATCH = 16  # positions; fewer are left to the CPU
 BACKUP = Particle(proposal="bootstrap")
 AUDITED, NOISE_DRAWS = 3, 24
 
@@ -163,7 +163,7 @@ def densities(
 def _slow_density(
     integrator: Integrator, target: Target, x: Float[np.ndarray, "n p"], keys: PRNGKeyArray, i: int
 ) -> float | None:
-    """That of position i by the engine or its backup, or None if the position is passed over."""
+    """The log-density at x[i] by the engine or its backup, or None if it is skipped at random."""
     log_chance = 0.0
     if integrator.cutoff > -np.inf:
         key, log_uniform = _lottery(keys, i)
@@ -179,12 +179,12 @@ def _slow_density(
 def _fast_densities(
     fast: LocalLikelihood, target: Target, centre: Any, x: Float[np.ndarray, "n p"]
 ) -> Float[np.ndarray, " n"]:
-    """By one fast form: on any accelerator unless they are few, and otherwise on all cores."""
+    """The log-densities by one fast form: on a GPU if there are enough, and else on all cores."""
 
     def run(some: list[Position]) -> Float[Array, " batch"]:
         return _batch(fast, target, centre, np.stack(some))  # type: ignore[arg-type]
 
-    if len(x) >= FEW and (size := likelihoods_at_once(len(target.data.y))):
+    if len(x) >= MIN_GPU_BATCH and (size := likelihoods_at_once(len(target.data.y))):
         with running_on(accelerator()):
             return np.asarray(in_batches(run, list(x), size))
     parts = [list(x[start : start + fast.batch]) for start in range(0, len(x), fast.batch)]

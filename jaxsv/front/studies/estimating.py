@@ -19,6 +19,7 @@ from jaxsv.backend.batching import batch_size, in_batches
 from jaxsv.backend.devices import running_on_cpu
 from jaxsv.backend.padding import capacity
 from jaxsv.backend.parallel import is_parallel
+from jaxsv.backend.threads import on_all_cores
 from jaxsv.core.errors import InputError
 from jaxsv.engines.base import Engine
 from jaxsv.engines.quadrature import Quadrature
@@ -40,8 +41,8 @@ from jaxsv.numerics.keys import Key, keys_of
 from jaxsv.numerics.laws import Params
 from jaxsv.studies.batch import Request, fit_batch, smooth_batch
 
-GRIDS = 2, 3  # of quadrature's sizes, the smallest so many serve the first and the second batch
-MANY = 128  # series, for which a second batch repays its compilation
+BATCH_GRIDS = 2, 3  # the numbers of grid sizes in the first batch and in the second
+MIN_SECOND_BATCH = 128  # series, for which a second batch repays its compilation
 
 
 class Case(NamedTuple):
@@ -83,17 +84,19 @@ def estimated(estimator: Estimator, cases: list[Case], size: int) -> list[Row]:
 def _in_stages(estimator: Estimator, group: list[_Screened], size: int) -> dict[int, Row]:
     """The rows of series that are padded to one length."""
     request, days = estimator.request, capacity(len(group[0].values))
-    # With too few grids, a search could miss the highest of several maxima and accept a lower one.
-    first, *others = (_with_grids(request, count) for count in GRIDS[request.model.multimodal :])
+    first, *others = (_with_grids(request, count) for count in BATCH_GRIDS)
+    if request.model.multimodal:  # with too few grids, its search could accept a lower maximum
+        first, others = others[0], []
     rows = _together(estimator, first, group, size)
     if first == request:
         return rows
     left = [one for one in group if not rows[one.place]["converged"]]
-    if others and len(left) >= MANY:
+    if others and len(left) >= MIN_SECOND_BATCH:
         rows |= _together(estimator, others[0], left, min(size, batch_size(len(left), days, 0)))
+    left = [one for one in left if not rows[one.place]["converged"]]
     with running_on_cpu():
-        left = [one for one in left if not rows[one.place]["converged"]]
-        return rows | {one.place: _alone(estimator, one.case) for one in left}
+        again = on_all_cores(functools.partial(_alone, estimator), [one.case for one in left])
+    return rows | {one.place: row for one, row in zip(left, again, strict=True)}
 
 
 def _with_grids(request: Request, count: int) -> Request:
@@ -147,32 +150,42 @@ def _together(
 
 def _paths(
     estimator: Estimator, fits: list[tuple[_Screened, Params]], size: int
-) -> list[Callable[[], np.ndarray]]:
-    """For each fit, a function that returns its smoothed volatility.
+) -> list[np.ndarray | Exception]:
+    """The smoothed volatility of each fit, or the error that it met.
 
-    A CPU smooths one series at a time, which compiles less. A GPU leaves it only the failures.
+    A GPU smooths in batches, and its failures are redone on the CPU. A CPU smooths one series at a
+    time, which compiles less.
     """
     request = estimator.request
     if not isinstance(estimator.engine, Engine):  # a moment estimator has no smoother
         request = dataclasses.replace(request, method="auto", options=())
 
-    @running_on_cpu()
-    def alone(one: _Screened, params: Params) -> np.ndarray:
-        how = {"method": request.method, "key": one.case.key, **dict(request.options)}
-        return volatility(request.model, params, one.values, **how)["mean"].to_numpy()
-
-    def smooth(some: list[tuple[_Screened, Params]]) -> Float[Array, "batch T"]:
+    def together(some: list[tuple[_Screened, Params]]) -> Float[Array, "batch T"]:
         data = stacked([one.values for one, _ in some])
         keys = keys_of([one.case.key for one, _ in some])
         params = jax.tree.map(lambda *each: np.stack(each), *(own for _, own in some))
-        return smooth_batch(_with_grids(request, GRIDS[0]), data, keys, params)
+        return smooth_batch(_with_grids(request, BATCH_GRIDS[0]), data, keys, params)
 
-    paths: list[Callable[[], np.ndarray]] = [functools.partial(alone, *one) for one in fits]
-    if fits and is_parallel():
-        for k, padded in enumerate(np.asarray(in_batches(smooth, fits, size))):
-            if np.isfinite(path := padded[: len(fits[k][0].values)]).all():
-                paths[k] = path.copy
+    batch = np.asarray(in_batches(together, fits, size)) if fits and is_parallel() else None
+    paths: list[np.ndarray | Exception] = []
+    with running_on_cpu():
+        for k, (one, params) in enumerate(fits):
+            if batch is not None and np.isfinite(path := batch[k, : len(one.values)]).all():
+                paths.append(path)
+            else:
+                how = {"method": request.method, "key": one.case.key, **dict(request.options)}
+                paths.append(_mean_of(volatility, request.model, params, one.values, **how))
     return paths
+
+
+def _mean_of(
+    smoother: Callable[..., pd.DataFrame], *args: object, **keywords: object
+) -> np.ndarray | Exception:
+    """The mean of a smoothed volatility, or the error that it met. Nothing warns."""
+    try:
+        return quietly(smoother, *args, **keywords)[0]["mean"].to_numpy()
+    except (InputError, NumericalError) as error:
+        return error
 
 
 def _alone(estimator: Estimator, case: Case) -> Row:
@@ -184,13 +197,11 @@ def _alone(estimator: Estimator, case: Case) -> Row:
     row = row_of(result)
     if case.true_volatility is None or not result.converged:
         return row
-    return row | _path_error(lambda: result.volatility()["mean"].to_numpy(), case, row)
+    return row | _path_error(_mean_of(result.volatility), case, row)
 
 
-def _path_error(path: Callable[[], np.ndarray], case: Case, row: Row) -> Row:
+def _path_error(path: np.ndarray | Exception, case: Case, row: Row) -> Row:
     """The mean squared error of the smoothed volatility, or a note on why there is none."""
-    try:
-        found = quietly(path)[0]
-    except (InputError, NumericalError) as error:
-        return {"notes": "; ".join(filter(None, [row["notes"], f"no path: {error}"]))}
-    return {"path_mse": float(np.mean((found - case.true_volatility) ** 2))}
+    if isinstance(path, Exception):
+        return {"notes": "; ".join(filter(None, [row["notes"], f"no path: {path}"]))}
+    return {"path_mse": float(np.mean((path - case.true_volatility) ** 2))}

@@ -46,7 +46,7 @@ class Estimator(NamedTuple):
 
     @property
     def engine(self) -> Any:
-        """That of a batched fit."""
+        """The engine of a batched fit."""
         request = self.request
         return choose_method(self.model, request.method, dict(request.options))
 

@@ -54,6 +54,7 @@ def fit_many(
         progress: whether to show a bar. By default only on a terminal or in a notebook.
         device: "cpu", "gpu" or a JAX device. By default it is `jax.default_device` if you have set
             that, and otherwise a GPU only for a job that is large enough to gain from one.
+            A cluster's workers use any GPU that they have.
         **settings: for `fit`, such as `method=` or `fixed=`.
 
     Returns:

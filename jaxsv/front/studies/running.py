@@ -77,7 +77,7 @@ def study(
     design = design_of(truths, n, estimators, vary, key, paths)
     cells = list(itertools.product(design.truths, design.lengths, design.estimators))
     batched = all(design.estimator(truth, name).batched for truth, _, name in cells)
-    workers = workers_for(client, device, batched * replications * min(design.lengths))
+    workers = workers_for(client, device, replications * min(design.lengths) if batched else 0)
     store = None if folder is None else Folder(folder, design)
     wanted = pd.MultiIndex.from_tuples(
         [(*cell, i) for cell in cells for i in range(replications)], names=IDENTITY

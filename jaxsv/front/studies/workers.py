@@ -14,7 +14,7 @@ import jax
 from jaxsv.backend.batching import device_for
 from jaxsv.backend.devices import Device, chosen_device, core_count, local_devices, running_on
 from jaxsv.backend.parallel import chosen_form, on_cpu, parallel_in_time
-from jaxsv.backend.threads import with_present_settings
+from jaxsv.backend.threads import with_current_settings
 from jaxsv.core.errors import InputError
 
 Task = TypeVar("Task")
@@ -129,7 +129,7 @@ class _Threads:
         return self.threads
 
     def submit(self, run: Callable[[Task], Result], task: Task) -> futures.Future[Result]:
-        return self.executor.submit(with_present_settings(run), task)
+        return self.executor.submit(with_current_settings(run), task)
 
 
 class _Cluster:
