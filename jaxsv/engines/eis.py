@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsv.backend import lapack
 from jaxsv.backend.control import select
 from jaxsv.backend.programs import program
 from jaxsv.core.errors import check_choice, check_count
@@ -161,7 +162,7 @@ def _design(regression: str, posterior: Posterior, key: PRNGKeyArray) -> Design:
     half = jax.vmap(lambda root, draws: mul(invert_lower(root), draws))(root, half)
     points = jnp.concatenate([half, -half], axis=2)
     columns = jax.vmap(lambda x: jnp.stack(_terms(x)))(points)
-    return Design(centre, root, points, jnp.linalg.solve(columns @ columns.mT, columns))
+    return Design(centre, root, points, jax.vmap(lapack.solve)(columns @ columns.mT, columns))
 
 
 def _regressions(model: GaussianStateModel, params: Params, days: Day, design: Design) -> Sites:

@@ -1,9 +1,9 @@
 """The eigendecomposition of a Hessian over its free coordinates."""
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxsv.backend import lapack
 from jaxsv.backend.control import array_module, is_traced
 
 
@@ -17,7 +17,7 @@ def eigen(
     xp = array_module(matrix, kept)
     matrix = xp.where(kept & kept[:, None], matrix, np.eye(len(kept), dtype=matrix.dtype))
     if is_traced(matrix):
-        return jnp.linalg.eigh(matrix)
+        return lapack.eigh(matrix)
     if not np.isfinite(matrix).all():
         return xp.full_like(matrix[0], np.nan), xp.full_like(matrix, np.nan)
     return xp.linalg.eigh((matrix + matrix.T) / 2)

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float
 
+from jaxsv.backend import lapack
 from jaxsv.backend.fusion import stored
 from jaxsv.numerics import small
 from jaxsv.numerics.chi_square import chi_square
@@ -40,14 +40,14 @@ def summed(x: Vector) -> Float[Array, ""]:
 
 def lower_root(matrix: Matrix) -> Matrix:
     """The Cholesky factor. It holds NaN unless the matrix is positive definite."""
-    return small.cholesky(matrix) if len(matrix) <= UNROLLED else jnp.linalg.cholesky(matrix)
+    return small.cholesky(matrix) if len(matrix) <= UNROLLED else lapack.cholesky(matrix)
 
 
 def inverse_lower(lower: Matrix) -> Matrix:
     """The inverse of a lower triangular matrix."""
     if len(lower) <= UNROLLED:
         return small.invert_lower(lower)
-    return solve_triangular(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True)
+    return lapack.invert_lower(lower)
 
 
 def whitener(matrix: Matrix) -> Matrix:
@@ -141,7 +141,7 @@ def _eigen(matrix: Matrix) -> tuple[Vector, Matrix]:
     """Eigenvalues and eigenvectors. A small matrix takes Jacobi's rotations."""
     n = len(matrix)
     if n > UNROLLED:
-        return tuple(jnp.linalg.eigh(matrix))
+        return lapack.eigh(matrix)
     pairs = list(zip(*np.triu_indices(n, 1), strict=True))
 
     def sweep(_: Any, state: Any) -> Any:

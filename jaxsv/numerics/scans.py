@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxsv.backend import lapack
 from jaxsv.backend.control import when
 
 FUSED = 4  # the longest inner product that is not worth a call to BLAS
@@ -108,7 +109,7 @@ def _solve(a: Squares, b: Float[Array, "T m n"]) -> Float[Array, "T m n"]:
     if a.shape[-1] == 1:
         return b / a
     if a.shape[-1] > 2:
-        return jnp.linalg.solve(a, b)
+        return jax.vmap(lapack.solve)(a, b)
     adjugate = a[:, ::-1, ::-1].mT * np.array([[1, -1], [-1, 1]], a.dtype)
     return _times(adjugate, b) / _times(adjugate[:, :1], a[..., :1])
 

@@ -7,8 +7,9 @@ import functools
 import operator
 
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
+
+from jaxsv.backend import lapack
 
 LARGE = 10  # beyond this many rows, unrolling compiles too slowly
 
@@ -40,7 +41,7 @@ def total(stack: Float[Array, "T *shape"]) -> Float[Array, "*shape"]:
 def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The lower factor. It holds NaN unless the matrix is positive definite."""
     if (n := len(matrix)) > LARGE:
-        return jnp.linalg.cholesky(matrix)
+        return lapack.cholesky(matrix)
     columns = []
     for j in range(n):
         column = matrix[:, j] / jnp.sqrt(matrix[j, j])
@@ -52,7 +53,7 @@ def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 def invert_lower(lower: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The inverse of a lower triangular matrix."""
     if len(lower) > LARGE:
-        return solve_triangular(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True)
+        return lapack.invert_lower(lower)
     rows: list[Array] = []
     for i, unit in enumerate(jnp.eye(len(lower), dtype=lower.dtype)):
         for k, row in enumerate(rows):

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsv.backend import lapack
 from jaxsv.backend.control import select
 from jaxsv.backend.programs import heavy, program
 from jaxsv.engines.gaussian import Posterior, Sites, condition, covariances, means, recentre
@@ -125,7 +126,7 @@ def _rounds(
         values, slopes = jax.vmap(density, 1, (0, 1))(centre[:, None] + product(root, z))
         bend = product(slopes @ z.T / z.shape[1], inverse_lower(root))
         whole = Sites(centre, values.mean(), slopes.mean(1), -(bend + bend.T) / 2)
-        strengths, axes = jnp.linalg.eigh(whole.precision)
+        strengths, axes = lapack.eigh(whole.precision)
         return whole._replace(precision=product(axes * jnp.maximum(strengths, 0), axes.T)), whole
 
     def improve(state: Any) -> Any:

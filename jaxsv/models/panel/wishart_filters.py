@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxsv.backend import lapack
 from jaxsv.models.data import Day
 from jaxsv.models.panel.base import Belief, normals
 from jaxsv.models.panel.wishart_processes import Autoregressive, wishart
@@ -139,7 +140,7 @@ class Realised(Belief):
         centre, unit = product(W, belief.centre), np.eye(n, dtype=int)
         # Equal eigenvalues have no derivative.
         apart = jnp.diag(1e-7 * jnp.arange(n, dtype=W.dtype))
-        m, basis = jnp.linalg.eigh(product(centre, centre.T) + apart)
+        m, basis = lapack.eigh(product(centre, centre.T) + apart)
         gaps = product(basis.T, W, day.y, W.T, basis) - unit * (nu + m)
         variances = (1 + unit) * (nu + m + m[:, None])
         terms = jnp.tril(LOG_2PI + jnp.log(variances) + gaps**2 / variances)

@@ -1,0 +1,113 @@
+"""Factorisations of one matrix that are safe under `vmap` on a CPU.
+
+JAX divides a large batch of LAPACK calls among XLA's threads, and blocks the calling thread until
+they end. That is often one of XLA's threads too. Once as many such calls run together as there are
+cores, no thread is left to do their work, and the process hangs. So a batch is cut here into parts
+that are too small to be divided. JAX's own derivatives would make batched calls again, so each
+function has its own, which uses only matrix products.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_batching import custom_vmap
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+from jaxsv.backend.parallel import on_cpu
+
+Result = TypeVar("Result")
+Matrix = Float[Array, "n n"]
+
+WORK = 10_000  # the sum of n^3 over a part. JAX divides a batch from 200,000 operations on
+
+_times = partial(jnp.matmul, precision="highest")
+
+
+def _in_parts(routine: Callable[..., Result], *matrices: Array) -> Result:
+    """`routine(*matrices)`, with any batch that `vmap` makes of it taken a part at a time."""
+    if not on_cpu():
+        return routine(*matrices)
+    part = max(WORK // max(len(x) * x.size for x in matrices), 1)
+
+    def stack(*stacks: Array) -> Result:
+        if len(stacks[0]) <= part:
+            return jax.vmap(routine)(*stacks)
+        return jax.lax.map(lambda one: routine(*one), stacks, batch_size=part)
+
+    def add_axis(size: int, batched: Sequence[bool], *arrays: Array) -> tuple[Result, Result]:
+        """Both the first `vmap` and any later ones lead to a single stack."""
+        pairs = zip(arrays, batched, strict=True)
+        whole = [x if has else jnp.broadcast_to(x, (size, *x.shape)) for x, has in pairs]
+        found = many(*(x.reshape(-1, *x.shape[-2:]) for x in whole))
+        found = jax.tree.map(lambda x: x.reshape(*whole[0].shape[:-2], *x.shape[1:]), found)
+        return found, jax.tree.map(lambda _: True, found)
+
+    one, many = custom_vmap(lambda *arrays: routine(*arrays)), custom_vmap(stack)
+    one.def_vmap(add_axis)
+    many.def_vmap(add_axis)
+    return one(*matrices)
+
+
+@jax.custom_jvp
+def cholesky(matrix: Matrix) -> Matrix:
+    """The lower factor of the symmetric part. It holds NaN unless that is positive definite."""
+    return _in_parts(jnp.linalg.cholesky, matrix)
+
+
+@cholesky.defjvp
+def _(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
+    root, (change,) = cholesky(*primals), tangents
+    inverse = invert_lower(root)
+    whitened = _times(_times(inverse, change + change.T), inverse.T)
+    shares = (np.tri(len(root)) / 2 - np.eye(len(root)) / 4).astype(root.dtype)
+    return root, _times(root, shares * whitened)
+
+
+@jax.custom_jvp
+def invert_lower(lower: Matrix) -> Matrix:
+    """The inverse of a lower triangular matrix. The elements above its diagonal are not read."""
+    return _in_parts(
+        lambda x: solve_triangular(x, jnp.eye(len(x), dtype=x.dtype), lower=True), lower
+    )
+
+
+@invert_lower.defjvp
+def _(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
+    inverse = invert_lower(*primals)
+    return inverse, -_times(_times(inverse, jnp.tril(*tangents)), inverse)
+
+
+@jax.custom_jvp
+def solve(matrix: Matrix, right: Float[Array, "n m"]) -> Float[Array, "n m"]:
+    """The X with `matrix @ X = right`."""
+    return _in_parts(jnp.linalg.solve, matrix, right)
+
+
+@solve.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    matrix, found = primals[0], solve(*primals)
+    inverse = solve(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+    return found, _times(inverse, tangents[1] - _times(tangents[0], found))
+
+
+@jax.custom_jvp
+def eigh(matrix: Matrix) -> tuple[Float[Array, " n"], Matrix]:
+    """The eigenvalues of the symmetric part, in increasing order, and its eigenvectors."""
+    values, vectors = _in_parts(jnp.linalg.eigh, matrix)
+    return values, vectors
+
+
+@eigh.defjvp
+def _(
+    primals: tuple[Matrix], tangents: tuple[Matrix]
+) -> tuple[tuple[Array, Matrix], tuple[Array, Matrix]]:
+    (values, vectors), (change,) = eigh(*primals), tangents
+    turned = _times(_times(vectors.T, (change + change.T) / 2), vectors)
+    unit = np.eye(len(values), dtype=values.dtype)
+    rates = 1 / (values - values[:, None] + unit) - unit
+    return (values, vectors), (jnp.diag(turned), _times(vectors, rates * turned))
