@@ -143,10 +143,11 @@ def test_a_study_on_the_gpus_schedule_has_the_cpus_table(wide, monkeypatch):
 
 @pytest.mark.slow
 def test_series_that_need_larger_grids_get_a_second_batch_or_are_fitted_alone(monkeypatch):
-    slow = params_for(BASIC, phi=0.998, sigma=0.05)
+    rng = np.random.default_rng(70)
     frame = {
         "easy": jaxsv.simulate(BASIC, params_for(BASIC), 1000).returns,
-        "hard": jaxsv.simulate(BASIC, slow, 1000).returns,
+        # On small grids only a later start converges here, at a maximum that is 9 lower.
+        "hard": np.exp(np.cumsum(0.02 * rng.normal(size=1000)) / 2) * rng.standard_t(30, 1000),
     }
     want = [jaxsv.fit(BASIC, y).loglik for y in frame.values()]
     batches, together = [], estimating._together
@@ -155,9 +156,8 @@ def test_series_that_need_larger_grids_get_a_second_batch_or_are_fitted_alone(mo
         batches.append((len(dict(request.options)["nodes"]), len(group)))
         return together(estimator, request, group, size)
 
-    monkeypatch.setattr(estimating, "BATCH_GRIDS", (1, 3))
     monkeypatch.setattr(estimating, "_together", spy)
-    for many, expected in (2, [(1, 2)]), (1, [(1, 2), (3, 1)]):
+    for many, expected in (2, [(2, 2)]), (1, [(2, 2), (3, 1)]):
         batches.clear()
         monkeypatch.setattr(estimating, "MIN_SECOND_BATCH", many)
         np.testing.assert_allclose(jaxsv.fit_many(BASIC, frame)["loglik"], want, rtol=0, atol=1e-3)

@@ -226,6 +226,36 @@ def test_derivatives_of_the_score_and_of_the_filter_match_differences(model, par
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    "model", [BASIC, jaxsv.SV(random_walk=True), jaxsv.SV(leverage="same_day")], ids=repr
+)
+def test_reverse_mode_through_the_filter_ignores_padding_and_a_known_start(model, x64):
+    y = sp500("2005-01-01", BLOCK_DAYS + 20).to_numpy()
+
+    @jax.jit
+    @jax.value_and_grad
+    def band(sigma):
+        values = {"const": 0.0, "mu": -0.5, "h0": -0.5, "phi": 0.9, "rho": -0.4, "sigma": sigma}
+        found = functional.filter(
+            model, {name: values[name] for name in model.parameters}, y, nodes=128
+        )
+        return found.filtered.mean[-1] + found.predicted.upper[-1]
+
+    (low, _), (_, got), (high, _) = (band(0.3 + step) for step in (-1e-4, 0, 1e-4))
+    assert float(got) == pytest.approx(float(high - low) / 2e-4, rel=0.01)
+
+
+@pytest.mark.slow
+def test_the_score_of_a_same_day_edgeworth_kernel_is_right_without_persistence():
+    model, y = jaxsv.SV(errors="t", leverage="same_day"), awkward(40)
+    params = params_for(model, phi=0.0)
+    want = slopes(lambda params: jaxsv.loglik(model, params, y), params, step=1e-3)["phi"]
+    assert float(solved(model, params, y)[1].gradient.params["phi"]) == pytest.approx(
+        want, rel=0.01
+    )
+
+
+@pytest.mark.slow
 def test_a_hard_case_gets_the_same_answer_inside_jit_and_vmap(x64):
     y = sp500("2004-01-01", 1200).to_numpy(copy=True)
     y[20:1180] = np.nan

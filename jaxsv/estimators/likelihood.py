@@ -9,6 +9,7 @@ estimate has moved far.
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
@@ -41,8 +42,13 @@ TRUST_RADIUS = 2.0  # the standard errors that a search may move with one import
 MOST_DENSITIES = 8
 # Below this curvature, in any direction, a maximum may be a local one: try the other starts too.
 FIRM = 4.0
+CLEARLY = 0.01  # a difference of log-likelihoods that is not rounding or a search's tolerance
 OUTLIER = 11.0  # standard deviations
 COLLAPSED = 0.2  # see `_collapsed_below`
+
+# Under this context a fit fails if the engine was not accurate enough for any one of its searches,
+# which might have led to the highest maximum. It serves a caller that can retry with more grids.
+every_search_accurate = jax.make_user_context(False)
 
 
 class _Notes(NamedTuple):
@@ -139,7 +145,12 @@ def best_of(
         return _search(engine, space, data, key, start, notes, tolerance, known=best[0])
 
     def compare(found: _Found, best: _Found) -> tuple[Array, Array]:
-        return _compare(engine, host(found[0]), host(best[0]), space, data)
+        new, old = host((found[0], best[0]))
+        wins, enough = _compare(engine, new, old, space, data)
+        if not (every_search_accurate.value and engine.allowed_error < np.inf):
+            return wins, enough
+        failed = ~new.point.usable & ~_leads_to(new.point, old)
+        return old.point.usable & (wins | failed), enough | failed | ~old.point.usable
 
     return best_in_turn(search, compare, (unstarted(starts[0]), notes), least, len(starts))
 
@@ -151,10 +162,16 @@ def _cold_start(engine: GivesScore, space: Space, data: Data, x: Float[Array, " 
 def _compare(
     engine: GivesScore, found: Minimum, best: Minimum, space: Space, data: Data
 ) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
-    """Whether the new maximum is better, with convergence first, and whether it is also firm."""
+    """Whether the new maximum is better, and whether it is also firm.
+
+    A converged search beats one that is not, unless that has reached a clearly higher value.
+    """
     xp = array_module(found, best, data)
-    higher = found.point.value < best.point.value - PILOT_TOLERANCE
-    wins = xp.where(found.converged == best.converged, higher, found.converged)
+    gain = best.point.value - found.point.value
+    if_not_converged = found.point.usable & (gain > CLEARLY)
+    if_converged = ~(best.point.usable & (-gain > CLEARLY))
+    if_unlike = xp.where(found.converged, if_converged, if_not_converged)
+    wins = xp.where(found.converged == best.converged, gain > PILOT_TOLERANCE, if_unlike)
     moving, firm = host(space.free), found.converged
     # A GARCH estimate often lies on a bound, so only its interior coordinates must be well
     # identified. An outlier can create several local maxima, and then every start is tried.

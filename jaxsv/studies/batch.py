@@ -11,6 +11,7 @@ from jaxsv.backend.programs import heavy, program
 from jaxsv.core.spec import Count, Spec
 from jaxsv.engines.simulation import Path
 from jaxsv.estimators.estimate import Estimate
+from jaxsv.estimators.likelihood import every_search_accurate
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model
 from jaxsv.numerics.laws import Params
@@ -23,6 +24,7 @@ class Request(Spec):
     method: str
     covariance: str | None
     options: tuple[tuple[str, Any], ...]
+    provisional: bool = False  # whether its failures will be tried again with more grids
 
 
 @program
@@ -36,7 +38,8 @@ def fit_batch(
     def one(row: tuple[Data, PRNGKeyArray]) -> Estimate:
         return functional.fit(request.model, row[0], key=row[1], fixed=fixed, start=start, **how)
 
-    return across(one, (rows, keys))
+    with every_search_accurate(request.provisional):
+        return across(one, (rows, keys))
 
 
 @program

@@ -21,12 +21,16 @@ def band(h: Float[Array, " N"], probabilities: Float[Array, "T N"], level: Any) 
     from scipy.special import sici  # imported late: most calls never need SciPy
 
     lags = np.arange(len(h)) - np.arange(len(h))[:, None]
+    mean, largest = probabilities @ jnp.exp(h / 2), probabilities.max(1)
+    # A known state and a row of padding have no quantiles. Stand-ins keep the derivatives finite.
+    known = (largest > 0.99999) | (largest == 0)
+    bell = np.exp(-(np.linspace(-5, 5, len(h), dtype=h.dtype) ** 2) / 2)
+    probabilities = jnp.where(known[:, None], bell / bell.sum(), probabilities)
     cdf = probabilities @ jnp.asarray(0.5 + sici(np.pi * lags)[0] / np.pi, h.dtype)
     quantiles = jax.vmap(jax.vmap(_quantile, (None, 0, 0, None)), (None, None, None, 0))
     lower, upper = jnp.exp(
         quantiles(h, probabilities, cdf, jnp.stack([1 - level, 1 + level]) / 2) / 2
     )
-    mean, known = probabilities @ jnp.exp(h / 2), probabilities.max(1) > 0.99999
     return Band(mean, jnp.where(known, mean, lower), jnp.where(known, mean, upper))
 
 

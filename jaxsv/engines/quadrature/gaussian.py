@@ -38,6 +38,7 @@ from jaxsv.engines.quadrature.moves import (
     Normal,
     Pairwise,
     SameDayMoves,
+    off_zero,
 )
 from jaxsv.engines.quadrature.recursion import Block, Distribution, Filter
 from jaxsv.engines.results import Predicted
@@ -217,9 +218,8 @@ class GaussianChain(Chain):
         if not higher:
             return Normal.of(*r), jnp.log(sharpness)
         k3, k4, k5 = (k * (rho * sharpness) ** order for order, k in enumerate(higher, 3))
-        return Edgeworth(*r, k3, k4, k5, omitted=jnp.zeros((len(h), 2), h.dtype)), fast_log(
-            sharpness
-        )
+        omitted = jnp.zeros((len(h), 2), h.dtype)
+        return Edgeworth(r[0], off_zero(r[1]), k3, k4, k5, omitted), fast_log(sharpness)
 
     def approximation_error(self, derivatives: Block) -> Float[Array, "B 2"] | None:
         return derivatives.daily.kernel.omitted if self.form is Form.EDGEWORTH else None
@@ -252,9 +252,9 @@ class GaussianChain(Chain):
             before, after = (
                 self._moved(one, found) for one in (self.block(params, grid, unseen), block)
             )
-            log_before, log_joint = _log(before), _log(after) + block.log_weights
+            log_before, log_joint = _log(before, rows), _log(after, rows) + block.log_weights
         else:
-            log_before = _log(found.predicted[:, 0])
+            log_before = _log(found.predicted[:, 0], rows)
             if self._has_constant_moves:  # restore the factor that `block` put in the weights
                 state = self.autoregression(params, grid)
                 log_before -= _drift_into(state, rows) * self.offsets(grid) / state.sigma
@@ -279,8 +279,9 @@ class GaussianChain(Chain):
         return Predicted(states, weights, error)  # type: ignore[arg-type]
 
 
-def _log(probabilities: Float[Array, "B N"]) -> Float[Array, "B N"]:
-    """The logarithm, whose derivative is zero where a probability has underflowed."""
+def _log(probabilities: Float[Array, "B N"], rows: Rows) -> Float[Array, "B N"]:
+    """The logarithm, whose derivative is finite on padding and after an underflow."""
+    probabilities = jnp.where(rows.used[:, None], probabilities, 1)
     zero = probabilities == 0
     return jnp.where(zero, -jnp.inf, jnp.log(jnp.where(zero, 1, probabilities)))
 

@@ -129,6 +129,8 @@ class Edgeworth(NamedTuple):
     log-likelihood with respect to each is that term's effect, and so estimates the error. The first
     term is the next order of the expansion. It is odd in r, and misses what goes wrong when k3 is
     large and the polynomial turns negative. The second is an empirical bound on that.
+
+    The derivative in `slope` divides by it, so pass it through `off_zero`.
     """
 
     intercept: Nodes
@@ -167,7 +169,7 @@ class Edgeworth(NamedTuple):
         errors = edgeworth.third_order(moments, k3, k4, self.k5), moments[0] * (k3 / 0.75) ** 8
         derivatives = Edgeworth(
             intercept=weights * by_r,
-            slope=weights * (by_log_r - self.intercept * by_r) / _nonzero(self.slope),
+            slope=weights * (by_log_r - self.intercept * by_r) / self.slope,
             k3=weights * (moments[3] / 6 + k3 * moments[6] / 36),
             k4=weights * moments[4] / 24,
             k5=jnp.zeros_like(vector),
@@ -176,8 +178,10 @@ class Edgeworth(NamedTuple):
         return edgeworth.second_order(moments, k3, k4), derivatives
 
 
-def _nonzero(x: Array) -> Array:
-    return jnp.where(x == 0, 1, x)
+def off_zero(slope: Float[Array, "B N"]) -> Float[Array, "B N"]:
+    """A slope that is nearly zero, as at phi = 0 with same-day leverage, moved negligibly away."""
+    least = float(jnp.finfo(slope.dtype).eps) ** 0.55
+    return slope + jax.lax.stop_gradient(jnp.where(jnp.abs(slope) < least, least - slope, 0))
 
 
 class Pairwise(NamedTuple):

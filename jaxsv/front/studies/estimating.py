@@ -84,15 +84,13 @@ def estimated(estimator: Estimator, cases: list[Case], size: int) -> list[Row]:
 def _in_stages(estimator: Estimator, group: list[_Screened], size: int) -> dict[int, Row]:
     """The rows of series that are padded to one length."""
     request, days = estimator.request, capacity(len(group[0].values))
-    first, *others = (_with_grids(request, count) for count in BATCH_GRIDS)
-    if request.model.multimodal:  # with too few grids, its search could accept a lower maximum
-        first, others = others[0], []
+    first, second = (_with_grids(request, count) for count in BATCH_GRIDS)
     rows = _together(estimator, first, group, size)
     if first == request:
         return rows
     left = [one for one in group if not rows[one.place]["converged"]]
-    if others and len(left) >= MIN_SECOND_BATCH:
-        rows |= _together(estimator, others[0], left, min(size, batch_size(len(left), days, 0)))
+    if len(left) >= MIN_SECOND_BATCH:
+        rows |= _together(estimator, second, left, min(size, batch_size(len(left), days, 0)))
     left = [one for one in left if not rows[one.place]["converged"]]
     with running_on_cpu():
         again = on_all_cores(functools.partial(_alone, estimator), [one.case for one in left])
@@ -105,7 +103,7 @@ def _with_grids(request: Request, count: int) -> Request:
     if not (isinstance(engine, Quadrature) and engine.nodes is None):
         return request
     options = dict(request.options) | {"nodes": engine.smallest(request.model, count).nodes}
-    return dataclasses.replace(request, options=tuple(sorted(options.items())))
+    return dataclasses.replace(request, options=tuple(sorted(options.items())), provisional=True)
 
 
 @front_door()
