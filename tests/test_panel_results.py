@@ -1,6 +1,7 @@
 """Fits and posteriors of several series, as a user meets them."""
 
 import dataclasses
+import pickle
 import warnings
 
 import numpy as np
@@ -130,6 +131,15 @@ def test_a_rotation_keeps_the_common_covariance(factors):
 def test_the_shares_of_an_unconverged_posterior_warn(factors):
     with pytest.warns(jaxsv.FitWarning, match="did not converge"):
         dataclasses.replace(factors, converged=False).explained()
+
+
+def test_a_posterior_is_pickled_whole(factors):
+    again = pickle.loads(pickle.dumps(factors))
+    np.testing.assert_array_equal(again.covariance(), factors.covariance())
+
+
+def test_the_summary_names_dcc_and_the_repr_stays(dcc):
+    assert "(DCC)" in str(dcc.summary()) and "dcc" not in repr(dcc.model)
 
 
 def test_an_update_is_the_longer_filter(dcc):

@@ -29,6 +29,15 @@ def test_volatility_is_annualised_on_real_dates(ax):
     np.testing.assert_allclose(y, 252**0.5 * fit.volatility()["mean"])
 
 
+def test_weekly_text_dates_give_52_returns_a_year(ax):
+    weeks = pd.date_range("1980", periods=DAYS, freq="W")
+    fit = at_truth("gjr", series("gjr").set_axis(weeks.strftime("%d/%m/%Y")))
+    fit.plot(annualise=True, ax=ax)
+    x, y = line(ax, "smoothed").get_data()
+    assert list(pd.DatetimeIndex(x)) == list(weeks) and "(52 a year)" in ax.get_ylabel()
+    np.testing.assert_allclose(y, 52**0.5 * fit.volatility()["mean"])
+
+
 @pytest.mark.parametrize("of", ["volatility", "returns", "cumulative"])
 def test_the_fan_lies_on_the_next_weekdays(of, ax):
     fit = at_truth("gjr")

@@ -5,6 +5,7 @@ Most use an ARCH model, whose batch compiles soonest.
 
 import json
 import os
+import pickle
 import shutil
 import subprocess
 import sys
@@ -22,6 +23,7 @@ import jaxsv
 from jaxsv.front.cli import main
 from jaxsv.front.studies import workers
 from jaxsv.studies import statistics
+from saving import assert_same
 
 MODEL, PARAMS = jaxsv.GARCH(kind="arch"), {"const": 0.1, "omega": 0.6, "alpha": [0.4]}
 TRUTH, DAYS, COUNT = {"arch": (MODEL, PARAMS)}, 500, 400
@@ -129,6 +131,21 @@ def test_lambda_errors_have_their_quantiles():
         jaxsv.fit(model, path.returns[:100])
 
 
+def test_the_batches_survive_a_damaged_manifest(whole, tmp_path):
+    folder, spare = tmp_path / "study", tmp_path / "spare"
+    jaxsv.study(TRUTH, DAYS, COUNT, folder=folder)
+    first, manifest = set(batches(folder)), folder / "study.json"
+    for damage in (lambda: manifest.write_text("{"), manifest.unlink):
+        damage()
+        with pytest.raises(jaxsv.InputError, match="1 replication in an empty folder"):
+            jaxsv.study(TRUTH, DAYS, COUNT, folder=folder)
+    jaxsv.study(TRUTH, DAYS, 1, folder=spare)
+    manifest.write_bytes((spare / "study.json").read_bytes())
+    same(jaxsv.study(TRUTH, DAYS, COUNT, folder=folder), whole)
+    assert set(batches(folder)) == first
+    assert_same(pickle.loads(pickle.dumps(whole)), whole)
+
+
 def test_a_finished_study_is_extended_and_another_is_refused(whole, tmp_path):
     jaxsv.study(TRUTH, DAYS, 13, folder=tmp_path)
     first = {file: file.stat().st_mtime_ns for file in batches(tmp_path)}
@@ -138,7 +155,7 @@ def test_a_finished_study_is_extended_and_another_is_refused(whole, tmp_path):
     for other in {"key": 1}, {"estimators": {"auto": {"covariance": "opg"}}}:
         with pytest.raises(jaxsv.InputError, match="another study"):
             jaxsv.study(TRUTH, DAYS, 2, folder=tmp_path, **other)
-    with pytest.raises(jaxsv.InputError, match="another study"):
+    with pytest.raises(jaxsv.InputError, match=r"another study.* omega was [\d.]+, and is now 1"):
         jaxsv.study({"arch": (MODEL, PARAMS | {"omega": 1})}, DAYS, 2, folder=tmp_path)
     (file := batches(tmp_path)[0]).write_bytes(file.read_bytes()[:-20])
     with pytest.raises(jaxsv.InputError, match=f"{file.name} is damaged"):

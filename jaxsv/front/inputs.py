@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxsv.backend.control import is_traced
 from jaxsv.core.errors import InputError, check_length
+from jaxsv.front.times import first_out_of_order
 from jaxsv.functional.arguments import check_names, shaped
 from jaxsv.numerics.domains import Domain
 from jaxsv.numerics.relative import excesses
@@ -24,9 +25,18 @@ def label(index: pd.Index, position: int) -> str:
     return str(value)
 
 
-def is_dated(index: pd.Index) -> bool:
-    """Whether the labels are times."""
-    return isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
+def counted(count: int, noun: str) -> str:
+    """Such as "1 return" or "1,000 returns"."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def check_order(index: pd.Index, what: str = "the dates") -> None:
+    """Refuse dates, of any type, that do not run from the oldest to the newest."""
+    if (row := first_out_of_order(index)) is not None:
+        advice = "sort them, oldest first"
+        if not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+            advice = f"convert them with pandas.to_datetime, and {advice}"
+        raise InputError(f"{what} are out of order at row {label(index, row)}; {advice}")
 
 
 def returns_of(y: Any) -> pd.Series:
@@ -47,9 +57,7 @@ def returns_of(y: Any) -> pd.Series:
         raise InputError(f"the series is constant: every return is {observed[0]:g}")
     if 0 < largest < 1 / LARGEST:
         raise InputError(f"the returns are too small (at most {largest:g}); rescale them")
-    if is_dated(index) and not index.is_monotonic_increasing:
-        row = label(index, int(np.argmin(index.values[1:] >= index.values[:-1])) + 1)
-        raise InputError(f"the dates are out of order at row {row}; sort them, oldest first")
+    check_order(index)
     return series
 
 

@@ -45,6 +45,11 @@ def warn(message: str) -> None:
     warnings.warn(message, FitWarning, stacklevel=level)
 
 
+def is_quiet() -> bool:
+    """Whether warnings are being passed to `quietly`, and so do not reach the user."""
+    return _held.get() is not None
+
+
 def quietly(verb: Any, *args: Any, **keywords: Any) -> tuple[Any, list[str]]:
     """A call's result, and the warnings that it would have issued."""
     held: list[str] = []

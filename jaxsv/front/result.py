@@ -2,7 +2,8 @@
 
 import dataclasses
 import os
-from collections.abc import Sequence
+import weakref
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
@@ -17,7 +18,7 @@ from jaxsv.front.analysis.implied import ImpliedMoments, implied_moments
 from jaxsv.front.analysis.predicting import Filter, Source
 from jaxsv.front.analysis.risk import RISK
 from jaxsv.front.bayes.predictive import Predictive
-from jaxsv.front.problems import warn
+from jaxsv.front.problems import is_quiet, warn
 from jaxsv.front.sample import Sample
 from jaxsv.front.summary import Summary, count_days, describe_returns
 from jaxsv.models.markov import Model
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORECAST_DRAWS, DAILY_DRAWS, MOST_DRAWS = 100, 20, 10_000  # sets of parameters
+
+_cautioned: "weakref.WeakSet[Result]" = weakref.WeakSet()  # those that have warned already
 
 
 @public_methods
@@ -57,6 +60,8 @@ class Result:
     key: Key
     fixed: tuple[str, ...]
     notes: tuple[str, ...]
+    # The price at each series' last return, if a command read the returns from prices.
+    _last_prices: dict[Hashable, float] | None = None
 
     @property
     def nobs(self) -> int:
@@ -103,10 +108,24 @@ class Result:
             parts.append(flat[..., domains[name].distinct.ravel()] if name in domains else flat)
         return np.concatenate(parts, axis=-1)
 
+    @property
+    def _shortfall(self) -> str:
+        """How far an estimation that did not converge is from it, and what that means."""
+        return "the parameters are only where the search stopped, so the results are not reliable"
+
     def _caution(self) -> None:
-        if not self.converged:
-            message = "the estimation did not converge, so nothing that rests on it can be trusted"
-            warn(message)
+        """Warn at the first use of a result that did not converge."""
+        if not self.converged and self not in _cautioned:
+            warn(f"the estimation did not converge: {self._shortfall}")
+            if not is_quiet():
+                _cautioned.add(self)
+
+    def _replaced(self, **changes: Any) -> Self:
+        """A copy for an update. It forgets the last prices, and repeats no warning."""
+        new = dataclasses.replace(self, _last_prices=None, **changes)
+        if self in _cautioned:
+            _cautioned.add(new)
+        return new
 
     def _source(self, draws: int | None, usual: int, key: Key) -> Source:
         if draws is not None:
@@ -162,9 +181,10 @@ class Result:
     def update(self, y: Any, *, x_mean: Any = None, x_vol: Any = None) -> Self:
         """A result with the same parameters, whose filter has seen the new returns `y` too.
 
-        Dated rows that it has already may be passed again, but must not differ.
+        Dated rows that it has already may be passed again, and keep their old values. They are
+        refused if they differ by more than 5% of the returns' standard deviation.
         """
-        return dataclasses.replace(self, **with_returns(self._sample, y, x_mean, x_vol)._asdict())
+        return self._replaced(**with_returns(self._sample, y, x_mean, x_vol)._asdict())
 
     def residuals(
         self, *, draws: int | None = None, method: str = "auto", key: Key = 0, **options: Any
@@ -225,7 +245,7 @@ class Result:
     ) -> "Figure":
         """Draw `volatility` over the absolute returns, and return the figure.
 
-        `annualise` is the number of returns in a year, or True for 252.
+        `annualise` is the number of returns in a year, or True to take it from the dates.
         """
         from jaxsv.front.plots.volatility import plot_volatility
 

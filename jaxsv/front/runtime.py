@@ -9,6 +9,7 @@ from jaxsv.backend.devices import Device, running_on
 from jaxsv.backend.memory import table
 from jaxsv.backend.options import tuned
 from jaxsv.backend.programs import compiling_with
+from jaxsv.front.forks import check_not_forked
 
 
 @contextlib.contextmanager
@@ -18,6 +19,7 @@ def front_door(device: Device | None = None) -> Iterator[None]:
     Without a `device` or a `jax.default_device` it computes on the CPU, because one series is too
     little work for a GPU.
     """
+    check_not_forked()
     table.check_occasionally()
     with running_on(device), jax.enable_x64(True), compiling_with(tuned):
         yield

@@ -9,7 +9,8 @@ from jaxtyping import Float
 
 from jaxsv.backend.padding import capacity
 from jaxsv.core.errors import InputError
-from jaxsv.front.inputs import as_table, label, numbers, returns_of
+from jaxsv.front.inputs import as_table, check_order, counted, label, numbers, returns_of
+from jaxsv.front.times import comparable
 from jaxsv.functional.arguments import data_of
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model
@@ -104,14 +105,20 @@ def regressors_of(name: str, x: Any, index: pd.Index, labelled: bool) -> pd.Data
     unlabelled = table.index.equals(pd.RangeIndex(len(table))) and len(table) == len(index)
     by_label = labelled and isinstance(x, pd.Series | pd.DataFrame) and not unlabelled
     if by_label and not table.index.equals(index):
-        if not table.index.is_unique:
-            row = label(table.index, int(np.argmax(table.index.duplicated())))
+        wanted, held = comparable(index, table.index)
+        if not held.is_unique:
+            row = label(table.index, int(np.argmax(held.duplicated())))
             raise InputError(f"{name} has the row {row} more than once")
-        if (absent := np.flatnonzero(~index.isin(table.index))).size:
+        if (absent := np.flatnonzero(~wanted.isin(held))).size:
             raise InputError(f"{name} has no row {label(index, absent[0])}, which the returns have")
-        table = table.loc[index]
+        table = table.set_axis(held).loc[wanted]
+    elif not by_label:
+        check_order(table.index, f"the dates of {name}")
     if len(table) != len(index):
-        raise InputError(f"{name} has {len(table):,} rows, but there are {len(index):,} returns")
+        raise InputError(
+            f"{name} has {counted(len(table), 'row')}, but there"
+            f" {'is' if len(index) == 1 else 'are'} {counted(len(index), 'return')}"
+        )
     columns = []
     for title, column in table.set_axis(index).items():
         what = f"{name} column {title!r}"

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from jaxsv._version import __version__
-from jaxsv.front.inputs import is_dated, label
+from jaxsv.front.inputs import counted, label
+from jaxsv.front.times import is_dated
 from jaxsv.models.markov import Model
 
 LATEX = str.maketrans(
@@ -134,13 +135,13 @@ def describe_returns(returns: pd.Series | pd.DataFrame, named: bool = True) -> s
     """Their name or their columns, their number and their dates."""
     index, missing = returns.index, int(np.isnan(returns.to_numpy()).sum())
     if isinstance(returns, pd.DataFrame):
-        name, words = None, f"{len(index):,} days of {returns.shape[1]:,} columns"
-        words += f", with {missing:,} values missing" * bool(missing)
+        name, words = None, f"{counted(len(index), 'day')} of {counted(returns.shape[1], 'column')}"
+        words += f", with {counted(missing, 'value')} missing" * bool(missing)
     else:
-        name, words = returns.name, f"{len(index) - missing:,} returns"
+        name, words = returns.name, counted(len(index) - missing, "return")
         words += f" and {missing:,} missing" * bool(missing)
     if is_dated(index):
-        words += f", {label(index, 0)} to {label(index, -1)}"
+        words += f", {label(index, 0)}" + f" to {label(index, -1)}" * (len(index) > 1)
     return f"{name}: {words}" if named and name is not None else words
 
 

@@ -1,7 +1,8 @@
 """`backtest`: one-step forecasts from parameters that never saw the day."""
 
+import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from jaxsv.front.analysis.scoring import Backtest, scored
 from jaxsv.front.bayes.sampling import sample
 from jaxsv.front.fitting import fit
 from jaxsv.front.inputs import label
+from jaxsv.front.panel.holidays import holiday_concerns
 from jaxsv.front.panel.sample import PanelSample, portfolio_of
 from jaxsv.front.problems import NumericalError, quietly, warn
 from jaxsv.front.progress import is_shown, progress_bar
@@ -109,9 +111,12 @@ def backtest(
     facts = {
         "Days": describe_returns(series.returns.iloc[window:]),
         "Window": f"{'expanding from' if expanding else 'rolling,'} {window:,} days",
-        "Estimated": f"every {refit:,} days",
+        "Estimated": f"every {refit:,} days" if refit > 1 else "every day",
     }
     result = scored(days, fits, plan.chances, significance, facts, plan.lenient)
+    if isinstance(series, PanelSample):
+        concerns = holiday_concerns(cast(pd.DataFrame, series.returns))
+        result = dataclasses.replace(result, notes=(*concerns, *result.notes))
     if result.notes:
         warn("; ".join(result.notes))
     return result

@@ -6,8 +6,12 @@ import numpy as np
 import pandas as pd
 
 from jaxsv.core.errors import InputError
-from jaxsv.front.inputs import is_dated, label, numbers, one_series, returns_of
+from jaxsv.front.inputs import counted, label, numbers, one_series, returns_of
 from jaxsv.front.sample import Sample, regressors_of, table_of
+from jaxsv.front.times import comparable, is_dated
+
+# A dividend rescales the adjusted prices before it, and their rounding then changes old returns.
+LARGEST_ROUNDING = 0.05  # in standard deviations of the returns
 
 
 def with_future(sample: Sample, n: int, x_mean: Any, x_vol: Any) -> Sample:
@@ -15,20 +19,24 @@ def with_future(sample: Sample, n: int, x_mean: Any, x_vol: Any) -> Sample:
     index, horizons = sample.returns.index, pd.RangeIndex(1, n + 1)
     tables: list[Any] = []
     for name, old, x in zip(("x_mean", "x_vol"), sample[1:], (x_mean, x_vol), strict=True):
-        _check_given(name, old, x, f"for each of the {n} days ahead")
+        _check_given(
+            name, old, x, f"for each of the {n} days ahead" if n > 1 else "for the day ahead"
+        )
         if old is None:
             tables.append(None)
             continue
         table = _like(name, old, x)
         if is_dated(index) and is_dated(table.index):
-            table = table.loc[_after(table.index, index, name)].sort_index(kind="stable").iloc[:n]
+            past, times = comparable(index, table.index)
+            table = table.set_axis(times).loc[_after(times, past, name)]
+            table = table.sort_index(kind="stable").iloc[:n]
             if not table.index.is_unique:
                 row = label(table.index, int(np.argmax(table.index.duplicated())))
                 raise InputError(f"{name} has the row {row} more than once")
         if len(table) != n:
             raise InputError(
-                f"{name} has {len(table):,} rows for the days after {label(index, -1)}, but the"
-                f" forecast needs {n:,}"
+                f"{name} has {counted(len(table), 'row')} for the days after {label(index, -1)},"
+                f" but the forecast needs {n:,}"
             )
         tables.append(
             pd.concat([old, regressors_of(name, table, horizons, False)], ignore_index=True)
@@ -42,7 +50,8 @@ def with_returns(sample: Sample, y: Any, x_mean: Any, x_vol: Any) -> Sample:
     given = numbers(one_series([y] if np.isscalar(y) else y), "the new return")
     labelled = isinstance(y, pd.Series | pd.DataFrame) and not _merely_counted(given, old)
     if labelled:
-        new = _new_rows(given, old)
+        past, times = comparable(old.index, given.index)
+        new = _new_rows(given.set_axis(times), old.set_axis(past))
     elif pd.api.types.is_integer_dtype(old.index):
         given.index = pd.RangeIndex(len(given), name=old.index.name) + int(old.index.max()) + 1
         new = np.ones(len(given), bool)
@@ -61,14 +70,28 @@ def with_returns(sample: Sample, y: Any, x_mean: Any, x_vol: Any) -> Sample:
         if len(table) == len(given) and table.index.equals(pd.RangeIndex(len(given))):
             table = table.set_axis(given.index)
         tables.append(pd.concat([before, regressors_of(name, table, given.index[new], labelled)]))
-    whole = pd.concat([old, given[new]]).rename(old.name).rename_axis(old.index.name)
-    return Sample(returns_of(whole), *tables)
+    if labelled and isinstance(old.index, pd.DatetimeIndex):
+        given = given.set_axis(times)
+    whole = pd.concat([old, given[new]]).rename(old.name)
+    if whole.index.nlevels == old.index.nlevels:
+        whole = whole.rename_axis(old.index.names)
+    return Sample(returns_of(whole), *(x if x is None else x.set_axis(whole.index) for x in tables))
 
 
 def _merely_counted(given: pd.Series, old: pd.Series) -> bool:
     """Whether the labels are pandas' default, on something other than the whole series again."""
-    again = np.array_equal(given.to_numpy()[: len(old)], old, equal_nan=True)
-    return given.index.equals(pd.RangeIndex(len(given))) and not (again and old.index[0] == 0)
+    if not given.index.equals(pd.RangeIndex(len(given))):
+        return False
+    if len(given) < len(old) or old.index[0] != 0:
+        return True
+    agreeing = _agree(given.iloc[: len(old)], old, old)[old.notna().to_numpy()]
+    return bool(agreeing.mean() <= 0.5)
+
+
+def _agree(again: pd.Series, before: pd.Series, old: pd.Series) -> np.ndarray:
+    """Which of the returns that are given again differ by no more than rounding."""
+    tolerance = LARGEST_ROUNDING * old.std(ddof=0)
+    return np.isclose(again, before, rtol=1e-9, atol=tolerance, equal_nan=True)
 
 
 def _after(new: pd.Index, old: pd.Index, what: str) -> np.ndarray:
@@ -81,7 +104,8 @@ def _after(new: pd.Index, old: pd.Index, what: str) -> np.ndarray:
 
 
 def _new_rows(given: pd.Series, old: pd.Series) -> np.ndarray:
-    ordered = is_dated(old.index) or pd.api.types.is_numeric_dtype(old.index)
+    timed = isinstance(old.index, pd.DatetimeIndex | pd.PeriodIndex)
+    ordered = timed or pd.api.types.is_numeric_dtype(old.index)
     known = given.index.isin(old.index)
     new = _after(given.index, old.index, "the new returns") if ordered else ~known
     if (early := np.flatnonzero(~new & ~known & given.notna())).size and (
@@ -93,7 +117,7 @@ def _new_rows(given: pd.Series, old: pd.Series) -> np.ndarray:
         raise InputError(f"the new returns have the row {label(given.index, twice[0])} twice")
     again = given[known]
     before = old[~old.index.duplicated(keep="last")].reindex(again.index)
-    same = np.isclose(again, before, rtol=1e-9, atol=1e-9 * old.abs().max(), equal_nan=True)
+    same = _agree(again, before, old)
     if not same.all():
         at = int(np.argmin(same))
         raise InputError(
@@ -119,5 +143,7 @@ def _like(name: str, old: pd.DataFrame, x: Any) -> pd.DataFrame:
             raise InputError(f"{name} has no column {absent[0]!r}, which the fit used")
         table = table[old.columns]
     if table.shape[1] != old.shape[1]:
-        raise InputError(f"{name} has {table.shape[1]} columns, but the fit used {old.shape[1]}")
+        raise InputError(
+            f"{name} has {counted(table.shape[1], 'column')}, but the fit used {old.shape[1]}"
+        )
     return table.set_axis(old.columns, axis=1)

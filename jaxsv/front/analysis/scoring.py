@@ -10,6 +10,7 @@ import pandas as pd
 from jaxsv.analysis import forecast_tests as tests
 from jaxsv.core.errors import InputError, check_choice, public_methods
 from jaxsv.front.analysis.diagnosing import verdict
+from jaxsv.front.inputs import counted
 from jaxsv.front.summary import Report, Summary
 
 if TYPE_CHECKING:
@@ -88,7 +89,9 @@ def scored(
                 f" (the first says: {failed['note'].iloc[0]})"
             )
         if lost := int((~has[name] & days[name]["return"].notna()).sum()):
-            notes.append(f"{name} has no forecast on {lost:,} days: see the notes in `fits`")
+            notes.append(
+                f"{name} has no forecast on {counted(lost, 'day')}: see the notes in `fits`"
+            )
     breaches = {
         (name, level): _breaches(table["return"] < -table[f"VaR_{level}"], chance, significance)
         for name, table in kept.items()

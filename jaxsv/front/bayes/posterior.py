@@ -15,11 +15,12 @@ from jaxsv.core.errors import InputError, check_choice, check_count, check_size,
 from jaxsv.estimators.mcmc.evidence import Evidence, log_evidence
 from jaxsv.estimators.mcmc.target import Target
 from jaxsv.front.bayes.chains import evenly, pooled
+from jaxsv.front.bayes.coordinates import coordinates_of
 from jaxsv.front.bayes.predictive import MOST, Predictive, prior_draws, replicate
 from jaxsv.front.bayes.problem import checked_target
 from jaxsv.front.bayes.states import LatentStates, Table
 from jaxsv.front.evaluation import KINDS, check_regimes
-from jaxsv.front.inputs import level_of, params_of
+from jaxsv.front.inputs import counted, level_of, params_of
 from jaxsv.front.problems import HEAVY_TAIL, NumericalError, warn
 from jaxsv.front.result import Result
 from jaxsv.front.runtime import front_door
@@ -31,6 +32,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMATS = {"ess_bulk": ".0f", "ess_tail": ".0f", "r_hat": ".3f"}
+HIGHEST_R_HAT, FEWEST_EFFECTIVE = 1.01, 400
+NEAR_R_HAT, NEAR_EFFECTIVE = 1.05, 100  # chains within these have nearly converged
 PRIOR_DRAWS = 100_000  # for a plot
 
 
@@ -108,6 +111,19 @@ class Posterior(Result):
             name: np.asarray(mean)[None] for name, mean in means.items()
         }, "at the posterior means"
 
+    @property
+    def _shortfall(self) -> str:
+        table = self._chains.diagnostics
+        if table.isna().to_numpy().any():
+            return "the draws are too few, or stuck, so the results are not reliable"
+        r_hat, size = table["r_hat"].max(), table[["ess_bulk", "ess_tail"]].to_numpy().min()
+        near = r_hat <= NEAR_R_HAT and size >= NEAR_EFFECTIVE
+        return (
+            f"the largest R-hat is {r_hat:.3f} (the aim is {HIGHEST_R_HAT}) and the least effective"
+            f" size is {int(size):,} (the aim is {FEWEST_EFFECTIVE}), so the results are"
+            f" {'somewhat imprecise' if near else 'not reliable'}; sample with more draws"
+        )
+
     def _target(self) -> Target:
         """Call this inside the front door."""
         if self._given_priors is None:
@@ -125,7 +141,7 @@ class Posterior(Result):
         states = dataclasses.replace(
             self._states, sample=new._sample, window=new._window, origin=None
         )
-        return dataclasses.replace(new, _states=states)
+        return new._replaced(_states=states)
 
     def _table(self, level: float) -> pd.DataFrame:
         draws, level = self.to_frame(), level_of(level)
@@ -234,7 +250,8 @@ class Posterior(Result):
             )
         if found.failed:
             message = (
-                f"the density could not be computed at {found.failed} points, which count as 0"
+                f"the density could not be computed at {counted(found.failed, 'point')}, and is"
+                " taken as 0 there"
             )
             warn(f"{message}; narrow the priors")
         if found.pareto_k > HEAVY_TAIL:
@@ -250,7 +267,10 @@ class Posterior(Result):
         return found
 
     def to_arviz(self) -> Any:
-        """An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x."""
+        """An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x.
+
+        Times that have a zone are given in UTC, because NetCDF stores none.
+        """
         try:
             import arviz
         except ImportError as error:
@@ -262,9 +282,9 @@ class Posterior(Result):
             "observed_data": {"returns": self.returns.to_numpy()},
         }
         dims = {name: ["time"] for name in ("returns", *paths)}
-        coords = {"time": self.returns.index.to_numpy()}
+        coords = {"time": coordinates_of(self.returns.index)}
         for name, table in self._sample.regressors.items():
-            dims[name], coords[f"x{name[4:]}"] = [f"x{name[4:]}"], table.columns.to_numpy()
+            dims[name], coords[f"x{name[4:]}"] = [f"x{name[4:]}"], coordinates_of(table.columns)
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(**groups, coords=coords, dims=dims)
         return arviz.from_dict(groups, coords=coords, dims=dims)

@@ -14,6 +14,7 @@ from jaxsv.engines.simulation import Path, simulate
 from jaxsv.estimators.mcmc.priors import Priors
 from jaxsv.estimators.mcmc.target import Target
 from jaxsv.front.bayes.problem import checked_target
+from jaxsv.front.inputs import counted
 from jaxsv.front.problems import warn
 from jaxsv.front.runtime import front_door
 from jaxsv.front.sample import sample_of
@@ -49,7 +50,7 @@ class Predictive:
 
     def __repr__(self) -> str:
         days, draws = self.returns.shape
-        return f"<Predictive: {draws:,} series of {days:,} days>"
+        return f"<Predictive: {draws:,} series of {counted(days, 'day')}>"
 
 
 @public

@@ -11,7 +11,7 @@ from jaxsv.estimators.mcmc.priors import Priors, layers_of
 from jaxsv.estimators.mcmc.registry import choose_sampler
 from jaxsv.estimators.registry import check_verb
 from jaxsv.front.bayes.chains import Run, run_chains
-from jaxsv.front.bayes.posterior import Chains, Posterior
+from jaxsv.front.bayes.posterior import FEWEST_EFFECTIVE, HIGHEST_R_HAT, Chains, Posterior
 from jaxsv.front.bayes.problem import checked_target
 from jaxsv.front.bayes.states import LatentStates, paths_of
 from jaxsv.front.panel.paths import Keeper, relabelled
@@ -25,9 +25,6 @@ from jaxsv.functional.arguments import Values
 from jaxsv.models.markov import Model, parameters_of
 from jaxsv.numerics.convergence import mixing
 from jaxsv.numerics.keys import Key, key_of
-
-HIGHEST_R_HAT = 1.01
-FEWEST_EFFECTIVE = 400
 
 
 @public

@@ -71,6 +71,11 @@ class LatentStates:
         self.total = self.shape[0] * self.shape[1]
         self._filters: dict[float, dict[str, Any]] = {}
 
+    def __getstate__(self) -> dict[str, object]:
+        """The state for pickling. A sampler's paths are drawn now, since it holds compiled code."""
+        origin = self.drawn if callable(self.origin) else self.origin
+        return {name: x for name, x in vars(self).items() if name != "_data"} | {"origin": origin}
+
     def volatility(self, kind: str, level: float) -> Table:
         """The mean of exp(h / 2) and its band."""
         if kind != "smoothed":

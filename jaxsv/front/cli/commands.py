@@ -11,6 +11,7 @@ from jaxsv.front.cli import files, results
 from jaxsv.front.cli.files import FAILED, INTERRUPTED, fail
 from jaxsv.front.cli.model import given_flags, model_of, models_of, option_flags
 from jaxsv.front.cli.source import read_for, reading_flags
+from jaxsv.front.cli.updating import InputFile, with_last_prices
 from jaxsv.front.inputs import label
 from jaxsv.front.panel.result import PanelResult
 from jaxsv.front.problems import quietly
@@ -53,7 +54,9 @@ def _report(args: argparse.Namespace, kind: Any) -> int:
     draw = (files.FIGURES | files.OWN_FIGURES[results.estimator_of(args)])[
         args.figure or "volatility"
     ]
-    files.write_figure(args.plot, lambda: draw(result))
+    files.write_figure(
+        args.plot, lambda: result.plot(annualise=args.annualise) if args.annualise else draw(result)
+    )
     return _status(result)
 
 
@@ -73,6 +76,8 @@ def forecast(args: argparse.Namespace) -> int:
     for flag, given in (("--weights", args.weights), ("--covariance-file", args.covariance_file)):
         if given:
             files.several(result, flag)
+    if args.annualise and isinstance(result, PanelResult):
+        raise InputError("--annualise does not apply to the fan of a portfolio's return")
     if not (result.converged or isinstance(result, jaxsv.PanelPosterior)):
         return _status(result)
     how = {"draws": args.parameter_draws, "key": args.key, **tables}
@@ -96,7 +101,8 @@ def forecast(args: argparse.Namespace) -> int:
     files.show(
         args, jaxsv.Summary(facts, shown.drop(columns=total.columns), result.notes, {}, more)
     )
-    files.write_figure(args.plot, lambda: result.plot_forecast(args.days, **how))
+    scale = {"annualise": args.annualise} if args.annualise else {}
+    files.write_figure(args.plot, lambda: result.plot_forecast(args.days, **scale, **how))
     return _status(result)
 
 
@@ -116,11 +122,13 @@ def compare(args: argparse.Namespace) -> int:
     else:
         candidates |= (models := models_of(args))
         how |= results.settings_of(args, jaxsv.compare) | results.regressors_of(args)
-        how["y"] = read_for(next(iter(models.values())), args)
+        file = InputFile(next(iter(models.values())), args, args.file)
+        how["y"] = file.returns()
         how["estimator"] = results.estimator_of(args)
     found, _ = quietly(jaxsv.compare, candidates, **how)
     if args.save and found.best is not None:
-        found.best.save(args.save)
+        best = with_last_prices(found.best, how["y"], file) if "y" in how else found.best
+        best.save(args.save)
     if args.output:
         files.write_table(args.output, found.table)
     files.show(args, found.summary())

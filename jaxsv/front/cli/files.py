@@ -77,6 +77,11 @@ def check_files(args: argparse.Namespace) -> None:
         check_choice("plot format", args.plot.suffix.lower(), (".png", ".pdf", ".svg"))
     elif getattr(args, "figure", None):
         raise InputError("--figure needs --plot FILE")
+    if getattr(args, "annualise", False):
+        if "plot" not in given:
+            raise InputError("--annualise needs --plot FILE")
+        if getattr(args, "figure", None) not in (None, "volatility", "annualised"):
+            raise InputError(f"--annualise does not apply to --figure {args.figure}")
 
 
 def write_table(path: Path | None, table: pd.DataFrame, index: bool = True) -> None:

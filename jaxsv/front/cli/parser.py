@@ -1,6 +1,7 @@
 """The subcommands and their flags."""
 
 import argparse
+import math
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -55,8 +56,20 @@ def command_parser() -> argparse.ArgumentParser:
 
 
 def _update_flag(parser: argparse.ArgumentParser) -> None:
-    words = "move a saved result's filter on to the returns in this file"
+    words = "move a saved result's filter on to the prices or returns in this file"
     parser.add_argument("--update", type=Path, metavar="FILE", help=words)
+
+
+def _annualise_flag(parser: argparse.ArgumentParser) -> None:
+    def count(text: str) -> float:
+        if not 0 < float(text) < math.inf:
+            raise argparse.ArgumentTypeError(f"the returns in a year must be above 0, not {text}")
+        return float(text)
+
+    words = "annualise the plotted volatility, with N returns a year; by default the dates give N"
+    parser.add_argument(
+        "--annualise", nargs="?", type=count, const=True, default=False, metavar="N", help=words
+    )
 
 
 def _risk_flag(parser: argparse.ArgumentParser) -> None:
@@ -72,6 +85,7 @@ def _risk_flag(parser: argparse.ArgumentParser) -> None:
 def _report_flags(parser: argparse.ArgumentParser, estimator: str, **more: str) -> None:
     add = parser.add_argument
     _update_flag(parser)
+    _annualise_flag(parser)
     add("--diagnostics", action="store_true", help="print tests of the residuals too")
     add("--moments", action="store_true", help="print the implied moments too")
     add("--figure", choices=files.FIGURES | files.OWN_FIGURES[estimator], help="what --plot draws")
@@ -92,6 +106,7 @@ def _forecast_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("-n", "--days", type=int, default=10, help="the last horizon")
     _update_flag(parser)
+    _annualise_flag(parser)
     _risk_flag(parser)
     add("--level", type=float, default=0.95, help="of one series' interval of volatility")
     add("--paths", type=int, help="how many to simulate")

@@ -16,10 +16,11 @@ from jaxsv.estimators.registry import METHODS
 from jaxsv.estimators.uncertainty import KINDS
 from jaxsv.front.analysis.candidates import ESTIMATORS
 from jaxsv.front.cli.model import PAIRS, given_flags, model_of, option, parameter, prior
-from jaxsv.front.cli.source import read_for, reading_flags
-from jaxsv.front.inputs import is_dated
+from jaxsv.front.cli.source import reading_flags
+from jaxsv.front.cli.updating import InputFile, updated, with_last_prices
 from jaxsv.front.problems import quietly
 from jaxsv.front.storage import is_saved
+from jaxsv.front.times import is_dated
 
 # The flags that are arguments of each estimator, by their names there.
 ARGUMENTS = {
@@ -115,11 +116,10 @@ def result_of(args: argparse.Namespace, tables: dict[str, pd.DataFrame]) -> Any:
         if args.update:
             raise InputError("--update needs a saved result in place of the file of returns")
         model, settings = model_of(args), settings_of(args)
-        verb, returns = getattr(jaxsv, estimator_of(args)), read_for(model, args)
-        return quietly(verb, model, returns, key=args.key, **tables, **settings)[0]
+        file = InputFile(model, args, args.file)
+        verb, returns = getattr(jaxsv, estimator_of(args)), file.returns()
+        result = quietly(verb, model, returns, key=args.key, **tables, **settings)[0]
+        return with_last_prices(result, returns, file) if args.save else result
     refuse_flags(estimation_flags(args) + ([] if args.update else reading_flags(args)))
     result = jaxsv.load(args.file)
-    if not args.update:
-        return result
-    new = read_for(result.model, argparse.Namespace(**vars(args) | {"file": args.update}))
-    return result.update(new, **tables)
+    return updated(result, args, tables) if args.update else result

@@ -7,7 +7,10 @@ import pandas as pd
 
 from jaxsv.core.errors import InputError
 from jaxsv.front.analysis.extending import with_returns
-from jaxsv.front.panel.sample import PanelSample, covariances_of, frame_of
+from jaxsv.front.inputs import counted
+from jaxsv.front.panel.holidays import holiday_concerns
+from jaxsv.front.panel.sample import PanelSample, covariances_of, frame_of, from_prices_like
+from jaxsv.front.problems import warn
 from jaxsv.front.sample import Sample
 
 
@@ -26,7 +29,9 @@ def with_rows(sample: PanelSample, y: Any) -> pd.DataFrame:
     if named and (absent := [name for name in old.columns if name not in table.columns]):
         raise InputError(f"the new rows have no column {absent[0]!r}; give NaN where it is missing")
     if not named and table.shape[1] != old.shape[1]:
-        raise InputError(f"the new rows have {table.shape[1]} columns, and not {old.shape[1]}")
+        raise InputError(
+            f"the new rows have {counted(table.shape[1], 'column')}, and not {old.shape[1]}"
+        )
     table = table[old.columns] if named else table.set_axis(old.columns, axis=1)
     columns = []
     for name, column in table.items():
@@ -35,4 +40,8 @@ def with_rows(sample: PanelSample, y: Any) -> pd.DataFrame:
             columns.append(with_returns(Sample(old[name], None, None), new, None, None).returns)
         except InputError as error:
             raise InputError(f"column {name!r}: {error}") from None
-    return pd.DataFrame(np.column_stack(columns), columns[0].index, old.columns)
+    whole = pd.DataFrame(np.column_stack(columns), columns[0].index, old.columns)
+    if not sample.realised:
+        for concern in holiday_concerns(from_prices_like(whole, old, y), len(old)):
+            warn(concern)
+    return whole

@@ -1,6 +1,5 @@
 """What follows the estimation of a panel, alike on a fit and on a posterior."""
 
-import dataclasses
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NoReturn, Self
 
@@ -22,12 +21,14 @@ from jaxsv.front.result import Result
 from jaxsv.front.runtime import front_door
 from jaxsv.front.summary import Summary
 from jaxsv.functional.panel_arguments import check_no_regressors
+from jaxsv.models.panel import MultivariateGARCH
 from jaxsv.numerics.keys import Key
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FILTERED_DRAWS = 8  # sets of parameters at which a posterior runs the filter
+CORRELATIONS = {"dcc": "dynamic conditional (DCC)", "ccc": "constant conditional (CCC)"}
 
 
 @public_methods
@@ -52,6 +53,14 @@ class PanelResult(Result):
     @property
     def _sample(self) -> Any:
         return PanelSample(self.returns, None, None)
+
+    @property
+    def _facts(self) -> dict[str, str]:
+        facts = super()._facts
+        if not isinstance(self.model, MultivariateGARCH):
+            return facts
+        # The model's repr identifies stored results, and it leaves out the default kind.
+        return {"Model": facts["Model"], "Correlations": CORRELATIONS[self.model.kind]} | facts
 
     def _filtering(
         self, draws: int | None = None, method: str = "auto", key: Key = 0, **options: Any
@@ -138,7 +147,7 @@ class PanelResult(Result):
     def update(self, y: Any, *, x_mean: Any = None, x_vol: Any = None) -> Self:
         """A result with the same parameters, whose filter has seen the new rows `y` too."""
         check_no_regressors(self.model, x_mean, x_vol)
-        return dataclasses.replace(self, returns=with_rows(self._sample, y))
+        return self._replaced(returns=with_rows(self._sample, y))
 
     def _of_returns(self, verb: str) -> None:
         if self._sample.realised:

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jaxsv.core.errors import InputError, check_choice, check_length
-from jaxsv.front.inputs import as_table, label, returns_of
+from jaxsv.front.inputs import as_table, check_order, label, returns_of
+from jaxsv.front.panel.holidays import holiday_concerns
 from jaxsv.front.sample import Sample, sample_of
 from jaxsv.front.screening import FEWEST_RETURNS, check_rank, screen
 from jaxsv.functional.panel_arguments import check_no_regressors
@@ -99,7 +100,14 @@ def panel_of(y: Any) -> pd.DataFrame:
     """A float64 copy, NaN where missing."""
     table = frame_of(y)
     values = np.column_stack(by_column(returns_of, table))
-    return pd.DataFrame(values, table.index, table.columns)
+    return from_prices_like(pd.DataFrame(values, table.index, table.columns), y)
+
+
+def from_prices_like(table: pd.DataFrame, *sources: object) -> pd.DataFrame:
+    """The table, marked as made from prices if `read_returns` marked any of its sources so."""
+    if any(isinstance(x, pd.DataFrame) and x.attrs.get("kind") == "prices" for x in sources):
+        table.attrs["kind"] = "prices"
+    return table
 
 
 def covariances_of(y: Any) -> pd.DataFrame:
@@ -136,8 +144,7 @@ def covariances_of(y: Any) -> pd.DataFrame:
     if not good.all():
         row = label(index, whole[np.argmin(good)])
         raise InputError(f"the covariance at row {row} is not symmetric and positive definite")
-    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and not index.is_monotonic_increasing:
-        raise InputError("the dates are out of order; sort them, oldest first")
+    check_order(index)
     names = range(values.shape[1]) if names is None else names
     columns = pd.MultiIndex.from_product([names, names], names=PAIR)
     return pd.DataFrame(values.reshape(len(values), -1), index, columns)
@@ -158,7 +165,7 @@ def concerns_of(sample: Sample, free: list[str]) -> list[str]:
     _check_distinct(table)
     return [
         f"column {name!r}: {one}" for name, some in zip(table, found, strict=True) for one in some
-    ]
+    ] + holiday_concerns(table)
 
 
 def _check_distinct(table: pd.DataFrame) -> None:

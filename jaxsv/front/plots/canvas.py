@@ -11,10 +11,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxsv.core.errors import InputError
+from jaxsv.front.frequency import returns_per_year
+from jaxsv.front.times import times_of
 
 INK, SHADE, DOTS, ALERT = "#14407a", "#a9c6ea", "#777777", "#c4401b"
 WIDE, SMALL = (9.0, 3.6), (5.5, 3.8)  # inches
-TRADING_DAYS = 252
 # For ticks that are years, months, days, hours, minutes and seconds apart. Each date has its year.
 DATES = ["%Y", "%b\n%Y", "%d %b\n%Y", "%H:%M", "%H:%M", "%H:%M:%S"]
 DATES_AT_ZERO = [*DATES[:3], DATES[2], *DATES[4:]]
@@ -61,7 +62,8 @@ def legend(ax: Axes, **style: Any) -> None:
 
 def time_axis(ax: Axes, index: pd.Index) -> Any:
     """The rows' dates or numbers, or else their positions."""
-    x = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+    times = times_of(index)
+    x = index if times is None or times.hasnans else times
     ax.margins(x=0)
     if isinstance(x, pd.DatetimeIndex):
         locator = dates.AutoDateLocator(minticks=3, maxticks=8)
@@ -79,11 +81,11 @@ def lag_axis(ax: Axes, lags: int) -> None:
     ax.set(xlabel="lag", xlim=(0, lags + 1))
 
 
-def scaling(annualise: Any) -> tuple[float, str]:
+def scaling(annualise: float | bool, returns: pd.Series) -> tuple[float, str]:
     """What multiplies a volatility, and its name."""
     if annualise is False:
         return 1.0, "volatility"
-    days = TRADING_DAYS if annualise is True else annualise
-    if not (isinstance(days, int | float | np.number) and 0 < days < math.inf):
+    count = returns_per_year(returns) if annualise is True else annualise
+    if not (isinstance(count, int | float | np.number) and 0 < count < math.inf):
         raise InputError(f"annualise must be True, or the returns in a year, not {annualise!r}")
-    return math.sqrt(days), "annualised volatility"
+    return math.sqrt(count), f"annualised volatility\n({count:,.7g} a year)"

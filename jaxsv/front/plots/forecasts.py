@@ -34,7 +34,7 @@ def plot_fan(
     """The recent past, and the quantiles of simulated paths."""
     check_choice("of", of, ("volatility", "returns", "cumulative"))
     check_count("history", history, 1, 10**9)
-    factor, name = canvas.scaling(annualise)
+    factor, name = canvas.scaling(annualise, result.returns)
     if annualise and of != "volatility":
         raise InputError("annualise applies to of='volatility' alone")
     drawn = result.forecast_paths(n, **{"paths": PATHS} | how)

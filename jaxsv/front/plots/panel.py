@@ -45,7 +45,7 @@ def plot_volatilities(
     for i, panel in zip(chosen, panels, strict=True):
         returns = pd.Series(values[:, i], bands.index, name=result.names[i])
         plot_volatility(returns, bands.iloc[:, i :: len(result.names)], annualise, panel)
-        panel.set_ylabel(canvas.scaling(annualise)[1])
+        panel.set_ylabel(canvas.scaling(annualise, returns)[1])
         if panel is not panels[0] and (legend := panel.get_legend()):
             legend.remove()
     return canvas.figure_of(panels[0])

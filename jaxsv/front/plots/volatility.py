@@ -13,7 +13,7 @@ from jaxsv.front.plots.canvas import DOTS, INK, SHADE, WIDE
 
 def plot_volatility(returns: pd.Series, band: pd.DataFrame, annualise: Any, ax: Any) -> Figure:
     """The volatility and its band over the absolute returns."""
-    (factor, name), ax = canvas.scaling(annualise), canvas.axes_of(ax, WIDE)
+    (factor, name), ax = canvas.scaling(annualise, returns), canvas.axes_of(ax, WIDE)
     x, (mean, lower, upper) = canvas.time_axis(ax, returns.index), factor * band.to_numpy().T
     dots = {"markersize": 1.5, "alpha": 0.5, "zorder": 1, "label": "absolute return"}
     ax.plot(x, factor * returns.abs(), ".", color=DOTS, **dots)

@@ -1,9 +1,11 @@
 """The fields of a fit and of a posterior in a file. Their names there are the format's own."""
 
 import dataclasses
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxsv.core.errors import InputError, public
 from jaxsv.estimators.mcmc.priors import Priors, layers_of
@@ -12,10 +14,12 @@ from jaxsv.front.bayes.problem import checked_target
 from jaxsv.front.bayes.states import Drawn, LatentStates
 from jaxsv.front.bayes.tally import Tally
 from jaxsv.front.fit_result import Fit, JTest
+from jaxsv.front.inputs import label
 from jaxsv.front.panel.fit import PanelFit
 from jaxsv.front.panel.paths import Kept
 from jaxsv.front.panel.posterior import PanelPosterior
 from jaxsv.front.panel.sample import PanelSample, model_and_sample
+from jaxsv.front.problems import warn
 from jaxsv.front.progress import is_shown
 from jaxsv.front.result import Result
 from jaxsv.front.runtime import front_door
@@ -23,6 +27,7 @@ from jaxsv.front.sample import Sample
 from jaxsv.front.storage import archive
 from jaxsv.front.storage.values import Unstorable, Writer, decoded
 from jaxsv.front.summary import lasting
+from jaxsv.front.times import first_out_of_order
 from jaxsv.models.markov import Model, check_model
 from jaxsv.models.panel import PanelModel
 
@@ -42,6 +47,8 @@ def save(result: Result, path: archive.Path) -> None:
     write, own = Writer(), FIT if isinstance(result, Fit) else POSTERIOR
     fields = {name: getattr(result, name) for name in (*COMMON, *own)}
     fields |= {"model": _or_none(result.model), "model_name": lasting(repr(result.model))}
+    if result._last_prices:
+        fields["last_prices"] = result._last_prices
     if isinstance(result, Fit):
         fields |= {
             "log_weights": result._log_weights,
@@ -96,8 +103,8 @@ def load(
     def build(document: dict[str, Any], array: Any) -> Fit | Posterior:
         fields = {name: decoded(node, array) for name, node in document["fields"].items()}
         common = {name: fields[name] for name in COMMON} | {"model": _model(fields, model)}
-        data = (fields[name] for name in ("returns", "x_mean", "x_vol"))
-        common["model"], sample = model_and_sample(common["model"], *data)
+        common["model"], sample = _sample(common["model"], fields)
+        common["_last_prices"] = _last_prices(fields)
         if not 0 < fields["estimated_rows"] <= len(sample.returns):
             raise ValueError("the estimation saw rows that are not there")
         kinds: Any = {"fit": _fit, "posterior": _posterior}
@@ -115,6 +122,33 @@ def _model(fields: dict[str, Any], given: Model | None) -> Any:
     if given is not None and not (given == stored if stored else lasting(repr(given)) == name):
         raise InputError(f"it is a result of {name}, not of {given}")
     return stored or given
+
+
+def _sample(model: Model, fields: dict[str, Any]) -> tuple[Model, Sample]:
+    """The sized model and the checked data.
+
+    Release 0.1.0 fitted text dates in any order. Such a result opens, with a warning.
+    """
+    data, index = [fields[name] for name in Sample._fields], fields["returns"].index
+    native = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
+    if native or (row := first_out_of_order(index)) is None:
+        return model_and_sample(model, *data)
+    undated = (x if x is None else x.reset_index(drop=True) for x in data)
+    model, sample = model_and_sample(model, *undated)
+    warn(
+        f"the dates of this result are out of order at row {label(index, row)}, so its numbers are"
+        " wrong; sort the returns, oldest first, and estimate again"
+    )
+    return model, type(sample)(*data)
+
+
+def _last_prices(fields: dict[str, Any]) -> dict[Hashable, float] | None:
+    if (prices := fields.get("last_prices")) is None:
+        return None
+    checked = {name: float(prices[name]) for name in pd.DataFrame(fields["returns"])}
+    if not all(0 < price < np.inf for price in checked.values()):
+        raise ValueError("a last price is not above zero")
+    return checked
 
 
 def _check_shapes(model: Model, sample: Sample, values: dict[str, Any], axes: int) -> None:

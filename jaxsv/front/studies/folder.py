@@ -15,6 +15,11 @@ from jaxsv.front.studies.design import Design, digest, spelled
 VERSION = 1
 MANIFEST, STAMP = "study.json", b"jaxsv study format"
 IDENTITY = ["truth", "n", "estimator", "replication"]
+BATCHES = "batch-*.parquet"
+RECOVERY = (
+    "to keep the finished batches, run the same study with 1 replication in an empty folder, copy"
+    f" its {MANIFEST} into this folder, and resume"
+)
 
 
 class Folder:
@@ -38,6 +43,8 @@ class Folder:
         }
         if (self.path / MANIFEST).exists():
             wanted = self._merged(wanted)
+        elif any(self.path.glob(BATCHES)):
+            raise InputError(f"{self.path / MANIFEST} is missing; {RECOVERY}")
         elif self.path.exists() and any(
             not one.name.startswith(".") for one in self.path.iterdir()
         ):
@@ -55,13 +62,15 @@ class Folder:
             for part in ("truths", "estimators"):
                 common = held[part].keys() & wanted[part].keys()
                 clashes += [
-                    repr(name) for name in sorted(common) if held[part][name] != wanted[part][name]
+                    f"{name!r}: {_change(held[part][name], wanted[part][name], part == 'truths')}"
+                    for name in sorted(common)
+                    if held[part][name] != wanted[part][name]
                 ]
             clashes += ["truths"] * (not held["truths"].keys() & wanted["truths"].keys())
         except InputError:
             raise
         except (ValueError, KeyError, TypeError, AttributeError):
-            raise InputError(f"{self.path / MANIFEST} is damaged") from None
+            raise InputError(f"{self.path / MANIFEST} is damaged; {RECOVERY}") from None
         if clashes:
             raise InputError(
                 f"{self.path} holds another study, which differs in its {clashes[0]};"
@@ -72,7 +81,7 @@ class Folder:
     def read(self) -> list[pd.DataFrame]:
         """Every finished batch."""
         batches = []
-        for file in sorted(self.path.glob("batch-*.parquet")):
+        for file in sorted(self.path.glob(BATCHES)):
             try:
                 table = self._arrow.parquet.read_table(file, page_checksum_verification=True)
                 version, batch = int(table.schema.metadata[STAMP]), table.to_pandas()
@@ -92,6 +101,14 @@ class Folder:
         name = digest(batch[IDENTITY].to_numpy().tolist())
         with replacing(self.path / f"batch-{name:016x}.parquet") as file:
             self._arrow.parquet.write_table(table, file, write_page_checksum=True)
+
+
+def _change(held: Any, wanted: Any, truth: bool) -> str:
+    """The first difference between two truths, or two estimators, as the manifest spells them."""
+    if truth:
+        held, wanted = ({"the model": model, **params} for model, params in (held, wanted))
+    name = next(n for n in held | wanted if held.get(n, "not set") != wanted.get(n, "not set"))
+    return f"{name} was {held.get(name, 'not set')}, and is now {wanted.get(name, 'not set')}"
 
 
 def _check_version(version: int, place: Path) -> None:

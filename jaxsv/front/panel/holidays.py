@@ -1,0 +1,41 @@
+"""Rows of a panel whose returns span different days, as when markets have different holidays.
+
+A gap in a series of prices makes the next return cover two days. A missing return does not. So a
+gap counts if `read_returns` made the table from prices, or if the returns themselves show it.
+"""
+
+import numpy as np
+import pandas as pd
+
+from jaxsv.front.inputs import counted, label
+
+CRITICAL_VALUE = 3.0  # of a one-sided test whose statistic is standard normal
+
+
+def holiday_concerns(table: pd.DataFrame, start: int = 0) -> list[str]:
+    """A warning if any row from `start` on pairs returns over different days."""
+    seen = table.notna().to_numpy()
+    if seen.all():
+        return []
+    latest = np.maximum.accumulate(np.where(seen, np.arange(len(seen))[:, None], -1))
+    since = np.vstack([np.full(seen.shape[1], -1), latest[:-1]])  # the row of the previous return
+    known = seen & (since >= 0)
+    longer = known & (since < np.where(known, since, -1).max(1, keepdims=True))
+    rows = start + np.flatnonzero(longer[start:].any(1))
+    if not rows.size or not (table.attrs.get("kind") == "prices" or _covers_gaps(table, longer)):
+        return []
+    first = rows[0]
+    name = table.columns[int(np.argmax(longer[first]))]
+    return [
+        f"the returns span different days in {counted(len(rows), 'row')}, first at row"
+        f" {label(table.index, first)}, where {name!r} follows a gap; this lowers the correlations,"
+        ' so read the prices with read_returns(align="common") (--align common)'
+    ]
+
+
+def _covers_gaps(table: pd.DataFrame, longer: np.ndarray) -> bool:
+    """Whether the returns after gaps move with what the other series did on the row before."""
+    scores = ((table - table.median()) / table.std()).clip(-1, 1).fillna(0).to_numpy()
+    before = scores[:-1] @ (scores.T @ scores)  # a series adds nothing on a day that it misses
+    products = (scores[1:] * before * longer[1:]).sum(1)
+    return bool(products.sum() > CRITICAL_VALUE * np.linalg.norm(products))

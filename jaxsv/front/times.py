@@ -1,0 +1,143 @@
+"""The times that an index holds, whatever the type of its labels.
+
+Labels such as text dates, `datetime.date` and 20240131 are read by the parser of `read_returns`.
+The times serve for checks and plots. Results keep the labels themselves.
+"""
+
+import functools
+import re
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+MOST_UNREADABLE = 5  # labels that look like dates and are none, such as 2023-02-30
+EPOCHS = 3e8, 5e9  # in seconds: the years 1979 to 2128
+MIN_EPOCH_STEP = 60  # seconds. Large numbers that lie closer together may be identifiers
+
+Readings = dict[str, pd.DatetimeIndex]  # by the order of day, month and year, the likeliest first
+
+
+def times_of(index: pd.Index) -> pd.DatetimeIndex | None:
+    """The time of each row, or None if the labels are not dates. A label that is no date is NaT."""
+    return next(iter(_readings(index).values()), None)
+
+
+def is_dated(index: pd.Index) -> bool:
+    """Whether the labels are dates or times."""
+    return times_of(index) is not None
+
+
+def first_out_of_order(index: pd.Index) -> int | None:
+    """The position of the first row that is dated before the row above it, if there is one."""
+    if isinstance(index, pd.MultiIndex):
+        index = next(iter(_varying_levels(index)), index)
+    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+        if index.is_monotonic_increasing:
+            return None
+        return int(np.argmin(index[1:] >= index[:-1])) + 1
+    if (times := times_of(index)) is None:
+        return None
+    rows = np.flatnonzero(times.notna())
+    back = np.flatnonzero(_steps(times) < 0)
+    return int(rows[back[0] + 1]) if back.size else None
+
+
+def comparable(old: pd.Index, new: pd.Index) -> tuple[pd.Index, pd.Index]:
+    """The times of both if all their labels are dates, and otherwise the labels themselves.
+
+    An ambiguous new label, such as 01/02/2024, is read in the same order as the old ones.
+    """
+    if isinstance(old, pd.PeriodIndex) or isinstance(new, pd.PeriodIndex):
+        return old, new
+    if not (before := _readings(old)) or not (after := _readings(new)):
+        return old, new
+    order, old_times = next(iter(before.items()))
+    new_times = after.get(order, next(iter(after.values())))
+    return (old, new) if old_times.hasnans or new_times.hasnans else (old_times, new_times)
+
+
+def _readings(index: pd.Index) -> Readings:
+    if isinstance(index, pd.DatetimeIndex):
+        return {"": index}
+    if isinstance(index, pd.RangeIndex) or index.empty:
+        return {}
+    if isinstance(index, pd.PeriodIndex):
+        starts = index.asfreq("us", "START").astype("int64").to_numpy()
+        return {"": pd.DatetimeIndex(starts.view("M8[us]"))}
+    if isinstance(index, pd.MultiIndex):
+        levels = _varying_levels(index) or [index.get_level_values(i) for i in range(index.nlevels)]
+        found = [readings for level in levels if (readings := _readings(level))]
+        return found[0] if found and (len(levels) == 1 or len(index) == 1) else {}
+    if index.dtype.kind in "iuf":
+        return _from_numbers(index.to_numpy(float, na_value=np.nan))
+    return _from_labels(tuple(index.tolist()))
+
+
+def _varying_levels(index: pd.MultiIndex) -> list[pd.Index]:
+    levels = (index.get_level_values(i) for i in range(index.nlevels))
+    return [level for level in levels if level.nunique() > 1]
+
+
+def _from_numbers(values: np.ndarray) -> Readings:
+    """Numbers such as 202401 or 20240131, or the seconds or milliseconds since 1970."""
+    present = values[~np.isnan(values)]
+    if not len(present) or (low := present.min()) < 160_001:
+        return {}
+    high = present.max()
+    if (high <= 220_012 or 16e6 < low <= high < 22e6) and (present % 1 == 0).all():
+        found = _from_labels(tuple(f"{value:.0f}" for value in values.tolist())).get("ymd")
+        return {} if found is None or len(found.dropna()) < len(present) else {"ymd": found}
+    for unit in (1, 1e3, 1e6, 1e9):
+        if EPOCHS[0] < low / unit <= high / unit < EPOCHS[1]:
+            steps = np.abs(np.diff(present)) / unit
+            if not len(steps) or np.median(steps) >= MIN_EPOCH_STEP:
+                return {"": pd.DatetimeIndex(pd.to_datetime(values / unit, unit="s", utc=True))}
+    return {}
+
+
+@functools.lru_cache(maxsize=2)  # the columns of a table have the same labels
+def _from_labels(labels: tuple[Hashable, ...]) -> Readings:
+    """The readings that explain the most labels. Most of the labels must be dates."""
+    # The reader imports this module.
+    from jaxsv.front.reading.date_forms import form_of
+    from jaxsv.front.reading.shapes import by_shape
+
+    cells = np.array([str(label).replace("\0", " ") for label in labels], object)
+    for shape, rows, _ in list(by_shape(cells)):
+        if not form_of(shape):
+            cells[rows] = ""
+    if 2 * np.count_nonzero(cells != "") <= len(cells):
+        return {}
+    year_first = all(re.match(r"\d{4}\D", cell) for cell in cells[[0, -1]])
+    orders = ("ymd",) if year_first else ("ymd", "dmy", "mdy")
+    found = {order: times for order in orders if (times := _parsed(cells, order)) is not None}
+    most = max((len(times.dropna()) for times in found.values()), default=0)
+    ranked = sorted(found.items(), key=lambda item: _irregularity(item[1]))
+    return {o: times for o, times in ranked if 0 < len(times.dropna()) == most}
+
+
+def _parsed(cells: np.ndarray, order: str) -> pd.DatetimeIndex | None:
+    """The times under one order, or None if more than a few cells cannot be read in it."""
+    from jaxsv.front.reading.dates import parse_dates
+    from jaxsv.front.reading.shapes import BadCell
+
+    cells = cells.copy()
+    for _ in range(min(MOST_UNREADABLE, len(cells) // 20) + 1):
+        try:
+            return parse_dates(cells, order)[0]
+        except BadCell as error:
+            cells[error.row] = ""
+    return None
+
+
+def _steps(times: pd.DatetimeIndex) -> np.ndarray:
+    """The days from each time that is present to the next."""
+    present = times.dropna()
+    return np.asarray((present[1:] - present[:-1]) / pd.Timedelta(days=1))
+
+
+def _irregularity(times: pd.DatetimeIndex) -> tuple[int, float]:
+    """The steps against the usual direction, and the longest step. A wrong order raises both."""
+    steps = _steps(times)
+    return int(min(np.sum(steps < 0), np.sum(steps > 0))), float(np.abs(steps).max(initial=0))
