@@ -39,7 +39,7 @@ class InputFile:
         elif path is not None and path.is_fifo():
             self._piped = path.read_bytes()
 
-    def returns(self, **flags: str) -> pd.Series | pd.DataFrame:
+    def returns(self, **flags: str | None) -> pd.Series | pd.DataFrame:
         """The returns that the command's flags name."""
         file: Path | io.BytesIO | None = self.path
         if self._piped is not None:
@@ -48,13 +48,16 @@ class InputFile:
         return read_for(self.model, argparse.Namespace(**vars(self.args) | flags | {"file": file}))
 
     def numbers(self) -> pd.DataFrame | None:
-        """The same columns without any conversion, or None if they have no dates."""
+        """The same columns before returns are taken, or None if they have no dates."""
+        plain = {"kind": "returns", "absolute": None, "align": None}  # those two need prices
         try:
             with contextlib.redirect_stderr(io.StringIO()):
-                table = pd.DataFrame(quietly(self.returns, kind="returns")[0])
+                table = pd.DataFrame(quietly(self.returns, **plain)[0])
         except InputError:
             return None
-        return table if isinstance(table.index, pd.DatetimeIndex) else None
+        table = table.abs() if vars(self.args).get("absolute") else table
+        table = table.dropna() if vars(self.args).get("align") else table
+        return table if len(table) and isinstance(table.index, pd.DatetimeIndex) else None
 
 
 def with_last_prices(
