@@ -35,7 +35,8 @@ def first_out_of_order(index: pd.Index) -> int | None:
     if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
         if index.is_monotonic_increasing:
             return None
-        return int(np.argmin(index[1:] >= index[:-1])) + 1
+        labels = index.to_numpy()
+        return int(np.argmin(labels[1:] >= labels[:-1])) + 1
     if (times := times_of(index)) is None:
         return None
     rows = np.flatnonzero(times.notna())
