@@ -341,3 +341,16 @@ def test_the_command(tmp_path, capsys):
         ("--p=2",): "needs --garch",
     }.items():
         assert main([*command, *flags]) == 2 and message in capsys.readouterr().err
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxsv.FitWarning")
+def test_aparch_ends_no_lower_than_the_models_that_it_nests():
+    y, cusps = jaxsv.datasets.load("eurusd").to_numpy(), 0
+    for window in y[: 12 * 250].reshape(12, 250):
+        gjr, tarch, aparch = (jaxsv.fit(GARCH(kind=k), window) for k in ("gjr", "tarch", "aparch"))
+        assert aparch.loglik > max(gjr.loglik, tarch.loglik) - 0.02
+        if "cusp" in "".join(aparch.notes) and np.isnan(aparch.std_errors["const"]):
+            cusps += 1
+            assert aparch.converged and np.abs(window - aparch.params["const"]).min() < 1e-4
+    assert cusps

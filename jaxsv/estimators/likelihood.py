@@ -70,6 +70,7 @@ def maximise(
     covariance: str,
 ) -> Estimate:
     """Fit the parameters that are not `fixed`. Each `start` comes before the model's own."""
+    start = [*start, *_nested_estimates(engine, model, data, key, fixed)]
     space, starts = set_up(engine, model, data, fixed, start)
     pilot, first = engine.pilot(model), unstarted(host(starts)[0])
     fixed_densities = engine.search is Search.FIXED_DENSITY
@@ -86,6 +87,21 @@ def maximise(
         notes = _cold_start(engine, space, data, first.point.x)
         best, notes = _search(engine, space, data, key, first, notes, TOLERANCE)
     return conclude(engine, space, data, key, best, notes.error, covariance)
+
+
+def _nested_estimates(
+    engine: Engine, model: Model, data: Data, key: PRNGKeyArray, fixed: Params
+) -> list[Params]:
+    """The free parameters at the maximum of each of the model's special cases."""
+    found = []
+    for case in model.special_cases:
+        if not case.keys() & fixed.keys():
+            held: Any = {name: np.asarray(value, data.y.dtype) for name, value in case.items()}
+            space, starts = set_up(engine, model, data, fixed | held, [])
+            best = best_of(engine, space, data, key, starts, PILOT_TOLERANCE)[0]
+            params = params_at(space, best.point.x)
+            found.append({name: value for name, value in params.items() if name not in fixed})
+    return found
 
 
 def conclude(

@@ -3,9 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxsv.backend.control import host
 from jaxsv.backend.programs import program
@@ -13,10 +15,11 @@ from jaxsv.engines.recursion_derivatives import Expansion, expand, in_blocks, lo
 from jaxsv.estimators.space import Space
 from jaxsv.models.data import Data
 from jaxsv.numerics.laws import Params
-from jaxsv.numerics.newton import Local, Rules, descend
+from jaxsv.numerics.newton import Descent, Local, Rules, descend, unbegun
 from jaxsv.numerics.optimize import Minimum
 
 QUICK_TOLERANCES = 1e-9, 2e-3  # the second serves where the peak is a kink
+STALLED = 1e-5  # a search whose trust radius has fallen below this can move in no direction
 
 
 def newton_search(space: Space, data: Data, x: Float[Array, " p"]) -> Minimum:
@@ -33,8 +36,36 @@ def _search(space: Space, data: Data, x: Float[Array, " p"]) -> Minimum:
     rules = Rules(space.free, *space.ends(x.dtype), *QUICK_TOLERANCES)
     model: Any = space.model
     expansion = loglik_expansion(model, data)
-    search = descend(lambda z, _: _local(space, expansion, z), space.fold(x), None, rules)
-    return space.minimum(search.best, search.converged)
+
+    def search(z: Float[Array, " p"], free: Bool[Array, " p"]) -> Descent:
+        return descend(lambda z, _: _local(space, expansion, z), z, None, rules._replace(free=free))
+
+    if model.smooth:
+        found = search(space.fold(x), space.free)
+        return space.minimum(found.best, found.converged)
+
+    # The likelihood may have a cusp wherever a residual is zero, and a search stalls on one that is
+    # a peak. It then goes on with the mean held there, where the mean has no curvature to report.
+    names = *model.mean_equation.parameters, "beta_mean", "premium"
+    others = ~space.layout.owners[np.isin(list(space.layout.slices), names)].any(0)
+
+    def again(state: tuple[Descent, Array]) -> tuple[Descent, Array]:
+        last, searches = state
+        return search(last.best.z, space.free & (others | (searches == 0))), searches + 1
+
+    def stalled(state: tuple[Descent, Array]) -> Bool[Array, ""]:
+        last, searches = state
+        return (searches == 0) | ((searches == 1) & ~last.converged & (last.radius < STALLED))
+
+    found, searches = jax.lax.while_loop(
+        stalled, again, (unbegun(space.fold(x), None), jnp.int32(0))
+    )
+    kept = others | (searches == 1)
+    best = found.best._replace(
+        gradient=jnp.where(kept, found.best.gradient, 0),
+        curvature=jnp.where(kept & kept[:, None], found.best.curvature, 0),
+    )
+    return space.minimum(best, found.converged)
 
 
 def _local(space: Space, expansion: Callable[[Params], Expansion], z: Float[Array, " p"]) -> Local:

@@ -194,7 +194,8 @@ def findings(
         return ["not converged: the likelihood is too noisy to show its peak; draw more paths"]
     if estimate.status != Status.CONVERGED:
         return [f"not converged: {explain_failure(engine, model, 'likelihood', error)}"]
-    flat = "the likelihood has no peak in it"
+    cusps = not getattr(model, "smooth", True)
+    flat = f"the likelihood has {'a cusp or ' * cusps}no peak in it"
     return _lost(domains, estimate, flat) + noise_warnings(engine, error, weights)
 
 

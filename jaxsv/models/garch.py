@@ -148,6 +148,11 @@ class GARCH(Family, KnownStateModel):
     def multimodal(self) -> bool:
         return self.q > 1
 
+    @property
+    def special_cases(self) -> tuple[dict[str, float], ...]:
+        """With a free power, those of GJR and TARCH."""
+        return () if self._kind.power else ({"delta": 2.0}, {"delta": 1.0})
+
     def starts(self, data: Data) -> list[dict[str, Any]]:
         def spread(total: Any, count: int, decay: float) -> Array:
             return total * _lag_weights(count, decay, data.y.dtype)

@@ -54,6 +54,11 @@ class Model(Theory):
         return False
 
     @property
+    def special_cases(self) -> tuple[dict[str, float], ...]:
+        """Values that give nested models, at whose estimates a fit also starts."""
+        return ()
+
+    @property
     def limits(self) -> dict[str, Limit]:
         """Conditions, by name, to which a prior may be confined."""
         return {}
