@@ -284,7 +284,7 @@ LONG = [f"{day:%Y-%m-%d},{100 + i / 4:.2f}" for i, day in enumerate(pd.date_rang
         (["d;p", *rows(D + ";1.08{i}1"), "2024-03-19;1,085"], "line 8 has '1,085'"),
         (["d,p", *rows(D + ",${p}"), "2024-03-19,€950"], r"line 8 .* other values are in \$"),
         (["r", "1%", "-2%", "0.03"], "line 4 .* other values are in %"),
-        (["Date,A,Date,Close", *rows(D + ",5{i},2023-01-1{i},{p}")], "date_column="),
+        (["Traded,A,Settled,Close", *rows(D + ",5{i},2023-01-1{i},{p}")], "date_column="),
         (["date,close,close", *rows(D + ",{p},5{i}")], "column="),
         (rows("{d:%Y%m%d},{p} pts"), "line 1 has '998.5 pts'"),
         (["d,x,Volume", *rows(D + ",{p} pts,5{i}0")], "line 2 has '998.5 pts'"),

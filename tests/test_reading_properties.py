@@ -5,6 +5,7 @@ import csv
 import gzip
 import io
 import itertools
+import warnings
 from types import SimpleNamespace
 from unittest import mock
 
@@ -132,7 +133,8 @@ def damaged(content, seed):
 
 
 def outcome(content):
-    with contextlib.suppress(jaxsv.InputError):
+    with contextlib.suppress(jaxsv.InputError), warnings.catch_warnings():
+        warnings.simplefilter("ignore", jaxsv.FitWarning)  # a lost decimal mark rightly raises one
         return read(content)
     return None
 

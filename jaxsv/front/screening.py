@@ -6,6 +6,7 @@ import pandas as pd
 from jaxsv.core.errors import InputError
 from jaxsv.front.inputs import label
 from jaxsv.front.sample import Sample
+from jaxsv.front.unit_errors import unit_error_warnings
 
 FEWEST_RETURNS = 20
 # A return of exactly zero has a density that grows without bound as the volatility falls. A few
@@ -57,7 +58,7 @@ def screen(returns: pd.Series, free_mean: bool) -> list[str]:
     values = values[rows := np.flatnonzero(~np.isnan(values))]
     if len(values) < FEWEST_RETURNS:
         raise InputError(f"a fit needs at least {FEWEST_RETURNS} returns, not {len(values)}")
-    concerns = []
+    concerns = unit_error_warnings(returns)
     if looks_like_prices(values):
         concerns.append(
             "the series looks like prices, not returns: pass 100 * diff(log(prices)) instead"

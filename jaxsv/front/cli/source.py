@@ -11,12 +11,15 @@ import pandas as pd
 import jaxsv
 from jaxsv.core.errors import InputError
 from jaxsv.front.inputs import label
-from jaxsv.front.reading.arguments import KINDS
+from jaxsv.front.reading.arguments import ALIGNMENTS, KINDS
 from jaxsv.front.reading.dates import ORDERS
 from jaxsv.models.markov import Model
 from jaxsv.models.panel import PanelModel
 
-_READING = "column columns kind date_column date_order decimal separator missing encoding sheet"
+_READING = (
+    "column columns kind date_column date_order decimal separator missing encoding sheet by"
+    " absolute align"
+)
 _SKIPPED = {
     "notes": "of titles and notes",
     "empty": "empty",
@@ -55,6 +58,9 @@ def add_source_flags(parser: argparse.ArgumentParser) -> None:
     add("--missing", action="append", metavar="MARK", help="marks a gap; may be repeated")
     add("--encoding", help="of a text file, such as cp1250")
     add("--sheet", help="the name of a workbook's sheet")
+    add("--by", metavar="COLUMN", help="the column that names each row's security")
+    add("--absolute", action="store_const", const=True, help="drop the signs of prices, for CRSP")
+    add("--align", choices=ALIGNMENTS, help="take returns between the dates that all series have")
 
 
 def _given(args: argparse.Namespace) -> dict[str, Any]:
@@ -78,9 +84,12 @@ def read_for(model: Model, args: argparse.Namespace) -> Any:
 
 def read_table(args: argparse.Namespace) -> pd.DataFrame:
     """Several series."""
-    if args.dataset or args.column not in (None, "*"):
+    if args.dataset or (args.by is None and args.column not in (None, "*")):
         raise InputError("several series come from a file; choose among them with --columns")
-    given = _given(args) | {"column": args.columns or "*"}
+    if args.by is not None and args.columns:
+        raise InputError("--by reads one column of values; name it with --column")
+    given = _given(args)
+    given["column"] = args.columns or args.column or "*"
     given.pop("columns", None)
     returns = jaxsv.read_returns(args.file, **given)
     print(_account(returns), file=sys.stderr)
@@ -97,6 +106,13 @@ def _read_series(args: argparse.Namespace) -> pd.Series:
     if args.column == "*" or args.columns:
         raise InputError("this model takes one series; name it with --column")
     returns = jaxsv.read_returns(args.file, **_given(args))
+    if returns.ndim > 1:
+        if returns.shape[1] > 1:
+            raise InputError(
+                f"this model takes one series, and --by gives {returns.shape[1]}; fit each with"
+                " the command fit-many, or choose a multivariate model"
+            )
+        returns = returns.iloc[:, 0]
     print(_account(returns), file=sys.stderr)
     return returns
 
@@ -118,7 +134,11 @@ def _account(returns: Any) -> str:
         dates = f"from {label(index, 0)} to {label(index, -1)} (dates: {chosen['dates']})"
     skipped = [f"{n:,} {_SKIPPED[why]}" for why, n in chosen["skipped"].items() if n]
     count = f"{len(returns):,} return{'s' * (len(returns) > 1)}"
+    what = f"column{'s' * (returns.ndim > 1)} {chosen['column']!r}"
+    if "by" in chosen:
+        what = f"column {chosen['values']!r} for {len(chosen['column']):,} of {chosen['by']!r}"
+        what += f" ({len(chosen['left_out']):,} left out)" * bool(chosen["left_out"])
     return (
-        f"Read column{'s' * (returns.ndim > 1)} {chosen['column']!r}{sheet} as {chosen['kind']}:"
+        f"Read {what}{sheet} as {chosen['kind']}:"
         f" {count} {dates}. Rows skipped: {', '.join(skipped) or 'none'}."
     )

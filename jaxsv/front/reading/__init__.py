@@ -1,8 +1,8 @@
 """Read users' files as they come. What cannot be read for certain is refused.
 
 `reader` runs the steps. `sources` fetches the bytes; `delimited`, `sheets` or `parquet` makes a
-`Table` of them; `timeline` and `columns` choose from a sample of it; `dates` and `numbers` parse
-the chosen columns in full; `returns` turns prices into returns.
+`Table` of them; `selection` chooses columns from a sample of it; `loading` parses them in full,
+with `dates` and `numbers`; `returns` turns prices into returns.
 """
 
 from jaxsv.front.reading.reader import read_returns

@@ -9,6 +9,8 @@ from jaxsv.front.reading.dates import ORDERS
 from jaxsv.front.reading.limits import MOST
 
 KINDS = "auto", "prices", "returns"
+ALIGNMENTS = ("common",)
+EVERY = "*"
 
 
 @dataclass(frozen=True)
@@ -16,6 +18,7 @@ class Arguments:
     """See `read_returns`. `names` is empty where the columns are left to the reader."""
 
     names: list[str]
+    every: bool
     kind: str
     date_column: str | Literal[False] | None
     date_order: str | None
@@ -24,6 +27,9 @@ class Arguments:
     missing: list[str]
     encoding: str | None
     sheet: str | None
+    by: str | None
+    absolute: bool
+    align: str | None
 
     def __post_init__(self) -> None:
         check_choice("kind", self.kind, KINDS)
@@ -31,7 +37,15 @@ class Arguments:
             check_choice("date_order", self.date_order, ORDERS)
         if self.decimal is not None:
             check_choice("decimal", self.decimal, (".", ","))
-        texts = {name: getattr(self, name) for name in ("separator", "encoding", "sheet")}
+        if self.align is not None:
+            check_choice("align", self.align, ALIGNMENTS)
+        if not isinstance(self.absolute, bool):
+            raise InputError(f"absolute must be True or False, not {self.absolute!r:.40}")
+        if self.absolute and self.kind == "returns":
+            raise InputError("absolute= (--absolute) applies to prices, not to returns")
+        if self.by is not None and len(self.names) > 1:
+            raise InputError("by= (--by) reads one column of values; name only one")
+        texts = {name: getattr(self, name) for name in ("separator", "encoding", "sheet", "by")}
         texts["date_column"] = None if self.date_column is False else self.date_column
         for name, value in texts.items():
             if not isinstance(value, str | None):
@@ -45,7 +59,7 @@ class Arguments:
 
 def names_of(column: Any) -> list[str]:
     """The names in the argument `column`."""
-    if column is None:
+    if column is None or (isinstance(column, str) and column == EVERY):
         return []
     names = _listed(column)
     if not names or not all(isinstance(name, str) for name in names):

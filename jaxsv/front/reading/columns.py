@@ -8,7 +8,6 @@ from jaxsv.core.errors import InputError, check_choice
 from jaxsv.front.reading import words
 from jaxsv.front.reading.table import Column
 
-EVERY = "*"
 _UNRANKED = 9
 _NO_CLOSE = words.OTHER | words.VOLUME | words.RETURN | words.DATE
 

@@ -11,6 +11,8 @@ from jaxsv.front.reading.shapes import BadCell, by_shape, is_missing
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 YEARS = 1600, 2200
 SERIALS = 3_000, 80_000  # a spreadsheet's days, from 1908 to 2119
+SERIAL = "spreadsheet serial numbers"
+CENTURIES = "centuries from the order of the rows"
 
 _ZONES = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "BST": 1, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1}
 _ZONES |= {"MESZ": 2, "EET": 2, "EEST": 3, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7}
@@ -50,8 +52,8 @@ def from_numbers(values: np.ndarray, order: str | None) -> tuple[pd.DatetimeInde
         return _from_digits(values * 10_000 + 101, 8, "ymd")[0], "years"
     if SERIALS[0] <= low <= high <= SERIALS[1]:
         seconds = np.round((values - 25_569) * 86_400, 3)
-        return _from_micros(np.round(seconds * _SECOND)), "spreadsheet serial numbers"
-    if whole and low >= 10_100 and high < 1e8:
+        return _from_micros(np.round(seconds * _SECOND)), SERIAL
+    if whole and low >= (101 if 900_000 < high < 1e6 else 10_100) and high < 1e8:  # 991231, 000103
         if low >= 1e6 and (found := _from_year_first(values)) is not None:
             return found, ""
         return _from_digits(values, 8 if high >= 1e6 else 6, order)
@@ -149,27 +151,67 @@ def _days(groups: _Groups, size: int, given: str | None) -> tuple[np.ndarray, st
         return valid["ym"], ""
     if "ymd" in valid and len(valid) > 1:  # a day taken for a year throws the rows out of order
         ordered = {order: days for order, days in valid.items() if is_ordered(days)}
+        if not ordered:
+            ordered = {o: days for o, days in valid.items() if _by_century(days) is not None}
         if ordered and ("ymd" not in ordered or (named and "dmy" in ordered)):
             del valid["ymd"]
         elif list(ordered) == ["ymd"]:
             valid = ordered
+    if len(valid) > 1:
+        valid = {order: days for order, days in valid.items() if _is_monthly(days)} or valid
     (order, days), *others = valid.items()
     for _, other in others:
         if (differ := np.flatnonzero((days != other) & ~np.isnat(days))).size:
             choices = " or ".join(f"{o!r} for {ORDERS[o]}" for o in valid)
             cause = f"which is ambiguous; set date_order= (--date-order) to {choices}"
             raise BadCell(differ[0], cause)
-    _check_century(open_to, days, order)
-    return days, "" if named else ORDERS.get(order, "")
+    how = "" if named else ORDERS.get(order, "")
+    two_digits = any(np.ptp(form.readings[order]["y"]) == 2 for form, _ in open_to)
+    if two_digits and (leaps := _leaps(days)).size:
+        if (mended := _by_century(days)) is None:
+            raise BadCell(leaps[0], "whose century is unclear; write years in full")
+        return mended, f"{how}, {CENTURIES}".removeprefix(", ")
+    return days, how
 
 
-def _check_century(open_to: list[tuple[Form, np.ndarray]], days: np.ndarray, order: str) -> None:
-    """A series in two-digit years that starts over a century ago would be cut and rejoined."""
-    if any(np.ptp(form.readings[order]["y"]) == 2 for form, _ in open_to):
-        rows = np.flatnonzero(~np.isnat(days))
-        leaps = np.abs(np.diff(days[rows])) > np.timedelta64(90 * 365, "D")
-        if leaps.any():
-            raise BadCell(rows[leaps.argmax() + 1], "whose century is unclear; write years in full")
+def _is_monthly(days: np.ndarray) -> bool:
+    """Whether the dates go by months or quarters, and so into a new year.
+
+    With day and month swapped, such dates would be a few days of each January.
+    """
+    months = np.unique(days[~np.isnat(days)]).astype("M8[M]").view(np.int64)
+    steps = np.diff(months)
+    if len(steps) < 3 or not 1 <= (usual := np.median(steps)) <= 6:
+        return False
+    regular = steps == usual
+    return bool(regular.mean() >= 0.75 and (regular & (np.diff(months // 12) > 0)).any())
+
+
+def _leaps(days: np.ndarray) -> np.ndarray:
+    """The rows that are nearly a century from the row before."""
+    rows = np.flatnonzero(~np.isnat(days))
+    return rows[1:][np.abs(np.diff(days[rows])) > np.timedelta64(90 * 365, "D")]
+
+
+def _by_century(days: np.ndarray) -> np.ndarray | None:
+    """Dates with two-digit years, moved back a century at each leap on the way from the newest.
+
+    None unless that puts them in order, with no unusual gap where a leap was.
+    """
+    rows, leaps = np.flatnonzero(~np.isnat(days)), np.isin(np.arange(len(days)), _leaps(days))
+    if not leaps.any():
+        return None
+    known, leaps = pd.DatetimeIndex(days[rows]), leaps[rows]
+    back = np.cumsum(leaps)
+    if days[rows[leaps.argmax()]] < days[rows[leaps.argmax() - 1]]:  # oldest first
+        back = back[-1] - back
+    year, month, day = (np.asarray(n, np.int64) for n in (known.year, known.month, known.day))
+    mended = days.copy()
+    mended[rows] = calendar(year - 100 * back, month, day)
+    if np.isnat(mended[rows]).any() or not is_ordered(mended):
+        return None
+    gaps = np.abs(np.diff(mended[rows])) / np.timedelta64(1, "D")
+    return mended if gaps[leaps[1:]].max() <= 2 * gaps[~leaps[1:]].max(initial=3) else None
 
 
 def _time_of_day(form: Form, rows: np.ndarray, digits: np.ndarray) -> np.ndarray:

@@ -18,6 +18,7 @@ _MARKS = {  # UTF-32's come first, as one of them starts with UTF-16's
 }
 _CODE_PAGES = [f"cp{n}" for n in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 1258, 874)]
 _CODE_PAGES += ["cp932", "gb18030", "cp949", "cp950"]
+_RARE = ["euc_jp", "koi8_r", "cp866"]  # chosen only for the known words that they spell
 
 
 def decode(content: bytes, encoding: str | None, expected: Iterable[str]) -> tuple[bytes, str]:
@@ -81,7 +82,7 @@ def _ends(content: bytes) -> bytes:
 
 
 def _code_page(content: bytes, expected: Iterable[str]) -> str:
-    """The Windows code page that spells the most known words, or else the most likely one.
+    """The code page that spells the most known words, or else the most likely one.
 
     Digits and signs are the same in all of them, so a wrong guess cannot change a number. A header
     is too short for a statistical detector alone.
@@ -91,13 +92,17 @@ def _code_page(content: bytes, expected: Iterable[str]) -> str:
     sample = _ends(content)
     wanted = set(re.findall(r"[^\W\d_]+", " ".join(expected).lower()))
     scores = {}
-    for page in _CODE_PAGES:
+    for page in _CODE_PAGES + _RARE:
         try:
-            found = set(re.findall(r"[^\W\d_]+|\xa0|€|£", sample.decode(page)))
+            text = sample.decode(page)
         except UnicodeError:
             continue
-        foreign = [word.lower() for word in found if not word.isascii()]
-        scores[page] = sum(3 * (word in wanted) + words.is_known(word) for word in foreign)
+        foreign = {word.lower() for word in re.findall(r"[^\W\d_]+", text) if not word.isascii()}
+        letters = sum(3 * len(w) * (w in wanted) + words.known_letters(w) for w in foreign)
+        # Half of a two-byte letter may pass for a sign, but then has another letter beside it.
+        signs = set(re.findall(r"(?<![^\W\d])[€£](?![^\W\d])|(?<![^\0-\x7f])\xa0", text))
+        if letters or page not in _RARE:
+            scores[page] = 2 * letters + len(signs)
     best = [page for page, score in scores.items() if score == max(scores.values())]
     # Western text has its accents among plain letters, and other scripts fill whole words.
     if len(best) > 1 and not scores[best[0]] and re.search(rb"[\x80-\xff]{3}", sample):

@@ -36,17 +36,17 @@ def read_text(text: bytes, separator: str | None, decimal: str | None, encoding:
     ends = [Row(number, split(line, mark)) for number, line in tail if len(head) >= HEAD - 1]
     layout = find_layout(head, [row for row in ends if "".join(row.cells).strip()], mark)
 
-    def load(dates: Sequence[Column], series: Sequence[Column]) -> Body:
+    def load(dates: Sequence[Column], series: Sequence[Column], texts: Sequence[Column]) -> Body:
         check_limit("values to read", (layout.last - layout.first + 1) * len(series))
         body = text[_start_of(text, layout.first, count) : _start_of(text, layout.last + 1, count)]
         if not body.endswith(b"\n"):
             _check_not_cut(layout, series)
-        return read_regular(body, mark, decimal, layout, dates, series) or gather(
-            _rows(_lines(body), mark, layout.first), layout, [*dates, *series]
+        return read_regular(body, mark, decimal, layout, dates, series, texts) or gather(
+            _rows(_lines(body), mark, layout.first), layout, [*dates, *series, *texts]
         )
 
     details = {"encoding": encoding, "separator": mark.replace(NONE, "")}
-    return Table(layout.columns, load, layout.notes, "line", details)
+    return Table(layout.columns, load, layout.notes, "line", details, layout.above)
 
 
 def _lines(text: bytes) -> Iterator[str]:

@@ -15,6 +15,7 @@ from jaxsv.front.reading.shapes import tidy
 from jaxsv.front.reading.table import Body, Column, Kind, Row, kind_of, kind_of_column
 
 _SPOILT = re.compile(r"#\S+[!?]|(\S+ )?\S*\d[.,]\d\S*( \S+)?")  # such as #REF! or "about 1.5"
+_COMPACT_DATE = re.compile(r"(19|20)\d\d[01]\d[0-3]\d")
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Layout:
     first: int
     last: int
     notes: int
+    above: list[list[str]]
 
 
 class _Pattern:
@@ -48,7 +50,10 @@ class _Pattern:
         self.numeric = [i for i, kind in enumerate(self.kinds) if kind == "number"]
         if not self.numeric:
             raise InputError("no column holds numbers")
-        self.anchor = self.kinds.index("date") if "date" in self.kinds else self.numeric[0]
+        compact = (i for i in self.numeric if all(map(_COMPACT_DATE.fullmatch, columns[i])))
+        self.anchor = (
+            self.kinds.index("date") if "date" in self.kinds else next(compact, self.numeric[0])
+        )
         self.keyed = "date" in self.kinds or (  # whether the anchor identifies a row
             len(self.numeric) > 1 and np.mean([c.isdigit() for c in columns[self.anchor]]) > 0.8
         )
@@ -112,7 +117,7 @@ def find_layout(head: list[Row], tail: list[Row], separator: str | None = None) 
     samples = [list(cells) for cells in zip(*data, strict=True)] or [[] for _ in pattern.kinds]
     columns = name_columns(rows[:start], samples, separator)
     notes = start - any(column.labels for column in columns) + len(rows) - 1 - end
-    return Layout(columns, rows[start].line, rows[end].line, notes)
+    return Layout(columns, rows[start].line, rows[end].line, notes, [r.cells for r in rows[:start]])
 
 
 def _is_header_in_figures(row: Row, after: Row, above: list[Row], pattern: _Pattern) -> bool:

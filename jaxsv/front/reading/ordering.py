@@ -1,4 +1,4 @@
-"""Put dated rows oldest first, with each time once."""
+"""Put dated rows oldest first, with each time once, and check their spacing."""
 
 import numpy as np
 import pandas as pd
@@ -7,6 +7,9 @@ from jaxsv.core.errors import InputError
 from jaxsv.front.inputs import label
 from jaxsv.front.reading import dates
 from jaxsv.front.reading.shapes import BadCell
+
+_HOUR = 3_600_000_000  # in microseconds
+_DAY = 24 * _HOUR
 
 
 def oldest_first(frame: pd.DataFrame) -> tuple[pd.DataFrame, str]:
@@ -21,7 +24,7 @@ def oldest_first(frame: pd.DataFrame) -> tuple[pd.DataFrame, str]:
     return frame.sort_index(kind="stable"), "unsorted"
 
 
-def once_each(frame: pd.DataFrame) -> pd.DataFrame:
+def once_each(frame: pd.DataFrame, advice: str) -> pd.DataFrame:
     """Merge sorted rows that have the same time. In each column, their values must agree."""
     times = pd.DatetimeIndex(frame.index).tz_localize(None).to_numpy()
     if (times[1:] != times[:-1]).all():
@@ -33,8 +36,45 @@ def once_each(frame: pd.DataFrame) -> pd.DataFrame:
         raise InputError(
             f"there are different values on {label(low.index, row)} in {frame.columns[column]!r}:"
             f" {low.iat[row, column]!s} and {high.iat[row, column]!s}; keep one row for each time"
+            + f", or, {advice}"
+            * bool(advice)
         )
     return low
+
+
+def stray_last_row(frame: pd.DataFrame) -> str | None:
+    """A warning if the last of the sorted rows breaks a regular calendar, as a live quote does."""
+    recent = frame.iloc[-1000:]
+    index = pd.DatetimeIndex(recent.index[~np.isnan(recent.to_numpy()).all(axis=1)])
+    if len(index) < 8 or not _breaks_calendar(index):
+        return None
+    return (
+        f"the last row, of {label(index, -1)}, breaks the regular spacing of the rows up to"
+        f" {label(index, -2)}, and counts as a whole period; delete it if it is a live quote or a"
+        " part of a period"
+    )
+
+
+def _breaks_calendar(index: pd.DatetimeIndex) -> bool:
+    times = index.tz_localize(None).to_numpy().astype("M8[us]")
+    micros = times.view(np.int64)
+    steps, last = np.diff(micros[:-1]), int(micros[-1] - micros[-2])
+    usual = float(np.median(steps))
+    if np.mean(np.abs(steps - usual) < 0.15 * usual) < 0.6:
+        return False
+    if last < 0.75 * steps.min() or last > max(5 * steps.max(), 14 * _DAY):
+        return True
+    # Days in UTC may differ by the hour of a change of clocks.
+    grid = np.gcd(np.gcd.reduce(steps), _DAY if index.tz is None else _HOUR)
+    if last % grid and (usual > _DAY - _HOUR or last < 2 * usual):
+        return True
+    weeks = (times + np.timedelta64(3, "D")).astype("M8[W]").view(np.int64)  # from Monday
+    months = times.astype("M8[M]").view(np.int64)
+    for days, periods in ((7, weeks), (30.4, months), (91, months // 3), (365, months // 12)):
+        if abs(usual / _DAY - days) < 0.05 * days:
+            repeated = np.diff(periods) == 0
+            return bool(repeated[-1] and not repeated[:-1].any())
+    return False
 
 
 def _check_swapped(times: pd.DatetimeIndex) -> None:

@@ -44,18 +44,27 @@ def read_parquet(content: bytes) -> Table:
         first = next(file.iter_batches(HEAD, columns=names, use_threads=False))
         samples = [_sample(_values(first[field.name], field)) for field in fields]
 
-    def load(dates: Sequence[Column], series: Sequence[Column]) -> Body:
+    def load(dates: Sequence[Column], series: Sequence[Column], texts: Sequence[Column]) -> Body:
         check_limit("values to read", count * len(series))
-        wanted = {column.position: fields[column.position] for column in [*dates, *series]}
+        wanted = {c.position: fields[c.position] for c in [*dates, *series, *texts]}
         with library_errors("Parquet file"):
             table = file.read([field.name for field in wanted.values()], use_threads=False)
             table.validate(full=True)
             if table.num_rows != count:
                 raise ValueError("rows are missing")
             columns = {i: _values(table[f.name].combine_chunks(), f) for i, f in wanted.items()}
+            for column in texts:  # a float would lose the last digits of a long identifier
+                cells = table[fields[column.position].name].to_pylist()
+                columns[column.position] = np.array(list(map(_identifier, cells)), object)
         return Body(columns, np.arange(1, count + 1))
 
     return Table(make_columns([_labels(name) for name in names], samples), load)
+
+
+def _identifier(cell: object) -> str:
+    if isinstance(cell, float):
+        return str(cell).removesuffix(".0") if cell == cell else ""
+    return "" if cell is None else str(cell)
 
 
 def _labels(name: str) -> tuple[str, ...]:

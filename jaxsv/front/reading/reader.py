@@ -1,23 +1,28 @@
 """`read_returns`: from a file to returns, step by step."""
 
-import contextlib
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from jaxsv.core.errors import InputError, public
-from jaxsv.front.reading import columns as choice
-from jaxsv.front.reading import numbers, ordering, returns, sources, timeline
-from jaxsv.front.reading.arguments import Arguments, marks_of, names_of
+from jaxsv.front.problems import warn
+from jaxsv.front.reading import returns, securities, sources
+from jaxsv.front.reading.arguments import EVERY, Arguments, marks_of, names_of
+from jaxsv.front.reading.columns import is_price
 from jaxsv.front.reading.decoding import decode
 from jaxsv.front.reading.delimited import read_text
+from jaxsv.front.reading.loading import load
 from jaxsv.front.reading.parquet import read_parquet
-from jaxsv.front.reading.shapes import BadCell
+from jaxsv.front.reading.selection import Selection, select
 from jaxsv.front.reading.sheets import read_sheet
 from jaxsv.front.reading.sources import Source
-from jaxsv.front.reading.table import Body, Column, Table
+from jaxsv.front.reading.table import Table
+from jaxsv.front.unit_errors import unit_error_warnings
+
+_MOST_WARNINGS = 10
 
 
 @public
@@ -33,6 +38,9 @@ def read_returns(
     missing: str | float | Sequence[str | float] = (),
     encoding: str | None = None,
     sheet: str | None = None,
+    by: str | None = None,
+    absolute: bool = False,
+    align: str | None = None,
 ) -> Any:
     """Read returns, oldest first, from a text, Excel or Parquet file of prices or returns.
 
@@ -52,21 +60,42 @@ def read_returns(
         missing: further marks of a missing value, such as "holiday" or -99.99.
         encoding: that of a text file, such as "cp1250".
         sheet: the name of a workbook's sheet.
+        by: the column that names the security, in a table with a row for each date and security.
+            The result is a DataFrame with a column for each identifier, as text.
+        absolute: whether to drop the signs of prices, as those of CRSP need.
+        align: "common" for returns between the dates on which every column has a price.
 
     Returns:
         A Series, or a DataFrame in which each column is as it would be alone, with NaN on the
         others' dates. `attrs` holds what was chosen: `column`, `kind`, `dates` and `skipped`.
+
+    Warns:
+        FitWarning: if some prices seem to be in other units, or the last row breaks the calendar.
     """
-    names, marks = names_of(column), marks_of(missing)
     given = Arguments(
-        names, kind, date_column, date_order, decimal, separator, marks, encoding, sheet
+        names=names_of(column),
+        every=isinstance(column, str) and column == EVERY,
+        kind=kind,
+        date_column=date_column,
+        date_order=date_order,
+        decimal=decimal,
+        separator=separator,
+        missing=marks_of(missing),
+        encoding=encoding,
+        sheet=sheet,
+        by=by,
+        absolute=absolute,
+        align=align,
     )
-    every = isinstance(column, str) and column == choice.EVERY
     try:
-        frame, attrs = _read(_open(path, given), given, every)
+        frame, attrs, concerns = _read(_open(path, given), given)
     except InputError as error:
         raise InputError(f"{sources.name_of(path)}: {error}") from None
-    many = every or not isinstance(column, str | None)
+    if len(concerns) > _MOST_WARNINGS:
+        concerns[_MOST_WARNINGS:] = [f"{len(concerns) - _MOST_WARNINGS} more warnings are left out"]
+    for concern in concerns:
+        warn(f"{sources.name_of(path)}: {concern}")
+    many = given.every or by is not None or not isinstance(column, str | None)
     result = frame if many else frame.iloc[:, 0]
     result.attrs.update(column=list(frame.columns) if many else frame.columns[0], **attrs)
     return result
@@ -82,58 +111,46 @@ def _open(path: Source, given: Arguments) -> Table:
         return read_sheet(content, form == "xls", given.sheet, given.decimal)
     if not text:
         return read_parquet(content)
-    expected = [*given.names, given.date_column or ""]
+    expected = [*given.names, given.date_column or "", given.by or ""]
     content, encoding = decode(content, "utf-8" if form == "decoded" else given.encoding, expected)
     return read_text(content, given.separator, given.decimal, encoding)
 
 
-def _choose(table: Table, given: Arguments, every: bool) -> tuple[list[Column], list[Column]]:
-    """The columns of the dates, and of the series."""
-    series = [] if every else [choice.by_name(table.columns, name) for name in given.names]
-    if len({column.position for column in series}) < len(series):
-        raise InputError("column names the same column twice")
-    if dated := [column.name for column in series if column.kind == "date"]:
-        raise InputError(f"column {dated[0]!r} holds dates, not prices or returns")
-    dates = timeline.find_dates(table.columns, given.date_column, series)
-    rest = [column for column in table.columns if column not in dates]
-    return dates, series or (choice.every_series(rest) if every else [choice.by_default(rest)])
-
-
-def _read(table: Table, given: Arguments, every: bool) -> tuple[pd.DataFrame, dict[str, Any]]:
-    dates, series = _choose(table, given, every)
-    body = table.load(dates, series)
-    index: pd.Index = pd.Index(body.lines, name=table.row_word)
-    chosen: dict[str, Any] = {"dates": None}
-    if dates:
-        with _located(table, body, dates):
-            cells = [body.columns[column.position] for column in dates]
-            times, how = timeline.read_dates(dates, cells, given.date_order)
-        index = times.rename("date")
-    values, percent = _values(table, body, series, index, given)
-    frame = pd.DataFrame(values, index, copy=False)
-    skipped = {"notes": table.notes, "empty": body.empty, "missing": 0, "repeated": 0}
-    if dates:
-        frame, order = _in_time(frame, table, body, dates, skipped)
-        described = [" and ".join(repr(column.name) for column in dates), how, order]
-        chosen["dates"] = ", ".join(filter(None, described))
-    elif len(table.columns) == 1:
+def _read(table: Table, given: Arguments) -> tuple[pd.DataFrame, dict[str, object], list[str]]:
+    """The returns, what was chosen, and the warnings."""
+    chosen = select(table, given)
+    frame, dates, percent, skipped, concerns = load(table, chosen, given)
+    if not dates and len(table.columns) == 1:
         returns.check_no_count(frame.iloc[:, 0])
+    optional = given.every or chosen.by is not None
     faults = {name: fault for name in frame if (fault := returns.fault(frame[name]))}
-    if faults and (not every or len(faults) == len(series)):
+    if faults and (not optional or len(faults) == frame.shape[1]):
         raise InputError("column {!r} is {}".format(*next(iter(faults.items()))))
-    if every:
-        chosen["left_out"] = [c.name for c in series if c.name in faults and c.label]
-        frame = frame.drop(columns=list(faults))
-    kind = _kind(frame, series, percent) if given.kind == "auto" else given.kind
+    frame = frame.drop(columns=list(faults)) if faults else frame
+    kind = _kind(frame, chosen, percent) if given.kind == "auto" else given.kind
+    attrs: dict[str, object] = {"kind": kind, "dates": dates}
+    left_out = [c.name for c in chosen.series if c.name in faults and c.label]
+    if chosen.by:
+        attrs.update(by=chosen.by.name, values=chosen.series[0].name)
+        lone = frame.columns[frame.count() < (2 if kind == "prices" else 1)]
+        lone = lone[: 0 if len(lone) == frame.shape[1] else None]
+        frame, left_out = frame.drop(columns=lone), [*map(str, faults), *lone]
+    elif len(chosen.blocks) == 1 and (mixed := securities.identifiers(table.columns)):
+        concerns.append(
+            f"column {mixed.name!r} names several securities, whose rows were read as one series;"
+            f" {securities.ADVICE}"
+        )
+    if optional:
+        attrs["left_out"] = left_out
     if kind == "prices":
-        skipped["missing"] += int(np.isnan(frame.to_numpy()).all(axis=1).sum())
-        parts = [returns.percent_log_returns(frame[name]) for name in frame]
-        frame = pd.concat(parts, axis=1, sort=True) if len(parts) > 1 else parts[0].to_frame()
+        gaps = np.isnan(frame.to_numpy())
+        skipped["missing"] += int((gaps.any(axis=1) if given.align else gaps.all(axis=1)).sum())
+        frame = returns.from_prices(frame, common=given.align is not None)
     else:
-        for name in frame:
-            returns.check_no_gap_code(frame[name])
+        returns.check_returns(frame, common=given.align is not None)
     frame.index = _without_step(frame.index) if dates else pd.RangeIndex(len(frame))
-    return frame, {"kind": kind, **chosen, "skipped": skipped, **table.details}
+    concerns += [f"in {n!r}, {text}" for n in frame for text in unit_error_warnings(frame[n])]
+    return frame, {**attrs, "skipped": skipped, **table.details}, concerns
 
 
 def _without_step(index: Any) -> pd.DatetimeIndex:
@@ -143,84 +160,31 @@ def _without_step(index: Any) -> pd.DatetimeIndex:
     return index
 
 
-@contextlib.contextmanager
-def _located(
-    table: Table, body: Body, columns: Sequence[Column], index: pd.Index | None = None
-) -> Iterator[None]:
-    """Complete the message about a bad cell with its line, its text and any date."""
-    try:
-        yield
-    except BadCell as error:
-        cells = [body.columns[column.position][error.row] for column in columns]
-        shown = " ".join(str(cell).strip() for cell in cells)
-        where = f"in {columns[0].name!r}"
-        if isinstance(index, pd.DatetimeIndex) and not pd.isna(index[error.row]):
-            where += f" {returns.place(index, error.row)}"
-        line = f"{table.row_word} {body.lines[error.row]}"
-        raise InputError(f"{line} has {shown[:60]!r} {where}, {error}") from None
-
-
-def _values(
-    table: Table, body: Body, series: Sequence[Column], index: pd.Index, given: Arguments
-) -> tuple[dict[str, np.ndarray], set[str]]:
-    """The numbers by name, and the names of those that carry a percent sign."""
-    nearby: set[str] | None = None
-    codes = pd.to_numeric(pd.Series(given.missing, dtype=object), errors="coerce").dropna()
-    found, percent = {}, set()
-    for column in series:
-        values = body.columns[column.position]
-        with _located(table, body, [column], index):
-            if values.dtype == object:
-                nearby = _marks_nearby(table) if nearby is None else nearby
-                values, unit = numbers.parse_numbers(values, given.decimal, nearby, given.missing)
-                percent |= {column.name} if unit == "%" else set()
-            elif values.dtype.kind != "f":
-                raise BadCell(0, "not a number")
-            if np.isinf(values).any():
-                raise BadCell(np.isinf(values).argmax(), "which is infinite")
-        found[column.name] = (
-            np.where(np.isin(values, codes), np.nan, values) if len(codes) else values
-        )
-    return found, percent
-
-
-def _marks_nearby(table: Table) -> set[str]:
-    """The decimal marks that the table shows. Semicolons alone leave both open."""
-    numeric = [column for column in table.columns if column.kind == "number"]
-    shown = numbers.marks_shown(cell for column in numeric[:50] for cell in column.sample)
-    return shown or ({".", ","} if table.details.get("separator") == ";" else set())
-
-
-def _in_time(
-    frame: pd.DataFrame, table: Table, body: Body, dates: Sequence[Column], skipped: dict[str, int]
-) -> tuple[pd.DataFrame, str]:
-    """The rows oldest first and once each, and the order they were in. Updates `skipped`."""
-    undated = np.asarray(frame.index.isna())
-    with _located(table, body, dates):
-        if undated.any():
-            if (lost := undated & frame.notna().any(axis=1).to_numpy()).any():
-                raise BadCell(lost.argmax(), "so its value has no date")
-            skipped["missing"] += int(undated.sum())
-            frame = frame[~undated]
-        try:
-            frame, order = ordering.oldest_first(frame)
-        except BadCell as error:
-            raise BadCell(np.flatnonzero(~undated)[error.row], str(error)) from None
-    merged = ordering.once_each(frame)
-    skipped["repeated"] = len(frame) - len(merged)
-    return merged, order
-
-
-def _kind(frame: pd.DataFrame, series: Sequence[Column], percent: set[str]) -> str:
+def _kind(frame: pd.DataFrame, chosen: Selection, percent: set[str]) -> str:
     """One kind for all the columns, since a frame of both would mix its units."""
-    named = {column.name: choice.is_price(column) for column in series if column.name in frame}
-    kinds = {returns.tell_kind(frame[name], named[name], name in percent): name for name in named}
-    if None in kinds and "prices" in kinds:  # a pegged rate is a price like those beside it
-        kinds = {returns.tell_kind(frame[name], True, name in percent): name for name in named}
+    columns = {column.name: column for column in chosen.series}
+
+    def tell(name: str, price: bool = False) -> str | None:
+        column = chosen.series[0] if chosen.by else columns[name]
+        values = frame[name].rename(column.name)
+        return returns.tell_kind(values, price or is_price(column), column.name in percent)
+
+    told = {name: tell(name) for name in frame.columns}
+    if chosen.by:  # all are from one column, so a few short series do not decide
+        votes: Counter[str] = Counter()
+        for name, count in zip(frame.columns, frame.count(), strict=True):
+            votes[told[name] or ""] += count
+        for kind, other in (("prices", "returns"), ("returns", "prices")):
+            if votes[kind] > max(9 * votes[other], votes[""]):
+                return kind
+    if None in told.values() and "prices" in told.values():
+        told = {name: tell(name, True) for name in told}  # a pegged rate is a price like the rest
+    kinds = {kind: name for name, kind in told.items()}
     if None in kinds:
+        signed = "; for prices with signs, add absolute=True (--absolute)"
         raise InputError(
             f"cannot tell whether {kinds[None]!r} holds prices or returns; say so with kind="
-            " (--kind)"
+            f" (--kind){signed if frame[kinds[None]].min() < 0 else ''}"
         )
     if len(kinds) > 1:
         raise InputError(

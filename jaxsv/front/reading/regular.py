@@ -37,6 +37,7 @@ def read_regular(
     layout: Layout,
     dates: Sequence[Column],
     series: Sequence[Column],
+    texts: Sequence[Column],
 ) -> Body | None:
     """Plain numbers as floats, ISO dates as times, and other columns as text."""
     width, count = len(layout.columns), layout.last - layout.first + 1
@@ -46,7 +47,7 @@ def read_regular(
     floats = [column for column in series if _is_plain(column, decimal, separator)]
     floats += [c for c in dates if len(dates) == 1 and all(map(str.isdigit, c.sample))]
     iso = len(dates) == 1 and _is_iso(dates[0])
-    wanted = {f"c{column.position}": column for column in [*dates, *series]}
+    wanted = {f"c{column.position}": column for column in [*dates, *series, *texts]}
     types: dict[Any, Any] = {n: float if c in floats else object for n, c in wanted.items()}
     times = [next(iter(wanted))] * iso
     try:

@@ -9,6 +9,7 @@ from jaxsv.core.errors import InputError
 from jaxsv.front.inputs import label
 from jaxsv.front.reading import words
 from jaxsv.front.screening import looks_like_prices
+from jaxsv.front.unit_errors import unit_error_warnings
 
 _CODES_FOR_A_GAP = -99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -99999
 
@@ -17,15 +18,46 @@ def percent_log_returns(prices: pd.Series) -> pd.Series:
     """100 log(p[t] / p[t-1]) between consecutive available prices."""
     prices = prices.dropna() if prices.hasnans else prices
     if (bad := np.flatnonzero(prices.to_numpy() <= 0)).size:
+        advice = "if the sign is only a mark, as in CRSP's prices, set absolute=True (--absolute)"
+        if prices.iloc[bad[0]] == 0:
+            advice = "if it marks a gap, name it with missing= (--missing)"
         raise InputError(
             f"the price {place(prices.index, bad[0])} is {prices.iloc[bad[0]]:g} in"
-            f" {prices.name!r}, not above zero"
+            f" {prices.name!r}, not above zero; {advice}"
         )
     if len(prices) < 2:
         raise InputError(f"a return needs two prices, and {prices.name!r} has only one")
     # Under AVX-512, NumPy's logarithm of a reversed view can differ in the last bit.
     logs = np.log(np.ascontiguousarray(prices.to_numpy()))
     return pd.Series(100 * np.diff(logs), prices.index[1:], name=prices.name)
+
+
+def from_prices(prices: pd.DataFrame, common: bool) -> pd.DataFrame:
+    """Each column's returns between its own prices, or between the `common` rows of all."""
+    if common and prices.shape[1] > 1:
+        shared = prices.dropna()
+        if len(shared) < 2:
+            raise InputError(
+                "align='common' needs two dates on which every column has a price, and found"
+                f" {len(shared)}; {prices.count().idxmin()!r} has the fewest prices"
+            )
+        prices = shared
+    parts = [percent_log_returns(prices[name]) for name in prices]
+    return pd.concat(parts, axis=1, sort=True) if len(parts) > 1 else parts[0].to_frame()
+
+
+def check_returns(returns: pd.DataFrame, common: bool) -> None:
+    """Refuse codes for gaps. If the rows must be `common`, refuse a gap in only some columns."""
+    for name in returns:
+        _check_no_gap_code(returns[name])
+    if common:
+        gaps = returns.isna().to_numpy()
+        if (uneven := np.argwhere(gaps & ~gaps.all(axis=1, keepdims=True))).size:
+            row, column = uneven[0]
+            raise InputError(
+                f"{returns.columns[column]!r} has no return {place(returns.index, row)}, and"
+                " align='common' needs prices to span such a gap, but the file holds returns"
+            )
 
 
 def place(index: pd.Index, position: int) -> str:
@@ -51,7 +83,7 @@ def tell_kind(values: pd.Series, named_price: bool, percent: bool) -> str | None
     smooth = len(present) > 2 and (looks_like_prices(present) or _spoilt_prices(present))
     if len(present) > 2 and not smooth and 0.1 <= negative <= 0.9:
         wanders = len(present) >= 50 and np.var(np.diff(present)) < 0.1 * np.var(present)
-        if not wanders:
+        if not wanders and not _signed_prices(present):
             return "returns"
     doubted = percent or _is_derived(str(values.name))
     if not doubted and (smooth or (named_price and negative < 0.1)):
@@ -69,11 +101,23 @@ def _is_derived(name: str) -> bool:
 
 
 def _spoilt_prices(values: np.ndarray) -> bool:
-    """A few prices of zero or less hide the smoothness of the rest from a variance."""
+    """A few prices in other units, or of zero or less, hide the smoothness of the rest."""
     above = values[values > 0]
-    if len(above) == len(values) or len(above) < max(3, 0.7 * len(values)):
+    if len(above) == len(values):
+        logs = np.log(values)
+        wanders = np.median(np.abs(np.diff(logs))) < 0.7 * np.median(np.abs(logs - np.median(logs)))
+        return bool(wanders and unit_error_warnings(pd.Series(100 * np.diff(logs))))
+    if len(above) < max(3, 0.7 * len(values)):
         return False
     return bool(np.median(np.abs(np.diff(above))) < 0.1 * np.median(above))
+
+
+def _signed_prices(values: np.ndarray) -> bool:
+    """Whether values of both signs are as smooth as prices once the signs are dropped."""
+    sizes = np.abs(values)
+    if len(sizes) < 10 or not looks_like_prices(sizes):
+        return False
+    return bool(np.median(np.abs(np.diff(sizes))) < 0.1 * np.median(sizes))
 
 
 def check_no_count(values: pd.Series) -> None:
@@ -90,7 +134,7 @@ def _stands_out(value: float, rest: pd.Series) -> bool:
     return bool(value > 2 * rest.abs().max() or value < rest.min() / 2)
 
 
-def check_no_gap_code(returns: pd.Series) -> None:
+def _check_no_gap_code(returns: pd.Series) -> None:
     """Refuse a return such as -99.99 that dwarfs the rest: some publishers write that for a gap."""
     values = returns.to_numpy()
     if (lowest := returns.min()) in _CODES_FOR_A_GAP:

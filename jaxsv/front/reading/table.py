@@ -52,13 +52,16 @@ class Column:
 
 @dataclass(frozen=True)
 class Table:
-    """`load(dates, series)` takes the columns to be read as dates and as numbers."""
+    """`load(dates, series, texts)` takes the columns to be read as dates, numbers and text."""
 
     columns: list[Column]
-    load: Callable[[Sequence[Column], Sequence[Column]], Body]
+    load: Callable[[Sequence[Column], Sequence[Column], Sequence[Column]], Body]
     notes: int = 0  # the rows above and below that are neither data nor the main header
     row_word: str = "row"
     details: dict[str, str] = field(default_factory=dict)  # such as the sheet or the encoding
+    above: Sequence[Sequence[str]] = ()  # the tidy cells of the titles and headers
+    from_1904: bool = False  # whether serial dates count from 1904, as in some workbooks
+    remark: str = ""  # a possible cause, to be added if no columns can be chosen
 
 
 @functools.lru_cache(maxsize=4096)

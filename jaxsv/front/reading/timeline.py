@@ -18,6 +18,7 @@ _LIKE_A_DATE = re.compile(
     r"|^\d\d?\W*[^\W\d]{3,}|^[^\W\d]{3,}\W+\d\d?$"
 )
 _OR_NONE = "or read the rows in their order with date_column=False (--no-dates)"
+_FROM_1900_TO_1904 = pd.Timedelta(days=1462)
 
 
 def find_dates(
@@ -31,25 +32,45 @@ def find_dates(
         found = choice.find(free, named, "date column")
         if len(found) > 1:
             raise _several(found)
-        return found + _clock(found[0], free)
+        return with_clock(found[0], free)
     found = [column for column in free if column.kind == "date"]
     parts = _year_month_day(free)
     if not found and parts[0] and parts[1] and all(c.kind == "number" for p in parts for c in p):
         return [part[0] for part in parts if part]
     if not found and len(columns) > 1:
-        found = [column for column in free if _holds_numeric_dates(column, free)]
+        found = _numeric_dates(free)
     if not found:
         for column in free:
             _check_is_no_date(column)
             if len(columns) > 1:
                 _check_no_countdown(column)
         return []
-    main = _main(found)
-    return [main, *_clock(main, free)]
+    return with_clock(_main(found), free)
+
+
+def date_columns(columns: Sequence[Column], named: str | None) -> list[Column]:
+    """Every column that may date those to its right, even if its dates are spoilt."""
+    if named is not None:
+        return choice.find(columns, named, "date column")
+    found = [column for column in columns if column.kind == "date"] or _numeric_dates(columns)
+    found = [column for column in found if len(set(column.sample)) > 1]
+    if not found:
+        return []
+    names = {words.plain(column.label) for column in found if _is_named_date(column)}
+    span = _serial_span(found[0])
+
+    def is_like_them(column: Column) -> bool:
+        if words.plain(column.label) in names:
+            return column.kind != "time"
+        follows = column.position > found[0].position and not columns[column.position - 1].label
+        own = _serial_span(column) if span and follows else None
+        return bool(span and own and own[0] <= span[1] and span[0] <= own[1])
+
+    return [column for column in columns if column in found or is_like_them(column)]
 
 
 def read_dates(
-    found: Sequence[Column], cells: Sequence[Any], order: str | None
+    found: Sequence[Column], cells: Sequence[Any], order: str | None, from_1904: bool = False
 ) -> tuple[pd.DatetimeIndex, str]:
     """The times in the columns that `find_dates` gave, and how they were read if that is news."""
     if len(found) == 1 and isinstance(cells[0], pd.DatetimeIndex):
@@ -64,6 +85,8 @@ def read_dates(
         if not (read := dates.from_numbers(values, order)):
             row = np.nanargmax(np.abs(values - np.nanmedian(values)))
             raise BadCell(row, f"not a date; name the dates with date_column=, {_OR_NONE}")
+        if from_1904 and read[1] == dates.SERIAL:
+            read = read[0] + _FROM_1900_TO_1904, f"{dates.SERIAL} from 1904"
         if len(found) == 1:
             return read
         cells = [read[0], cells[1]]
@@ -114,6 +137,29 @@ def _sampled_times(column: Column) -> np.ndarray | None:
 
 def _is_named_date(column: Column) -> bool:
     return words.plain(column.label) in words.DATE
+
+
+def _serial_span(column: Column) -> tuple[float, float] | None:
+    """The first and last day, if the column is a run of a spreadsheet's serial numbers."""
+    values = _sampled_numbers(column) if column.kind == "number" else np.array([])
+    if len(values) < 5 or (values % 1).any() or len(set(np.sign(np.diff(values)))) > 1:
+        return None
+    low, high = values.min(), values.max()
+    return (low, high) if dates.SERIALS[0] <= low < high <= dates.SERIALS[1] else None
+
+
+def _numeric_dates(columns: Sequence[Column]) -> list[Column]:
+    """Beside a column of dates, times such as 101500 are no dates."""
+    found = [column for column in columns if _holds_numeric_dates(column, columns)]
+    days = [column for column in found if not _is_compact_clock(column)]
+    compact = any(len(cell) == 8 for column in days for cell in column.sample[:1])
+    return days if compact or any(map(_is_named_date, days)) else found
+
+
+def _is_compact_clock(column: Column) -> bool:
+    if column.kind != "number" or words.plain(column.label) not in words.CLOCK:
+        return False
+    return all(re.fullmatch(r"[0-9]{0,6}", cell) for cell in column.sample)
 
 
 def _holds_numeric_dates(column: Column, columns: Sequence[Column]) -> bool:
@@ -198,14 +244,11 @@ def _several(found: Sequence[Column]) -> InputError:
     return InputError(f"the dates could be {listed}; choose with date_column= (--date-column)")
 
 
-def _clock(main: Column, columns: Sequence[Column]) -> list[Column]:
-    """The column that gives the time of day, if the dates do not."""
+def with_clock(main: Column, columns: Sequence[Column]) -> list[Column]:
+    """A column of dates, and the column that gives the time of day if the dates do not."""
     if any(re.search(r"[1-9]\d?:\d\d|:\d?[1-9]|\d{10}", cell) for cell in main.sample):
-        return []
+        return [main]
     for column in sorted(columns, key=lambda column: abs(column.position - main.position)):
-        compact = words.plain(column.label) in words.CLOCK and all(
-            re.fullmatch(r"[0-9]{0,6}", cell) for cell in column.sample
-        )
-        if column != main and (column.kind == "time" or (column.kind == "number" and compact)):
-            return [column]
-    return []
+        if column != main and (column.kind == "time" or _is_compact_clock(column)):
+            return [main, column]
+    return [main]

@@ -19,7 +19,9 @@ def plain(name: str) -> str:
     return "".join(split(name))
 
 
-_SPELLINGS = {"\xa0", "€", "£"}  # and every word below, with its accents
+# Words that only help to tell an encoding. Every word below joins them, with its accents.
+_SPELLINGS = {*"年月日円元년월일원", "始値", "高値", "安値", "銘柄", "株価", "価額", "平均", "為替"}
+_SPELLINGS |= {"データ", "コード", "レート", "开盘", "開盤", "最高", "最低", "代码", "시가", "고가"}
 
 
 def _set(text: str) -> frozenset[str]:
@@ -31,8 +33,11 @@ DATE = _set(
     "date dates datetime timestamp time day month year period epoch unix unixtime ts dt datum zeit"
     " tag fecha data dato dag jour päivä päivämäärä dátum tarih tanggal ngày дата время ημερομηνία"
     " 日付 日時 年月日 日期 时间 時間 날짜 일자 تاريخ תאריך tradedate opentime closetime yyyymmdd"
+    " dtyyyymmdd datadate trddt"
 )
-CLOCK = _set("time zeit uhrzeit hora heure ora tijd czas saat время 時刻 时间 時間 시간")
+CLOCK = _set(
+    "time zeit uhrzeit hora heure ora tijd czas saat время 時刻 时间 時間 시간 hhmm hhmmss"
+)
 YEAR_MONTH_DAY = (
     _set("year yr yyyy jahr année año ano anno"),
     _set("month mo mm monat mois mes mese"),
@@ -64,6 +69,10 @@ RETURN = _set(
 OTHER = _set(
     "open high low bid ask prev previous prior eröffnung hoch tief ouverture apertura abertura"
     " máximo mínimo anterior vortag veille diff pct chg var factor ticker symbol"
+)
+IDENTIFIER = _set(
+    "ticker symbol tic permno gvkey cusip isin sedol ric stkcd secid tscode security 证券代码"
+    " 股票代码 銘柄コード 종목코드"
 )
 SUMMARY = _set(
     "total totals subtotal sum mean average avg median min max minimum maximum count std stdev"
@@ -110,11 +119,14 @@ def is_weekday(word: str) -> bool:
     return len(word) >= 2 and f" {plain(word)}" in f" {WEEKDAYS}"
 
 
-def is_known(word: str) -> bool:
-    """Whether a word, accents and all, is one that tables of prices use, or a month's start."""
+def known_letters(word: str) -> int:
+    """How many letters of a word, accents and all, spell what tables of prices use."""
     word = word.lower()
     short = month(word) is not None and any(known.startswith(word) for known in _SPELLINGS)
-    return word in _SPELLINGS or short
+    if word in _SPELLINGS or short:
+        return len(word)
+    # Chinese, Japanese and Korean headings join their words without spaces.
+    return sum(len(k) for k in _SPELLINGS if len(k) > 1 and k >= "\u3040" and k in word)
 
 
 def has(name: str, vocabulary: frozenset[str]) -> bool:

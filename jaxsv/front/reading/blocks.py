@@ -1,0 +1,84 @@
+"""Tables with a block of dates and values for each ticker, side by side, as Bloomberg gives."""
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from jaxsv.front.reading import timeline, words
+from jaxsv.front.reading.table import Column, Table, kind_of
+
+
+class Block(NamedTuple):
+    """The columns that date the rows, and the columns that they date."""
+
+    dates: list[Column]
+    series: list[Column]
+
+
+def find_blocks(table: Table, date_column: str | None) -> list[Block]:
+    """The blocks, with their series named by any tickers above them. Empty for another layout."""
+    starts = timeline.date_columns(table.columns, date_column)
+    if len(starts) < 2:
+        return []
+    edges = [*(column.position for column in starts), len(table.columns)]
+    spans = [table.columns[start:end] for start, end in itertools.pairwise(edges)]
+    blocks = []
+    for span in spans:
+        dates = timeline.with_clock(span[0], span)
+        blocks.append(Block(dates, [c for c in span if c not in dates and not _is_spacer(c)]))
+    before = [column for column in table.columns[: edges[0]] if not _is_spacer(column)]
+    if not all(block.series for block in blocks) or not _are_alike(blocks, spans):
+        return []
+    titles = _titles(table.above, edges)
+    every = {title for some in titles for title in some}
+    named = [
+        Block(block.dates, [_titled(c, own, every, len(block.series) == 1) for c in block.series])
+        for block, own in zip(blocks, titles, strict=True)
+    ]
+    named[0].series[:0] = before
+    return named
+
+
+def _is_spacer(column: Column) -> bool:
+    return column.kind == "missing" and not column.label
+
+
+def _are_alike(blocks: Sequence[Block], spans: Sequence[Sequence[Column]]) -> bool:
+    """Whether the columns of dates play one part, unlike a trade's date and its expiry."""
+    if all(_is_spacer(span[-1]) for span in spans[:-1]):
+        return True
+    if len({tuple(words.plain(c.label) for c in block.series) for block in blocks}) == 1:
+        return True
+    names = set()
+    for dates, series in blocks:  # "Date.1", or "AAA date" beside "AAA close", is "date"
+        own = {word for column in series for word in words.split(column.label)}
+        parts = (word.rstrip("0123456789") for word in words.split(dates[0].label))
+        names.add("".join(word for word in parts if not any(o.startswith(word) for o in own)))
+    return len(names) == 1 and any(c.label for block in blocks for c in block.series)
+
+
+def _titles(above: Sequence[Sequence[str]], edges: Sequence[int]) -> list[list[str]]:
+    """Each block's cells that differ from those at the same place above the other blocks."""
+    found: list[list[str]] = [[] for _ in edges[1:]]
+    width = min(end - start for start, end in itertools.pairwise(edges))
+    for row, offset in itertools.product(above, range(width)):
+        cells = [" ".join("".join(row[at + offset : at + offset + 1]).split()) for at in edges[:-1]]
+        if len(set(cells)) == len(cells) and all(c and kind_of(c) != "date" for c in cells):
+            for titles, cell in zip(found, cells, strict=True):
+                titles.append(cell)
+    return found
+
+
+def _titled(column: Column, own: list[str], every: set[str], alone: bool) -> Column:
+    """A column that was named only by its place takes its block's title, and answers to both."""
+    if not own:
+        return column
+    name = column.name
+    if name.rstrip(")").endswith(f"column {column.position + 1}"):
+        if alone:
+            name = own[0]
+        elif column.label:
+            name = f"{column.label} {own[0]}"
+    others = [label for label in column.labels[1:] if label not in every]
+    return dataclasses.replace(column, name=name, labels=(column.label, *own, *others, column.name))
