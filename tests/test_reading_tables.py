@@ -128,6 +128,11 @@ def test_securities_that_follow_each_other_in_time_raise_a_warning():
         read(text([("Ticker", "date", "x"), *rows]))
 
 
+def test_identifiers_that_are_alike_raise_a_warning():
+    with pytest.warns(jaxsv.FitWarning, match="'000001' and '1' are alike"):
+        read(text([("id", "date", "x"), *LONG, ("1", DAYS[0], 5.5)]), by="id")
+
+
 def test_the_next_security_is_not_taken_for_the_next_century():
     years = prices(pd.date_range("1930", periods=98, freq="YE"))
     lines = [f"{name},{day:%m/%d/%y},{p}" for name in "AB" for day, p in years.items()]
@@ -223,6 +228,28 @@ def test_a_block_with_unreadable_dates_does_not_borrow_others():
     rows = [(d, p, f"week {i}", p + 1) for i, (d, p) in enumerate(ONE.items())]
     with pytest.raises(jaxsv.InputError, match="line 2 has 'week 0'"):
         read(text([("Date", "A", "Date", "B"), *rows]), "B")
+
+
+def test_blocks_of_compact_dates_under_tickers_alone():
+    header = BLOCK_HEADERS["ticker alone"]
+    lines = text(blocks(header, ONE, TWO[:25], stamp=lambda day: f"{day:%Y%m%d}"))
+    check(read(lines, "BBB"), TWO[:25])
+
+
+def test_a_ticker_that_failed_to_download_is_left_out():
+    third = [(None, "CCC"), (None, "Date", "PX_LAST"), (None, "#N/A Invalid Security")]
+    rows = itertools.zip_longest(
+        blocks(BLOCK_HEADERS["ticker above the dates"]), third, fillvalue=()
+    )
+    frame = read(xlsx(a=[[*first, *last] for first, last in rows]), "*")
+    assert frame.shape[1] == 2
+    assert [name[-3:] for name in frame.attrs["left_out"]] == ["CCC"]
+
+
+def test_dates_to_the_right_of_their_values_are_refused():
+    rows = [(p, a, q, b, 7) for (a, p), (b, q) in zip(ONE.items(), TWO[:25].items(), strict=True)]
+    with pytest.raises(jaxsv.InputError, match="date_column="):
+        read(text([("A", "Date", "B", "Date", "n"), *rows]), "B")
 
 
 def test_another_kind_of_date_starts_no_block():

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxsv.front.reading import timeline, words
+from jaxsv.front.reading.columns import counts_rows
 from jaxsv.front.reading.table import Column, Table, kind_of
 
 
@@ -28,6 +29,8 @@ def find_blocks(table: Table, date_column: str | None) -> list[Block]:
         dates = timeline.with_clock(span[0], span)
         blocks.append(Block(dates, [c for c in span if c not in dates and not _is_spacer(c)]))
     before = [column for column in table.columns[: edges[0]] if not _is_spacer(column)]
+    if any(column.kind == "number" and not counts_rows(column) for column in before):
+        return []  # the dates may stand to the right of their values
     if not all(block.series for block in blocks) or not _are_alike(blocks, spans):
         return []
     titles = _titles(table.above, edges)

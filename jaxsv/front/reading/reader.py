@@ -122,6 +122,8 @@ def _read(table: Table, given: Arguments) -> tuple[pd.DataFrame, dict[str, objec
     frame, dates, percent, skipped, concerns = load(table, chosen, given)
     if not dates and len(table.columns) == 1:
         returns.check_no_count(frame.iloc[:, 0])
+    if chosen.by:
+        concerns += securities.like_identifiers(frame.columns)
     optional = given.every or chosen.by is not None
     faults = {name: fault for name in frame if (fault := returns.fault(frame[name]))}
     if faults and (not optional or len(faults) == frame.shape[1]):
@@ -130,6 +132,7 @@ def _read(table: Table, given: Arguments) -> tuple[pd.DataFrame, dict[str, objec
     kind = _kind(frame, chosen, percent) if given.kind == "auto" else given.kind
     attrs: dict[str, object] = {"kind": kind, "dates": dates}
     left_out = [c.name for c in chosen.series if c.name in faults and c.label]
+    left_out += chosen.left_out
     if chosen.by:
         attrs.update(by=chosen.by.name, values=chosen.series[0].name)
         lone = frame.columns[frame.count() < (2 if kind == "prices" else 1)]

@@ -1,7 +1,8 @@
 """Long tables, which have a row for each date and security."""
 
+import unicodedata
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,20 @@ def rows_of_each(cells: np.ndarray, frame: pd.DataFrame) -> Iterator[tuple[str, 
             yield name, rows
         elif (filled := frame.iloc[rows, 0].notna().to_numpy()).any():
             raise BadCell(rows[filled.argmax()], "so its value belongs to no security")
+
+
+def like_identifiers(names: Iterable[str]) -> list[str]:
+    """A warning for each identifier that may be another one, typed differently."""
+    seen: dict[str, str] = {}
+    return [
+        f"the identifiers {first!r} and {name!r} are alike, but were read as two securities"
+        for name in names
+        if (first := seen.setdefault(_folded(name), name)) != name
+    ]
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold().removesuffix(".0").rstrip(".").lstrip("0")
 
 
 def identifiers(columns: Sequence[Column]) -> Column | None:

@@ -17,6 +17,7 @@ class Selection(NamedTuple):
     series: list[Column]
     blocks: list[Block]
     by: Column | None
+    left_out: Sequence[str] = ()
 
 
 def select(table: Table, given: Arguments) -> Selection:
@@ -66,11 +67,18 @@ def _long(columns: Sequence[Column], given: Arguments, name: str) -> Selection:
 
 def _side_by_side(blocks: Sequence[Block], given: Arguments) -> Selection:
     columns = [column for block in blocks for column in block.series]
+    failed = []
     if given.every:
-        filled = [b.series for b in blocks if any(c.kind != "text" for c in b.series)]
-        series = [column for some in filled for column in choice.every_series(some)]
+        series = []
+        for dates, some in blocks:
+            if dates[0].kind == "text" and all(column.kind == "missing" for column in some):
+                failed += [column.name for column in some]  # as under "#N/A Invalid Security"
+            elif any(column.kind != "text" for column in some):
+                series += choice.every_series(some)
+        if not series:
+            raise InputError("no column holds numbers")
     else:
         series = _named(columns, given) or [choice.by_default(columns)]
     chosen = set(series)
     blocks = [Block(dates, [c for c in some if c in chosen]) for dates, some in blocks]
-    return Selection(series, [block for block in blocks if block.series], None)
+    return Selection(series, [block for block in blocks if block.series], None, failed)

@@ -57,13 +57,12 @@ def date_columns(columns: Sequence[Column], named: str | None) -> list[Column]:
     if not found:
         return []
     names = {words.plain(column.label) for column in found if _is_named_date(column)}
-    span = _serial_span(found[0])
+    span = _span_of_days(found[0])
 
     def is_like_them(column: Column) -> bool:
         if words.plain(column.label) in names:
             return column.kind != "time"
-        follows = column.position > found[0].position and not columns[column.position - 1].label
-        own = _serial_span(column) if span and follows else None
+        own = _span_of_days(column) if span else None
         return bool(span and own and own[0] <= span[1] and span[0] <= own[1])
 
     return [column for column in columns if column in found or is_like_them(column)]
@@ -94,8 +93,9 @@ def read_dates(
         return dates.parse_dates(cells[0], order)
     clocks = _texts(cells[1])
     if found[1].kind == "number":  # 930 or 93000
-        width = 6 if max(map(len, clocks)) > 4 else 4
-        clocks = [":".join(re.findall("..?", c.zfill(width))) if c else c for c in clocks]
+        clocks = [clock.removesuffix(".0") for clock in clocks]
+        width = 6 if any(len(clock) > 4 and clock.isdigit() for clock in clocks) else 4
+        clocks = [":".join(re.findall("..?", c.zfill(width))) if c.isdigit() else c for c in clocks]
     stamps = [
         day if is_missing(day) or is_missing(clock) else f"{day} {clock}"
         for day, clock in zip(_texts(cells[0]), clocks, strict=True)
@@ -139,13 +139,13 @@ def _is_named_date(column: Column) -> bool:
     return words.plain(column.label) in words.DATE
 
 
-def _serial_span(column: Column) -> tuple[float, float] | None:
-    """The first and last day, if the column is a run of a spreadsheet's serial numbers."""
+def _span_of_days(column: Column) -> tuple[float, float] | None:
+    """The lowest and highest value, if the column may be a run of serial or compact dates."""
     values = _sampled_numbers(column) if column.kind == "number" else np.array([])
     if len(values) < 5 or (values % 1).any() or len(set(np.sign(np.diff(values)))) > 1:
         return None
     low, high = values.min(), values.max()
-    return (low, high) if dates.SERIALS[0] <= low < high <= dates.SERIALS[1] else None
+    return (low, high) if dates.SERIALS[0] <= low < high < 1e8 else None
 
 
 def _numeric_dates(columns: Sequence[Column]) -> list[Column]:
@@ -159,7 +159,8 @@ def _numeric_dates(columns: Sequence[Column]) -> list[Column]:
 def _is_compact_clock(column: Column) -> bool:
     if column.kind != "number" or words.plain(column.label) not in words.CLOCK:
         return False
-    return all(re.fullmatch(r"[0-9]{0,6}", cell) for cell in column.sample)
+    cells = [cell for cell in column.sample if numbers.is_number(cell)]
+    return all(re.fullmatch(r"[0-9]{1,6}(\.0)?", cell) for cell in cells)
 
 
 def _holds_numeric_dates(column: Column, columns: Sequence[Column]) -> bool:
