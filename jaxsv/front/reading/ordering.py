@@ -68,6 +68,12 @@ def _breaks_calendar(index: pd.DatetimeIndex) -> bool:
     grid = np.gcd(np.gcd.reduce(steps), _DAY if index.tz is None else _HOUR)
     if last % grid and (usual > _DAY - _HOUR or last < 2 * usual):
         return True
+    if usual == _DAY and len(index) > 30 and index.dayofweek[-1] not in index.dayofweek[:-1]:
+        return True
+    counts = np.append(steps, last) / usual
+    uneven = np.abs(counts - np.round(counts)) > 0.2  # a holiday moves a week by a seventh
+    if usual > 6 * _DAY and uneven[-1] and not uneven[:-1].any():
+        return True
     weeks = (times + np.timedelta64(3, "D")).astype("M8[W]").view(np.int64)  # from Monday
     months = times.astype("M8[M]").view(np.int64)
     for days, periods in ((7, weeks), (30.4, months), (91, months // 3), (365, months // 12)):
