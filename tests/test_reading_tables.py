@@ -134,7 +134,7 @@ def test_identifiers_that_are_alike_raise_a_warning():
 
 
 def test_the_next_security_is_not_taken_for_the_next_century():
-    years = prices(pd.date_range("1930", periods=98, freq="YE"))
+    years = prices(pd.date_range("1926", periods=100, freq="YE"))
     lines = [f"{name},{day:%m/%d/%y},{p}" for name in "AB" for day, p in years.items()]
     with pytest.raises(jaxsv.InputError, match="write years in full"):
         read(["id,date,x", *lines], by="id")

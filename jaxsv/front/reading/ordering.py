@@ -68,7 +68,7 @@ def _breaks_calendar(index: pd.DatetimeIndex) -> bool:
     grid = np.gcd(np.gcd.reduce(steps), _DAY if index.tz is None else _HOUR)
     if last % grid and (usual > _DAY - _HOUR or last < 2 * usual):
         return True
-    if usual == _DAY and len(index) > 30 and index.dayofweek[-1] not in index.dayofweek[:-1]:
+    if usual == _DAY and len(index) > 30 and index.day_of_week[-1] not in index.day_of_week[:-1]:
         return True
     counts = np.append(steps, last) / usual
     uneven = np.abs(counts - np.round(counts)) > 0.2  # a holiday moves a week by a seventh
