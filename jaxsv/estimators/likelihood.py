@@ -156,7 +156,7 @@ def best_of(
 
     def search(i: Any, best: _Found) -> _Found:
         if newton:
-            return newton_search(space, data, row(starts, i)), notes
+            return newton_search(space, data, row(starts, i), rough=tolerance > TOLERANCE), notes
         start = unstarted(row(starts, i))
         return _search(engine, space, data, key, start, notes, tolerance, known=best[0])
 

@@ -18,22 +18,22 @@ from jaxsv.numerics.laws import Params
 from jaxsv.numerics.newton import Descent, Local, Rules, descend, unbegun
 from jaxsv.numerics.optimize import Minimum
 
-QUICK_TOLERANCES = 1e-9, 2e-3  # the second serves where the peak is a kink
+TOLERANCE, ENOUGH = 1e-9, 2e-3  # the second serves where the peak is a kink
 STALLED = 1e-5  # a search whose trust radius has fallen below this can move in no direction
 
 
-def newton_search(space: Space, data: Data, x: Float[Array, " p"]) -> Minimum:
-    """Search from x to full precision."""
+def newton_search(space: Space, data: Data, x: Float[Array, " p"], rough: bool) -> Minimum:
+    """Search from x to full precision, or if `rough` only until little is left to gain."""
     model: Any = space.model
     if not in_blocks(model):  # every row of padding would cost time
         data = data.trimmed()
-    return host(_search(space, data, x))
+    return host(_search(space, data, x, x.dtype.type(ENOUGH if rough else TOLERANCE)))
 
 
 @program
-def _search(space: Space, data: Data, x: Float[Array, " p"]) -> Minimum:
+def _search(space: Space, data: Data, x: Float[Array, " p"], tolerance: float) -> Minimum:
     """The whole search is one program, because a step costs less than a call of a program."""
-    rules = Rules(space.free, *space.ends(x.dtype), *QUICK_TOLERANCES)
+    rules = Rules(space.free, *space.ends(x.dtype), tolerance, ENOUGH)
     model: Any = space.model
     expansion = loglik_expansion(model, data)
 
