@@ -19,6 +19,7 @@ from jaxsv.backend.control import (
     host,
     row,
     staged,
+    when,
     while_loop,
 )
 from jaxsv.engines.base import Engine, GivesScore, Search, is_accurate
@@ -70,12 +71,12 @@ def maximise(
     covariance: str,
 ) -> Estimate:
     """Fit the parameters that are not `fixed`. Each `start` comes before the model's own."""
-    start = [*start, *_nested_estimates(engine, model, data, key, fixed)]
     space, starts = set_up(engine, model, data, fixed, start)
     pilot, first = engine.pilot(model), unstarted(host(starts)[0])
     fixed_densities = engine.search is Search.FIXED_DENSITY
     if not (pilot or fixed_densities):
-        best, notes = best_of(engine, space, data, key, starts, TOLERANCE, len(start))
+        found = best_of(engine, space, data, key, starts, TOLERANCE, len(start))
+        best, notes = _with_special_cases(engine, space, data, key, fixed, found)
         return conclude(engine, space, data, key, best, notes.error, covariance)
     if pilot:
         own = data if pilot.skips_padding else data.trimmed()
@@ -89,19 +90,26 @@ def maximise(
     return conclude(engine, space, data, key, best, notes.error, covariance)
 
 
-def _nested_estimates(
-    engine: Engine, model: Model, data: Data, key: PRNGKeyArray, fixed: Params
-) -> list[Params]:
-    """The free parameters at the maximum of each of the model's special cases."""
-    found = []
-    for case in model.special_cases:
-        if not case.keys() & fixed.keys():
-            held: Any = {name: np.asarray(value, data.y.dtype) for name, value in case.items()}
-            space, starts = set_up(engine, model, data, fixed | held, [])
-            best = best_of(engine, space, data, key, starts, PILOT_TOLERANCE)[0]
-            params = params_at(space, best.point.x)
-            found.append({name: value for name, value in params.items() if name not in fixed})
-    return found
+def _with_special_cases(
+    engine: Engine, space: Space, data: Data, key: PRNGKeyArray, fixed: Params, found: _Found
+) -> _Found:
+    """Unless a maximum is firm, search also from the estimates of the model's special cases."""
+    model = space.model
+    cases = [case for case in model.special_cases if not case.keys() & fixed.keys()]
+
+    def estimate(case: dict[str, float]) -> Params:
+        held: Any = {name: np.asarray(value, data.y.dtype) for name, value in case.items()}
+        nested, starts = set_up(engine, model, data, fixed | held, [])
+        best = best_of(engine, nested, data, key, starts, PILOT_TOLERANCE)[0]
+        return params_at(nested, best.point.x)
+
+    def search(found: _Found) -> _Found:
+        starts = set_up(engine, model, data, fixed, [estimate(case) for case in cases])[1]
+        new = best_of(engine, space, data, key, starts[: len(cases)], TOLERANCE, len(cases))
+        wins = _compare(engine, *host((new[0], found[0])), space, data)[0]
+        return when(wins, lambda _: new, found)
+
+    return when(~_is_firm(engine, host(found[0]), space, data), search, found) if cases else found
 
 
 def conclude(
@@ -188,14 +196,19 @@ def _compare(
     if_converged = ~(best.point.usable & (-gain > CLEARLY))
     if_unlike = xp.where(found.converged, if_converged, if_not_converged)
     wins = xp.where(found.converged == best.converged, gain > PILOT_TOLERANCE, if_unlike)
-    moving, firm = host(space.free), found.converged
+    return wins, wins & _is_firm(engine, found, space, data)
+
+
+def _is_firm(engine: GivesScore, found: Minimum, space: Space, data: Data) -> Bool[Array, ""]:
+    """Whether a search converged where the curvature is so large that no other start is needed."""
+    xp, moving, firm = array_module(found, data), host(space.free), found.converged
     # A GARCH estimate often lies on a bound, so only its interior coordinates must be well
     # identified. An outlier can create several local maxima, and then every start is tried.
     if engine.search is Search.NEWTON:
         y, moving = data.unpadded().y, moving & (space.side(found.point.x) == 0)
         firm = firm & ~(xp.abs(y - observed_mean(y)) >= OUTLIER * data.scale).any()
     excess = found.hessian - FIRM * np.eye(len(moving), dtype=found.hessian.dtype)
-    return wins, wins & firm & (eigen(excess, moving)[0] > 0).all()
+    return firm & (eigen(excess, moving)[0] > 0).all()
 
 
 def _search(

@@ -55,7 +55,7 @@ class Model(Theory):
 
     @property
     def special_cases(self) -> tuple[dict[str, float], ...]:
-        """Values that give nested models, at whose estimates a fit also starts."""
+        """Values that give nested models, whose estimates are further starts for a weak maximum."""
         return ()
 
     @property
