@@ -1,10 +1,12 @@
 """Factorisations of one matrix that are safe under `vmap` on a CPU.
 
-JAX divides a large batch of LAPACK calls among XLA's threads, and blocks the calling thread until
-they end. That is often one of XLA's threads too. Once as many such calls run together as there are
-cores, no thread is left to do their work, and the process hangs. So a batch is cut here into parts
-that are too small to be divided. JAX's own derivatives would make batched calls again, so each
-function has its own, which uses only matrix products.
+JAX spreads a large batch of LAPACK calls over XLA's thread pool, and blocks the calling thread
+until they finish. The calling thread often belongs to that pool. If as many such batches run at
+once as there are cores, every thread is waiting and the process deadlocks. These functions
+therefore split a batch into chunks that are small enough for JAX to run on the calling thread.
+
+JAX's own derivative rules would make large batched calls again, so each function has a custom JVP
+that uses only matrix products and the functions of this module.
 """
 
 from collections.abc import Callable, Sequence
@@ -23,13 +25,14 @@ from jaxsv.backend.parallel import on_cpu
 Result = TypeVar("Result")
 Matrix = Float[Array, "n n"]
 
-WORK = 10_000  # the sum of n^3 over a part. JAX divides a batch from 200,000 operations on
+# The largest sum of n^3 over a chunk. JAX uses several threads from 200,000 operations upwards.
+WORK = 10_000
 
 _times = partial(jnp.matmul, precision="highest")
 
 
 def _in_parts(routine: Callable[..., Result], *matrices: Array) -> Result:
-    """`routine(*matrices)`, with any batch that `vmap` makes of it taken a part at a time."""
+    """Return `routine(*matrices)`. Under `vmap` on a CPU, process the batch in chunks."""
     if not on_cpu():
         return routine(*matrices)
     part = max(WORK // max(len(x) * x.size for x in matrices), 1)
@@ -40,7 +43,7 @@ def _in_parts(routine: Callable[..., Result], *matrices: Array) -> Result:
         return jax.lax.map(lambda one: routine(*one), stacks, batch_size=part)
 
     def add_axis(size: int, batched: Sequence[bool], *arrays: Array) -> tuple[Result, Result]:
-        """Both the first `vmap` and any later ones lead to a single stack."""
+        """The batching rule: flatten the axes of all enclosing `vmap`s into one batch axis."""
         pairs = zip(arrays, batched, strict=True)
         whole = [x if has else jnp.broadcast_to(x, (size, *x.shape)) for x, has in pairs]
         found = many(*(x.reshape(-1, *x.shape[-2:]) for x in whole))
@@ -55,7 +58,7 @@ def _in_parts(routine: Callable[..., Result], *matrices: Array) -> Result:
 
 @jax.custom_jvp
 def cholesky(matrix: Matrix) -> Matrix:
-    """The lower factor of the symmetric part. It holds NaN unless that is positive definite."""
+    """The lower Cholesky factor of (A + A') / 2, with NaN if that is not positive definite."""
     return _in_parts(jnp.linalg.cholesky, matrix)
 
 

@@ -42,12 +42,14 @@ TRUST_RADIUS = 2.0  # the standard errors that a search may move with one import
 MOST_DENSITIES = 8
 # Below this curvature, in any direction, a maximum may be a local one: try the other starts too.
 FIRM = 4.0
-CLEARLY = 0.01  # a difference of log-likelihoods that is not rounding or a search's tolerance
+# A difference in log-likelihood above this is not due to rounding or to the optimiser's tolerance.
+CLEARLY = 0.01
 OUTLIER = 11.0  # standard deviations
 COLLAPSED = 0.2  # see `_collapsed_below`
 
-# Under this context a fit fails if the engine was not accurate enough for any one of its searches,
-# which might have led to the highest maximum. It serves a caller that can retry with more grids.
+# When this context is True, a fit fails if the likelihood was too inaccurate in the search from any
+# starting value, because that search might have found the highest maximum. It is set by callers
+# that can repeat a failed fit with larger grids.
 every_search_accurate = jax.make_user_context(False)
 
 
@@ -92,7 +94,7 @@ def maximise(
 def _nested_estimates(
     engine: Engine, model: Model, data: Data, key: PRNGKeyArray, fixed: Params
 ) -> list[Params]:
-    """The free parameters at the maximum of each of the model's special cases."""
+    """Estimate each nested model in `model.special_cases`, for use as starting values."""
     found = []
     for case in model.special_cases:
         if not case.keys() & fixed.keys():
@@ -178,9 +180,11 @@ def _cold_start(engine: GivesScore, space: Space, data: Data, x: Float[Array, " 
 def _compare(
     engine: GivesScore, found: Minimum, best: Minimum, space: Space, data: Data
 ) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
-    """Whether the new maximum is better, and whether it is also firm.
+    """Return whether `found` replaces `best`, and whether the other starts can then be skipped.
 
-    A converged search beats one that is not, unless that has reached a clearly higher value.
+    A converged search is preferred to an unconverged one, unless the unconverged one has a
+    log-likelihood that is higher by more than `CLEARLY`. The other starts can be skipped if `found`
+    wins, has converged, and has a curvature above `FIRM` in every direction.
     """
     xp = array_module(found, best, data)
     gain = best.point.value - found.point.value

@@ -44,8 +44,9 @@ def _search(space: Space, data: Data, x: Float[Array, " p"]) -> Minimum:
         found = search(space.fold(x), space.free)
         return space.minimum(found.best, found.converged)
 
-    # The likelihood may have a cusp wherever a residual is zero, and a search stalls on one that is
-    # a peak. It then goes on with the mean held there, where the mean has no curvature to report.
+    # The likelihood may have a cusp wherever a residual is zero, and Newton's method stalls at a
+    # cusp that is a local maximum. A second search then optimises the other parameters, with those
+    # of the mean fixed. The gradient and curvature of the mean parameters are reported as zero.
     names = *model.mean_equation.parameters, "beta_mean", "premium"
     others = ~space.layout.owners[np.isin(list(space.layout.slices), names)].any(0)
 

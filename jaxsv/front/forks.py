@@ -22,7 +22,7 @@ def check_not_forked() -> None:
 
 
 def _before_fork() -> None:
-    """Ask in the parent, because the answer takes a lock that the child might find held."""
+    """Record whether JAX has started. The check takes a lock, so a child could deadlock on it."""
     global _started_before_fork
     _started_before_fork = _forked_after_start or xla_bridge.backends_are_initialized()
 

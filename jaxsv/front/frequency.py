@@ -1,4 +1,4 @@
-"""How many returns a year holds, told from their dates."""
+"""Infer the number of returns per year from their dates."""
 
 import numpy as np
 import pandas as pd
@@ -7,8 +7,10 @@ from jaxsv.front.times import times_of
 
 TRADING_DAYS = 252
 DAYS_A_YEAR = {5: TRADING_DAYS, 6: 302, 7: 365}  # by the trading days in a week
-CALENDARS = 52, 26, 24, 12, 6, 4, 2, 1  # from weekly to yearly
-TOLERANCE = 0.04  # a measured rate this near to one of those is taken for it
+# The conventional numbers of returns per year, from weekly to yearly data.
+CALENDARS = 52, 26, 24, 12, 6, 4, 2, 1
+# A measured frequency within this relative distance of a conventional one is rounded to it.
+TOLERANCE = 0.04
 
 
 def returns_per_year(returns: pd.Series) -> float:
@@ -34,7 +36,10 @@ def returns_per_year(returns: pd.Series) -> float:
 
 
 def _days_each_week(days: np.ndarray, shares: np.ndarray) -> int:
-    """The trading days in a usual week. `shares` are each day's rows over those of a full day."""
+    """The number of trading days in a typical week.
+
+    `shares` holds each day's number of rows, as a fraction of the number on a full day.
+    """
     week, weekday = np.divmod(days + 3, 7)  # day 0 is Thursday, 1 January 1970
     totals = np.bincount(week - week[0], shares)[1:-1]  # the first and the last may be cut short
     if not totals.any():

@@ -110,7 +110,7 @@ class Result:
 
     @property
     def _shortfall(self) -> str:
-        """How far an estimation that did not converge is from it, and what that means."""
+        """The part of the non-convergence warning that says how serious the failure is."""
         return "the parameters are only where the search stopped, so the results are not reliable"
 
     def _caution(self) -> None:
@@ -121,7 +121,7 @@ class Result:
                 _cautioned.add(self)
 
     def _replaced(self, **changes: Any) -> Self:
-        """A copy for an update. It forgets the last prices, and repeats no warning."""
+        """Copy the result with `changes`. The copy has no last prices, and does not warn again."""
         new = dataclasses.replace(self, _last_prices=None, **changes)
         if self in _cautioned:
             _cautioned.add(new)

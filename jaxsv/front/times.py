@@ -15,7 +15,8 @@ MOST_UNREADABLE = 5  # labels that look like dates and are none, such as 2023-02
 EPOCHS = 3e8, 5e9  # in seconds: the years 1979 to 2128
 MIN_EPOCH_STEP = 60  # seconds. Large numbers that lie closer together may be identifiers
 
-Readings = dict[str, pd.DatetimeIndex]  # by the order of day, month and year, the likeliest first
+# The parsed times under each possible date order, such as "dmy", with the most plausible first.
+Readings = dict[str, pd.DatetimeIndex]
 
 
 def times_of(index: pd.Index) -> pd.DatetimeIndex | None:
@@ -45,9 +46,9 @@ def first_out_of_order(index: pd.Index) -> int | None:
 
 
 def comparable(old: pd.Index, new: pd.Index) -> tuple[pd.Index, pd.Index]:
-    """The times of both if all their labels are dates, and otherwise the labels themselves.
+    """Convert both indexes to times if all their labels are dates, or else return them as is.
 
-    An ambiguous new label, such as 01/02/2024, is read in the same order as the old ones.
+    An ambiguous new label, such as 01/02/2024, is read with the old labels' order of day and month.
     """
     if isinstance(old, pd.PeriodIndex) or isinstance(new, pd.PeriodIndex):
         return old, new
@@ -99,7 +100,10 @@ def _from_numbers(values: np.ndarray) -> Readings:
 
 @functools.lru_cache(maxsize=2)  # the columns of a table have the same labels
 def _from_labels(labels: tuple[Hashable, ...]) -> Readings:
-    """The readings that explain the most labels. Most of the labels must be dates."""
+    """Parse the labels under each date order, and keep the orders that parse the most labels.
+
+    The result is empty unless more than half of the labels look like dates.
+    """
     # The reader imports this module.
     from jaxsv.front.reading.date_forms import form_of
     from jaxsv.front.reading.shapes import by_shape
@@ -139,6 +143,9 @@ def _steps(times: pd.DatetimeIndex) -> np.ndarray:
 
 
 def _irregularity(times: pd.DatetimeIndex) -> tuple[int, float]:
-    """The steps against the usual direction, and the longest step. A wrong order raises both."""
+    """The number of steps against the prevailing direction, and the longest step in days.
+
+    Both tend to be larger when day, month and year are parsed in the wrong order.
+    """
     steps = _steps(times)
     return int(min(np.sum(steps < 0), np.sum(steps > 0))), float(np.abs(steps).max(initial=0))

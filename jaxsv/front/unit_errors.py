@@ -1,7 +1,8 @@
-"""Find prices in other units, such as cents among dollars, from the returns that they leave.
+"""Detect prices in the wrong units, such as cents among dollars, from jumps in the returns.
 
-A price 100 times too large gives a log return of log(100), and the next right price gives minus
-that. Returns may be log or simple and in any units, so each convention is tried in turn.
+A price 100 times too large gives a log return of log(100), and the next correct price gives
+-log(100). The returns may be log or simple, and on any scale, such as percent or fractions. Each
+combination of type and scale, called a convention here, is tried in turn.
 """
 
 import math
@@ -14,10 +15,10 @@ from jaxsv.front.inputs import label
 
 _LOG_10 = math.log(10)
 _USUAL_UNITS = 100, 1, 10_000  # the value of 100% in percent, fractions and basis points
-# These three are log returns, as fractions.
-_MOST_VOLATILITY = 0.1  # a convention that implies more is not the series' own
-_MOST_IF_DOUBTFUL = 0.03  # the same for unusual units, and for one jump in fractions
-_TOLERANCE = 0.3  # the true return that may come with a jump
+# The next three constants are in units of log returns, as fractions.
+_MOST_VOLATILITY = 0.1  # a convention that implies a higher volatility is rejected
+_MOST_IF_DOUBTFUL = 0.03  # the limit for unusual scales, and for an unreversed jump in fractions
+_TOLERANCE = 0.3  # the largest genuine return allowed on the day of a jump
 _MOST_ROWS = 25  # between a jump and its reversal, if the units of the returns are unknown
 _MOST_LISTED = 5
 
@@ -50,11 +51,12 @@ def unit_error_warnings(returns: pd.Series) -> list[str]:
 
 
 def _find(values: np.ndarray) -> list[_Span]:
-    """The jumps under the first convention that explains any."""
+    """Return the jumps found under the first convention that finds any."""
     sizes = np.abs(values[values != 0])
-    # The moves without the two largest, which may be a jump and its reversal.
+    # Estimate the volatility from a subsample of the absolute returns. The two largest are left
+    # out, since they may be a jump and its reversal.
     some = np.sort(sizes[:: len(sizes) // 200 + 1])[:-2]
-    if len(some) < 3:  # as under a peg; only the plainest case can be told
+    if len(some) < 3:  # nearly constant prices: look only for reversed jumps in percent log returns
         spans = _jumps(values / 100, 100, 0)
         return [(start, end) for start, end in spans if start < end and abs(values[start]) > 400]
     volatility = 1.5 * float(some[len(some) // 2])
@@ -72,13 +74,16 @@ def _find(values: np.ndarray) -> list[_Span]:
 
 
 def _conventions(low: float, high: float) -> Iterator[tuple[float, bool]]:
-    """The value of 100%, and whether returns are simple, where the extremes allow a jump."""
+    """Yield each convention under which the extreme returns could be a change of units.
+
+    A convention is a pair: the number that stands for 100%, and whether the returns are simple.
+    """
     for unit in _USUAL_UNITS:
         if low > -unit and (low < -0.85 * unit or high > 6 * unit):
             yield unit, True
         if max(high, -low) > 2 * unit:
             yield unit, False
-    if low < 0 < high:  # in other units, suppose that the extremes are an error of 100 times
+    if low < 0 < high:  # infer the scale by taking the extremes for a 100-fold error and its end
         if 70 < high / -low < 140:
             yield -low / 0.99, True
         if 0.8 < high / -low < 1.25:
@@ -91,7 +96,8 @@ def _jumps(logs: np.ndarray, unit: float, volatility: float) -> list[_Span]:
     rest = np.abs(logs - powers * _LOG_10)
     rows = np.flatnonzero(powers)
     close = (rest[rows] < _TOLERANCE) & (np.abs(powers[rows]) <= 6)
-    # A jump of 4.6 may be 4.6% in a calm series, so it counts only if nothing else comes near it.
+    # If the scale is uncertain, a value of 4.6 may be an ordinary 4.6% and not log(100). Jumps then
+    # count only if every large return is close to the logarithm of a power of ten.
     plain = unit in _USUAL_UNITS and unit > 1
     if not plain and not close.all():
         return []

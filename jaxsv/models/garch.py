@@ -150,7 +150,7 @@ class GARCH(Family, KnownStateModel):
 
     @property
     def special_cases(self) -> tuple[dict[str, float], ...]:
-        """With a free power, those of GJR and TARCH."""
+        """If the power `delta` is estimated, the model nests GJR (2) and TARCH (1)."""
         return () if self._kind.power else ({"delta": 2.0}, {"delta": 1.0})
 
     def starts(self, data: Data) -> list[dict[str, Any]]:

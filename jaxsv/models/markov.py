@@ -55,7 +55,7 @@ class Model(Theory):
 
     @property
     def special_cases(self) -> tuple[dict[str, float], ...]:
-        """Values that give nested models, at whose estimates a fit also starts."""
+        """Parameter restrictions that give nested models. A fit also starts at their estimates."""
         return ()
 
     @property

@@ -24,7 +24,7 @@ class Request(Spec):
     method: str
     covariance: str | None
     options: tuple[tuple[str, Any], ...]
-    provisional: bool = False  # whether its failures will be tried again with more grids
+    provisional: bool = False  # whether failed fits will be repeated with larger grids
 
 
 @program

@@ -22,7 +22,8 @@ def band(h: Float[Array, " N"], probabilities: Float[Array, "T N"], level: Any) 
 
     lags = np.arange(len(h)) - np.arange(len(h))[:, None]
     mean, largest = probabilities @ jnp.exp(h / 2), probabilities.max(1)
-    # A known state and a row of padding have no quantiles. Stand-ins keep the derivatives finite.
+    # Quantiles are undefined where the state is known exactly, and on padded rows. Those rows get a
+    # normal density as a placeholder, which keeps the derivatives finite.
     known = (largest > 0.99999) | (largest == 0)
     bell = np.exp(-(np.linspace(-5, 5, len(h), dtype=h.dtype) ** 2) / 2)
     probabilities = jnp.where(known[:, None], bell / bell.sum(), probabilities)

@@ -130,7 +130,8 @@ class Edgeworth(NamedTuple):
     term is the next order of the expansion. It is odd in r, and misses what goes wrong when k3 is
     large and the polynomial turns negative. The second is an empirical bound on that.
 
-    The derivative in `slope` divides by it, so pass it through `off_zero`.
+    The derivative with respect to `slope` divides by `slope`, so callers must first apply
+    `off_zero` to it.
     """
 
     intercept: Nodes
@@ -179,7 +180,11 @@ class Edgeworth(NamedTuple):
 
 
 def off_zero(slope: Float[Array, "B N"]) -> Float[Array, "B N"]:
-    """A slope that is nearly zero, as at phi = 0 with same-day leverage, moved negligibly away."""
+    """Replace a slope that is nearly zero by a tiny positive value, to allow division by it.
+
+    Such a slope occurs at phi = 0 with same-day leverage. The shift is treated as a constant in
+    differentiation.
+    """
     least = float(jnp.finfo(slope.dtype).eps) ** 0.55
     return slope + jax.lax.stop_gradient(jnp.where(jnp.abs(slope) < least, least - slope, 0))
 

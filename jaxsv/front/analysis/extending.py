@@ -10,7 +10,8 @@ from jaxsv.front.inputs import counted, label, numbers, one_series, returns_of
 from jaxsv.front.sample import Sample, regressors_of, table_of
 from jaxsv.front.times import comparable, is_dated
 
-# A dividend rescales the adjusted prices before it, and their rounding then changes old returns.
+# After a dividend, earlier adjusted prices are rescaled and rounded again, so old returns change
+# slightly. Changes up to this size are accepted.
 LARGEST_ROUNDING = 0.05  # in standard deviations of the returns
 
 
@@ -79,7 +80,10 @@ def with_returns(sample: Sample, y: Any, x_mean: Any, x_vol: Any) -> Sample:
 
 
 def _merely_counted(given: pd.Series, old: pd.Series) -> bool:
-    """Whether the labels are pandas' default, on something other than the whole series again."""
+    """Whether the index of `given` is only pandas' default 0, 1, ..., and identifies no rows.
+
+    Return False if `given` repeats most of the old series from row 0, as its labels then match.
+    """
     if not given.index.equals(pd.RangeIndex(len(given))):
         return False
     if len(given) < len(old) or old.index[0] != 0:

@@ -7,7 +7,10 @@ from jaxsv.front.times import times_of
 
 
 def coordinates_of(index: pd.Index) -> np.ndarray:
-    """Numbers and text as they are, times in UTC if they have a zone, and anything else as text."""
+    """Convert an index to an array that NetCDF can store.
+
+    Numbers and text are unchanged, times with a zone become UTC, and other labels become text.
+    """
     labels = index.to_numpy()
     if labels.dtype.kind in "iufmM":
         return labels

@@ -72,7 +72,7 @@ class LatentStates:
         self._filters: dict[float, dict[str, Any]] = {}
 
     def __getstate__(self) -> dict[str, object]:
-        """The state for pickling. A sampler's paths are drawn now, since it holds compiled code."""
+        """Draw any pending paths before pickling, as the sampler cannot be pickled."""
         origin = self.drawn if callable(self.origin) else self.origin
         return {name: x for name, x in vars(self).items() if name != "_data"} | {"origin": origin}
 

@@ -1,4 +1,7 @@
-"""`--update`, and the last prices that let it take a file of the new days' prices alone."""
+"""Update a saved result from the file given to `--update`.
+
+A saved result stores the last price of each series, so the file may hold only the new prices.
+"""
 
 import argparse
 import contextlib
@@ -48,8 +51,8 @@ class InputFile:
         return read_for(self.model, argparse.Namespace(**vars(self.args) | flags | {"file": file}))
 
     def numbers(self) -> pd.DataFrame | None:
-        """The same columns before returns are taken, or None if they have no dates."""
-        plain = {"kind": "returns", "absolute": None, "align": None}  # those two need prices
+        """The values before conversion to returns, or None if unreadable or undated."""
+        plain = {"kind": "returns", "absolute": None, "align": None}  # the last two need prices
         try:
             with contextlib.redirect_stderr(io.StringIO()):
                 table = pd.DataFrame(quietly(self.returns, **plain)[0])
@@ -73,7 +76,7 @@ def with_last_prices(
 def updated(
     result: AnyResult, args: argparse.Namespace, tables: dict[str, pd.DataFrame]
 ) -> AnyResult:
-    """The result after the file of `--update`."""
+    """Return the result extended with the prices or returns in the file given to `--update`."""
     file, index = InputFile(result.model, args, args.update), result.returns.index
     values = None if args.kind == "returns" else file.numbers()
     if values is None or not _is_comparable(values.index, index):
@@ -112,7 +115,7 @@ def _is_comparable(new: pd.Index, old: pd.Index) -> bool:
 
 
 def _holds_prices(result: Result, values: pd.DataFrame, file: InputFile) -> bool:
-    """Whether the flags say so, or the columns are those that the saved prices came from."""
+    """Whether the file has the saved prices' column names, or `--kind prices` for one series."""
     saved = result._last_prices or {}
     return set(saved) <= set(values) or (file.args.kind == "prices" and result.returns.ndim == 1)
 

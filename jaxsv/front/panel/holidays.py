@@ -1,7 +1,8 @@
-"""Rows of a panel whose returns span different days, as when markets have different holidays.
+"""Find rows of a panel whose returns span different days, as when holidays differ by market.
 
-A gap in a series of prices makes the next return cover two days. A missing return does not. So a
-gap counts if `read_returns` made the table from prices, or if the returns themselves show it.
+After a missing price, the next return covers two days. After a missing return, it covers one. Both
+appear as NaN in a table of returns. A NaN is therefore taken as a missing price only if
+`read_returns` made the table from prices, or if the test in `_covers_gaps` indicates it.
 """
 
 import numpy as np
@@ -34,7 +35,11 @@ def holiday_concerns(table: pd.DataFrame, start: int = 0) -> list[str]:
 
 
 def _covers_gaps(table: pd.DataFrame, longer: np.ndarray) -> bool:
-    """Whether the returns after gaps move with what the other series did on the row before."""
+    """Test whether returns after gaps are correlated with the other series' previous returns.
+
+    They are if they include the missed day. The statistic is a self-normalised sum of products of
+    standardised, winsorised returns, with the other series weighted by their cross products.
+    """
     scores = ((table - table.median()) / table.std()).clip(-1, 1).fillna(0).to_numpy()
     before = scores[:-1] @ (scores.T @ scores)  # a series adds nothing on a day that it misses
     products = (scores[1:] * before * longer[1:]).sum(1)

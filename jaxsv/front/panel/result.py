@@ -59,7 +59,8 @@ class PanelResult(Result):
         facts = super()._facts
         if not isinstance(self.model, MultivariateGARCH):
             return facts
-        # The model's repr identifies stored results, and it leaves out the default kind.
+        # The model's repr omits the default kind, DCC. It cannot change, because it identifies
+        # stored results, so the kind gets a line of its own.
         return {"Model": facts["Model"], "Correlations": CORRELATIONS[self.model.kind]} | facts
 
     def _filtering(

@@ -104,7 +104,7 @@ def panel_of(y: Any) -> pd.DataFrame:
 
 
 def from_prices_like(table: pd.DataFrame, *sources: object) -> pd.DataFrame:
-    """The table, marked as made from prices if `read_returns` marked any of its sources so."""
+    """Set `table.attrs["kind"]` to "prices" if any source has that mark, and return the table."""
     if any(isinstance(x, pd.DataFrame) and x.attrs.get("kind") == "prices" for x in sources):
         table.attrs["kind"] = "prices"
     return table

@@ -11,7 +11,7 @@ from jaxsv.front.reading.table import Column, Table, kind_of
 
 
 class Block(NamedTuple):
-    """The columns that date the rows, and the columns that they date."""
+    """The date and time columns of one block, and the columns of values that use those dates."""
 
     dates: list[Column]
     series: list[Column]
@@ -48,13 +48,18 @@ def _is_spacer(column: Column) -> bool:
 
 
 def _are_alike(blocks: Sequence[Block], spans: Sequence[Sequence[Column]]) -> bool:
-    """Whether the columns of dates play one part, unlike a trade's date and its expiry."""
+    """Whether each date column starts a block of the same kind.
+
+    This excludes tables whose date columns differ in meaning, such as trade date and expiry date.
+    """
     if all(_is_spacer(span[-1]) for span in spans[:-1]):
         return True
     if len({tuple(words.plain(c.label) for c in block.series) for block in blocks}) == 1:
         return True
     names = set()
-    for dates, series in blocks:  # "Date.1", or "AAA date" beside "AAA close", is "date"
+    # Compare the date headings without digits or words shared with the series' headings. Both
+    # "Date.1" and "AAA date" (beside "AAA close") then reduce to "date".
+    for dates, series in blocks:
         own = {word for column in series for word in words.split(column.label)}
         parts = (word.rstrip("0123456789") for word in words.split(dates[0].label))
         names.add("".join(word for word in parts if not any(o.startswith(word) for o in own)))
@@ -62,7 +67,7 @@ def _are_alike(blocks: Sequence[Block], spans: Sequence[Sequence[Column]]) -> bo
 
 
 def _titles(above: Sequence[Sequence[str]], edges: Sequence[int]) -> list[list[str]]:
-    """Each block's cells that differ from those at the same place above the other blocks."""
+    """Find each block's titles: the cells above it whose text is different for every block."""
     found: list[list[str]] = [[] for _ in edges[1:]]
     width = min(end - start for start, end in itertools.pairwise(edges))
     for row, offset in itertools.product(above, range(width)):
@@ -74,7 +79,10 @@ def _titles(above: Sequence[Sequence[str]], edges: Sequence[int]) -> list[list[s
 
 
 def _titled(column: Column, own: list[str], every: set[str], alone: bool) -> Column:
-    """A column that was named only by its place takes its block's title, and answers to both."""
+    """Add the block's titles to the labels by which the column can be selected.
+
+    A column with a positional name, such as "column 3", is also renamed after the first title.
+    """
     if not own:
         return column
     name = column.name

@@ -53,7 +53,8 @@ def from_numbers(values: np.ndarray, order: str | None) -> tuple[pd.DatetimeInde
     if SERIALS[0] <= low <= high <= SERIALS[1]:
         seconds = np.round((values - 25_569) * 86_400, 3)
         return _from_micros(np.round(seconds * _SECOND)), SERIAL
-    if whole and low >= (101 if 900_000 < high < 1e6 else 10_100) and high < 1e8:  # 991231, 000103
+    # Six-digit dates in 2000 lose their leading zeros: 991231 is followed by 103, for 000103.
+    if whole and low >= (101 if 900_000 < high < 1e6 else 10_100) and high < 1e8:
         if low >= 1e6 and (found := _from_year_first(values)) is not None:
             return found, ""
         return _from_digits(values, 8 if high >= 1e6 else 6, order)
@@ -194,9 +195,11 @@ def _leaps(days: np.ndarray) -> np.ndarray:
 
 
 def _by_century(days: np.ndarray) -> np.ndarray | None:
-    """Dates with two-digit years, moved back a century at each leap on the way from the newest.
+    """Assign centuries to dates with two-digit years, using the order of the rows.
 
-    None unless that puts them in order, with no unusual gap where a leap was.
+    Going back from the newest date, each jump of nearly a century moves the older dates back by 100
+    years. Return None if there is no such jump, if the corrected dates are not in order, or if an
+    unusually long gap remains at a jump.
     """
     rows, leaps = np.flatnonzero(~np.isnat(days)), np.isin(np.arange(len(days)), _leaps(days))
     if not leaps.any():

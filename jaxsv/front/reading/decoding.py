@@ -18,7 +18,8 @@ _MARKS = {  # UTF-32's come first, as one of them starts with UTF-16's
 }
 _CODE_PAGES = [f"cp{n}" for n in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 1258, 874)]
 _CODE_PAGES += ["cp932", "gb18030", "cp949", "cp950"]
-_RARE = ["euc_jp", "koi8_r", "cp866"]  # chosen only for the known words that they spell
+# These encodings are candidates only if the decoded text contains a known word.
+_RARE = ["euc_jp", "koi8_r", "cp866"]
 
 
 def decode(content: bytes, encoding: str | None, expected: Iterable[str]) -> tuple[bytes, str]:
@@ -99,7 +100,8 @@ def _code_page(content: bytes, expected: Iterable[str]) -> str:
             continue
         foreign = {word.lower() for word in re.findall(r"[^\W\d_]+", text) if not word.isascii()}
         letters = sum(3 * len(w) * (w in wanted) + words.known_letters(w) for w in foreign)
-        # Half of a two-byte letter may pass for a sign, but then has another letter beside it.
+        # One byte of a two-byte character may decode as a currency sign or a no-break space. It
+        # then has another letter next to it, so only isolated signs are counted.
         signs = set(re.findall(r"(?<![^\W\d])[€£](?![^\W\d])|(?<![^\0-\x7f])\xa0", text))
         if letters or page not in _RARE:
             scores[page] = 2 * letters + len(signs)

@@ -18,7 +18,7 @@ from jaxsv.front.reading.table import Column, Table
 
 
 class Loaded(NamedTuple):
-    """The values as the file has them, by date or else by line, and what was found on the way."""
+    """The file's values, indexed by date or else by line number, and a record of the parsing."""
 
     frame: pd.DataFrame
     dates: str | None  # how they were read
@@ -90,7 +90,8 @@ class _Loader:
         else:
             with self._located([by]):
                 groups = dict(securities.rows_of_each(self.body.columns[by.position], frame))
-            # A return to an earlier date, for the next security, may have passed for a new century.
+            # The dates restart at each new security, and a restart may have been mistaken for a
+            # change of century.
             if CENTURIES in how and len(groups) > 1 and index.is_unique:
                 raise InputError("the centuries of the dates are unclear; write years in full")
             done = [
@@ -143,7 +144,10 @@ class _Loader:
     def _in_time(
         self, frame: pd.DataFrame, rows: np.ndarray, dates: Sequence[Column], advice: str = ""
     ) -> tuple[pd.DataFrame, str]:
-        """Some of the body's rows, oldest first and once each, and the order they were in."""
+        """Sort the rows by date and merge duplicates. Also return the order that the file had.
+
+        `rows` holds the position in `self.body` of each row of `frame`, for error messages.
+        """
         if (undated := np.asarray(frame.index.isna())).any():
             with self._located(dates, rows=rows):
                 if (lost := undated & frame.notna().any(axis=1).to_numpy()).any():
@@ -158,7 +162,7 @@ class _Loader:
 
 
 def _marks_nearby(table: Table) -> set[str]:
-    """The decimal marks that the table shows. Semicolons alone leave both open."""
+    """The decimal marks in the table, or both if none is and the separator is a semicolon."""
     numeric = [column for column in table.columns if column.kind == "number"]
     shown = numbers.marks_shown(cell for column in numeric[:50] for cell in column.sample)
     return shown or ({".", ","} if table.details.get("separator") == ";" else set())

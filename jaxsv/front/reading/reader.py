@@ -62,7 +62,7 @@ def read_returns(
         sheet: the name of a workbook's sheet.
         by: the column that names the security, in a table with a row for each date and security.
             The result is a DataFrame with a column for each identifier, as text.
-        absolute: whether to drop the signs of prices, as those of CRSP need.
+        absolute: whether to take absolute prices. CRSP marks a bid-ask midpoint with a minus sign.
         align: "common" for returns between the dates on which every column has a price.
 
     Returns:

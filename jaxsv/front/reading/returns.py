@@ -33,7 +33,7 @@ def percent_log_returns(prices: pd.Series) -> pd.Series:
 
 
 def from_prices(prices: pd.DataFrame, common: bool) -> pd.DataFrame:
-    """Each column's returns between its own prices, or between the `common` rows of all."""
+    """Compute percent log returns. If `common`, use only rows where every column has a price."""
     if common and prices.shape[1] > 1:
         shared = prices.dropna()
         if len(shared) < 2:
@@ -101,7 +101,7 @@ def _is_derived(name: str) -> bool:
 
 
 def _spoilt_prices(values: np.ndarray) -> bool:
-    """A few prices in other units, or of zero or less, hide the smoothness of the rest."""
+    """Whether the values look like prices, apart from a few in wrong units or not above zero."""
     above = values[values > 0]
     if len(above) == len(values):
         logs = np.log(values)

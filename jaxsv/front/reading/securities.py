@@ -43,7 +43,7 @@ def _folded(name: str) -> str:
 
 
 def identifiers(columns: Sequence[Column]) -> Column | None:
-    """A column that is named as one of identifiers, and repeats several."""
+    """Find a column with a heading such as "Ticker" in which at least two values are repeated."""
     for column in columns:
         if words.plain(column.label) in words.IDENTIFIER:
             counts = Counter(filter(None, column.sample))

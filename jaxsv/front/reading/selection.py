@@ -12,7 +12,12 @@ from jaxsv.front.reading.table import Column, Table
 
 
 class Selection(NamedTuple):
-    """The series in the order asked for, the same by their dates, and any column of identifiers."""
+    """The columns to read.
+
+    `series` lists the value columns in the order requested, and `blocks` groups them by their date
+    columns. `by` is the identifier column of a long table. `left_out` names the series of blocks
+    that hold no data.
+    """
 
     series: list[Column]
     blocks: list[Block]

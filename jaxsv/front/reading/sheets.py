@@ -41,7 +41,8 @@ def read_sheet(content: bytes, old: bool, sheet: str | None, decimal: str | None
         layout = find_layout(rows[:HEAD], rows[-TAIL:])
     except InputError as error:
         raise InputError("; ".join(filter(None, [str(error), remark]))) from None
-    # A formula in a title or a total does no harm. A row of nothing else may have been data.
+    # Ignore uncalculated formulas in titles and totals. Keep those in rows that hold only formulas,
+    # since such rows may be data.
     notes = {row.line for row in rows if not layout.first <= row.line <= layout.last}
     formulas = [(line, position) for line, position in formulas if line not in notes]
     affected = {position for _, position in formulas}
@@ -161,7 +162,7 @@ def _open_xlsx(content: bytes) -> tuple[_Sheets, bool]:
 
 
 def _formulas_in(content: bytes) -> tuple[bool, bool]:
-    """Whether a workbook has formulas, and whether their zeros only stand in for values.
+    """Return whether a workbook has formulas, and whether their stored zeros are placeholders.
 
     XlsxWriter stores 0 for every formula, and asks for a calculation when the workbook is opened.
     """

@@ -49,7 +49,7 @@ def find_dates(
 
 
 def date_columns(columns: Sequence[Column], named: str | None) -> list[Column]:
-    """Every column that may date those to its right, even if its dates are spoilt."""
+    """Find every column that could start a block, including those with unreadable dates."""
     if named is not None:
         return choice.find(columns, named, "date column")
     found = [column for column in columns if column.kind == "date"] or _numeric_dates(columns)
@@ -149,7 +149,7 @@ def _span_of_days(column: Column) -> tuple[float, float] | None:
 
 
 def _numeric_dates(columns: Sequence[Column]) -> list[Column]:
-    """Beside a column of dates, times such as 101500 are no dates."""
+    """Find columns of numeric dates, leaving out times such as 101500 beside a date column."""
     found = [column for column in columns if _holds_numeric_dates(column, columns)]
     days = [column for column in found if not _is_compact_clock(column)]
     compact = any(len(cell) == 8 for column in days for cell in column.sample[:1])

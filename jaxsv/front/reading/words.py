@@ -120,7 +120,7 @@ def is_weekday(word: str) -> bool:
 
 
 def known_letters(word: str) -> int:
-    """How many letters of a word, accents and all, spell what tables of prices use."""
+    """Count the letters of `word` that match known headings or month names, accents included."""
     word = word.lower()
     short = month(word) is not None and any(known.startswith(word) for known in _SPELLINGS)
     if word in _SPELLINGS or short:

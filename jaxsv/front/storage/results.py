@@ -125,9 +125,9 @@ def _model(fields: dict[str, Any], given: Model | None) -> Any:
 
 
 def _sample(model: Model, fields: dict[str, Any]) -> tuple[Model, Sample]:
-    """The sized model and the checked data.
+    """Check the stored data, and return them with the model sized to match them.
 
-    Release 0.1.0 fitted text dates in any order. Such a result opens, with a warning.
+    A file from release 0.1.0 may have text dates that are out of order. It loads with a warning.
     """
     data, index = [fields[name] for name in Sample._fields], fields["returns"].index
     native = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
