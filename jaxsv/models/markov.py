@@ -55,7 +55,7 @@ class Model(Theory):
 
     @property
     def special_cases(self) -> tuple[dict[str, float], ...]:
-        """Values that give nested models, whose estimates are further starts for a weak maximum."""
+        """Restrictions that give nested models. A weakly curved fit tries their estimates too."""
         return ()
 
     @property

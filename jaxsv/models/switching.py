@@ -64,10 +64,12 @@ class SwitchingSV(Family, ScalarStateModel):
         return {"mu": norm(scale=100), "phi": correlation(5, 1.5), "sigma": halfnorm()}
 
     def state_starts(self, level: Scalar, variance: Scalar) -> list[dict[str, Any]]:
-        """Long regimes under quick volatility, the reverse, and a rare violent regime."""
+        """Long regimes under quick volatility, the reverse, a rare violent one, and brief ones."""
         spread, unit = np.linspace(-1, 1, self.regimes), np.eye(self.regimes)
         rare = np.where(spread == 1, 0.3, 0.005)[:, None]
+        brief = np.where(spread == 1, 0.95, 0.4)[:, None]
         designs = (0.9, spread, 0.003), (0.3, spread, 0.02), (0.97, 6 * (spread + 1) - 0.5, rare)
+        designs += ((0.97, 10 * spread + 4, brief),)  # type: ignore[assignment]
         return [
             {
                 "mu": level + (variance / 2) ** 0.5 * offsets,

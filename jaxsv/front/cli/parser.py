@@ -1,6 +1,7 @@
 """The subcommands and their flags."""
 
 import argparse
+import contextlib
 import math
 from pathlib import Path
 from typing import Any, NoReturn
@@ -62,9 +63,12 @@ def _update_flag(parser: argparse.ArgumentParser) -> None:
 
 def _annualise_flag(parser: argparse.ArgumentParser) -> None:
     def count(text: str) -> float:
-        if not 0 < float(text) < math.inf:
-            raise argparse.ArgumentTypeError(f"the returns in a year must be above 0, not {text}")
-        return float(text)
+        with contextlib.suppress(ValueError):
+            if 0 < float(text) < math.inf:
+                return float(text)
+        raise argparse.ArgumentTypeError(
+            f"the returns in a year must be above 0, not {text}; name any file before this flag"
+        )
 
     words = "annualise the plotted volatility, with N returns a year; by default the dates give N"
     parser.add_argument(

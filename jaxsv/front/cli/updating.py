@@ -1,4 +1,7 @@
-"""`--update`, and the last prices that let it take a file of the new days' prices alone."""
+"""Update a saved result from the file given to `--update`.
+
+A saved result stores the last price of each series, so the file may hold only the new prices.
+"""
 
 import argparse
 import contextlib
@@ -48,8 +51,8 @@ class InputFile:
         return read_for(self.model, argparse.Namespace(**vars(self.args) | flags | {"file": file}))
 
     def numbers(self) -> pd.DataFrame | None:
-        """The same columns before returns are taken, or None if they have no dates."""
-        plain = {"kind": "returns", "absolute": None, "align": None}  # those two need prices
+        """The values before conversion to returns, or None if unreadable or undated."""
+        plain = {"kind": "returns", "absolute": None, "align": None}  # the last two need prices
         try:
             with contextlib.redirect_stderr(io.StringIO()):
                 table = pd.DataFrame(quietly(self.returns, **plain)[0])
@@ -73,7 +76,7 @@ def with_last_prices(
 def updated(
     result: AnyResult, args: argparse.Namespace, tables: dict[str, pd.DataFrame]
 ) -> AnyResult:
-    """The result after the file of `--update`."""
+    """Return the result extended with the prices or returns in the file given to `--update`."""
     file, index = InputFile(result.model, args, args.update), result.returns.index
     values = None if args.kind == "returns" else file.numbers()
     if values is None or not _is_comparable(values.index, index):
@@ -112,7 +115,7 @@ def _is_comparable(new: pd.Index, old: pd.Index) -> bool:
 
 
 def _holds_prices(result: Result, values: pd.DataFrame, file: InputFile) -> bool:
-    """Whether the flags say so, or the columns are those that the saved prices came from."""
+    """Whether the file has the saved prices' column names, or `--kind prices` for one series."""
     saved = result._last_prices or {}
     return set(saved) <= set(values) or (file.args.kind == "prices" and result.returns.ndim == 1)
 
@@ -126,7 +129,8 @@ def _is_saved_price(result: Result, values: pd.DataFrame) -> bool:
 def _columns(result: Result, prices: pd.DataFrame) -> pd.DataFrame:
     """The prices under the names of the result's series. A single series may have been renamed."""
     names = pd.DataFrame(result.returns).columns
-    return prices.set_axis(names, axis=1) if result.returns.ndim == 1 else prices[names]
+    renamed = result.returns.ndim == 1 and prices.shape[1] == 1
+    return prices.set_axis(names, axis=1) if renamed else prices.reindex(columns=names)
 
 
 def _remembering(result: AnyResult, prices: pd.DataFrame) -> AnyResult:
@@ -158,9 +162,18 @@ def _returns_from_saved_prices(result: Result, prices: pd.DataFrame, source: str
                 f" {name!r}, far from the saved {saved[name]:g}, as after a split; {advice}"
             )
         columns[name] = pd.Series(returns, column.index)
-    if len(old) > 1 and prices.index[0] - old.index[-1] > (old.index[1:] - old.index[:-1]).max():
+    if _skips_a_row(pd.DatetimeIndex(old.index), prices.index[0]):
         warn(
-            f"the return of {label(prices.index, 0)} spans more time than any earlier one; if"
-            f" prices were skipped, {advice}"
+            f"the return of {label(prices.index, 0)} spans more time than usual; unless the market"
+            f" was closed, {advice}"
         )
     return pd.DataFrame(columns).reindex(prices.index)
+
+
+def _skips_a_row(times: pd.DatetimeIndex, new: pd.Timestamp) -> bool:
+    """Whether `new` comes later than rows usually do after the last one's weekday and time."""
+    gaps, last = times[1:] - times[:-1], times[-1]
+    alike = (times[:-1].dayofweek == last.dayofweek) & (times[:-1].time == last.time())
+    return len(gaps) > 0 and new - last > 1.25 * (
+        gaps[alike].median() if alike.any() else gaps.max()
+    )
