@@ -102,7 +102,7 @@ def table_4_2(replications):
         truth["transition"] = [[p, 1 - p], [0.99, 0.01]]
         series = simulated(model, truth, 1000, replications)
         row(p, "Published", *map(str, published), "", "")
-        fits = fitted(model, series, start=truth)  # the model's own starts all have a long regime
+        fits = fitted(model, series, start=truth)
         report(p, "Exact", fits, switching)
         true = np.array([jaxsv.loglik(model, truth, y) for y in series])
         plain = np.array([fit.loglik for fit in fitted(SV(mean="zero"), series)])

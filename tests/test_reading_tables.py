@@ -252,9 +252,10 @@ def test_dates_to_the_right_of_their_values_are_refused():
         read(text([("A", "Date", "B", "Date", "n"), *rows]), "B")
 
 
-def test_another_kind_of_date_starts_no_block():
+@pytest.mark.parametrize("other", ["Expiry date", "Close date", "Date2", "datadate"])
+def test_another_kind_of_date_starts_no_block(other):
     rows = [(d, 5.5, d + pd.Timedelta(days=30), p) for d, p in ONE.items()]
-    check(read(text([("Date", "Open", "Expiry date", "Close"), *rows])), ONE)
+    check(read(text([("Date", "Open", other, "Close"), *rows])), ONE)
 
 
 def with_formulas(column, rows):

@@ -9,7 +9,7 @@ import pytest
 import jaxsv
 from jaxsv import InputError
 from jaxsv.front.frequency import returns_per_year
-from jaxsv.front.times import times_of
+from jaxsv.front.times import comparable, times_of
 from plain_series import DATES, DAYS, MODELS, TRUTH, at_truth, series
 
 MODEL, PARAMS = MODELS["gjr"], TRUTH["gjr"]
@@ -164,3 +164,16 @@ def test_the_returns_in_a_year(index, want):
 
 def test_empty_weekends_are_not_returns():
     assert returns_per_year(pd.Series(1.0, spaced("B")).asfreq("D")) == 252
+
+
+@pytest.mark.parametrize("form", ["%Y%m%d%H", "%Y%m%d%H%M", "%Y%m%d%H%M%S"])
+def test_compact_times_of_day_are_times(form):
+    hours = pd.date_range("2020-01-30", periods=100, freq="h")
+    assert list(times_of(hours.strftime(form).astype("int64"))) == list(hours)
+
+
+def test_a_new_date_that_is_ambiguous_is_refused():
+    old = pd.bdate_range(end="2024-03-01", periods=30)
+    with pytest.raises(InputError, match="order of day and month"):
+        comparable(old, pd.Index(["03/04/2024"]))
+    assert comparable(old, pd.Index(["03/14/2024"]))[1][0] == pd.Timestamp("2024-03-14")

@@ -62,7 +62,20 @@ def test_a_price_that_cannot_follow_the_saved_one_is_refused(saved, capsys):
     today = PRICES.iloc[250:251]
     assert update(today / 2) == 2 and "split" in capsys.readouterr().err
     assert update(today.rename("Open")) == 2 and "another column" in capsys.readouterr().err
-    assert update(PRICES.iloc[259:]) == 0 and "spans more time" in capsys.readouterr().err
+    assert update(today) == 0 and "spans more time" not in capsys.readouterr().err
+    assert update(PRICES.iloc[252:253]) == 0 and "spans more time" in capsys.readouterr().err
+
+
+def test_a_new_return_from_a_price_in_other_units_is_named():
+    y = series("gjr", days=DAYS + 1)
+    with pytest.warns(FitWarning, match=f"other units.*{y.index[-1]:%Y-%m-%d}"):
+        at_truth("gjr", y.iloc[:-1]).update(y.iloc[-1:] + 460.5)
+
+
+@pytest.mark.parametrize("cells", [[0.4, -0.3, 0.2], ["0.9%"]])
+def test_returns_under_the_name_of_the_prices_stay_returns(saved, cells):
+    assert update(pd.Series(cells, PRICES.index[250 : 250 + len(cells)], name="Close")) == 0
+    assert jaxsv.load("fit.jaxsv").returns.iloc[-1] == float(str(cells[-1]).rstrip("%"))
 
 
 def test_an_update_by_returns_forgets_the_last_price(saved, capsys):

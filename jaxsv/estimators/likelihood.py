@@ -191,8 +191,8 @@ def _compare(
     """Return whether `found` replaces `best`, and whether the other starts can then be skipped.
 
     A converged search is preferred to an unconverged one, unless the unconverged one has a
-    log-likelihood that is higher by more than `NEGLIGIBLE_GAIN`. The other starts can be skipped if `found`
-    wins, has converged, and has a curvature above `FIRM` in every direction.
+    log-likelihood that is higher by more than `NEGLIGIBLE_GAIN`. The other starts can be skipped
+    if `found` wins, has converged, and has a curvature above `FIRM` in every direction.
     """
     xp = array_module(found, best, data)
     gain = best.point.value - found.point.value

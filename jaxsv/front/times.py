@@ -11,8 +11,11 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
+from jaxsv.core.errors import InputError
+
 MOST_UNREADABLE = 5  # labels that look like dates and are none, such as 2023-02-30
 EPOCHS = 3e8, 5e9  # in seconds: the years 1979 to 2128
+COMPACT_TIMES = {10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}  # by their digits
 MIN_EPOCH_STEP = 60  # seconds. Large numbers that lie closer together may be identifiers
 
 # The parsed times under each possible date order, such as "dmy", with the most plausible first.
@@ -55,7 +58,12 @@ def comparable(old: pd.Index, new: pd.Index) -> tuple[pd.Index, pd.Index]:
     if not (before := _readings(old)) or not (after := _readings(new)):
         return old, new
     order, old_times = next(iter(before.items()))
-    new_times = after.get(order, next(iter(after.values())))
+    new_times, *others = [after[order]] if order in after else after.values()
+    if not all(new_times.equals(other) for other in others):
+        raise InputError(
+            f"the new dates, from {new[0]!r}, can be read in more than one order of day and month;"
+            " convert them with pandas.to_datetime and its format="
+        )
     return (old, new) if old_times.hasnans or new_times.hasnans else (old_times, new_times)
 
 
@@ -90,6 +98,10 @@ def _from_numbers(values: np.ndarray) -> Readings:
     if (high <= 220_012 or 16e6 < low <= high < 22e6) and (present % 1 == 0).all():
         found = _from_labels(tuple(f"{value:.0f}" for value in values.tolist())).get("ymd")
         return {} if found is None or len(found.dropna()) < len(present) else {"ymd": found}
+    if 1.9e9 < low <= high < 2.2e13 and (form := COMPACT_TIMES.get(len(f"{low:.0f}"))):
+        times = pd.to_datetime([f"{value:.0f}" for value in values], format=form, errors="coerce")
+        if times.notna().sum() == len(present):
+            return {"ymd": times}
     for unit in (1, 1e3, 1e6, 1e9):
         if EPOCHS[0] < low / unit <= high / unit < EPOCHS[1]:
             steps = np.abs(np.diff(present)) / unit

@@ -68,8 +68,12 @@ class SwitchingSV(Family, ScalarStateModel):
         spread, unit = np.linspace(-1, 1, self.regimes), np.eye(self.regimes)
         rare = np.where(spread == 1, 0.3, 0.005)[:, None]
         brief = np.where(spread == 1, 0.95, 0.4)[:, None]
-        designs = (0.9, spread, 0.003), (0.3, spread, 0.02), (0.97, 6 * (spread + 1) - 0.5, rare)
-        designs += ((0.97, 10 * spread + 4, brief),)  # type: ignore[assignment]
+        designs: list[tuple[float, np.ndarray, float | np.ndarray]] = [
+            (0.9, spread, 0.003),
+            (0.3, spread, 0.02),
+            (0.97, 6 * (spread + 1) - 0.5, rare),
+            (0.97, 10 * spread + 4, brief),
+        ]
         return [
             {
                 "mu": level + (variance / 2) ** 0.5 * offsets,

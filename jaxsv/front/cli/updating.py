@@ -115,9 +115,17 @@ def _is_comparable(new: pd.Index, old: pd.Index) -> bool:
 
 
 def _holds_prices(result: Result, values: pd.DataFrame, file: InputFile) -> bool:
-    """Whether the file has the saved prices' column names, or `--kind prices` for one series."""
-    saved = result._last_prices or {}
-    return set(saved) <= set(values) or (file.args.kind == "prices" and result.returns.ndim == 1)
+    """Whether the file has the saved prices' column names, or `--kind prices` for one series.
+
+    Returns may have the same names. A negative value tells them apart, as does a lone percentage.
+    """
+    if file.args.kind == "prices" and result.returns.ndim == 1:
+        return True
+    if file.args.kind != "prices" and (len(values) == 1 or (values < 0).any(axis=None)):
+        with contextlib.suppress(InputError), contextlib.redirect_stderr(io.StringIO()):
+            if quietly(file.returns)[0].attrs["kind"] == "returns":
+                return False
+    return set(result._last_prices or {}) <= set(values)
 
 
 def _is_saved_price(result: Result, values: pd.DataFrame) -> bool:

@@ -57,12 +57,15 @@ def _are_alike(blocks: Sequence[Block], spans: Sequence[Sequence[Column]]) -> bo
     if len({tuple(words.plain(c.label) for c in block.series) for block in blocks}) == 1:
         return True
     names = set()
-    # Compare the date headings without digits or words shared with the series' headings. Both
-    # "Date.1" and "AAA date" (beside "AAA close") then reduce to "date".
+    # Compare the date headings without a number or any word shared with the series' headings, so
+    # that "AAA date" beside "AAA close" is "date". Either all have such a qualifier or none has, or
+    # else "Settlement date" would pass for "Date". The "1" of "Date.1" only marks a repeat.
     for dates, series in blocks:
         own = {word for column in series for word in words.split(column.label)}
-        parts = (word.rstrip("0123456789") for word in words.split(dates[0].label))
-        names.add("".join(word for word in parts if not any(o.startswith(word) for o in own)))
+        whole = [word for word in words.split(dates[0].label) if not word.isdigit()]
+        parts = (word.rstrip("0123456789") for word in whole)
+        kept = [word for word in parts if not any(o.startswith(word) for o in own)]
+        names.add(("".join(kept), kept == whole))
     return len(names) == 1 and any(c.label for block in blocks for c in block.series)
 
 

@@ -229,6 +229,7 @@ def _main(found: list[Column]) -> Column:
     if len(found) == 1 or all(column.sample == found[0].sample for column in found):
         return found[0]
     named = [column for column in found if _is_named_date(column)]
+    named = [c for c in named if words.plain(c.label) not in words.DATABASE_DATE] or named
     if len(named) == 1:
         return named[0]
     first, *others = map(_sampled_times, found)

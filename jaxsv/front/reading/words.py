@@ -33,8 +33,11 @@ DATE = _set(
     "date dates datetime timestamp time day month year period epoch unix unixtime ts dt datum zeit"
     " tag fecha data dato dag jour päivä päivämäärä dátum tarih tanggal ngày дата время ημερομηνία"
     " 日付 日時 年月日 日期 时间 時間 날짜 일자 تاريخ תאריך tradedate opentime closetime yyyymmdd"
-    " dtyyyymmdd datadate trddt dlycaldt"
+    " dtyyyymmdd"
 )
+# Beside one of those, these are the dates of something else, such as the last balance sheet.
+DATABASE_DATE = _set("datadate trddt dlycaldt")
+DATE |= DATABASE_DATE
 CLOCK = _set(
     "time zeit uhrzeit hora heure ora tijd czas saat время 時刻 时间 時間 시간 hhmm hhmmss"
 )
