@@ -108,7 +108,7 @@ def _with_special_cases(
     def search(found: _Found) -> _Found:
         starts = set_up(engine, model, data, fixed, [estimate(case) for case in cases])[1]
         new = best_of(engine, space, data, key, starts[: len(cases)], TOLERANCE, len(cases))
-        wins = _compare(engine, *host((new[0], found[0])), space, data)[0]
+        wins = _compare(engine, host(new[0]), host(found[0]), space, data)[0]
         return when(wins, lambda _: new, found)
 
     return when(~_is_firm(engine, host(found[0]), space, data), search, found) if cases else found

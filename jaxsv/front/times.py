@@ -100,7 +100,7 @@ def _from_numbers(values: np.ndarray) -> Readings:
         return {} if found is None or len(found.dropna()) < len(present) else {"ymd": found}
     if 1.9e9 < low <= high < 2.2e13 and (form := COMPACT_TIMES.get(len(f"{low:.0f}"))):
         times = pd.to_datetime([f"{value:.0f}" for value in values], format=form, errors="coerce")
-        if times.notna().sum() == len(present):
+        if len(times.dropna()) == len(present):
             return {"ymd": times}
     for unit in (1, 1e3, 1e6, 1e9):
         if EPOCHS[0] < low / unit <= high / unit < EPOCHS[1]:

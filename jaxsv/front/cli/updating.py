@@ -117,11 +117,11 @@ def _is_comparable(new: pd.Index, old: pd.Index) -> bool:
 def _holds_prices(result: Result, values: pd.DataFrame, file: InputFile) -> bool:
     """Whether the file has the saved prices' column names, or `--kind prices` for one series.
 
-    Returns may have the same names. A negative value tells them apart, as does a lone percentage.
+    Returns may have the same names. Only a negative value tells them apart.
     """
     if file.args.kind == "prices" and result.returns.ndim == 1:
         return True
-    if file.args.kind != "prices" and (len(values) == 1 or (values < 0).any(axis=None)):
+    if file.args.kind != "prices" and (values.to_numpy() < 0).any():
         with contextlib.suppress(InputError), contextlib.redirect_stderr(io.StringIO()):
             if quietly(file.returns)[0].attrs["kind"] == "returns":
                 return False
