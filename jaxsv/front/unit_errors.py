@@ -20,6 +20,7 @@ _MOST_VOLATILITY = 0.1  # a convention that implies a higher volatility is rejec
 _MOST_IF_DOUBTFUL = 0.03  # the limit for unusual scales, and for an unreversed jump in fractions
 _TOLERANCE = 0.3  # the largest genuine return allowed on the day of a jump
 _MOST_ROWS = 25  # between a jump and its reversal, if the units of the returns are unknown
+_NEIGHBOURS = 5  # on either side of a jump, whose genuine returns must be of an ordinary size
 _MOST_LISTED = 5
 
 _Span = tuple[int, int]  # a jump and its reversal; the same row twice if there is none
@@ -96,6 +97,9 @@ def _jumps(logs: np.ndarray, unit: float, volatility: float) -> list[_Span]:
     rest = np.abs(logs - powers * _LOG_10)
     rows = np.flatnonzero(powers)
     close = (rest[rows] < _TOLERANCE) & (np.abs(powers[rows]) <= 6)
+    for k in np.flatnonzero(close):  # among wild returns, one may be near a power of ten by chance
+        around = rest[max(rows[k] - _NEIGHBOURS, 0) : rows[k] + _NEIGHBOURS + 1]
+        close[k] = np.median(around) < _MOST_VOLATILITY
     # If the scale is uncertain, a value of 4.6 may be an ordinary 4.6% and not log(100). Jumps then
     # count only if every large return is close to the logarithm of a power of ten.
     plain = unit in _USUAL_UNITS and unit > 1
