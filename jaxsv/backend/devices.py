@@ -19,9 +19,8 @@ WIDE = 512  # rows, which fill a GPU without any parallelism in time
 
 Device: TypeAlias = str | jax.Device  # a platform, or one device
 
-_suspended: ContextVar[Device | None] = ContextVar(
-    "suspended", default=None
-)  # see `running_on_cpu`
+# The device that `running_on_cpu` has left, to which large batches may still go.
+_suspended: ContextVar[Device | None] = ContextVar("suspended", default=None)
 
 
 def check_device(device: Device | None) -> None:

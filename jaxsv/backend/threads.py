@@ -24,16 +24,9 @@ def on_all_cores(function: Callable[[Item], Result], items: Sequence[Item]) -> l
 
 def with_current_settings(function: Callable[[Item], Result]) -> Callable[[Item], Result]:
     """JAX's settings belong to a thread. Carry those that affect a result to another."""
-    x64, device, generator = (
-        jax.enable_x64.value,
-        jax.default_device.value,
-        jax.default_prng_impl.value,
-    )
-    precision, form, context = (
-        jax.default_matmul_precision.value,
-        chosen_form(),
-        contextvars.copy_context(),
-    )
+    x64, device = jax.enable_x64.value, jax.default_device.value
+    generator, precision = jax.default_prng_impl.value, jax.default_matmul_precision.value
+    form, context = chosen_form(), contextvars.copy_context()
 
     def run(item: Item) -> Result:
         with (

@@ -44,7 +44,7 @@ MOST_DENSITIES = 8
 # Below this curvature, in any direction, a maximum may be a local one: try the other starts too.
 FIRM = 4.0
 # A difference in log-likelihood above this is not due to rounding or to the optimiser's tolerance.
-NEGLIGIBLE_GAIN = 0.01  # in log-likelihood; a larger difference is not a search's tolerance
+NEGLIGIBLE_GAIN = 0.01
 OUTLIER = 11.0  # standard deviations
 COLLAPSED = 0.2  # see `_collapsed_below`
 

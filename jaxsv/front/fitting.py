@@ -66,7 +66,7 @@ def fit(
         covariance: the standard errors: "hessian", "opg" (the outer product of the daily scores) or
             "sandwich". By default the last for a quasi-likelihood, and otherwise the first.
         device: "cpu", "gpu" or a JAX device. By default it is `jax.default_device` if you have set
-            that, and otherwise the CPU, which is the faster for one series.
+            that, and otherwise the CPU.
         **options: the method's own, such as `draws=` for "eis".
 
     Returns:

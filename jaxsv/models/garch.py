@@ -287,9 +287,8 @@ class GARCH(Family, KnownStateModel):
             return super().states(params, days, opening, length)
         first = self.initial_state(params, days, opening)
         inputs = *self._inputs(days), jnp.arange(len(days.y)) < length
-        return recur_in_parallel(self._path, self._padded_step, self._terms(params), first, inputs)[
-            1
-        ]
+        terms = self._terms(params)
+        return recur_in_parallel(self._path, self._padded_step, terms, first, inputs)[1]
 
     def _padded_step(self, terms: _Terms, state: State, inputs: tuple[Array, ...]) -> State:
         """The state stays as it is in the padding, where an overflow would spoil the gradient."""
