@@ -22,12 +22,12 @@ from jaxsv import SV, SwitchingSV
 from jaxsv.engines.eis import EIS
 from jaxsv.engines.gaussian import Sites
 from jaxsv.engines.particle.engine import Particle
-from jaxsv.estimators.mcmc import moves, nuts, pmmh, proposal
-from jaxsv.estimators.mcmc.gibbs import Block, Mixture, SingleMove, mixture, noise, sweep
-from jaxsv.estimators.mcmc.gibbs import parameters as gibbs_moves
-from jaxsv.estimators.mcmc.integration import Integrator, best_engine
-from jaxsv.estimators.mcmc.marginal import Marginal
-from jaxsv.estimators.mcmc.target import target_of
+from jaxsv.mcmc import moves, nuts, pmmh, proposal
+from jaxsv.mcmc.gibbs import Block, Mixture, SingleMove, mixture, noise, sweep
+from jaxsv.mcmc.gibbs import parameters as gibbs_moves
+from jaxsv.mcmc.integration import Integrator, best_engine
+from jaxsv.mcmc.marginal import Marginal
+from jaxsv.mcmc.target import target_of
 from jaxsv.models.data import Data
 from jaxsv.models.gaussian_state import outline
 from jaxsv.models.markov import parameters_of

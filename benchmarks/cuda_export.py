@@ -19,14 +19,14 @@ from jaxsv.backend.parallel import full_products
 from jaxsv.engines.base import Search
 from jaxsv.engines.gaussian import Sites
 from jaxsv.engines.registry import choose_engine, methods
-from jaxsv.estimators.mcmc import moves, nuts, pmmh, registry
-from jaxsv.estimators.mcmc.factor import FactorGibbs
-from jaxsv.estimators.mcmc.gibbs import sweep
-from jaxsv.estimators.mcmc.integration import Integrator, best_engine
-from jaxsv.estimators.mcmc.marginal import Marginal
-from jaxsv.estimators.mcmc.proposal import from_gaussians
 from jaxsv.functional.arguments import posterior_of
 from jaxsv.functional.panel_arguments import model_and_data
+from jaxsv.mcmc import moves, nuts, pmmh, registry
+from jaxsv.mcmc.factor import FactorGibbs
+from jaxsv.mcmc.gibbs import sweep
+from jaxsv.mcmc.integration import Integrator, best_engine
+from jaxsv.mcmc.marginal import Marginal
+from jaxsv.mcmc.proposal import from_gaussians
 from jaxsv.models.gaussian_state import outline
 from panel_recovery import CASES
 

@@ -20,8 +20,8 @@ import pandas as pd
 from matplotlib import pyplot
 
 import jaxsv
-from jaxsv.front.cli import main as command
-from jaxsv.front.cli.model import model_from
+from jaxsv.cli import main as command
+from jaxsv.cli.model import model_from
 
 MODELS = [
     "SV()",

@@ -19,11 +19,11 @@ import pandas as pd
 import jaxsv
 from common import header, row, start_peer, time_peer
 from jaxsv.analysis.panel.labels import reordered, settled
-from jaxsv.estimators.mcmc.factor import FactorGibbs
-from jaxsv.front.runtime import front_door
 from jaxsv.functional.arguments import posterior_of
 from jaxsv.functional.panel_arguments import model_and_data
-from jaxsv.numerics.convergence import mixing
+from jaxsv.mcmc.convergence import mixing
+from jaxsv.mcmc.factor import FactorGibbs
+from jaxsv.runtime.settings import api_settings
 
 FACTORS = 4
 MODEL = jaxsv.FactorSV(factors=FACTORS, mean="zero")
@@ -41,7 +41,7 @@ def ours(y, draws, seed):
     start = time.process_time()
     post = jaxsv.sample(MODEL, y, chains=1, draws=draws, thin=1, key=seed, progress=False)
     spent, sets = time.process_time() - start, {name: x[0] for name, x in post.draws.items()}
-    with front_door():
+    with api_settings():
         last = post._states.last.astype(float)
         found = np.asarray(jax.vmap(lambda *one: post.model.spread(*one).matrix)(sets, last))
     deviations = np.sqrt(np.diagonal(found, 0, 1, 2))
@@ -87,7 +87,7 @@ def simulated(series, days):
     return jaxsv.simulate(MODEL, params, days).returns
 
 
-@front_door()
+@api_settings()
 def sweep_time(series, days):
     model, data = model_and_data(MODEL, simulated(series, days).to_numpy(), None, None)
     target, sampler = posterior_of(model, data, None, None), FactorGibbs(thin=1, warmup=20)

@@ -20,7 +20,7 @@ import numpy as np
 import jaxsv
 from common import header, row
 from jaxsv.backend.devices import core_count
-from jaxsv.numerics.convergence import mixing
+from jaxsv.mcmc.convergence import mixing
 from panel_recovery import CASES as PANELS
 
 BASIC = {"const": 0.03, "mu": -0.5, "phi": 0.96, "sigma": 0.25}

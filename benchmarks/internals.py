@@ -86,7 +86,7 @@ def milliseconds(job, without):
 
 def exit_milliseconds(frozen):
     """The CPU time that the command's process takes after its work is done."""
-    script = "import gc, time; from jaxsv.front.cli import run\n"
+    script = "import gc, time; from jaxsv.cli import run\n"
     script += "" if frozen else "gc.freeze = lambda: None\n"
     script += "try: run()\nfinally: print(time.process_time())"
     before = sum(os.times()[2:4])

@@ -14,11 +14,11 @@ from scipy import stats
 import jaxsv
 from jaxsv.engines.gaussian import Sites
 from jaxsv.engines.panel.eis import conditioned
-from jaxsv.estimators.mcmc import nuts
-from jaxsv.estimators.mcmc.factor import sweep
-from jaxsv.estimators.mcmc.factor.tails import Tails
-from jaxsv.estimators.mcmc.panel_nuts import PanelNUTS
 from jaxsv.functional.arguments import posterior_of
+from jaxsv.mcmc import nuts
+from jaxsv.mcmc.factor import sweep
+from jaxsv.mcmc.factor.tails import Tails
+from jaxsv.mcmc.panel_nuts import PanelNUTS
 from jaxsv.models.data import Data
 
 DAYS, ROWS, SERIES = 9, 11, 3

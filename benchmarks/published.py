@@ -52,7 +52,7 @@ def pound(y):
 
 def posterior(y):
     """Posterior means with their Monte Carlo errors, under Kim, Shephard and Chib's priors."""
-    from jaxsv.numerics.convergence import mixing
+    from jaxsv.mcmc.convergence import mixing
 
     warnings.simplefilter("ignore", jaxsv.FitWarning)
     header("Sampler", "phi", "sigma", "exp(mu / 2)", "Seconds, with compiling")

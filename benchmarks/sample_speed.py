@@ -18,7 +18,7 @@ import numpy as np
 
 import jaxsv
 from common import header, row, series, start_peer, time_peer
-from jaxsv.numerics.convergence import mixing
+from jaxsv.mcmc.convergence import mixing
 
 MODELS = {"basic": {}, "t": {"errors": "t"}, "leverage": {"leverage": True}}
 TARGETS = {"basic": 15, "t": 10, "leverage": 10}

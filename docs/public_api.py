@@ -12,12 +12,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NoReturn
 
+from jaxsv.cli.parser import command_parser
 from jaxsv.core.spec import Spec
 from jaxsv.engines import panel
 from jaxsv.engines.registry import ENGINES
-from jaxsv.estimators.mcmc.registry import PANEL_SAMPLERS, SAMPLERS
 from jaxsv.estimators.registry import MATCHING
-from jaxsv.front.cli.parser import command_parser
+from jaxsv.mcmc.registry import PANEL_SAMPLERS, SAMPLERS
 
 PINNED = Path(__file__).parent.parent / "tests" / "public_api.txt"
 MODULES = "jaxsv", "jaxsv.functional", "jaxsv.custom", "jaxsv.datasets"

@@ -10,18 +10,9 @@ from jaxsv.backend import sources as _sources  # first, to note when the import 
 # isort: split
 from jaxsv import custom, datasets, functional
 from jaxsv._version import __version__
-from jaxsv.core.errors import InputError
-from jaxsv.estimators.mcmc.evidence import Evidence
-from jaxsv.estimators.registry import methods
-from jaxsv.front.analysis.backtesting import backtest
-from jaxsv.front.analysis.comparing import Comparison, compare
-from jaxsv.front.analysis.diagnosing import diagnostics
-from jaxsv.front.analysis.implied import ImpliedMoments
-from jaxsv.front.analysis.scoring import Backtest
-from jaxsv.front.bayes.posterior import Posterior
-from jaxsv.front.bayes.predictive import Predictive, prior_predictive
-from jaxsv.front.bayes.sampling import sample
-from jaxsv.front.evaluation import (
+from jaxsv.api.backtesting import backtest
+from jaxsv.api.comparing import Comparison, compare
+from jaxsv.api.evaluation import (
     Likelihood,
     Simulation,
     likelihood,
@@ -30,25 +21,34 @@ from jaxsv.front.evaluation import (
     simulate,
     volatility,
 )
-from jaxsv.front.fit_result import Fit, JTest
-from jaxsv.front.fitting import fit
-from jaxsv.front.panel.fit import PanelFit
-from jaxsv.front.panel.forecasting import PanelForecast
-from jaxsv.front.panel.posterior import PanelPosterior
-from jaxsv.front.panel.simulating import PanelSimulation
-from jaxsv.front.problems import FitWarning, NumericalError
-from jaxsv.front.reading import read_returns
-from jaxsv.front.storage import load
-from jaxsv.front.studies.many import fit_many
-from jaxsv.front.studies.running import study
-from jaxsv.front.studies.tables import Study
-from jaxsv.front.summary import Summary
-from jaxsv.front.weights import Weights
+from jaxsv.api.fitting import fit
+from jaxsv.api.panel_simulation import PanelSimulation
+from jaxsv.api.sampling import sample
+from jaxsv.core.errors import InputError, NumericalError
+from jaxsv.distributions.errors.generalised_lambda import GeneralisedLambda
+from jaxsv.estimators.registry import methods
+from jaxsv.inputs.reading import read_returns
+from jaxsv.mcmc.evidence import Evidence
 from jaxsv.models.garch import GARCH
 from jaxsv.models.panel import FactorSV, MultivariateGARCH, MultivariateSV, WishartSV
 from jaxsv.models.sv import SV
 from jaxsv.models.switching import SwitchingSV
-from jaxsv.numerics.laws.lambda_law import GeneralisedLambda
+from jaxsv.results.backtest import Backtest
+from jaxsv.results.bayes.posterior import Posterior
+from jaxsv.results.bayes.predictive import Predictive, prior_predictive
+from jaxsv.results.diagnostics import diagnostics
+from jaxsv.results.fit import Fit, JTest
+from jaxsv.results.implied_moments import ImpliedMoments
+from jaxsv.results.panel.fit import PanelFit
+from jaxsv.results.panel.forecasting import PanelForecast
+from jaxsv.results.panel.posterior import PanelPosterior
+from jaxsv.results.storage import load
+from jaxsv.results.summary import Summary
+from jaxsv.results.weights import Weights
+from jaxsv.runtime.reporting import FitWarning
+from jaxsv.studies.many import fit_many
+from jaxsv.studies.running import study
+from jaxsv.studies.tables import Study
 
 _sources.record_modules()
 

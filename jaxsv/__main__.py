@@ -1,5 +1,5 @@
 """`python -m jaxsv` runs the command."""
 
-from jaxsv.front.cli import run
+from jaxsv.cli import run
 
 run()

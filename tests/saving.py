@@ -10,9 +10,9 @@ import pandas as pd
 
 import jaxsv
 from jaxsv.core.spec import Spec
-from jaxsv.front.bayes.states import LatentStates
-from jaxsv.front.bayes.tally import Tally
-from jaxsv.numerics.distributions import Distribution
+from jaxsv.distributions.priors import Distribution
+from jaxsv.results.bayes.states import LatentStates
+from jaxsv.results.bayes.tally import Tally
 
 FILES = {
     kind: Path(__file__).parent / "stored" / f"{kind}-1.jaxsv" for kind in ("fit", "posterior")

@@ -20,11 +20,11 @@ from jaxsv import custom, functional
 from jaxsv.backend import disk, fingerprints, sources
 from jaxsv.backend.memory import table
 from jaxsv.backend.programs import compiling_with, program
+from jaxsv.cli import main
 from jaxsv.core.spec import Count
-from jaxsv.estimators.mcmc.target import Target
-from jaxsv.front.cli import main
+from jaxsv.distributions import errors as laws
+from jaxsv.mcmc.target import Target
 from jaxsv.models.markov import in_range
-from jaxsv.numerics import laws
 
 MODEL = jaxsv.SV(errors="t")
 PARAMS = params_for(MODEL)

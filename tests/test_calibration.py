@@ -3,7 +3,7 @@
 import pytest
 
 from calibration import CASES, calibrate
-from jaxsv.estimators.mcmc.registry import SAMPLERS
+from jaxsv.mcmc.registry import SAMPLERS
 
 KERNELS = [
     "marginal, common keys",

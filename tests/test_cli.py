@@ -10,7 +10,7 @@ import pytest
 
 import jaxsv
 from cases import MODELS, params_for, sp500
-from jaxsv.front.cli import main
+from jaxsv.cli import main
 
 BASIC = MODELS["basic"]
 PARAMS = [f"--param={name}={value}" for name, value in params_for(BASIC).items()]

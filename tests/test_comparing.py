@@ -12,7 +12,7 @@ from scipy import stats
 import jaxsv
 from jaxsv import GARCH, SV, FitWarning, InputError, SwitchingSV
 from jaxsv.analysis import forecast_tests
-from jaxsv.front.cli import main
+from jaxsv.cli import main
 from jaxsv.models.nesting import BOUNDARY, INTERIOR, UNIDENTIFIED, Nesting
 from plain_series import DAYS, MODELS, TRUTH, at_truth, series
 

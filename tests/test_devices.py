@@ -18,12 +18,12 @@ from cases import MODELS, params_for, sp500
 from jaxsv import functional
 from jaxsv.backend import batching, devices, threads
 from jaxsv.backend.parallel import chosen_form
-from jaxsv.estimators.mcmc import integration
-from jaxsv.front.bayes.problem import checked_target
-from jaxsv.front.cli import main
-from jaxsv.front.runtime import front_door
-from jaxsv.front.sample import sample_of
-from jaxsv.front.studies import estimating, workers
+from jaxsv.cli import main
+from jaxsv.inputs.sample import sample_of
+from jaxsv.mcmc import integration
+from jaxsv.results.bayes.problem import checked_target
+from jaxsv.runtime.settings import api_settings
+from jaxsv.studies import estimating, workers
 
 BASIC = MODELS["basic"]
 VERBS = {
@@ -58,7 +58,7 @@ def test_only_a_large_job_goes_to_a_gpu_unasked(monkeypatch):
     assert workers.workers_for(None, "cpu", large).device == "cpu"
     with jax.default_device("cpu"):
         assert workers.workers_for(None, None, large).device == "cpu"
-    with front_door():
+    with api_settings():
         assert jax.default_device.value == "cpu"
 
 
@@ -168,7 +168,7 @@ def test_series_that_need_larger_grids_get_a_second_batch_or_are_fitted_alone(mo
 @pytest.mark.parametrize("name", ["basic", "leverage"])
 def test_the_samplers_batch_for_a_gpu_has_the_engines_densities(name):
     model, y = MODELS[name], sp500("2005-01-01", 300)
-    with front_door():
+    with api_settings():
         target = checked_target(model, sample_of(y, None, None), None, None)
         centre = np.asarray(target.position(jax.tree.map(jnp.asarray, params_for(model))))
         keys = jax.random.split(jax.random.key(0), integration.MIN_GPU_BATCH)

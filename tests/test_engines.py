@@ -11,7 +11,7 @@ import dense
 import jaxsv
 from cases import MODELS, awkward, params_for, sp500
 from jaxsv import functional
-from jaxsv.front.weights import weights_of
+from jaxsv.results.weights import weights_of
 
 BASIC, LEVERAGE = MODELS["basic"], MODELS["leverage"]
 

@@ -11,7 +11,7 @@ import jaxsv
 from cuda_export import export_likelihood, export_step, rounded_products, target_of
 from jaxsv.engines import panel
 from jaxsv.engines.registry import ENGINES, choose_engine, methods
-from jaxsv.estimators.mcmc.registry import PANEL_SAMPLERS, SAMPLERS
+from jaxsv.mcmc.registry import PANEL_SAMPLERS, SAMPLERS
 
 UNIVARIATE = jaxsv.SV(mean="zero"), jaxsv.SwitchingSV(mean="zero"), jaxsv.GARCH(mean="zero")
 PANELS = (

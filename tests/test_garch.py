@@ -10,8 +10,8 @@ import jaxsv
 import plain_garch
 from cases import awkward, sp500
 from jaxsv import GARCH, FitWarning, InputError, functional
+from jaxsv.cli import main
 from jaxsv.engines.recursion_derivatives import BLOCK, loglik_expansion
-from jaxsv.front.cli import main
 from jaxsv.models.data import Data
 
 Y = sp500("2003-01-01", 1500)

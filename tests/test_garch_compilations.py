@@ -7,8 +7,8 @@ import pytest
 import jaxsv
 from jaxsv import GARCH, SV, SwitchingSV
 from jaxsv.engines.registry import choose_engine
-from jaxsv.estimators.space import params_at, set_up
-from jaxsv.front.sample import padded
+from jaxsv.inputs.sample import padded
+from jaxsv.models.space import params_at, set_up
 
 PARAMS = {"const": 0.03, "omega": 0.05, "alpha": 0.1, "beta": 0.85}
 

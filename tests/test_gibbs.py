@@ -10,12 +10,12 @@ import jaxsv
 from calibration import Case, target_for
 from jaxsv import SV
 from jaxsv.core.errors import InputError
-from jaxsv.estimators.mcmc.gibbs import SAMPLERS, Block, Mixture, SingleMove, mixture
-from jaxsv.estimators.mcmc.gibbs.parameters import hold
-from jaxsv.estimators.mcmc.gibbs.path import path_law
-from jaxsv.estimators.mcmc.gibbs.scales import tilted_chi
-from jaxsv.estimators.mcmc.gibbs.smoother import Sites, smooth
-from jaxsv.estimators.mcmc.target import target_of
+from jaxsv.mcmc.gibbs import SAMPLERS, Block, Mixture, SingleMove, mixture
+from jaxsv.mcmc.gibbs.parameters import hold
+from jaxsv.mcmc.gibbs.path import path_law
+from jaxsv.mcmc.gibbs.scales import tilted_chi
+from jaxsv.mcmc.gibbs.smoother import Sites, smooth
+from jaxsv.mcmc.target import target_of
 from jaxsv.models.data import Data
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -65,6 +65,6 @@ def test_no_program_for_six_series_can_block_xlas_threads(model, monkeypatch):
     monkeypatch.setenv("JAXSV_CACHE", "off")
     monkeypatch.setattr(programs, "compile_with", spy)
     noise = np.random.default_rng(0).standard_t(6, size=(250, 7))
-    fit, _ = jaxsv.front.problems.quietly(jaxsv.fit, model, noise[:, 1:] + noise[:, :1])
-    jaxsv.front.problems.quietly(lambda: (fit.forecast(3), fit.covariance(), fit.residuals()))
+    fit, _ = jaxsv.runtime.reporting.quietly(jaxsv.fit, model, noise[:, 1:] + noise[:, :1])
+    jaxsv.runtime.reporting.quietly(lambda: (fit.forecast(3), fit.covariance(), fit.residuals()))
     assert 0 < max(work) <= lapack.WORK

@@ -10,9 +10,9 @@ from arch.univariate import SkewStudent
 from scipy import integrate, special, stats
 
 from cases import quick
+from jaxsv.distributions.errors import LAWS, ErrorLaw
+from jaxsv.distributions.errors.skewed import Slant
 from jaxsv.models.returns import ReturnLaw
-from jaxsv.numerics.laws import LAWS, ErrorLaw
-from jaxsv.numerics.laws.skewed import Slant
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -9,7 +9,7 @@ import pytest
 import jaxsv
 from jaxsv import functional
 from jaxsv.core.errors import check_share
-from jaxsv.front.storage import archive
+from jaxsv.results.storage import archive
 from saving import FILES, stored
 
 SV = jaxsv.SV()

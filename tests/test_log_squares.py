@@ -15,14 +15,14 @@ from cases import quick_options
 from jaxsv import SV, functional
 from jaxsv.backend.programs import compiling_with
 from jaxsv.core.errors import InputError
+from jaxsv.distributions.errors import LAWS
 from jaxsv.engines.log_squares import QML, LogSquaresMCL
 from jaxsv.engines.log_squares.linear import Shocks
 from jaxsv.engines.log_squares.matching import nearest
 from jaxsv.engines.log_squares.transform import Squares, regression
-from jaxsv.estimators.space import Layout
 from jaxsv.estimators.two_step import least_squares
 from jaxsv.models.data import Data
-from jaxsv.numerics.laws import LAWS
+from jaxsv.models.space import Layout
 
 CURRENCIES = Path(__file__).parents[2] / "shared" / "data" / "hrs_four_currencies_levels.csv"
 MCL = {"method": "mcl_log_squares"}

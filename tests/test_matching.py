@@ -9,11 +9,11 @@ from scipy import integrate, optimize, stats
 
 import jaxsv
 from jaxsv import GARCH, SV, FitWarning, InputError, functional
+from jaxsv.distributions.errors.hermite import Hermite
 from jaxsv.estimators.matching.gmm import GMM
 from jaxsv.estimators.matching.moments import expectations
-from jaxsv.numerics.laws.hermite import Hermite
 from jaxsv.numerics.long_run import long_run_covariance
-from jaxsv.numerics.newton import Local, Rules, descend
+from jaxsv.optimize.newton import Local, Rules, descend
 
 BASIC, TRUTH = SV(mean="zero"), {"mu": -0.5, "phi": 0.9, "sigma": 0.35}
 EMM = {"method": "indirect", "auxiliary": GARCH(mean="zero", errors="t"), "simulations": 4}

@@ -11,12 +11,12 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 from jaxsv.core.spec import Count, Spec
+from jaxsv.distributions.errors import LAWS
+from jaxsv.domains.scalar import Interval, LogVariance, Positive, Real
 from jaxsv.numerics import small
-from jaxsv.numerics.domains import Interval, LogVariance, Positive, Real
-from jaxsv.numerics.laws import LAWS
-from jaxsv.numerics.optimize import Point, finish, minimize, unstarted
 from jaxsv.numerics.recurrence import recur
 from jaxsv.numerics.special import fast_exp, fast_log, log_chi_mgf
+from jaxsv.optimize.quasi_newton import Point, finish, minimize, unstarted
 
 pytestmark = pytest.mark.usefixtures("x64")
 

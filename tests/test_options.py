@@ -10,7 +10,7 @@ import dense
 import jaxsv
 from cases import sp500
 from jaxsv import SV, SwitchingSV, functional
-from jaxsv.numerics import joint_domains
+from jaxsv.domains import joint as joint_domains
 
 BASE = {"const": 0.1, "mu": -0.3, "phi": 0.9, "sigma": 0.35}
 REGIMES = {"mu": [-1.5, 1.5], "phi": 0.5, "sigma": 0.5, "transition": [[0.98, 0.02], [0.04, 0.96]]}

@@ -7,11 +7,11 @@ import pytest
 from scipy import integrate, linalg, stats
 
 import jaxsv
+from jaxsv.domains.matrix import Correlations, Covariances, Loadings
 from jaxsv.models.data import Day
 from jaxsv.models.panel import factor_density
 from jaxsv.numerics import matrices
 from jaxsv.numerics.chi_square import chi_square
-from jaxsv.numerics.matrix_domains import Correlations, Covariances, Loadings
 from panel_recovery import CASES, LEVEL, R, observed
 
 pytestmark = pytest.mark.usefixtures("x64")

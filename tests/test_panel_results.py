@@ -11,7 +11,7 @@ from matplotlib import pyplot
 from scipy import stats
 
 import jaxsv
-from jaxsv.front.cli import main
+from jaxsv.cli import main
 from panel_recovery import CASES, errors, observed, path_error
 
 pytestmark = pytest.mark.slow

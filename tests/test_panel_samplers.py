@@ -5,7 +5,7 @@ import pytest
 
 from cuda_export import target_of
 from jaxsv.analysis.panel.labels import reordered, settled
-from jaxsv.estimators.mcmc.registry import PANEL_SAMPLERS, choose_sampler
+from jaxsv.mcmc.registry import PANEL_SAMPLERS, choose_sampler
 from panel_joint import MODELS, changes
 
 REPLICATIONS = {"factor": 1500, "heavy": 1500, "correlated": 400}

@@ -14,17 +14,17 @@ from cases import MODELS, awkward, params_for, sp500
 from jaxsv import functional
 from jaxsv.backend.threefry import quickly
 from jaxsv.core.errors import InputError
+from jaxsv.domains.scalar import Interval, LogVariance
 from jaxsv.engines.particle import Particle
 from jaxsv.engines.particle.cloud import systematic
 from jaxsv.engines.particle.continuity import is_continuous
-from jaxsv.estimators import quadratic
-from jaxsv.front.runtime import front_door
 from jaxsv.functional import Status
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model
 from jaxsv.models.switching import SwitchingSV
-from jaxsv.numerics.domains import Interval, LogVariance
 from jaxsv.numerics.special import log_normal
+from jaxsv.optimize import response_surface as quadratic
+from jaxsv.runtime.settings import api_settings
 
 MODEL = MODELS["leverage"]
 PARAMS = params_for(MODEL)
@@ -36,7 +36,7 @@ MANY = {"method": "particle", "proposal": "bootstrap", "particles": 10_000}
 
 @pytest.fixture(autouse=True)
 def float64_and_quick_compilation():
-    with front_door():
+    with api_settings():
         yield
 
 

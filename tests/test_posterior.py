@@ -17,13 +17,14 @@ from scipy import optimize, signal, stats
 import jaxsv
 from cases import MODELS, params_for, sp500
 from jaxsv import FitWarning, InputError, NumericalError, functional
+from jaxsv.api import sampling
+from jaxsv.cli import main
 from jaxsv.engines.results import States
-from jaxsv.estimators.mcmc.base import Draw, Kernel, Sampler
-from jaxsv.estimators.mcmc.evidence import Evidence
-from jaxsv.front.bayes import posterior, sampling, states
-from jaxsv.front.bayes.tally import Tally
-from jaxsv.front.cli import main
-from jaxsv.numerics.convergence import mixing
+from jaxsv.mcmc.base import Draw, Kernel, Sampler
+from jaxsv.mcmc.convergence import mixing
+from jaxsv.mcmc.evidence import Evidence
+from jaxsv.results.bayes import posterior, states
+from jaxsv.results.bayes.tally import Tally
 
 BASIC, Y = MODELS["basic"], sp500("2008", 250)
 CENTRE, SPREAD = np.array([0.0, -0.5, 1.8, -1.5]), 0.1

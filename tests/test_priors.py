@@ -12,8 +12,8 @@ from scipy import integrate, special, stats
 import jaxsv
 from cases import awkward
 from jaxsv import SV, SwitchingSV, custom
-from jaxsv.estimators.mcmc.target import Target, target_of
 from jaxsv.functional.arguments import data_of
+from jaxsv.mcmc.target import Target, target_of
 
 pytestmark = pytest.mark.usefixtures("x64")
 

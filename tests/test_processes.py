@@ -15,7 +15,7 @@ import pytest
 from scipy import stats
 
 import jaxsv
-from jaxsv.front.problems import quietly
+from jaxsv.runtime.reporting import quietly
 from plain_series import MODELS, TRUTH, at_truth, series
 from saving import assert_same, stored
 

@@ -16,7 +16,7 @@ from jaxsv.backend.memory import map_count, table
 from jaxsv.backend.parallel import is_parallel, parallel_in_time
 from jaxsv.backend.programs import compiling_with, heavy, program
 from jaxsv.core.spec import Count
-from jaxsv.front.runtime import front_door
+from jaxsv.runtime.settings import api_settings
 
 X = np.arange(3.0)
 needs_maps = pytest.mark.skipif(not map_count(), reason="the system does not list memory maps")
@@ -204,7 +204,7 @@ def test_a_call_that_builds_no_program_still_bounds_eager_operations(compilation
     for seconds_ago, compiled in (0, 0), (memory.IDLE_INTERVAL, 1):
         compilations.clear()
         table._last_check = time.monotonic() - seconds_ago
-        with front_door():
+        with api_settings():
             pass
         jnp.cos(X)
         assert len(compilations) == compiled

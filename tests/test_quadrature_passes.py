@@ -17,17 +17,17 @@ from jaxsv.backend.padding import BLOCK_DAYS, ORDINARY_LENGTH
 from jaxsv.backend.parallel import in_wide_batch
 from jaxsv.engines.quadrature import Quadrature, moves
 from jaxsv.engines.quadrature.gaussian import Form
-from jaxsv.front.runtime import front_door
-from jaxsv.front.sample import sample_of
+from jaxsv.inputs.sample import sample_of
 from jaxsv.numerics.keys import key_of
 from jaxsv.numerics.special import chi_cumulants
+from jaxsv.runtime.settings import api_settings
 
 BASIC, T_LEVERAGE = MODELS["basic"], MODELS["t-leverage"]
 
 
 def solved(model, params, y, **options):
     """The chain on which the likelihood ended, and the outcome of its search."""
-    with front_door():
+    with api_settings():
         data = sample_of(y, None, None).data(model, skips_padding=True)
         arrays = {name: np.asarray(value, float) for name, value in params.items()}
         problem, found = Quadrature(**options)._solved(model, arrays, data)

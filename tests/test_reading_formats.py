@@ -15,8 +15,8 @@ import pytest
 import xlwt
 
 import jaxsv
-from jaxsv.front.cli.source import add_source_flags, read_for
-from jaxsv.front.reading.limits import MOST
+from jaxsv.cli.source import add_source_flags, read_for
+from jaxsv.inputs.reading.limits import MOST
 
 DAYS = pd.bdate_range("2024-03-11", periods=6, name="Date")
 FRAME = pd.DataFrame(

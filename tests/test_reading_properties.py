@@ -17,8 +17,8 @@ from hypothesis import strategies as st
 from test_reading_formats import CELLS, FRAME, RETURNS, TEXT, xls, xlsx, zipped
 
 import jaxsv
-from jaxsv.front.reading import delimited
-from jaxsv.front.reading.decoding import decode
+from jaxsv.inputs.reading import delimited
+from jaxsv.inputs.reading.decoding import decode
 
 DATE_FORMS = "%Y-%m-%d %Y%m%d %d/%m/%Y %m/%d/%Y %d.%m.%y %d-%b-%Y %b_%d,_%Y %Y-%m-%dT%H:%M:%S"
 SEEDS = st.integers(0, 2**32)

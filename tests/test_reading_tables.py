@@ -14,7 +14,7 @@ from test_reading import read
 from test_reading_formats import edited, run_flags, xls, xlsx
 
 import jaxsv
-from jaxsv.front.cli.source import add_source_flags, read_table
+from jaxsv.cli.source import add_source_flags, read_table
 
 DAYS = pd.bdate_range("2019-01-02", periods=40)
 

@@ -15,11 +15,11 @@ from jaxsv import SV, FitWarning, InputError, custom, functional
 from jaxsv.engines.quadrature.local import OnWindow
 from jaxsv.engines.quadrature.placement import Window
 from jaxsv.engines.quadrature.scalar import ScalarChain
-from jaxsv.estimators.mcmc import integration, marginal
-from jaxsv.estimators.mcmc.target import target_of
-from jaxsv.front.runtime import front_door
-from jaxsv.front.sample import padded
-from jaxsv.numerics.convergence import mixing
+from jaxsv.inputs.sample import padded
+from jaxsv.mcmc import integration, marginal
+from jaxsv.mcmc.convergence import mixing
+from jaxsv.mcmc.target import target_of
+from jaxsv.runtime.settings import api_settings
 
 BASIC, Y = SV(mean="zero"), sp500("2008-07-15", 100).to_numpy()
 UNCONVERGED = pytest.mark.filterwarnings("ignore:not converged")
@@ -89,7 +89,7 @@ def test_other_samplers_agree(exact, method, options):
 
 @pytest.mark.slow
 def test_the_default_kernel_runs_in_the_loop_of_blackjax(exact):
-    with front_door():
+    with api_settings():
         kernel = functional.warm_up(BASIC, np.append(Y, [np.nan] * 156), leaps=1)
     with jax.enable_x64(True):
         run = blackjax.util.run_inference_algorithm
@@ -112,7 +112,7 @@ def test_the_default_kernel_runs_in_the_loop_of_blackjax(exact):
 @pytest.mark.slow
 def test_a_fast_likelihood_is_right_or_declines(model, centre, corner):
     centre = {"mu": 1.5, "phi": 0.97, "sigma": 0.25} | centre
-    with front_door():
+    with api_settings():
         target, keys = (
             target_of(model, padded(Y), None, {}),
             jax.random.split(jax.random.key(0), 32),
@@ -133,7 +133,7 @@ def test_a_fast_likelihood_is_right_or_declines(model, centre, corner):
 def test_the_fast_grid_declines_a_regime_beyond_its_edge():
     model, y = jaxsv.SwitchingSV(mean="zero"), np.random.default_rng(0).normal(size=100)
     params = {"mu": [-4, -0.1], "phi": 0.1, "sigma": 0.1, "transition": [[0.9, 0.1], [0.1, 0.9]]}
-    with front_door():
+    with api_settings():
         params = {k: jnp.asarray(v) for k, v in params.items()}
         window = Window(jnp.full(256, -0.4), jnp.array([1.9, 1.9]))
         form = OnWindow(chain=ScalarChain(model=model, nodes=48), batch=1)

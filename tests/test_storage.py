@@ -15,9 +15,9 @@ from scipy import stats
 
 import jaxsv
 from jaxsv import custom
-from jaxsv.estimators.mcmc.priors import layers_of
-from jaxsv.front.bayes.tally import Tally
-from jaxsv.front.cli import main
+from jaxsv.cli import main
+from jaxsv.mcmc.priors import layers_of
+from jaxsv.results.bayes.tally import Tally
 from saving import FILES, assert_same, stored
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsv.FitWarning")

@@ -18,8 +18,8 @@ from matplotlib.text import Text
 from test_reading_properties import SEEDS, damaged, seeded
 
 import jaxsv
-from jaxsv.front.cli.files import write_figure, write_table
-from jaxsv.front.storage import archive
+from jaxsv.cli.files import write_figure, write_table
+from jaxsv.results.storage import archive
 from saving import FILES, assert_same, stored
 
 

@@ -20,9 +20,8 @@ from matplotlib import pyplot
 from scipy import stats
 
 import jaxsv
-from jaxsv.front.cli import main
-from jaxsv.front.studies import workers
-from jaxsv.studies import statistics
+from jaxsv.cli import main
+from jaxsv.studies import statistics, workers
 from saving import assert_same
 
 MODEL, PARAMS = jaxsv.GARCH(kind="arch"), {"const": 0.1, "omega": 0.6, "alpha": [0.4]}

@@ -8,8 +8,8 @@ import pytest
 
 import jaxsv
 from jaxsv import InputError
-from jaxsv.front.frequency import returns_per_year
-from jaxsv.front.times import comparable, times_of
+from jaxsv.inputs.frequency import returns_per_year
+from jaxsv.inputs.times import comparable, times_of
 from plain_series import DATES, DAYS, MODELS, TRUTH, at_truth, series
 
 MODEL, PARAMS = MODELS["gjr"], TRUTH["gjr"]

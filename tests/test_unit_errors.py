@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxsv
-from jaxsv.front.unit_errors import unit_error_warnings
+from jaxsv.inputs.unit_errors import unit_error_warnings
 
 DAYS = pd.bdate_range("2019-01-02", periods=300)
 

@@ -9,8 +9,8 @@ import pytest
 
 import jaxsv
 from jaxsv import FitWarning, InputError
-from jaxsv.front.cli import main
-from jaxsv.front.panel.holidays import holiday_concerns
+from jaxsv.cli import main
+from jaxsv.inputs.holidays import holiday_concerns
 from plain_series import DAYS, at_truth, series
 
 PRICES = (50 * np.exp(series("leverage", days=260).cumsum() / 100)).rename("Close")

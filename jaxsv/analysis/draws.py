@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.backend.programs import program
-from jaxsv.estimators.space import Layout, Space, scales_of
+from jaxsv.core.types import Params
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model, parameters_of
-from jaxsv.numerics.laws import Params
+from jaxsv.models.space import Layout, Space, scales_of
 
 SETS = 128  # in one call, so that every number of draws shares a program
 

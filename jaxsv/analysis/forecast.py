@@ -20,10 +20,10 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 from jaxsv.analysis.mixtures import Points, padded
 from jaxsv.analysis.schedule import Terms
 from jaxsv.backend.programs import program
+from jaxsv.core.types import Params, Scalar
 from jaxsv.models.data import Day
 from jaxsv.models.markov import Model
 from jaxsv.numerics import splitmix
-from jaxsv.numerics.laws import Params, Scalar
 
 PATHS = 200  # that are simulated side by side: by default, those of one set of a posterior
 STEPS, GROUPS = 256, 16  # the most days, over all groups of paths, and groups in one compiled call

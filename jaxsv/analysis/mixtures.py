@@ -19,9 +19,9 @@ from jaxsv.analysis.batches import Used, in_batches, map_first
 from jaxsv.analysis.schedule import Terms
 from jaxsv.analysis.tails import LogDensities, Rows, Values
 from jaxsv.backend.programs import program
+from jaxsv.core.types import Params, Scalar
 from jaxsv.models.data import Day
 from jaxsv.models.markov import Model
-from jaxsv.numerics.laws import Params, Scalar
 from jaxsv.numerics.special import fast_exp, fast_log
 from jaxsv.numerics.sums import group_sums
 

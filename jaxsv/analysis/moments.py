@@ -20,11 +20,11 @@ from jaxtyping import Array, Float
 from jaxsv.analysis.schedule import added_cumulants
 from jaxsv.backend.programs import program
 from jaxsv.core.spec import Count
+from jaxsv.core.types import Params
 from jaxsv.engines.simulation import Path
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model, schedule_of
 from jaxsv.models.theory import LOGS, Stationary
-from jaxsv.numerics.laws import Params
 
 LONGEST_MEMORY, LONGEST_RESPONSE = 2**17, 2000  # days, of the volatility and of the mean's lags
 ORDERS = LOGS, 2 * LOGS, 1.0, 2.0, 3.0, 4.0, 6.0, 8.0

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsv.backend.programs import program
+from jaxsv.core.types import Params
 from jaxsv.models.data import Data, Day
 from jaxsv.models.markov import Model, days_of, schedule_of
-from jaxsv.numerics.laws import Params
 
 
 class Terms(NamedTuple):

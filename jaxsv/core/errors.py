@@ -20,6 +20,10 @@ class InputError(ValueError):
     """Data, a parameter or an option that jaxsv cannot use. The message names the cause."""
 
 
+class NumericalError(ArithmeticError):
+    """An engine could not compute a result to its accuracy. No number is returned."""
+
+
 class UnknownArgument(InputError, TypeError):
     """A keyword that nothing takes. It is also what Python itself would raise."""
 

@@ -9,7 +9,7 @@ from importlib import resources
 import pandas as pd
 
 from jaxsv.core.errors import check_choice, public
-from jaxsv.front.reading import percent_log_returns
+from jaxsv.inputs.reading import percent_log_returns
 
 __all__ = ["load", "names"]
 

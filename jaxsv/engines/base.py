@@ -14,12 +14,12 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxsv.backend.control import host
 from jaxsv.core.spec import Spec
+from jaxsv.core.types import Params, Scalar
+from jaxsv.domains.scalar import Domain
 from jaxsv.engines.results import Filtered, Likelihood, Predicted, Score, Smoothed, States
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model, parameters_of
-from jaxsv.numerics.domains import Domain
-from jaxsv.numerics.laws import Params, Scalar
-from jaxsv.numerics.optimize import Request
+from jaxsv.optimize.quasi_newton import Request
 
 
 class Search(enum.Enum):

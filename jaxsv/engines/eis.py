@@ -20,13 +20,13 @@ from jaxsv.backend import lapack
 from jaxsv.backend.control import select
 from jaxsv.backend.programs import program
 from jaxsv.core.errors import check_choice, check_count
+from jaxsv.core.types import Params
 from jaxsv.engines.gaussian import Posterior, Sites, condition, covariances, means, recentre
 from jaxsv.engines.importance import GaussianSampler, Sampler, draw, normals
 from jaxsv.engines.mode import Signal, differentiable, expand, find_mode, prior_signal
 from jaxsv.models.data import Data, Day, moving_log_variance
 from jaxsv.models.gaussian_state import GaussianStateModel
 from jaxsv.models.markov import days_of
-from jaxsv.numerics.laws import Params
 from jaxsv.numerics.small import cholesky, invert_lower, mul, positive_part
 
 # Added to the variance of the regressors, so that a degenerate signal still spans a regression.

@@ -27,6 +27,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.core.errors import check_choice, check_count
+from jaxsv.core.types import Params
 from jaxsv.engines.base import Search
 from jaxsv.engines.gaussian import Posterior, Sites, deviations, means, recentre
 from jaxsv.engines.laplace import ModeEngine
@@ -34,7 +35,6 @@ from jaxsv.engines.prepared import PreparedEngine, PreparedPaths
 from jaxsv.engines.results import PATHS, Drawn, Likelihood, States
 from jaxsv.models.data import Data
 from jaxsv.models.markov import days_of
-from jaxsv.numerics.laws import Params
 
 BLOCK = 128  # pairs of paths held in memory at once
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
+from jaxsv.core.types import Params
 from jaxsv.engines.base import GivesScore
 from jaxsv.engines.gaussian import Posterior, covariances, means
 from jaxsv.engines.laplace_score import laplace_loglik
@@ -20,7 +21,6 @@ from jaxsv.engines.results import Band, Filtered, Likelihood, Smoothed
 from jaxsv.models.data import Data
 from jaxsv.models.gaussian_state import GaussianStateModel
 from jaxsv.models.markov import days_of
-from jaxsv.numerics.laws import Params
 
 
 class ModeSetup(NamedTuple):

@@ -15,12 +15,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsv.core.types import Params
 from jaxsv.engines.gaussian import Sites, condition, joint_covariances, means
 from jaxsv.engines.mode import Signal, approximate, differentiable, expand, prior_signal
 from jaxsv.models.data import Data
 from jaxsv.models.gaussian_state import GaussianStateModel
 from jaxsv.models.markov import days_of
-from jaxsv.numerics.laws import Params
 from jaxsv.numerics.small import mul, total
 
 

@@ -8,13 +8,13 @@ from typing import Any, ClassVar
 
 from jaxtyping import PRNGKeyArray
 
+from jaxsv.core.types import Params
 from jaxsv.engines.gaussian import Posterior, Sites, condition
 from jaxsv.engines.importance import GaussianSampler
 from jaxsv.engines.laplace import ModeSetup
 from jaxsv.engines.mode import differentiable, expand, find_mode, prior_signal
 from jaxsv.models.data import Data
 from jaxsv.models.markov import days_of
-from jaxsv.numerics.laws import Params
 
 
 class MCL(GaussianSampler):

@@ -10,11 +10,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsv.backend.control import select
 from jaxsv.backend.programs import program
+from jaxsv.core.types import Params
 from jaxsv.engines.gaussian import Posterior, Sites, condition, means
 from jaxsv.models.data import Data, Day
 from jaxsv.models.gaussian_state import GaussianStateModel, outline
 from jaxsv.models.markov import days_of
-from jaxsv.numerics.laws import Params
 from jaxsv.numerics.small import positive_part
 
 MAX_STEPS = 300

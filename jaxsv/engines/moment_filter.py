@@ -19,13 +19,13 @@ from jax.scipy.linalg import block_diag
 from jax.scipy.special import logsumexp
 from jaxtyping import Array
 
+from jaxsv.core.types import Params
 from jaxsv.engines.mode import prior_signal
 from jaxsv.engines.prepared import PreparedLikelihood
 from jaxsv.engines.results import Band, Filtered, Likelihood
 from jaxsv.models.data import Data
 from jaxsv.models.gaussian_state import GaussianStateModel
 from jaxsv.models.markov import days_of
-from jaxsv.numerics.laws import Params
 from jaxsv.numerics.small import cholesky, diagonal, invert_lower, mul
 from jaxsv.numerics.special import log_normal
 

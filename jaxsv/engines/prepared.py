@@ -15,6 +15,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from jaxsv.backend.control import host, staged
 from jaxsv.backend.parallel import full_products
 from jaxsv.backend.programs import heavy, program
+from jaxsv.core.types import Params, Scalar
 from jaxsv.engines.base import DrawsPaths, Engine, GivesScore, Search
 from jaxsv.engines.results import (
     PATH_STREAM,
@@ -28,8 +29,7 @@ from jaxsv.engines.results import (
 )
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model, in_range
-from jaxsv.numerics.laws import Params, Scalar
-from jaxsv.numerics.optimize import Request
+from jaxsv.optimize.quasi_newton import Request
 
 Result = TypeVar("Result", Likelihood, Filtered, Smoothed)
 

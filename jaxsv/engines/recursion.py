@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsv.core.types import Params
 from jaxsv.engines.base import HasLocalForms, LocalLikelihood, Search
 from jaxsv.engines.prepared import PreparedPaths
 from jaxsv.engines.results import (
@@ -22,7 +23,6 @@ from jaxsv.engines.results import (
 from jaxsv.models.data import Data
 from jaxsv.models.known_state import KnownStateModel
 from jaxsv.models.markov import days_of
-from jaxsv.numerics.laws import Params
 
 BATCH = 16
 

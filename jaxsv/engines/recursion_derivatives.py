@@ -24,11 +24,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsv.backend.padding import BLOCK_DAYS
 from jaxsv.backend.parallel import is_parallel
+from jaxsv.core.types import Params
 from jaxsv.engines.recursion import daily
 from jaxsv.models.data import Data, Day, observed_mean
 from jaxsv.models.known_state import KnownStateModel
 from jaxsv.models.markov import schedule_of
-from jaxsv.numerics.laws import Params
 
 Tree = TypeVar("Tree")
 Theta = Float[Array, " q"]  # the parameters' values, in the order of `ravel_pytree`

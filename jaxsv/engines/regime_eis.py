@@ -20,6 +20,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.backend.programs import program
+from jaxsv.core.types import Params
 from jaxsv.engines.base import GivesScore, Search
 from jaxsv.engines.eis import HERMITE_NODES, JITTER, REGRESSION_DRAWS, Regressing
 from jaxsv.engines.importance import normals
@@ -29,7 +30,6 @@ from jaxsv.engines.results import Band, Filtered, Likelihood, Smoothed
 from jaxsv.models.data import Data, Day, moving_log_variance
 from jaxsv.models.markov import days_of
 from jaxsv.models.scalar_state import ScalarStateModel, pick
-from jaxsv.numerics.laws import Params
 
 TINY = 1e-30  # keeps a regression defined in a regime that no path visits
 NEVER = -1e9  # the log of a probability of zero, which no series can outweigh

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int
 
-from jaxsv.numerics.laws import Params
+from jaxsv.core.types import Params
 
 PATHS = 16  # drawn at once: they share one pass of a filter
 PATH_STREAM = 2**31 - 2  # folded into a likelihood's key, it gives a key that no engine has used

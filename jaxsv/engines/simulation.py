@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsv.backend.programs import program
+from jaxsv.core.types import Params
 from jaxsv.models.data import Data, Day
 from jaxsv.models.markov import Model, in_range, schedule_of
-from jaxsv.numerics.laws import Params
 
 
 class Path(NamedTuple):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsv.numerics.laws import Params
+from jaxsv.core.types import Params
 
 
 class Status(enum.IntEnum):

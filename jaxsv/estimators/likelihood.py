@@ -22,18 +22,18 @@ from jaxsv.backend.control import (
     when,
     while_loop,
 )
+from jaxsv.core.types import Params, Scalar
 from jaxsv.engines.base import Engine, GivesScore, Search, is_accurate
 from jaxsv.engines.prepared import PreparedLikelihood
 from jaxsv.engines.results import Score
 from jaxsv.estimators.estimate import Estimate, Status
 from jaxsv.estimators.newton_search import newton_search
-from jaxsv.estimators.space import Space, params_and_jacobian, params_at, set_up
 from jaxsv.estimators.uncertainty import daily_scores, scorer, uncertainty
 from jaxsv.models.data import Data, observed_mean
 from jaxsv.models.markov import Model, in_range
+from jaxsv.models.space import Space, params_and_jacobian, params_at, set_up
 from jaxsv.numerics.eigen import eigen
-from jaxsv.numerics.laws import Params, Scalar
-from jaxsv.numerics.optimize import Minimum, Point, Request, finish, minimize, unstarted
+from jaxsv.optimize.quasi_newton import Minimum, Point, Request, finish, minimize, unstarted
 
 # A search stops when a Newton step would gain less log-likelihood than this.
 TOLERANCE = 5e-5  # a hundredth of a standard error, which `finish` then squares

@@ -11,12 +11,12 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsv.backend.control import host
 from jaxsv.backend.programs import program
+from jaxsv.core.types import Params
 from jaxsv.engines.recursion_derivatives import Expansion, expand, in_blocks, loglik_expansion
-from jaxsv.estimators.space import Space
 from jaxsv.models.data import Data
-from jaxsv.numerics.laws import Params
-from jaxsv.numerics.newton import Descent, Local, Rules, descend, unbegun
-from jaxsv.numerics.optimize import Minimum
+from jaxsv.models.space import Space
+from jaxsv.optimize.newton import Descent, Local, Rules, descend, unbegun
+from jaxsv.optimize.quasi_newton import Minimum
 
 TOLERANCE, ENOUGH = 1e-9, 2e-3  # the second serves where the peak is a kink
 STALLED = 1e-5  # a search whose trust radius has fallen below this can move in no direction

@@ -15,11 +15,11 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxsv.backend.control import select, while_loop
 from jaxsv.backend.programs import heavy, program
-from jaxsv.estimators.quadratic import UNKNOWN, Found, Matrix, Vector, axes_of
-from jaxsv.estimators.space import Space
+from jaxsv.core.types import Scalar
 from jaxsv.models.data import Data
-from jaxsv.numerics.laws import Scalar
-from jaxsv.numerics.optimize import MAX_MOVE
+from jaxsv.models.space import Space
+from jaxsv.optimize.quasi_newton import MAX_MOVE
+from jaxsv.optimize.response_surface import UNKNOWN, Found, Matrix, Vector, axes_of
 
 SPREADS = 1.5, 4.0  # the squared length of an axis, in standard errors: longer under more noise
 REACH = 4.0  # of a step, in axes

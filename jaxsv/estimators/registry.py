@@ -8,7 +8,7 @@ from jaxsv.engines.base import Engine, Search
 from jaxsv.estimators.matching.base import Matching
 from jaxsv.estimators.matching.gmm import GMM
 from jaxsv.estimators.matching.indirect import Indirect
-from jaxsv.estimators.mcmc import registry as samplers
+from jaxsv.mcmc import registry as samplers
 from jaxsv.models.markov import Model, check_model
 from jaxsv.models.panel import PanelModel
 

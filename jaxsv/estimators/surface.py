@@ -17,17 +17,17 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.backend.control import best_in_turn, host, row, staged, when, while_loop
 from jaxsv.backend.programs import program
+from jaxsv.core.types import Params
 from jaxsv.engines.base import Engine, Search
 from jaxsv.engines.results import Likelihood
 from jaxsv.estimators import outer_products
 from jaxsv.estimators.estimate import Estimate, Status
 from jaxsv.estimators.likelihood import PILOT_TOLERANCE, best_of, conclude
-from jaxsv.estimators.quadratic import NOISIEST, Found, Objective, minimize
-from jaxsv.estimators.space import Space, set_up
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model
-from jaxsv.numerics.laws import Params
-from jaxsv.numerics.optimize import Minimum, Point
+from jaxsv.models.space import Space, set_up
+from jaxsv.optimize.quasi_newton import Minimum, Point
+from jaxsv.optimize.response_surface import NOISIEST, Found, Objective, minimize
 
 REPEATS = 8  # evaluations behind the reported log-likelihood
 

@@ -14,14 +14,14 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxsv.backend.programs import program
 from jaxsv.core.errors import InputError
+from jaxsv.core.types import Params
 from jaxsv.engines.base import Engine
 from jaxsv.estimators import likelihood
 from jaxsv.estimators.estimate import Estimate, Status
-from jaxsv.estimators.space import Layout
 from jaxsv.models.data import Data
 from jaxsv.models.gaussian_state import GaussianStateModel, outline
 from jaxsv.models.markov import Model
-from jaxsv.numerics.laws import Params
+from jaxsv.models.space import Layout
 from jaxsv.numerics.thin_svd import thin_svd
 
 MAX_STEPS = 200

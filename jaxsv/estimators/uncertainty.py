@@ -8,14 +8,14 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxsv.backend.control import array_module, host, is_traced, row, when, while_loop
 from jaxsv.core.errors import InputError, check_choice
+from jaxsv.core.types import Params
 from jaxsv.engines.base import Engine, Search
 from jaxsv.engines.registry import choose_engine
-from jaxsv.estimators.space import NEAR_BOUND, Space, params_and_jacobian, params_at
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model
+from jaxsv.models.space import NEAR_BOUND, Space, params_and_jacobian, params_at
 from jaxsv.numerics.eigen import eigen
-from jaxsv.numerics.laws import Params
-from jaxsv.numerics.optimize import FLAT
+from jaxsv.optimize.quasi_newton import FLAT
 
 KINDS = "hessian", "opg", "sandwich"
 

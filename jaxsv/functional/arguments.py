@@ -10,17 +10,17 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxsv.backend.control import is_traced
 from jaxsv.core.errors import InputError, check_choice, check_length, check_size
+from jaxsv.core.types import Params
+from jaxsv.domains.relative import Relative
+from jaxsv.domains.scalar import Domain
 from jaxsv.engines.base import Engine
 from jaxsv.engines.registry import choose_engine
-from jaxsv.estimators.mcmc.priors import Priors
-from jaxsv.estimators.mcmc.target import Target, target_of
 from jaxsv.estimators.registry import check_verb
+from jaxsv.mcmc.priors import Priors
+from jaxsv.mcmc.target import Target, target_of
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model, check_model, parameters_of
-from jaxsv.numerics.domains import Domain
 from jaxsv.numerics.keys import Key, key_of
-from jaxsv.numerics.laws import Params
-from jaxsv.numerics.relative import Relative
 
 Values = Mapping[str, Any]
 Returns = Float[ArrayLike, " T"] | Data

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.core.errors import InputError
+from jaxsv.core.types import Params
 from jaxsv.engines.base import Engine
-from jaxsv.estimators.mcmc.base import Sampler
-from jaxsv.estimators.mcmc.target import Position, Target
 from jaxsv.functional.arguments import Values, values_of
-from jaxsv.numerics.laws import Params
+from jaxsv.mcmc.base import Sampler
+from jaxsv.mcmc.target import Position, Target
 
 
 @jax.tree_util.register_dataclass

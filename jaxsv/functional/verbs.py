@@ -22,8 +22,6 @@ from jaxsv.estimators import surface, two_step
 from jaxsv.estimators.estimate import Estimate
 from jaxsv.estimators.likelihood import maximise
 from jaxsv.estimators.matching.base import Matching
-from jaxsv.estimators.mcmc.priors import Priors
-from jaxsv.estimators.mcmc.registry import choose_sampler
 from jaxsv.estimators.registry import check_verb, choose_method
 from jaxsv.estimators.uncertainty import covariance_kind
 from jaxsv.functional.arguments import (
@@ -39,6 +37,8 @@ from jaxsv.functional.arguments import (
 )
 from jaxsv.functional.interop import LogPosterior, TunedKernel, tuned_kernel
 from jaxsv.functional.panel_arguments import check_no_regressors, model_and_data, sized_by
+from jaxsv.mcmc.priors import Priors
+from jaxsv.mcmc.registry import choose_sampler
 from jaxsv.models.markov import Model, parameters_of
 from jaxsv.models.panel import PanelModel
 from jaxsv.numerics.keys import Key, key_of

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsv.core.types import Scalar
 from jaxsv.numerics.autoregression import stationary_root
-from jaxsv.numerics.laws import Scalar
 from jaxsv.numerics.small import mul
 
 

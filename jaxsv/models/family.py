@@ -8,15 +8,16 @@ from jaxtyping import PRNGKeyArray
 
 from jaxsv.backend.control import array_module
 from jaxsv.core.errors import InputError, check_choice, check_count
+from jaxsv.core.types import Params, Scalar
+from jaxsv.distributions.errors import LAWS, ErrorLaw
+from jaxsv.distributions.priors import Distribution
+from jaxsv.domains.scalar import Domain
 from jaxsv.models.data import Data, Day, log_variance_moments
 from jaxsv.models.markov import LogVarianceModel
 from jaxsv.models.mean import MeanEquation
 from jaxsv.models.nesting import Nesting, common_nesting
 from jaxsv.models.returns import ReturnLaw
 from jaxsv.models.theory import Split
-from jaxsv.numerics.distributions import Distribution
-from jaxsv.numerics.domains import Domain
-from jaxsv.numerics.laws import LAWS, ErrorLaw, Params, Scalar
 
 LAW_METHODS = (
     *("log_observation", "log_coupling", "log_signal", "log_density", "draw_observation"),

@@ -17,6 +17,10 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxsv.backend.control import array_module
 from jaxsv.backend.parallel import is_parallel
 from jaxsv.core.errors import InputError, check_choice, check_count
+from jaxsv.core.types import Params, Scalar
+from jaxsv.distributions.errors.moments import half_moments
+from jaxsv.distributions.priors import Distribution
+from jaxsv.domains.scalar import Domain
 from jaxsv.models import garch_theory
 from jaxsv.models.data import Data, Day, observed_mean
 from jaxsv.models.family import Family
@@ -26,10 +30,6 @@ from jaxsv.models.markov import Limit
 from jaxsv.models.nesting import Nesting, garch_nesting
 from jaxsv.models.returns import IN_MEAN, ReturnLaw
 from jaxsv.models.theory import Stationary
-from jaxsv.numerics.distributions import Distribution
-from jaxsv.numerics.domains import Domain
-from jaxsv.numerics.laws import Params, Scalar
-from jaxsv.numerics.laws.moments import half_moments
 from jaxsv.numerics.path_solvers import Path, affine_path, newton_path
 from jaxsv.numerics.recurrence import discounted_sums, recur, recur_in_parallel
 from jaxsv.numerics.special import fast_log

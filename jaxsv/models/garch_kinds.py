@@ -16,11 +16,11 @@ from jaxtyping import Array, Float
 
 from jaxsv.backend.control import array_module
 from jaxsv.core.spec import Spec
-from jaxsv.numerics.distributions import Distribution, beta, correlation, halfnorm, lognorm, norm
-from jaxsv.numerics.domains import Domain, Interval, NonNegative, Positive, Real
-from jaxsv.numerics.joint_domains import Ball, Shares, Stationary
-from jaxsv.numerics.laws import Params
-from jaxsv.numerics.relative import Named, Relative
+from jaxsv.core.types import Params
+from jaxsv.distributions.priors import Distribution, beta, correlation, halfnorm, lognorm, norm
+from jaxsv.domains.joint import Ball, Shares, Stationary
+from jaxsv.domains.relative import Named, Relative
+from jaxsv.domains.scalar import Domain, Interval, NonNegative, Positive, Real
 
 OMEGA = 1e-8, 20.0  # the bounds of a search, for returns with a variance of 1
 

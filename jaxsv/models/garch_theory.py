@@ -14,11 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsv.core.types import Params, Scalar
+from jaxsv.distributions.errors import ErrorLaw
+from jaxsv.distributions.errors.moments import half_moments, wide_rule
 from jaxsv.models.garch_kinds import News
 from jaxsv.models.theory import LOGS, Stationary
 from jaxsv.numerics.autoregression import stationary_covariance
-from jaxsv.numerics.laws import ErrorLaw, Params, Scalar
-from jaxsv.numerics.laws.moments import half_moments, wide_rule
 
 NEAR_ONE = 1 - 3e-5  # IGARCH's coefficients need sum to 1 only this closely
 FAR = 1e8  # an error at which a tail has taken its final form

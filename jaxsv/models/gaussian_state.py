@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsv.core.types import Params, Scalar
+from jaxsv.distributions.errors import ErrorLaw
 from jaxsv.models import gaussian_theory
 from jaxsv.models.data import Day
 from jaxsv.models.dynamics import Dynamics
 from jaxsv.models.markov import LogVarianceModel
 from jaxsv.models.theory import Stationary
-from jaxsv.numerics.laws import ErrorLaw, Params, Scalar
 from jaxsv.numerics.small import dot, mul
 
 

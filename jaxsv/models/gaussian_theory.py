@@ -15,11 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsv.core.types import Params
+from jaxsv.distributions.errors import ErrorLaw
+from jaxsv.distributions.errors.moments import wide_rule
 from jaxsv.models.dynamics import Dynamics
 from jaxsv.models.theory import Stationary
 from jaxsv.numerics.autoregression import stationary_covariance
-from jaxsv.numerics.laws import ErrorLaw, Params
-from jaxsv.numerics.laws.moments import wide_rule
 
 
 def settled(dynamics: Dynamics) -> Float[Array, "m m"]:

@@ -4,9 +4,9 @@ from typing import Any
 
 from jaxtyping import Array, Bool, Int
 
+from jaxsv.core.types import Params
 from jaxsv.models.data import Day
 from jaxsv.models.markov import LogVarianceModel
-from jaxsv.numerics.laws import Params
 
 
 class KnownStateModel(LogVarianceModel):

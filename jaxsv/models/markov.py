@@ -10,13 +10,13 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsv.backend.control import array_module
 from jaxsv.core.errors import InputError
+from jaxsv.core.types import Params, Scalar
+from jaxsv.distributions.priors import Distribution
+from jaxsv.domains.relative import excesses
+from jaxsv.domains.scalar import Domain, Real
 from jaxsv.models.data import Data, Day
 from jaxsv.models.mean import MeanEquation, Schedule
 from jaxsv.models.theory import Theory
-from jaxsv.numerics.distributions import Distribution
-from jaxsv.numerics.domains import Domain, Real
-from jaxsv.numerics.laws import Params, Scalar
-from jaxsv.numerics.relative import excesses
 
 Limit = Callable[[Params], Scalar]  # a condition on the parameters, which holds below 1
 

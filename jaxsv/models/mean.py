@@ -14,12 +14,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsv.core.spec import Spec
+from jaxsv.core.types import Params
+from jaxsv.distributions.priors import Distribution, correlation
+from jaxsv.domains.joint import Stationary
+from jaxsv.domains.scalar import Domain, Real
 from jaxsv.models.data import Data, observed_mean
 from jaxsv.numerics.autoregression import predictors
-from jaxsv.numerics.distributions import Distribution, correlation
-from jaxsv.numerics.domains import Domain, Real
-from jaxsv.numerics.joint_domains import Stationary
-from jaxsv.numerics.laws import Params
 from jaxsv.numerics.path_solvers import Path, affine_path
 from jaxsv.numerics.recurrence import recur_in_parallel
 from jaxsv.numerics.small import dot

@@ -13,11 +13,12 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from jaxsv.core.spec import Spec
+from jaxsv.core.types import Params, Scalar
+from jaxsv.distributions.errors import ErrorLaw
+from jaxsv.distributions.errors.noisy import Blur, Chance, Sharp
+from jaxsv.distributions.priors import Distribution, beta, halfnorm, lognorm, norm
+from jaxsv.domains.scalar import Domain, Interval, Positive, Real
 from jaxsv.models.theory import Split
-from jaxsv.numerics.distributions import Distribution, beta, halfnorm, lognorm, norm
-from jaxsv.numerics.domains import Domain, Interval, Positive, Real
-from jaxsv.numerics.laws import ErrorLaw, Params, Scalar
-from jaxsv.numerics.laws.blur import Blur, Chance, Sharp
 from jaxsv.numerics.special import log_add
 
 IN_MEAN = {"volatility": 0.5, "variance": 1.0}  # the premium multiplies exp(this * h)

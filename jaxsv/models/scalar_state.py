@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxsv.core.types import Params, Scalar
+from jaxsv.domains.joint import recurrent
 from jaxsv.models.data import Day
 from jaxsv.models.markov import LogVarianceModel
-from jaxsv.numerics.joint_domains import recurrent
-from jaxsv.numerics.laws import Params, Scalar
 
 
 class State(NamedTuple):

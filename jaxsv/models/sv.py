@@ -7,16 +7,17 @@ import numpy as np
 
 from jaxsv.backend.control import array_module
 from jaxsv.core.errors import InputError, check_choice, check_count
+from jaxsv.core.types import Params, Scalar
+from jaxsv.distributions.errors import ErrorLaw
+from jaxsv.distributions.priors import Distribution, correlation, halfnorm, norm
+from jaxsv.domains.joint import Ball, Decreasing, Stationary
+from jaxsv.domains.scalar import Domain, Interval, LogVariance, Positive
 from jaxsv.models.data import Data, Day, leverage_moment
 from jaxsv.models.dynamics import Dynamics
 from jaxsv.models.family import Family
 from jaxsv.models.gaussian_state import GaussianStateModel
 from jaxsv.models.nesting import INTERIOR, UNIDENTIFIED, Nesting
 from jaxsv.models.returns import IN_MEAN, ReturnLaw
-from jaxsv.numerics.distributions import Distribution, correlation, halfnorm, norm
-from jaxsv.numerics.domains import Domain, Interval, LogVariance, Positive
-from jaxsv.numerics.joint_domains import Ball, Decreasing, Stationary
-from jaxsv.numerics.laws import ErrorLaw, Params, Scalar
 
 
 class SV(Family, GaussianStateModel):

@@ -8,15 +8,15 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsv.core.errors import InputError, check_count
+from jaxsv.core.types import Params, Scalar
+from jaxsv.distributions.priors import Distribution, correlation, halfnorm, norm
+from jaxsv.domains.joint import IncreasingLogVariances, Transitions
+from jaxsv.domains.scalar import Domain, Interval, Positive
 from jaxsv.models.data import Day
 from jaxsv.models.family import Family
 from jaxsv.models.nesting import INTERIOR, UNIDENTIFIED, Nesting
 from jaxsv.models.scalar_state import ScalarStateModel, State
 from jaxsv.models.sv import SV
-from jaxsv.numerics.distributions import Distribution, correlation, halfnorm, norm
-from jaxsv.numerics.domains import Domain, Interval, Positive
-from jaxsv.numerics.joint_domains import IncreasingLogVariances, Transitions
-from jaxsv.numerics.laws import Params, Scalar
 
 
 class SwitchingSV(Family, ScalarStateModel):

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsv.core.spec import Spec
+from jaxsv.core.types import Params, Scalar
+from jaxsv.distributions.errors import ErrorLaw
 from jaxsv.models.nesting import INTERIOR, Nesting
-from jaxsv.numerics.laws import ErrorLaw, Params, Scalar
 
 ByLag = Float[Array, " lags+1"] | None  # from lag 0
 LOGS = 0.01  # moments of about this small order stand for those of logarithms

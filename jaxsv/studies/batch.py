@@ -9,12 +9,12 @@ from jaxsv import functional
 from jaxsv.backend.devices import across
 from jaxsv.backend.programs import heavy, program
 from jaxsv.core.spec import Count, Spec
+from jaxsv.core.types import Params
 from jaxsv.engines.simulation import Path
 from jaxsv.estimators.estimate import Estimate
 from jaxsv.estimators.likelihood import every_search_accurate
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model
-from jaxsv.numerics.laws import Params
 
 
 class Request(Spec):

@@ -14,11 +14,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxsv.analysis.panel.summaries import evenly_drawn, mean_covariance
 from jaxsv.backend.programs import heavy, program
 from jaxsv.core.spec import Count
+from jaxsv.core.types import Params
 from jaxsv.engines.panel.base import Cloud
 from jaxsv.engines.panel.simulation import advance
 from jaxsv.models.panel.base import PanelModel
 from jaxsv.models.panel.mean import Lags, pushed
-from jaxsv.numerics.laws import Params
 
 Matrices = Float[Array, "n N N"]
 

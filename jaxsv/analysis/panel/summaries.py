@@ -8,11 +8,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.backend.programs import heavy, program
 from jaxsv.core.spec import Count, Spec
+from jaxsv.core.types import Params
 from jaxsv.engines.panel.base import Cloud, Laws, PanelEngine, variances_of, volatility_moments
 from jaxsv.engines.panel.simulation import advance
 from jaxsv.models.data import Data
 from jaxsv.models.panel.base import PanelModel, Spread
-from jaxsv.numerics.laws import Params
 from jaxsv.numerics.matrices import Matrix
 
 

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.backend.parallel import is_parallel
 from jaxsv.core.errors import check_share
+from jaxsv.core.types import Params
 from jaxsv.engines.base import Search
 from jaxsv.engines.kalman import passes
 from jaxsv.engines.kalman.passes import Gains, System, each
@@ -24,7 +25,6 @@ from jaxsv.engines.prepared import PreparedEngine
 from jaxsv.models.data import Data
 from jaxsv.models.dynamics import Dynamics
 from jaxsv.models.gaussian_state import GaussianStateModel
-from jaxsv.numerics.laws import Params
 from jaxsv.numerics.scans import affine_scan, riccati_scan
 from jaxsv.numerics.small import dot, mul
 

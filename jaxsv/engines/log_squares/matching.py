@@ -14,10 +14,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsv.core.types import Params, Scalar
+from jaxsv.distributions.errors import ErrorLaw
 from jaxsv.engines.log_squares.linear import Shocks, run_filter, shocks_given, smoothed_errors
 from jaxsv.engines.log_squares.transform import NODES, Series, Squares, log_density, regression
 from jaxsv.models.dynamics import Dynamics
-from jaxsv.numerics.laws import ErrorLaw, Params, Scalar
 from jaxsv.numerics.small import cholesky, dot, invert_lower, mul
 
 MAX_STEPS = 500

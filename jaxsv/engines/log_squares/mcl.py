@@ -18,6 +18,7 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsv.core.types import Params
 from jaxsv.engines.base import Engine
 from jaxsv.engines.importance import Sampler, normals
 from jaxsv.engines.laplace import Laplace
@@ -37,7 +38,6 @@ from jaxsv.engines.results import Band, Filtered, Likelihood, Smoothed
 from jaxsv.models.data import Data
 from jaxsv.models.dynamics import Dynamics
 from jaxsv.models.gaussian_state import outline
-from jaxsv.numerics.laws import Params
 from jaxsv.numerics.small import dot, mul
 from jaxsv.numerics.special import log_normal
 

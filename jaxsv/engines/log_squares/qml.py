@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxsv.core.errors import check_choice
+from jaxsv.core.types import Params
+from jaxsv.domains.scalar import Domain, Positive
 from jaxsv.engines.log_squares.linear import (
     HALF_NORMAL,
     LogSquaresEngine,
@@ -24,8 +26,6 @@ from jaxsv.models.data import Data
 from jaxsv.models.dynamics import Dynamics
 from jaxsv.models.gaussian_state import outline
 from jaxsv.models.markov import Model
-from jaxsv.numerics.domains import Domain, Positive
-from jaxsv.numerics.laws import Params
 
 
 class Linear(NamedTuple):

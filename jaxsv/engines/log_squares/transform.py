@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxsv.core.types import Params, Scalar
+from jaxsv.distributions.errors import ErrorLaw
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model, days_of
-from jaxsv.numerics.laws import ErrorLaw, Params, Scalar
 from jaxsv.numerics.special import fast_log
 
 Series = Float[Array, " T"]

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.backend.programs import program
+from jaxsv.core.types import Params
 from jaxsv.engines.prepared import PreparedEngine
 from jaxsv.engines.results import Band, Filtered, Likelihood, Smoothed
 from jaxsv.models.data import Data
 from jaxsv.models.panel.base import Spread
-from jaxsv.numerics.laws import Params
 
 KINDS = "predicted", "filtered", "smoothed"
 

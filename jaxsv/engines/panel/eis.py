@@ -19,6 +19,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxsv.backend import lapack
 from jaxsv.backend.control import select
 from jaxsv.backend.programs import heavy, program
+from jaxsv.core.types import Params
 from jaxsv.engines.gaussian import Posterior, Sites, condition, covariances, means, recentre
 from jaxsv.engines.importance import StretchSampler, draw
 from jaxsv.engines.panel.variational import Variational
@@ -26,7 +27,6 @@ from jaxsv.engines.results import Likelihood
 from jaxsv.models.data import Data, Day
 from jaxsv.models.panel.base import panel_days
 from jaxsv.models.panel.gaussian_state import GaussianPanel
-from jaxsv.numerics.laws import Params
 from jaxsv.numerics.matrices import cubature, inverse_lower, lower_root, product, summed
 
 LARGEST = 16  # log-variances

@@ -19,12 +19,12 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxsv.backend.fusion import stored
 from jaxsv.backend.threefry import quickly, standard
 from jaxsv.core.errors import check_count
+from jaxsv.core.types import Params
 from jaxsv.engines.base import Search
 from jaxsv.engines.panel.base import Cloud, Laws, PanelEngine
 from jaxsv.engines.particle.cloud import inherited, kinship, normalise, systematic, take
 from jaxsv.models.data import Data, Day
 from jaxsv.models.panel.base import PanelModel, panel_days
-from jaxsv.numerics.laws import Params
 
 LARGEST = 8  # series
 LAG = 60  # the later days that the smoother and the error look at

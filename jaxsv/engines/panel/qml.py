@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.backend.programs import program
 from jaxsv.core.errors import check_share
+from jaxsv.core.types import Params
 from jaxsv.engines import kalman
 from jaxsv.engines.base import Search
 from jaxsv.engines.panel.variational import Variational
@@ -23,7 +24,6 @@ from jaxsv.engines.results import Likelihood
 from jaxsv.models.data import Data
 from jaxsv.models.panel.base import panel_days
 from jaxsv.models.panel.gaussian_state import GaussianPanel
-from jaxsv.numerics.laws import Params
 
 MEAN = -np.euler_gamma - math.log(2)  # of the log of a squared standard normal
 

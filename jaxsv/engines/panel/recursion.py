@@ -10,10 +10,10 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
+from jaxsv.core.types import Params
 from jaxsv.engines.panel.base import Cloud, Laws, PanelEngine
 from jaxsv.models.data import Data
 from jaxsv.models.panel.base import panel_days
-from jaxsv.numerics.laws import Params
 
 
 class PanelRecursion(PanelEngine):

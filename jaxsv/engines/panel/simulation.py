@@ -8,10 +8,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.backend.programs import program
 from jaxsv.core.spec import Count
+from jaxsv.core.types import Params
 from jaxsv.models.data import Day
 from jaxsv.models.markov import in_range
 from jaxsv.models.panel.base import Noise, PanelModel
-from jaxsv.numerics.laws import Params
 
 
 class PanelPath(NamedTuple):

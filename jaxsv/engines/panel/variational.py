@@ -15,12 +15,12 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsv.core.types import Params, Scalar
 from jaxsv.engines.base import Search
 from jaxsv.engines.panel.base import Cloud, Laws, PanelEngine
 from jaxsv.models.data import Data, Day
 from jaxsv.models.panel.base import panel_days
 from jaxsv.models.panel.gaussian_state import GaussianPanel, VectorDynamics
-from jaxsv.numerics.laws import Params, Scalar
 from jaxsv.numerics.matrices import cubature, inverse_lower, log_diagonal, lower_root
 
 POINTS = 128

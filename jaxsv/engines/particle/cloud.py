@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxsv.core.types import Scalar
 from jaxsv.engines.results import Band
-from jaxsv.numerics.laws import Scalar
 from jaxsv.numerics.special import fast_exp
 from jaxsv.numerics.sums import gather, group_sums
 

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax.extend import core
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxsv.core.types import Params
 from jaxsv.models.data import Day
 from jaxsv.models.markov import Model
-from jaxsv.numerics.laws import Params
 
 S = TypeVar("S")
 

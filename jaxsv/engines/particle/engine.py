@@ -10,6 +10,7 @@ from jaxtyping import PRNGKeyArray
 from jaxsv.backend.control import is_traced
 from jaxsv.backend.programs import program
 from jaxsv.core.errors import check_choice, check_count, check_share
+from jaxsv.core.types import Params
 from jaxsv.engines.base import GivesScore, Search
 from jaxsv.engines.eis import EIS
 from jaxsv.engines.gaussian import Sites
@@ -24,7 +25,6 @@ from jaxsv.engines.results import Drawn, Filtered, Likelihood, Predicted, Smooth
 from jaxsv.models.data import Data
 from jaxsv.models.gaussian_state import GaussianStateModel, outline
 from jaxsv.models.known_state import KnownStateModel
-from jaxsv.numerics.laws import Params
 
 # The proposals whose weights are those of the filtering law, and what each filter is called.
 FILTERS = {"bootstrap": Bootstrap, "auxiliary": Auxiliary, "accept_reject": AcceptReject}

@@ -11,6 +11,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.backend.threefry import quickly
+from jaxsv.core.types import Params
 from jaxsv.engines.gaussian import Sites, condition
 from jaxsv.engines.mode import prior_signal
 from jaxsv.engines.particle.cloud import Weights
@@ -18,7 +19,6 @@ from jaxsv.engines.particle.proposals import Bootstrap, Reading, Step
 from jaxsv.engines.particle.sweep import NEGLIGIBLE
 from jaxsv.models.data import Data, Day
 from jaxsv.models.gaussian_state import GaussianStateModel
-from jaxsv.numerics.laws import Params
 from jaxsv.numerics.small import dot, mul
 
 MAX_NEWTON_STEPS = 30

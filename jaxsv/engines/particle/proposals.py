@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsv.backend.threefry import quickly
+from jaxsv.core.types import Params
 from jaxsv.engines.particle.cloud import Indices, Weights, normalise
 from jaxsv.models.data import Data, Day
 from jaxsv.models.markov import Model, days_of
-from jaxsv.numerics.laws import Params
 
 # The share of the auxiliary filter's resampling that ignores tomorrow. It bounds the weights.
 DEFENCE = 0.2

@@ -26,6 +26,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.backend.control import when
 from jaxsv.backend.threefry import standard
+from jaxsv.core.types import Scalar
 from jaxsv.engines.particle.cloud import (
     Indices,
     Weights,
@@ -36,7 +37,6 @@ from jaxsv.engines.particle.cloud import (
     take,
 )
 from jaxsv.engines.particle.proposals import Bootstrap, Step
-from jaxsv.numerics.laws import Scalar
 
 # A particle of less log weight may overflow before it is resampled away, and is then dropped.
 NEGLIGIBLE = -200.0

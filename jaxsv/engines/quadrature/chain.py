@@ -14,11 +14,11 @@ from jaxsv.backend.blocks import block_layout, scan_blocks
 from jaxsv.backend.padding import BLOCK_DAYS, ORDINARY_LENGTH
 from jaxsv.backend.parallel import is_parallel
 from jaxsv.core.spec import Spec
+from jaxsv.core.types import Params, Scalar
 from jaxsv.engines.quadrature import recursion
 from jaxsv.engines.quadrature.recursion import Block, Distribution, Filter
 from jaxsv.engines.results import Predicted
 from jaxsv.models.data import Data, Day
-from jaxsv.numerics.laws import Params, Scalar
 
 Result = TypeVar("Result")
 

@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxsv.core.types import Scalar
 from jaxsv.engines.quadrature.passes import Gradient, scored
 from jaxsv.engines.quadrature.refinement import Outcome, Problem
-from jaxsv.numerics.laws import Scalar
 
 
 @jax.custom_jvp

@@ -9,6 +9,7 @@ from jaxtyping import Int, PRNGKeyArray
 
 from jaxsv.backend.control import array_module, host, is_traced, when
 from jaxsv.core.errors import InputError, check_count
+from jaxsv.core.types import Params, Scalar
 from jaxsv.engines.base import DrawsPaths, Engine, GivesScore, HasLocalForms, LocalLikelihood
 from jaxsv.engines.laplace import gaussian_pilot
 from jaxsv.engines.quadrature import local, paths, states
@@ -24,8 +25,7 @@ from jaxsv.models.data import Data
 from jaxsv.models.gaussian_state import GaussianStateModel, outline
 from jaxsv.models.markov import Model
 from jaxsv.models.scalar_state import ScalarStateModel
-from jaxsv.numerics.laws import Params, Scalar
-from jaxsv.numerics.optimize import Request
+from jaxsv.optimize.quasi_newton import Request
 
 # The grid sizes that are tried in turn. Each one that is needed is a program to compile.
 GAUSSIAN_SIZES = 32, 48, 80, 128, 320, 1024

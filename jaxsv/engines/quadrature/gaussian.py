@@ -29,6 +29,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsv.core.types import Params, Scalar
 from jaxsv.engines.quadrature import recursion
 from jaxsv.engines.quadrature.chain import Chain, Grid, Rows, Scales, at_nodes
 from jaxsv.engines.quadrature.moves import (
@@ -44,7 +45,6 @@ from jaxsv.engines.quadrature.recursion import Block, Distribution, Filter
 from jaxsv.engines.results import Predicted
 from jaxsv.models.data import Data, Day
 from jaxsv.models.gaussian_state import GaussianStateModel, outline
-from jaxsv.numerics.laws import Params, Scalar
 from jaxsv.numerics.special import LOG_2PI, fast_exp, fast_log, log_normal
 
 BLUR = 0.95  # the least standard deviation of a move on a blurred grid, over the spacing

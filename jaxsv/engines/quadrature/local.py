@@ -9,6 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxsv.backend.parallel import is_parallel
+from jaxsv.core.types import Params
 from jaxsv.engines.base import LocalLikelihood
 from jaxsv.engines.quadrature.chain import Chain
 from jaxsv.engines.quadrature.passes import forward_only, scored
@@ -16,7 +17,6 @@ from jaxsv.engines.quadrature.placement import Window, coarsest_spacing, ends_of
 from jaxsv.engines.quadrature.refinement import Outcome, Problem, scales_for
 from jaxsv.engines.results import Likelihood
 from jaxsv.models.data import Data
-from jaxsv.numerics.laws import Params
 
 MARGINS = 1.2, 1.5, 2.0  # the nodes of each form, over those that the central parameters need
 MOST_NODES = 384

@@ -21,10 +21,10 @@ from jaxtyping import Array, Float
 
 from jaxsv.backend.parallel import is_parallel
 from jaxsv.backend.reductions import power_products, product
+from jaxsv.core.types import Params, Scalar
 from jaxsv.models.data import Day
 from jaxsv.models.gaussian_state import GaussianStateModel
 from jaxsv.numerics import edgeworth
-from jaxsv.numerics.laws import Params, Scalar
 from jaxsv.numerics.special import fast_exp
 
 Nodes = Float[Array, " N"]

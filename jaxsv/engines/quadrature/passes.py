@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxsv.backend.blocks import scan_blocks
 from jaxsv.backend.programs import program
+from jaxsv.core.types import Params, Scalar
 from jaxsv.engines.quadrature import recursion
 from jaxsv.engines.quadrature.chain import (
     Chain,
@@ -22,7 +23,6 @@ from jaxsv.engines.quadrature.chain import (
 from jaxsv.engines.quadrature.recursion import Distribution, Filter, over_regimes
 from jaxsv.models.data import Data
 from jaxsv.models.markov import days_of, in_range
-from jaxsv.numerics.laws import Params, Scalar
 
 EDGE_SHARE = 0.2  # of the tolerance: the probability that either edge of a grid should have
 SLOW = 3.5  # a state is slow if its posterior standard deviation spans more nodes than this

@@ -14,13 +14,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsv.backend.programs import program
+from jaxsv.core.types import Params, Scalar
 from jaxsv.engines.quadrature.chain import Chain, Grid, Rows, forward_then_back
 from jaxsv.engines.quadrature.recursion import Filter
 from jaxsv.engines.results import PATH_STREAM, PATHS, States
 from jaxsv.models.data import Data, Day
 from jaxsv.models.markov import days_of
 from jaxsv.models.scalar_state import ScalarStateModel
-from jaxsv.numerics.laws import Params, Scalar
 from jaxsv.numerics.special import log_normal
 
 SWEEPS = 6  # of Metropolis steps, each over every second day

@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsv.backend.control import array_module
+from jaxsv.core.types import Scalar
 from jaxsv.engines.quadrature.chain import Grid, Scales
 from jaxsv.engines.quadrature.passes import EDGE_SHARE, Review
 from jaxsv.models.data import Data, convolved, observed_mean
-from jaxsv.numerics.laws import Scalar
 
 DENSITY_SPACING = 0.75  # a return's density in h needs this spacing, however wide the moves are
 LONG = 30_000  # beyond this many days, each day's share of the tolerance calls for a finer grid

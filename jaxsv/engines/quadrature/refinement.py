@@ -35,6 +35,7 @@ from jaxsv.backend.control import (
     while_loop,
 )
 from jaxsv.backend.programs import program
+from jaxsv.core.types import Params, Scalar
 from jaxsv.engines.base import is_accurate
 from jaxsv.engines.quadrature.chain import Chain, Grid, Scales
 from jaxsv.engines.quadrature.passes import Gradient, Pass, scored
@@ -49,8 +50,7 @@ from jaxsv.engines.quadrature.placement import (
     placed,
 )
 from jaxsv.models.data import Data
-from jaxsv.numerics.laws import Params, Scalar
-from jaxsv.numerics.optimize import Request
+from jaxsv.optimize.quasi_newton import Request
 
 Result = TypeVar("Result")
 

@@ -13,13 +13,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsv.backend.reductions import product
+from jaxsv.core.types import Params
 from jaxsv.engines.quadrature.chain import Chain, Grid, Rows, Scales, at_nodes
 from jaxsv.engines.quadrature.recursion import Block, Distribution, Filter, times
 from jaxsv.engines.results import Predicted
 from jaxsv.models.data import Data, Day
 from jaxsv.models.markov import days_of
 from jaxsv.models.scalar_state import State
-from jaxsv.numerics.laws import Params
 from jaxsv.numerics.special import LOG_2PI, fast_exp
 
 BLUR = 0.55  # the least standard deviation of a move on a blurred grid, over the spacing

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxsv.backend.control import array_module, call_if, host, is_traced, staged
 from jaxsv.backend.programs import program
+from jaxsv.core.types import Params, Scalar
 from jaxsv.engines.quadrature import recursion
 from jaxsv.engines.quadrature.bands import band
 from jaxsv.engines.quadrature.chain import (
@@ -29,7 +30,6 @@ from jaxsv.engines.quadrature.refinement import SIDE_BY_SIDE, Outcome, Problem, 
 from jaxsv.engines.results import Band, Filtered, Predicted, Smoothed
 from jaxsv.models.data import Data
 from jaxsv.models.markov import days_of
-from jaxsv.numerics.laws import Params, Scalar
 
 Result = TypeVar("Result")
 

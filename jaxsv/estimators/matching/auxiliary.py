@@ -15,10 +15,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxsv.backend.programs import heavy, program
 from jaxsv.engines.recursion import daily
 from jaxsv.engines.simulation import simulate
-from jaxsv.estimators.space import Space
 from jaxsv.models.data import Data
+from jaxsv.models.space import Space
 from jaxsv.numerics.long_run import long_run_covariance
-from jaxsv.numerics.newton import Local
+from jaxsv.optimize.newton import Local
 
 LANES, DAYS = 50, 200_000  # the most series, and the most of their days, that are held at once
 

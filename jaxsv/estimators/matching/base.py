@@ -6,11 +6,11 @@ from jaxtyping import PRNGKeyArray
 
 from jaxsv.core.errors import check_count
 from jaxsv.core.spec import Spec
+from jaxsv.core.types import Params
+from jaxsv.domains.scalar import Domain
 from jaxsv.estimators.estimate import Estimate
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model, parameters_of
-from jaxsv.numerics.domains import Domain
-from jaxsv.numerics.laws import Params
 
 
 class Matching(Spec):

@@ -15,10 +15,10 @@ from jaxtyping import Array, Float
 from jaxsv.backend.control import best_in_turn, host, row
 from jaxsv.backend.programs import program
 from jaxsv.estimators.estimate import Estimate, MomentTest, Status
-from jaxsv.estimators.space import Space
 from jaxsv.estimators.uncertainty import uncertainty
 from jaxsv.models.markov import in_range
-from jaxsv.numerics.newton import Descent, Local, Rules, descend, unbegun
+from jaxsv.models.space import Space
+from jaxsv.optimize.newton import Descent, Local, Rules, descend, unbegun
 
 
 class Gap(NamedTuple):

@@ -17,18 +17,18 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from jaxsv.backend.control import host, is_traced, while_loop
 from jaxsv.backend.programs import program
 from jaxsv.core.errors import InputError, check_choice, check_count
+from jaxsv.core.types import Params
 from jaxsv.estimators.estimate import Estimate
 from jaxsv.estimators.matching import distance
 from jaxsv.estimators.matching.base import Matching
 from jaxsv.estimators.matching.distance import Gap, Metric
 from jaxsv.estimators.matching.moments import Factor, Moment, expectations
-from jaxsv.estimators.space import Space, set_up
 from jaxsv.models.data import Data
 from jaxsv.models.gaussian_state import GaussianStateModel, outline
 from jaxsv.models.markov import days_of, traits_of
-from jaxsv.numerics.laws import Params
+from jaxsv.models.space import Space, set_up
 from jaxsv.numerics.long_run import long_run_covariance
-from jaxsv.numerics.newton import Descent, Rules
+from jaxsv.optimize.newton import Descent, Rules
 
 TOLERANCES = 1e-8, 2e-3
 SETTLED, MAX_STEPS = 1e-5, 50  # the squared move, in standard errors, that ends the iteration

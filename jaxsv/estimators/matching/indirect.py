@@ -22,6 +22,8 @@ from jaxsv.backend.control import host, row, when, while_loop
 from jaxsv.backend.programs import program
 from jaxsv.core.errors import InputError, check_choice, check_count
 from jaxsv.core.spec import Count
+from jaxsv.core.types import Params
+from jaxsv.distributions.errors.hermite import Hermite
 from jaxsv.engines.recursion import Recursion
 from jaxsv.engines.registry import cheap_engine
 from jaxsv.estimators import likelihood
@@ -36,14 +38,12 @@ from jaxsv.estimators.matching.auxiliary import (
 )
 from jaxsv.estimators.matching.base import Matching
 from jaxsv.estimators.matching.distance import Gap
-from jaxsv.estimators.space import Space, set_up
 from jaxsv.models.data import Data
 from jaxsv.models.garch import GARCH
 from jaxsv.models.garch_kinds import KINDS
 from jaxsv.models.markov import Model, parameters_of, traits_of
-from jaxsv.numerics.laws import Params
-from jaxsv.numerics.laws.hermite import Hermite
-from jaxsv.numerics.newton import Descent, Rules, descend
+from jaxsv.models.space import Space, set_up
+from jaxsv.optimize.newton import Descent, Rules, descend
 
 # A gain of 5e-4 is a thirtieth of a standard error, less than the simulation's own error. Kinks and
 # discrete draws make the gap rough on that scale, so steps of under a standard error are trusted.

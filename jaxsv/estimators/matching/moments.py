@@ -16,10 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxsv.core.types import Params
+from jaxsv.distributions.errors.moments import half_moments
 from jaxsv.models.gaussian_state import GaussianStateModel
 from jaxsv.models.gaussian_theory import exponential_mean
-from jaxsv.numerics.laws import Params
-from jaxsv.numerics.laws.moments import half_moments
 
 
 class Factor(NamedTuple):

@@ -14,12 +14,12 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxsv.core.errors import check_choice, check_count
 from jaxsv.core.spec import Spec
+from jaxsv.core.types import Params, Scalar
+from jaxsv.distributions.priors import Distribution
+from jaxsv.domains.scalar import Domain, Positive
 from jaxsv.models.data import Data, Day, log_variance_moments, moving_log_variance
 from jaxsv.models.markov import Model
 from jaxsv.models.panel.mean import VectorMean
-from jaxsv.numerics.distributions import Distribution
-from jaxsv.numerics.domains import Domain, Positive
-from jaxsv.numerics.laws import Params, Scalar
 from jaxsv.numerics.matrices import Matrix, Seen, Vector, normalised, product, t_scale
 
 MOST_SERIES = 1000

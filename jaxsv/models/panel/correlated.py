@@ -7,18 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsv.core.errors import InputError, check_choice, check_count
+from jaxsv.core.types import Params, Scalar
+from jaxsv.distributions.errors.symmetric import NU_PRIOR
+from jaxsv.distributions.priors import Distribution, correlation, halfnorm, norm
+from jaxsv.domains.matrix import Correlations, Loadings, Stable
+from jaxsv.domains.scalar import Domain, Interval, LogVariance, Positive
 from jaxsv.models.data import Data, Day
 from jaxsv.models.nesting import BOUNDARY, INTERIOR, Nesting
 from jaxsv.models.panel.base import MOST_FACTORS, Sketch, Spread, degrees, shaped_priors
 from jaxsv.models.panel.gaussian_state import GaussianPanel, Signal, VectorDynamics
 from jaxsv.models.panel.mean import VectorMean
 from jaxsv.numerics.autoregression import stationary_covariance
-from jaxsv.numerics.distributions import Distribution, correlation, halfnorm, norm
-from jaxsv.numerics.domains import Domain, Interval, LogVariance, Positive
-from jaxsv.numerics.laws import Params, Scalar
-from jaxsv.numerics.laws.symmetric import NU_PRIOR
 from jaxsv.numerics.matrices import Matrix, Seen, lower_root, summed
-from jaxsv.numerics.matrix_domains import Correlations, Loadings, Stable
 from jaxsv.numerics.special import fast_exp
 
 

@@ -9,19 +9,19 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
 from jaxsv.core.errors import InputError, check_choice, check_count
+from jaxsv.core.types import Params, Scalar
+from jaxsv.distributions import priors as laws
+from jaxsv.distributions.errors.symmetric import NU_PRIOR
+from jaxsv.distributions.priors import Distribution
+from jaxsv.domains.matrix import Correlations, Loadings
+from jaxsv.domains.scalar import Domain, Interval, LogVariance, Positive, Real
 from jaxsv.models.data import Data, Day
 from jaxsv.models.panel import factor_density
 from jaxsv.models.panel.base import MOST_FACTORS, Noise, Sketch, Spread, degrees, shaped_priors
 from jaxsv.models.panel.factor_density import Errors
 from jaxsv.models.panel.factor_start import first_loadings
 from jaxsv.models.panel.gaussian_state import GaussianPanel, Signal, VectorDynamics
-from jaxsv.numerics import distributions as laws
-from jaxsv.numerics.distributions import Distribution
-from jaxsv.numerics.domains import Domain, Interval, LogVariance, Positive, Real
-from jaxsv.numerics.laws import Params, Scalar
-from jaxsv.numerics.laws.symmetric import NU_PRIOR
 from jaxsv.numerics.matrices import Seen, Vector, lower_root, t_scale
-from jaxsv.numerics.matrix_domains import Correlations, Loadings
 from jaxsv.numerics.special import fast_exp
 
 PATTERNS = {"shrinkage": "free", "triangular": "triangular", "superdiagonal": "superdiagonal"}

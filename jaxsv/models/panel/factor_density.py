@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsv.core.types import Scalar
+from jaxsv.distributions.errors.symmetric import log_t_peak
 from jaxsv.models.data import Day
 from jaxsv.numerics.chi_square import chi_square
-from jaxsv.numerics.laws import Scalar
-from jaxsv.numerics.laws.symmetric import log_t_peak
 from jaxsv.numerics.matrices import Vector, log_diagonal, product, summed, whitener
 from jaxsv.numerics.special import LOG_2PI, fast_exp, fast_log, log_add
 

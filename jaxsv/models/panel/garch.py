@@ -12,14 +12,14 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxsv.backend.control import when
 from jaxsv.backend.parallel import is_parallel
 from jaxsv.core.errors import check_choice
+from jaxsv.core.types import Params, Scalar
+from jaxsv.domains.joint import Shares
+from jaxsv.domains.matrix import Correlations
+from jaxsv.domains.scalar import Domain, NonNegative, Positive
 from jaxsv.models.data import Data, Day
 from jaxsv.models.nesting import UNIDENTIFIED, Nesting
 from jaxsv.models.panel.base import Belief, Noise, PanelModel, Sketch, Spread, degrees
-from jaxsv.numerics.domains import Domain, NonNegative, Positive
-from jaxsv.numerics.joint_domains import Shares
-from jaxsv.numerics.laws import Params, Scalar
 from jaxsv.numerics.matrices import Matrix, Seen, Vector, lower_root, normalised
-from jaxsv.numerics.matrix_domains import Correlations
 from jaxsv.numerics.scans import affine_scan
 
 

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsv.core.types import Params, Scalar
 from jaxsv.models.data import Day
 from jaxsv.models.panel.base import Noise, PanelModel, Spread, normals
-from jaxsv.numerics.laws import Params, Scalar
 
 Signal = Float[Array, " k"]
 

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxsv.core.types import Params
+from jaxsv.distributions.priors import Distribution, norm
+from jaxsv.domains.matrix import Coefficients
+from jaxsv.domains.scalar import Domain, Real
 from jaxsv.models.data import Data
 from jaxsv.models.mean import MeanEquation
-from jaxsv.numerics.distributions import Distribution, norm
-from jaxsv.numerics.domains import Domain, Real
-from jaxsv.numerics.laws import Params
-from jaxsv.numerics.matrix_domains import Coefficients
 
 Lags = Float[Array, "p N"]  # the nearest first
 

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from jaxsv.core.errors import InputError, check_choice
+from jaxsv.core.types import Params
+from jaxsv.domains.scalar import Domain, Positive
 from jaxsv.models.data import Data, Day
 from jaxsv.models.panel.base import Belief, Noise, PanelModel, Sketch, Spread, normals
 from jaxsv.models.panel.mean import VectorMean
 from jaxsv.models.panel.wishart_filters import Realised, Uhlig
 from jaxsv.models.panel.wishart_processes import Autoregressive, Inverse, Process, RandomWalk
-from jaxsv.numerics.domains import Domain, Positive
-from jaxsv.numerics.laws import Params
 from jaxsv.numerics.matrices import Matrix, inverse_lower
 
 KINDS = "random_walk", "inverse", "autoregressive"

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxsv.backend import lapack
+from jaxsv.core.types import Params, Scalar
 from jaxsv.models.data import Day
 from jaxsv.models.panel.base import Belief, normals
 from jaxsv.models.panel.wishart_processes import Autoregressive, wishart
-from jaxsv.numerics.laws import Params, Scalar
 from jaxsv.numerics.matrices import (
     Matrix,
     Seen,

@@ -7,10 +7,11 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsv.core.spec import Spec
+from jaxsv.core.types import Params
+from jaxsv.domains.matrix import Covariances, Stable
+from jaxsv.domains.scalar import Domain, Interval
 from jaxsv.numerics.autoregression import stationary_covariance
 from jaxsv.numerics.chi_square import chi_square
-from jaxsv.numerics.domains import Domain, Interval
-from jaxsv.numerics.laws import Params
 from jaxsv.numerics.matrices import (
     Matrix,
     bartlett,
@@ -22,7 +23,6 @@ from jaxsv.numerics.matrices import (
     summed,
     whitener,
 )
-from jaxsv.numerics.matrix_domains import Covariances, Stable
 
 
 class Process(Spec):

@@ -1,0 +1,126 @@
+"""What the commands write: the flags, their checks, and the files."""
+
+import argparse
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jaxsv.core.errors import InputError, check_choice
+from jaxsv.results.panel.result import PanelResult
+from jaxsv.runtime.files import csv_text, replacing, write_text
+
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130  # exit statuses
+INPUTS = "file", "update", "x_mean", "x_vol"
+OUTPUTS: tuple[str, ...] = "output", "json", "latex", "volatility", "residuals", "plot", "save"
+OUTPUTS += "covariance_file", "replications_file"
+FIGURES = {
+    "volatility": lambda result: result.plot(),
+    "annualised": lambda result: result.plot(annualise=True),
+    "residuals": lambda result: result.plot_residuals(),
+    "correlations": lambda result: _correlations(result),
+    "loadings": lambda result: several(result, "--figure loadings").plot_loadings(),
+    "kurtosis": lambda result: result.implied_moments().plot_kurtosis(),
+    "regimes": lambda result: result.plot_regimes(),
+}
+OWN_FIGURES: dict[str, Any] = {
+    "fit": {"weights": lambda result: result.plot_weights()},
+    "sample": {
+        "traces": lambda result: result.plot_traces(),
+        "priors": lambda result: result.plot_priors(),
+    },
+}
+
+
+def several(result: Any, flag: str) -> Any:
+    """The result, if it is of several series."""
+    if not isinstance(result, PanelResult):
+        raise InputError(f"{flag} is for a model of several series, not for {result.model}")
+    return result
+
+
+def _correlations(result: Any) -> Any:
+    panel = isinstance(result, PanelResult)
+    return result.plot_correlations() if panel else result.implied_moments().plot()
+
+
+def write_matrices(path: Path, matrices: Any, days: Any, names: Any) -> None:
+    """As CSV, with a row for each day and series."""
+    rows: Any = pd.MultiIndex.from_product([days, names], names=[days.name or "row", "series"])
+    write_table(path, pd.DataFrame(matrices.reshape(-1, len(names)), rows, names))
+
+
+def add_outputs(parser: argparse.ArgumentParser, **helps: str) -> None:
+    """A flag for each of these files."""
+    add = parser.add_argument_group("files to write").add_argument
+    for name, words in helps.items():
+        add(f"--{name.replace('_', '-')}", type=Path, metavar="FILE", help=words)
+
+
+def check_files(args: argparse.Namespace) -> None:
+    """Refuse, before any work, a file that cannot be written or would replace another in use."""
+    given = {name: path for name, path in vars(args).items() if isinstance(path, Path)}
+    inputs = {name: given[name].resolve() for name in INPUTS if name in given}
+    taken = [*inputs.values(), *(path.resolve() for path in getattr(args, "saved", ()))]
+    for name, path in ((name, given[name]) for name in OUTPUTS if name in given):
+        if path.is_dir() or not path.parent.is_dir():
+            raise InputError(
+                f"cannot write {path}: {'it is a' if path.is_dir() else 'no such'} folder"
+            )
+        renewed = name == "save" and "update" in given and path.resolve() == inputs.get("file")
+        if path.resolve() in taken and not renewed:
+            raise InputError(f"cannot write {path}: it is also the input or another output")
+        taken.append(path.resolve())
+    if "plot" in given:
+        check_choice("plot format", args.plot.suffix.lower(), (".png", ".pdf", ".svg"))
+    elif getattr(args, "figure", None):
+        raise InputError("--figure needs --plot FILE")
+    if getattr(args, "annualise", False):
+        if "plot" not in given:
+            raise InputError("--annualise needs --plot FILE")
+        if getattr(args, "figure", None) not in (None, "volatility", "annualised"):
+            raise InputError(f"--annualise does not apply to --figure {args.figure}")
+
+
+def write_table(path: Path | None, table: pd.DataFrame, index: bool = True) -> None:
+    """As CSV, or to standard output if there is no path."""
+    if table.columns.nlevels > 1:
+        table = table.set_axis([f"{pair[0]}[{pair[1]}]" for pair in table.columns], axis=1)
+    if index and table.index.names[-1] is None:
+        table = table.rename_axis([*table.index.names[:-1], "row"])
+    if path is None:
+        sys.stdout.write(csv_text(table, index))
+    else:
+        write_text(path, csv_text(table, index))
+
+
+def write_figure(path: Path | None, draw: Any) -> None:
+    """The figure that `draw()` returns, if there is a path."""
+    if path:
+        import matplotlib
+
+        matplotlib.use("agg")
+        figure = draw()
+        with replacing(path) as file:
+            figure.savefig(file, format=path.suffix[1:].lower(), dpi=150)
+
+
+def show(args: argparse.Namespace, *summaries: Any) -> None:
+    """Print them, and write any LaTeX."""
+    if args.latex:
+        write_text(args.latex, "\n".join(summary.to_latex() for summary in summaries))
+    print(*summaries, sep="\n\n", flush=True)
+
+
+def write_json(args: argparse.Namespace, result: Any) -> None:
+    """The findings, if they were asked for."""
+    if args.json:
+        write_text(args.json, json.dumps(result.to_dict(), indent=2) + "\n")
+
+
+def fail(cause: object, status: int) -> int:
+    """Say why, and pass the exit status on."""
+    print(f"jaxsv: {cause}", file=sys.stderr)
+    return status

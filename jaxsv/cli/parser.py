@@ -1,0 +1,161 @@
+"""The subcommands and their flags."""
+
+import argparse
+import contextlib
+import math
+from pathlib import Path
+from typing import Any, NoReturn
+
+import jaxsv
+from jaxsv.cli import cache, files, studies
+from jaxsv.cli import commands as verbs
+from jaxsv.cli.files import add_outputs
+from jaxsv.cli.model import PAIRS, add_model_flags, add_rival_flags, parameter
+from jaxsv.cli.results import add_device_flag, add_estimation_flags
+from jaxsv.cli.source import add_source_flags
+from jaxsv.core.errors import InputError
+from jaxsv.results.risk import RISK
+
+SAVE, LATEX = "the result, which any command takes in place of a file", "the tables, as LaTeX"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def command_parser() -> argparse.ArgumentParser:
+    """What it parses has `run`, the function that carries the subcommand out."""
+    parser = _Parser(prog="jaxsv", description="Stochastic volatility models.", allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"jaxsv {jaxsv.__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(run: Any, estimator: str | None = None) -> argparse.ArgumentParser:
+        name, words = run.__name__.replace("_", "-"), run.__doc__
+        sub = commands.add_parser(name, help=words, description=words, allow_abbrev=False)
+        sub.set_defaults(run=run)
+        if run in (studies.study, cache.cache):  # neither takes a model or data by flags
+            return sub
+        add_model_flags(sub)
+        sub.add_argument("--key", type=int, default=0, help="the seed of any random numbers")
+        if run is not verbs.simulate:
+            add_source_flags(sub)
+            add_estimation_flags(sub, estimator)
+        return sub
+
+    _report_flags(command(verbs.fit, "fit"), "fit")
+    _report_flags(command(verbs.sample, "sample"), "sample", output="the draws, as CSV")
+    _forecast_flags(command(verbs.forecast))
+    _compare_flags(command(verbs.compare))
+    _backtest_flags(command(verbs.backtest))
+    _simulate_flags(command(verbs.simulate))
+    _many_flags(command(studies.fit_many, "fit"))
+    _study_flags(command(studies.study))
+    words = "delete every stored program"
+    command(cache.cache).add_argument("--clear", action="store_true", help=words)
+    return parser
+
+
+def _update_flag(parser: argparse.ArgumentParser) -> None:
+    words = "move a saved result's filter on to the prices or returns in this file"
+    parser.add_argument("--update", type=Path, metavar="FILE", help=words)
+
+
+def _annualise_flag(parser: argparse.ArgumentParser) -> None:
+    def count(text: str) -> float:
+        with contextlib.suppress(ValueError):
+            if 0 < float(text) < math.inf:
+                return float(text)
+        raise argparse.ArgumentTypeError(
+            f"the returns in a year must be above 0, not {text}; name any file before this flag"
+        )
+
+    words = "annualise the plotted volatility, with N returns a year; by default the dates give N"
+    parser.add_argument(
+        "--annualise", nargs="?", type=count, const=True, default=False, metavar="N", help=words
+    )
+
+
+def _risk_flag(parser: argparse.ArgumentParser) -> None:
+    def levels(text: str) -> list[float]:
+        return [float(level) for level in text.split(",")]
+
+    words = "confidence levels of value at risk; by default 0.95,0.99"
+    parser.add_argument("--risk", type=levels, default=RISK, metavar="LEVELS", help=words)
+    words = "a series' weight in the portfolio; may be repeated. By default they are equal"
+    parser.add_argument("--weights", type=parameter, help=words, **PAIRS)
+
+
+def _report_flags(parser: argparse.ArgumentParser, estimator: str, **more: str) -> None:
+    add = parser.add_argument
+    _update_flag(parser)
+    _annualise_flag(parser)
+    add("--diagnostics", action="store_true", help="print tests of the residuals too")
+    add("--moments", action="store_true", help="print the implied moments too")
+    add("--figure", choices=files.FIGURES | files.OWN_FIGURES[estimator], help="what --plot draws")
+    add_outputs(
+        parser,
+        save=SAVE,
+        json="the estimates, as JSON",
+        latex=LATEX,
+        volatility="the smoothed volatility, as CSV",
+        residuals="the residuals, as CSV",
+        covariance_file="the smoothed covariances of several series, as CSV",
+        plot="the volatility or another --figure, as .png, .pdf or .svg",
+        **more,
+    )
+
+
+def _forecast_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-n", "--days", type=int, default=10, help="the last horizon")
+    _update_flag(parser)
+    _annualise_flag(parser)
+    _risk_flag(parser)
+    add("--level", type=float, default=0.95, help="of one series' interval of volatility")
+    add("--paths", type=int, help="how many to simulate")
+    add("--parameter-draws", type=int, metavar="N", help="carry the parameters' uncertainty")
+    tables = {"output": "the forecast, as CSV", "covariance_file": "its covariances, as CSV"}
+    add_outputs(parser, save=SAVE, latex=LATEX, plot="its fan", **tables)
+
+
+def _compare_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("saved", nargs="*", type=Path, help="further saved results")
+    add_rival_flags(parser)
+    add("--criterion", choices=("bic", "aic"), default="bic")
+    add("--bootstrap", type=int, default=0, metavar="N", help="replications of irregular tests")
+    add_outputs(parser, save="the best result", output="the ranking, as CSV", latex=LATEX)
+
+
+def _backtest_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add_rival_flags(parser)
+    add("--window", type=int, metavar="N", help="the days that each estimation sees")
+    add("--refit", type=int, default=20, metavar="N", help="the days between estimations")
+    add("--expanding", action="store_true", help="let the window grow")
+    _risk_flag(parser)
+    words = "the first model's value at risk"
+    add_outputs(parser, output="each day's forecast, as CSV", latex=LATEX, plot=words)
+
+
+def _simulate_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("n", type=int, help="the number of days")
+    add("--from", dest="file", type=Path, help="a saved result, for its model and estimates")
+    add("--param", help="a parameter's value; repeat it for each", type=parameter, **PAIRS)
+    add_outputs(parser, output="write here, not to standard output")
+
+
+def _many_flags(parser: argparse.ArgumentParser) -> None:
+    studies.add_worker_flags(parser)
+    add_outputs(parser, output="write here, not to standard output")
+
+
+def _study_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, help="the study, as TOML")
+    parser.add_argument("--folder", type=Path, help="keep finished batches here, and resume")
+    add_device_flag(parser.add_argument)
+    studies.add_worker_flags(parser)
+    tables = {"output": "the main table, as CSV", "replications_file": "every replication, as CSV"}
+    add_outputs(parser, latex=LATEX, plot="the first truth's estimates", **tables)

@@ -1,0 +1,104 @@
+"""The commands for many fits, and the TOML file that describes a study."""
+
+import argparse
+import contextlib
+import inspect
+import tomllib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jaxsv
+from jaxsv.cli import files, results
+from jaxsv.cli.files import FAILED, fail
+from jaxsv.cli.model import model_from, model_of, prior
+from jaxsv.cli.source import read_table
+from jaxsv.core.errors import InputError, check_choice
+from jaxsv.runtime.reporting import quietly
+
+KEYS = [name for name in inspect.signature(jaxsv.study).parameters if name != "client"]
+
+
+def add_worker_flags(parser: argparse.ArgumentParser) -> None:
+    """Where the fits run, and how many at once."""
+    parser.add_argument("--batch", type=int, metavar="N", help="the fits of one compiled call")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster to run on")
+
+
+def fit_many(args: argparse.Namespace) -> int:
+    """Fit a model to each column of a file, and write a row for each as CSV."""
+    settings: Any = results.settings_of(args, jaxsv.fit_many) | results.regressors_of(args)
+    model, frame = model_of(args), read_table(args)
+    with _client(args.scheduler) as client:
+        how = {"key": args.key, "batch": args.batch, "client": client}
+        table = jaxsv.fit_many(model, frame, **how, **settings)
+    files.write_table(args.output, table.rename_axis("series"))
+    return 0 if table["converged"].any() else fail("no fit converged", FAILED)
+
+
+def study(args: argparse.Namespace) -> int:
+    """Run or resume the Monte Carlo study that a TOML file describes."""
+    try:
+        arguments = _arguments(args.file)
+    except (InputError, argparse.ArgumentTypeError, tomllib.TOMLDecodeError, UnicodeError) as error:
+        raise InputError(f"{args.file}: {error}") from None
+    arguments |= {
+        name: x for name in ("batch", "folder", "device") if (x := vars(args).get(name)) is not None
+    }
+    with _client(args.scheduler) as client:
+        found, _ = quietly(jaxsv.study, **arguments, client=client)
+    for path, table in ((args.output, found.table), (args.replications_file, found.replications)):
+        if path:
+            files.write_table(path, table)
+    files.show(args, found.summary())
+    if not found.replications["converged"].any():
+        return fail("no replication converged", FAILED)
+    files.write_figure(args.plot, found.plot)
+    return 0
+
+
+def _arguments(path: Path) -> dict[str, Any]:
+    """Those of `jaxsv.study`. Models and priors are spelled as in the flags."""
+    given = tomllib.loads(path.read_text("utf-8-sig"))
+    for name in given:
+        check_choice("key", name, KEYS)
+    if absent := {"truths", "n"} - given.keys():
+        raise InputError(f"it has no {min(absent)!r}")
+    truths = {}
+    for name, truth in _tables(given, "truths").items():
+        if truth.keys() != {"model", "params"}:
+            raise InputError(f"truths.{name} needs 'model' and 'params', and has {list(truth)}")
+        truths[name] = model_from(str(truth["model"])), truth["params"]
+    for own in _tables(given, "estimators").values():
+        if "model" in own:
+            own["model"] = model_from(str(own["model"]))
+        if "priors" in own:
+            several = own["priors"] if isinstance(own["priors"], list) else [own["priors"]]
+            own["priors"] = [prior(str(one)) for one in several]
+    if isinstance(given.get("folder"), str):
+        given["folder"] = path.parent / Path(given["folder"]).expanduser()
+    return given | {"truths": truths}
+
+
+def _tables(given: dict[str, Any], key: str) -> dict[str, dict[str, Any]]:
+    tables = given.get(key, {})
+    if not (isinstance(tables, dict) and all(isinstance(one, dict) for one in tables.values())):
+        raise InputError(f"each of the {key} needs a table of its own, as [{key}.NAME]")
+    return tables
+
+
+@contextlib.contextmanager
+def _client(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs Dask: pip install 'jaxsv[dask]'") from None
+    try:
+        client = Client(address, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"no scheduler answers at {address}: {error}") from None
+    with client:
+        yield client

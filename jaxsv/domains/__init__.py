@@ -1,0 +1,1 @@
+"""The ranges of parameters, and their maps to unconstrained coordinates."""

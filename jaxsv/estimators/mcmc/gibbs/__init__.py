@@ -1,9 +1,0 @@
-"""The classical samplers, which move the path given the parameters and then the reverse."""
-
-from jaxsv.estimators.mcmc.gibbs.block import Block
-from jaxsv.estimators.mcmc.gibbs.mixture import Mixture
-from jaxsv.estimators.mcmc.gibbs.single_move import SingleMove
-
-__all__ = ["SAMPLERS", "Block", "Mixture", "SingleMove"]
-
-SAMPLERS = (SingleMove, Mixture, Block)

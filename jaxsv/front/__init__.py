@@ -1,1 +1,0 @@
-"""The front door: validation, pandas, results, plots and the command line."""

@@ -1,1 +1,0 @@
-"""The front door of what follows a fit. It works alike on fits and on posteriors."""

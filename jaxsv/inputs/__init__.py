@@ -1,0 +1,1 @@
+"""Checks of what users pass, and the readers of their files."""

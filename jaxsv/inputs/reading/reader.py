@@ -1,0 +1,197 @@
+"""`read_returns`: from a file to returns, step by step."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from jaxsv.core.errors import InputError, public
+from jaxsv.inputs.reading import returns, securities, sources
+from jaxsv.inputs.reading.arguments import EVERY, Arguments, marks_of, names_of
+from jaxsv.inputs.reading.columns import is_price
+from jaxsv.inputs.reading.decoding import decode
+from jaxsv.inputs.reading.delimited import read_text
+from jaxsv.inputs.reading.loading import load
+from jaxsv.inputs.reading.parquet import read_parquet
+from jaxsv.inputs.reading.selection import Selection, select
+from jaxsv.inputs.reading.sheets import read_sheet
+from jaxsv.inputs.reading.sources import Source
+from jaxsv.inputs.reading.table import Table
+from jaxsv.inputs.unit_errors import unit_error_warnings
+from jaxsv.runtime.reporting import warn
+
+_MOST_WARNINGS = 10
+
+
+@public
+def read_returns(
+    path: Source,
+    column: str | Sequence[str] | None = None,
+    kind: str = "auto",
+    *,
+    date_column: str | Literal[False] | None = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    separator: str | None = None,
+    missing: str | float | Sequence[str | float] = (),
+    encoding: str | None = None,
+    sheet: str | None = None,
+    by: str | None = None,
+    absolute: bool = False,
+    align: str | None = None,
+) -> Any:
+    """Read returns, oldest first, from a text, Excel or Parquet file of prices or returns.
+
+    Prices become percent log returns between consecutive available prices, dated by the later one.
+    Returns are passed on unchanged, with NaN where one is missing. The layout is told from the
+    file. What the file leaves ambiguous is refused, naming the argument that settles it.
+
+    Args:
+        path: a path, an open file, or "-" for standard input.
+        column: the column to read; by default an adjusted close, a close, or the only series.
+            A list of names, or "*" for every series, gives a DataFrame.
+        kind: "prices", "returns", or "auto" to tell from the values.
+        date_column: the column of dates, or False to take the rows in the file's order.
+        date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/03.
+        decimal: "." or ",", for numbers such as 1,234.
+        separator: the character between fields; " " for any run of spaces, "" for none.
+        missing: further marks of a missing value, such as "holiday" or -99.99.
+        encoding: that of a text file, such as "cp1250".
+        sheet: the name of a workbook's sheet.
+        by: the column that names the security, in a table with a row for each date and security.
+            The result is a DataFrame with a column for each identifier, as text.
+        absolute: whether to take absolute prices. CRSP marks a bid-ask midpoint with a minus sign.
+        align: "common" for returns between the dates on which every column has a price.
+
+    Returns:
+        A Series, or a DataFrame in which each column is as it would be alone, with NaN on the
+        others' dates. `attrs` holds what was chosen: `column`, `kind`, `dates` and `skipped`.
+
+    Warns:
+        FitWarning: if some prices seem to be in other units, or the last row breaks the calendar.
+    """
+    given = Arguments(
+        names=names_of(column),
+        every=isinstance(column, str) and column == EVERY,
+        kind=kind,
+        date_column=date_column,
+        date_order=date_order,
+        decimal=decimal,
+        separator=separator,
+        missing=marks_of(missing),
+        encoding=encoding,
+        sheet=sheet,
+        by=by,
+        absolute=absolute,
+        align=align,
+    )
+    try:
+        frame, attrs, concerns = _read(_open(path, given), given)
+    except InputError as error:
+        raise InputError(f"{sources.name_of(path)}: {error}") from None
+    if len(concerns) > _MOST_WARNINGS:
+        concerns[_MOST_WARNINGS:] = [f"{len(concerns) - _MOST_WARNINGS} more warnings are left out"]
+    for concern in concerns:
+        warn(f"{sources.name_of(path)}: {concern}")
+    many = given.every or by is not None or not isinstance(column, str | None)
+    result = frame if many else frame.iloc[:, 0]
+    result.attrs.update(column=list(frame.columns) if many else frame.columns[0], **attrs)
+    return result
+
+
+def _open(path: Source, given: Arguments) -> Table:
+    content, form = sources.fetch(path)
+    text, workbook = form in ("text", "decoded"), form in ("xls", "xlsx")
+    for name, applies in (("sheet", workbook), ("separator", text), ("encoding", form == "text")):
+        if getattr(given, name) is not None and not applies:
+            raise InputError(f"{name}= (--{name}) does not apply to this kind of file")
+    if workbook:
+        return read_sheet(content, form == "xls", given.sheet, given.decimal)
+    if not text:
+        return read_parquet(content)
+    expected = [*given.names, given.date_column or "", given.by or ""]
+    content, encoding = decode(content, "utf-8" if form == "decoded" else given.encoding, expected)
+    return read_text(content, given.separator, given.decimal, encoding)
+
+
+def _read(table: Table, given: Arguments) -> tuple[pd.DataFrame, dict[str, object], list[str]]:
+    """The returns, what was chosen, and the warnings."""
+    chosen = select(table, given)
+    frame, dates, percent, skipped, concerns = load(table, chosen, given)
+    if not dates and len(table.columns) == 1:
+        returns.check_no_count(frame.iloc[:, 0])
+    if chosen.by:
+        concerns += securities.like_identifiers(frame.columns)
+    optional = given.every or chosen.by is not None
+    faults = {name: fault for name in frame if (fault := returns.fault(frame[name]))}
+    if faults and (not optional or len(faults) == frame.shape[1]):
+        raise InputError("column {!r} is {}".format(*next(iter(faults.items()))))
+    frame = frame.drop(columns=list(faults)) if faults else frame
+    kind = _kind(frame, chosen, percent) if given.kind == "auto" else given.kind
+    attrs: dict[str, object] = {"kind": kind, "dates": dates}
+    left_out = [c.name for c in chosen.series if c.name in faults and c.label]
+    left_out += chosen.left_out
+    if chosen.by:
+        attrs.update(by=chosen.by.name, values=chosen.series[0].name)
+        lone = frame.columns[frame.count() < (2 if kind == "prices" else 1)]
+        lone = lone[: 0 if len(lone) == frame.shape[1] else None]
+        frame, left_out = frame.drop(columns=lone), [*map(str, faults), *lone]
+    elif len(chosen.blocks) == 1 and (mixed := securities.identifiers(table.columns)):
+        concerns.append(
+            f"column {mixed.name!r} names several securities, whose rows were read as one series;"
+            f" {securities.ADVICE}"
+        )
+    if optional:
+        attrs["left_out"] = left_out
+    if kind == "prices":
+        gaps = np.isnan(frame.to_numpy())
+        skipped["missing"] += int((gaps.any(axis=1) if given.align else gaps.all(axis=1)).sum())
+        frame = returns.from_prices(frame, common=given.align is not None)
+    else:
+        returns.check_returns(frame, common=given.align is not None)
+    frame.index = _without_step(frame.index) if dates else pd.RangeIndex(len(frame))
+    concerns += [f"in {n!r}, {text}" for n in frame for text in unit_error_warnings(frame[n])]
+    return frame, {**attrs, "skipped": skipped, **table.details}, concerns
+
+
+def _without_step(index: Any) -> pd.DatetimeIndex:
+    """Joining columns may infer a frequency that one column alone would lack."""
+    index = index.copy()
+    index.freq = None
+    return index
+
+
+def _kind(frame: pd.DataFrame, chosen: Selection, percent: set[str]) -> str:
+    """One kind for all the columns, since a frame of both would mix its units."""
+    columns = {column.name: column for column in chosen.series}
+
+    def tell(name: str, price: bool = False) -> str | None:
+        column = chosen.series[0] if chosen.by else columns[name]
+        values = frame[name].rename(column.name)
+        return returns.tell_kind(values, price or is_price(column), column.name in percent)
+
+    told = {name: tell(name) for name in frame.columns}
+    if chosen.by:  # all are from one column, so a few short series do not decide
+        votes: Counter[str] = Counter()
+        for name, count in zip(frame.columns, frame.count(), strict=True):
+            votes[told[name] or ""] += count
+        for kind, other in (("prices", "returns"), ("returns", "prices")):
+            if votes[kind] > max(9 * votes[other], votes[""]):
+                return kind
+    if None in told.values() and "prices" in told.values():
+        told = {name: tell(name, True) for name in told}  # a pegged rate is a price like the rest
+    kinds = {kind: name for name, kind in told.items()}
+    if None in kinds:
+        signed = "; for prices with signs, add absolute=True (--absolute)"
+        raise InputError(
+            f"cannot tell whether {kinds[None]!r} holds prices or returns; say so with kind="
+            f" (--kind){signed if frame[kinds[None]].min() < 0 else ''}"
+        )
+    if len(kinds) > 1:
+        raise InputError(
+            f"{kinds['prices']!r} looks like prices and {kinds['returns']!r} like returns;"
+            " choose with column=, or say what all hold with kind= (--kind)"
+        )
+    return str(next(iter(kinds)))

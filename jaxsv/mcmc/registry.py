@@ -1,0 +1,38 @@
+"""Samplers by name, and the choice behind `method="auto"`."""
+
+from typing import Any
+
+from jaxsv.core.errors import InputError, check_choice
+from jaxsv.mcmc import gibbs
+from jaxsv.mcmc.base import Sampler
+from jaxsv.mcmc.factor import FactorGibbs
+from jaxsv.mcmc.marginal import Marginal
+from jaxsv.mcmc.nuts import JointNUTS, MarginalNUTS
+from jaxsv.mcmc.panel_nuts import PanelNUTS
+from jaxsv.mcmc.pmmh import PMMH
+from jaxsv.mcmc.target import Target
+from jaxsv.models.panel import PanelModel
+
+SAMPLERS: dict[str, type[Sampler]] = {
+    kind.name: kind for kind in (Marginal, *gibbs.SAMPLERS, MarginalNUTS, JointNUTS, PMMH)
+}
+PANEL_SAMPLERS: dict[str, type[Sampler]] = {kind.name: kind for kind in (FactorGibbs, PanelNUTS)}
+METHODS = tuple(SAMPLERS | PANEL_SAMPLERS)
+
+
+def choose_sampler(target: Target, method: str, options: dict[str, Any]) -> Sampler:
+    """The sampler for a method and its options. A refusal names the methods that do apply."""
+    kinds = PANEL_SAMPLERS if isinstance(target.model, PanelModel) else SAMPLERS
+    check_choice("method", method, ("auto", *kinds))
+    reasons = {name: kind().unsupported_reason(target) for name, kind in kinds.items()}
+    able = [name for name, reason in reasons.items() if reason is None]
+    if not able:
+        causes = "; ".join(f"{name!r}: {reason}" for name, reason in reasons.items())
+        raise InputError(f"no method can sample {target.model} ({causes}); try jaxsv.fit")
+    sampler = kinds[able[0] if method == "auto" else method](**options)
+    if reason := sampler.unsupported_reason(target):
+        others = ", ".join(repr(name) for name in able if name != sampler.name)
+        raise InputError(
+            f"method {method!r} cannot sample {target.model}: {reason}; use one of {others}"
+        )
+    return sampler

@@ -1,0 +1,289 @@
+"""The flat, unconstrained vector that an optimiser moves, and the parameters it stands for.
+
+A domain maps a coordinate z to its parameter. Where the domain has a box [c - r, c + r], the
+optimiser moves x with z = c + r sin((x - c) / r). An estimate that runs to a bound then arrives
+there at a finite x with a zero gradient, so it converges like any other.
+
+For the built-in models of one series, all of this is NumPy on concrete values. Other models and
+domains are written with `jax.numpy`, so their starts and maps are compiled.
+"""
+
+import math
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+from numpy.typing import DTypeLike
+
+from jaxsv.backend.control import array_module, host, is_traced
+from jaxsv.backend.programs import program
+from jaxsv.core.spec import Spec
+from jaxsv.core.types import Params
+from jaxsv.domains.relative import Relative, constrained, in_order, unconstrained
+from jaxsv.domains.scalar import Domain
+from jaxsv.models.data import Data
+from jaxsv.models.family import Family
+from jaxsv.models.markov import Model
+from jaxsv.optimize.newton import Local
+from jaxsv.optimize.quasi_newton import Minimum, Point
+
+AT_BOUND = 0.995  # of the way from the middle of a box to its edge
+ON_BOUND = 0.99999  # of a closed one
+NEAR_BOUND = 0.75
+REACH = 0.98  # a start is moved to within this share of each box
+
+_ANY_MODEL = Model()
+
+
+class Method(Protocol):
+    """An engine or an estimator, as far as it says what a fit searches."""
+
+    def domains(self, model: Model, data: Data) -> dict[str, Domain]:
+        """The parameters that it estimates."""
+
+    def starts(self, model: Model, data: Data) -> list[dict[str, Any]]:
+        """Starting values for them, the most promising first."""
+
+
+class Layout(Spec):
+    """Named domains, in order, and where each lies in a flat vector."""
+
+    items: tuple[tuple[str, Domain], ...]
+
+    @cached_property
+    def slices(self) -> dict[str, slice]:
+        """Where each parameter's coordinates lie."""
+        ends = np.cumsum([domain.size for _, domain in self.items]).tolist()
+        pairs = zip(self.items, ends, strict=True)
+        return {name: slice(end - domain.size, end) for (name, domain), end in pairs}
+
+    @cached_property
+    def owners(self) -> Bool[np.ndarray, "names p"]:
+        """For each parameter, which coordinates are its own."""
+        sizes = [domain.size for _, domain in self.items]
+        return np.repeat(np.eye(len(sizes), dtype=bool), sizes, axis=1)
+
+    @cached_property
+    def distinct(self) -> Bool[np.ndarray, " q"]:
+        """Which of the flattened values are neither constants nor copies of others."""
+        return np.concatenate([domain.distinct.ravel() for _, domain in self.items])
+
+    @cached_property
+    def boxes(self) -> tuple[Bool[np.ndarray, " p"], Float[np.ndarray, "2 p"]]:
+        """Which coordinates have a box, and the lower and upper ends of each."""
+        boxes = [box for _, domain in self.items for box in domain.boxes]
+        ends = np.array([box or (-1.0, 1.0) for box in boxes], float).reshape(-1, 2).T
+        return np.array([box is not None for box in boxes], bool), ends
+
+    @cached_property
+    def thresholds(self) -> Float[np.ndarray, " p"]:
+        """How far from the middle of its box to the edge a coordinate counts as at a bound."""
+        closed = [domain.closed for _, domain in self.items for _ in range(domain.size)]
+        return np.where(closed, ON_BOUND, AT_BOUND)
+
+    @cached_property
+    def built_in(self) -> bool:
+        """Whether every domain is one of this package's own."""
+        return all(_is_built_in(domain) for _, domain in self.items)
+
+    def flatten(self, params: Params) -> Float[Array, " q"]:
+        """The parameters' values as one vector."""
+        xp = array_module(params)
+        return xp.concatenate([xp.asarray(params[name]).ravel() for name, _ in self.items])
+
+    def unflatten(self, values: Any) -> dict[str, Any]:
+        """The inverse of `flatten`."""
+        named, start = {}, 0
+        for name, domain in self.items:
+            end = start + math.prod(domain.shape)
+            named[name], start = values[start:end].reshape(domain.shape), end
+        return named
+
+
+@lru_cache(maxsize=256)
+def layout_of(items: tuple[tuple[str, Domain], ...]) -> Layout:
+    """One object for equal layouts, so that its properties are computed once."""
+    return Layout(items=items)
+
+
+def _is_built_in(spec: Spec) -> bool:
+    return type(spec).__module__.startswith("jaxsv.")
+
+
+def _runs_in_numpy(model: Model, layout: Layout) -> bool:
+    """Whether the model's starts and the domains' maps are known to be written for NumPy too."""
+    return isinstance(model, Family) and _is_built_in(model) and layout.built_in
+
+
+def scales_of(layout: Layout, data: Data) -> Params:
+    """What each domain measures against: the returns' deviation, or a regressor's inverse size."""
+    xp, scale = array_module(data), data.scale
+    scales = {name: domain.against(scale) if scale.ndim else scale for name, domain in layout.items}
+    for name, x in data.regressors.items():
+        size = xp.sqrt((x**2).sum(0) / xp.asarray(data.length, x.dtype))
+        scales[name] = (scale if name == "beta_mean" else 1) / xp.where(size > 0, size, 1)
+    return scales
+
+
+class Space(NamedTuple):
+    """A model's parameters for one series. Which are fixed is data, so it costs no compilation."""
+
+    model: Model
+    layout: Layout
+    scales: Params
+    free: Bool[Array, " p"]
+    fixed: Params  # every parameter; the values of the free ones are not used
+
+    def params(self, x: Float[Array, " p"]) -> Params:
+        """The parameters at x."""
+        return self.named(self.fold(x))
+
+    def fold(self, x: Float[Array, "*n p"]) -> Float[Array, "*n p"]:
+        """The domains' coordinates z."""
+        xp, (boxed, centre, radius) = array_module(x), self._boxes(x.dtype)
+        x = xp.asarray(x)
+        with np.errstate(invalid="ignore"):
+            return xp.where(boxed, centre + radius * xp.sin((x - centre) / radius), x)
+
+    def unfold(self, z: Float[Array, "*n p"], reach: float = 1.0) -> Float[Array, "*n p"]:
+        """The x of z, or of the nearest point within this share of each box."""
+        xp, (boxed, centre, radius) = array_module(z, self.free), self._boxes(z.dtype)
+        z = xp.asarray(z)
+        sine = xp.clip((z - centre) / radius, -reach, reach)
+        return xp.where(self.free, xp.where(boxed, centre + radius * xp.arcsin(sine), z), 0)
+
+    def named(self, z: Float[Array, " p"]) -> Params:
+        """The parameters at z."""
+        xp, places, params = array_module(self, z), self.layout.slices, Params()
+        for name, domain in in_order(self.layout.items):
+            value = constrained(domain, z[places[name]], self.scales[name], params)
+            free = self.free[places[name].start] if domain.size else True
+            params[name] = xp.where(free, value, self.fixed[name])
+        floors = self._floors(params)
+        return {name: params[name] + floors.get(name, 0) for name in places}
+
+    def _floors(self, params: Params) -> Params:
+        """What a fixed parameter adds to each free one that must make room for it."""
+        places, floors = self.layout.slices, {}
+        for name, domain in self.layout.items:
+            if isinstance(domain, Relative):
+                for other, floor in domain.floors(params[name], params).items():
+                    bound = self.free[places[other].start] & ~self.free[places[name].start]
+                    floors[other] = array_module(bound, floor).where(bound, floor, 0)
+        return floors
+
+    def coordinates(self, params: Params) -> Float[Array, " p"]:
+        """The z of given parameters."""
+        params = params | {
+            name: params[name] - least for name, least in self._floors(params).items()
+        }
+        parts = [unconstrained(d, params[n], self.scales[n], params) for n, d in self.layout.items]
+        xp = array_module(parts)
+        z = xp.concatenate(parts)
+        return z if xp is np and np.isfinite(z).all() else xp.nan_to_num(z)
+
+    def ends(self, dtype: DTypeLike) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest z."""
+        boxed, centre, radius = self._boxes(dtype)
+        return np.where(boxed, centre - radius, -np.inf), np.where(boxed, centre + radius, np.inf)
+
+    def minimum(self, at: Local, converged: Array) -> Minimum:
+        """Where a search in z ended, in terms of x."""
+        xp, (at, free) = array_module(at, self.free), host((at, self.free))
+        x, (boxed, centre, radius) = self.unfold(at.z), self._boxes(at.z.dtype)
+        with np.errstate(all="ignore"):
+            slope = free * xp.where(boxed, xp.cos((x - centre) / radius), 1)
+            bend = free * xp.where(boxed, (centre - at.z) / radius**2, 0) * at.gradient
+            hessian = slope * at.curvature * slope[:, None] + xp.diag(bend)
+        return Minimum(
+            Point(x, at.value, xp.zeros_like(x), xp.asarray(True), xp.zeros_like(at.value)),
+            hessian,
+            converged,
+        )
+
+    def side(self, x: Float[Array, " p"], threshold: float | None = None) -> Int[Array, " p"]:
+        """-1 for a free coordinate at its lower bound, 1 at its upper bound, and otherwise 0."""
+        xp, (boxed, centre, radius) = array_module(x, self.free), self._boxes(x.dtype)
+        with np.errstate(invalid="ignore"):
+            sine = xp.sin((xp.asarray(x) - centre) / radius)
+        limit = self.layout.thresholds.astype(x.dtype) if threshold is None else threshold
+        at_bound = boxed & xp.asarray(self.free) & (xp.abs(sine) > limit)
+        return xp.where(at_bound, xp.sign(sine), 0).astype(np.int32)
+
+    def inward(self, x: Float[Array, " p"]) -> Float[Array, " p"]:
+        """Move any coordinate at a bound well inside: on a bound no gradient leads away."""
+        xp, (_, centre, radius) = array_module(x, self.free), self._boxes(x.dtype)
+        side = self.side(x).astype(x.dtype)
+        return xp.where(side != 0, centre + side * radius * math.asin(0.7), x)
+
+    def _boxes(self, dtype: DTypeLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        boxed, ends = self.layout.boxes
+        low, high = ends.astype(dtype)
+        return boxed, (low + high) / 2, (high - low) / 2
+
+
+def params_and_jacobian(space: Space, x: Float[Array, " p"]) -> tuple[Params, Float[Array, "q p"]]:
+    """The parameters at x, and the Jacobian of their values in the order of `Layout.flatten`."""
+    # The model plays no part, so all models with the same domains share one program.
+    return _params_and_jacobian(space._replace(model=_ANY_MODEL), x)
+
+
+@program
+def _params_and_jacobian(space: Space, x: Float[Array, " p"]) -> tuple[Params, Float[Array, "q p"]]:
+    def values(x: Float[Array, " p"]) -> tuple[Float[Array, " q"], Params]:
+        params = space.params(x)
+        return space.layout.flatten(params), params
+
+    jacobian, params = jax.jacfwd(values, has_aux=True)(x)
+    return params, jacobian
+
+
+def params_at(space: Space, x: Float[Array, " p"]) -> Params:
+    """The parameters at x."""
+    if is_traced((space, x)) or not _runs_in_numpy(space.model, space.layout):
+        return _compiled_params(space, x)
+    with np.errstate(all="ignore"):
+        return host(host(space).params(x))
+
+
+_compiled_params = program(Space.params)
+
+
+def set_up(
+    method: Method, model: Model, data: Data, fixed: Params, start: list[Params]
+) -> tuple[Space, Float[Array, "starts p"]]:
+    """The space to search, and a row of its coordinates for each start.
+
+    The given starts come first, completed from the method's best, and then the method's own.
+    """
+    layout = layout_of(tuple(method.domains(model, data).items()))
+    if is_traced((data, fixed, start)) or not _runs_in_numpy(model, layout):
+        return _compiled_set_up(method, model, layout, data, fixed, start)
+    with np.errstate(all="ignore"):
+        return _set_up(method, model, layout, data.unpadded(), *host((fixed, start)))
+
+
+def _set_up(
+    method: Method, model: Model, layout: Layout, data: Data, fixed: Params, start: list[Params]
+) -> tuple[Space, Float[Array, "starts p"]]:
+    xp, dtype = array_module(data), data.y.dtype
+    scales, own = scales_of(layout, data), method.starts(model, data)
+
+    def completed(given: Params) -> Params:
+        """A parameter that is not given starts in the middle of its range."""
+        values = given | fixed
+        for name, domain in layout.items:
+            if name not in values:
+                values[name] = domain.constrain(xp.zeros(domain.size, dtype), scales[name])
+        return {name: xp.asarray(values[name], dtype) for name, _ in layout.items}
+
+    starts = [completed(given) for given in (*(own[0] | one for one in start), *own)]
+    free = [name not in fixed for name, domain in layout.items for _ in range(domain.size)]
+    space = Space(model, layout, scales, xp.asarray(free), starts[0])
+    z = xp.stack([space.coordinates(params) for params in starts])
+    return space, space.unfold(z, REACH)
+
+
+_compiled_set_up = program(_set_up)

@@ -1,0 +1,1 @@
+"""Optimisers of a function of a flat vector. They know no model."""

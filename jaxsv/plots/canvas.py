@@ -1,0 +1,91 @@
+"""What the plots share: colours, axes, and an axis of time."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import dates, pyplot
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from jaxsv.core.errors import InputError
+from jaxsv.inputs.frequency import returns_per_year
+from jaxsv.inputs.times import times_of
+
+INK, SHADE, DOTS, ALERT = "#14407a", "#a9c6ea", "#777777", "#c4401b"
+WIDE, SMALL = (9.0, 3.6), (5.5, 3.8)  # inches
+# For ticks that are years, months, days, hours, minutes and seconds apart. Each date has its year.
+DATES = ["%Y", "%b\n%Y", "%d %b\n%Y", "%H:%M", "%H:%M", "%H:%M:%S"]
+DATES_AT_ZERO = [*DATES[:3], DATES[2], *DATES[4:]]
+
+
+def axes_of(ax: Any, size: tuple[float, float]) -> Axes:
+    """The user's axes, or those of a new figure."""
+    return panels_of(ax, 1, 1, size)[0]
+
+
+def panels_of(ax: Any, count: int, columns: int, size: tuple[float, float]) -> list[Axes]:
+    """`count` of the user's axes, or of a new figure on which each has this size."""
+    if ax is None:
+        columns = min(columns, count)
+        rows = math.ceil(count / columns)
+        figure = pyplot.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+        ax = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    panels = list(np.ravel(ax))
+    if len(panels) != count or not all(isinstance(one, Axes) for one in panels):
+        raise InputError(f"ax must hold {count} matplotlib Axes, not {ax!r:.60}")
+    for one in panels:
+        one.spines[["top", "right"]].set_visible(False)
+    return panels
+
+
+def figure_of(ax: Axes) -> Figure:
+    """The whole figure, even of axes in a subfigure."""
+    figure = ax.figure.figure
+    assert isinstance(figure, Figure)
+    return figure
+
+
+def title(ax: Axes, text: Any) -> None:
+    """Set a user's text as it stands, with no mathematics read into it."""
+    if text is not None:
+        ax.set_title(str(text), loc="left", parse_math=False)
+
+
+def legend(ax: Axes, **style: Any) -> None:
+    """One row above the axes, where it hides nothing."""
+    place: Any = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
+    ax.legend(frameon=False, ncols=4, columnspacing=1.2, handletextpad=0.5, **place, **style)
+
+
+def time_axis(ax: Axes, index: pd.Index) -> Any:
+    """The rows' dates or numbers, or else their positions."""
+    times = times_of(index)
+    x = index if times is None or times.hasnans else times
+    ax.margins(x=0)
+    if isinstance(x, pd.DatetimeIndex):
+        locator = dates.AutoDateLocator(minticks=3, maxticks=8)
+        labels = dates.ConciseDateFormatter(locator, None, DATES, None, DATES_AT_ZERO, False)
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(labels)
+        return x.tz_localize(None)
+    return x if pd.api.types.is_numeric_dtype(x) else pd.RangeIndex(len(index))
+
+
+def lag_axis(ax: Axes, lags: int) -> None:
+    """Lags from 1, with round ticks, and a line at zero."""
+    ax.axhline(0, color=DOTS, linewidth=0.6)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    ax.set(xlabel="lag", xlim=(0, lags + 1))
+
+
+def scaling(annualise: float | bool, returns: pd.Series) -> tuple[float, str]:
+    """What multiplies a volatility, and its name."""
+    if annualise is False:
+        return 1.0, "volatility"
+    count = returns_per_year(returns) if annualise is True else annualise
+    if not (isinstance(count, int | float | np.number) and 0 < count < math.inf):
+        raise InputError(f"annualise must be True, or the returns in a year, not {annualise!r}")
+    return math.sqrt(count), f"annualised volatility\n({count:,.7g} a year)"

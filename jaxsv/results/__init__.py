@@ -1,0 +1,1 @@
+"""What the verbs return: fits, posteriors and backtests, with their tables and storage."""

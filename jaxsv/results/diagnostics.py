@@ -1,0 +1,82 @@
+"""Tests of residuals, or of raw returns, each with a plain verdict."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsv.analysis import residual_tests as tests
+from jaxsv.analysis.moments import log_squares
+from jaxsv.core.errors import InputError, check_count, public
+from jaxsv.inputs.series import returns_of
+from jaxsv.results.summary import Summary, describe_returns
+
+FORMATS = {"statistic": ".2f", "df": ".0f", "pvalue": ".4f"}
+
+
+@public
+def diagnostics(y: Any, *, lags: int = 10, significance: float = 0.05) -> Summary:
+    """Test raw returns for autocorrelation, volatility clustering, normality and asymmetry.
+
+    These are the tests of `Fit.diagnostics`, on the returns less their mean. Missing days are left
+    out. The first test's p-value is too small where volatility clusters.
+    """
+    returns = returns_of(y)
+    x = (returns - returns.mean()).dropna().to_numpy()
+    return run_tests({"Data": describe_returns(returns)}, x, x, lags, 0, significance)
+
+
+def significance_of(significance: Any) -> float:
+    """The level of a test."""
+    if not (isinstance(significance, float | np.floating) and 0 < significance < 0.5):
+        raise InputError(f"significance must be above 0 and below 0.5, not {significance!r}")
+    return float(significance)
+
+
+def verdict(pvalue: float, significance: float, passed: str, failed: str) -> str:
+    """What a p-value says."""
+    if np.isnan(pvalue):
+        return "cannot be tested"
+    return failed if pvalue < significance else passed
+
+
+def run_tests(
+    facts: dict[str, str],
+    x: np.ndarray,
+    scores: np.ndarray,
+    lags: int,
+    fitted: int,
+    significance: float,
+) -> Summary:
+    """Test x, with `fitted` lags in its mean, and the normality of `scores`."""
+    check_count("lags", lags, 1, 1000)
+    significance = significance_of(significance)
+    if len(x) < (least := 2 * (lags + fitted) + 5):
+        raise InputError(f"tests at {lags} lags need {least} returns, not {len(x)}; lower lags=")
+    logs = log_squares(x)
+    clusters = "no sign of clustering", "volatility clusters"
+    rows = {
+        "Ljung-Box, levels": (
+            tests.ljung_box(x, lags + fitted, fitted),
+            "no sign of autocorrelation",
+            "autocorrelated",
+        ),
+        "Ljung-Box, squares": (tests.ljung_box(x**2, lags), *clusters),
+        "Ljung-Box, log squares": (tests.ljung_box(logs[~np.isnan(logs)], lags), *clusters),
+        "Jarque-Bera": (tests.jarque_bera(scores), "the shape fits", "skewed, or wrong tails"),
+        "ARCH-LM": (tests.arch_lm(x, lags), *clusters),
+        "Sign bias": (
+            tests.sign_bias(x),
+            "no sign of asymmetry",
+            "yesterday's sign or size matters",
+        ),
+    }
+    table = pd.DataFrame(
+        [
+            (*test, test.pvalue, verdict(test.pvalue, significance, *words))
+            for test, *words in rows.values()
+        ],
+        list(rows),
+        ["statistic", "df", "pvalue", "verdict"],
+    )
+    return Summary(facts | {"Verdicts": f"at {100 * significance:g}%"}, table, (), FORMATS)

@@ -1,0 +1,273 @@
+"""The result of a fit."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+
+from jaxsv.analysis.draws import SETS, around
+from jaxsv.backend.programs import program
+from jaxsv.core.errors import InputError, NumericalError, public_methods
+from jaxsv.core.types import Params, Scalar
+from jaxsv.estimators.registry import choose_method, methods
+from jaxsv.models.markov import Model, parameters_of
+from jaxsv.models.scalar_state import steady_state
+from jaxsv.numerics.keys import Key, key_of
+from jaxsv.results.refits import monte_carlo_errors
+from jaxsv.results.result import Result
+from jaxsv.results.states import check_regimes, states
+from jaxsv.results.summary import Summary, report_of
+from jaxsv.results.weights import Weights, weights_of
+from jaxsv.runtime.reporting import warn
+from jaxsv.runtime.settings import api_settings
+from jaxsv.runtime.streams import Stream, subkey
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+COVARIANCES = {
+    "hessian": "Hessian",
+    "opg": "outer product of scores",
+    "sandwich": "sandwich",
+    "newey_west": "Newey-West",
+}
+
+
+def criteria(loglik: float, nparams: int, nobs: int) -> dict[str, float]:
+    """Akaike's and Schwarz's information criteria."""
+    return {"aic": 2 * nparams - 2 * loglik, "bic": math.log(nobs) * nparams - 2 * loglik}
+
+
+@dataclass(frozen=True, eq=False)
+class JTest:
+    """The test of a moment estimator's over-identifying restrictions.
+
+    Attributes:
+        statistic: it is chi-squared with `df` degrees of freedom if the model is right.
+        pvalue: NaN if `df` is 0, when the moments identify the parameters exactly.
+        t_ratios: each moment of the data less that of the model, over its standard error. They show
+            where the model fails. NaN for a moment that is matched exactly.
+    """
+
+    statistic: float
+    df: int
+    pvalue: float
+    t_ratios: pd.Series
+
+    def __str__(self) -> str:
+        if not self.df:
+            return "none: exactly identified"
+        return f"{self.statistic:.3f} on {self.df} degrees of freedom, p-value {self.pvalue:.3g}"
+
+
+@public_methods
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit(Result):
+    """A model fitted by `jaxsv.fit`, in the units of its returns.
+
+    Attributes:
+        params: the estimates by name. If `converged` is false, only where the search stopped.
+        std_errors: 0 for a fixed parameter; NaN, with a note, for one that has none.
+        cov_params: the estimates' covariance matrix, of the kind `cov_type`.
+        loglik: the log-density of the returns, with all constants. NaN for a moment estimator.
+        loglik_error: the grid's estimated error, a Monte Carlo standard error, or 0 for Laplace.
+        quasi: whether `loglik` is a quasi-likelihood, which must not be compared with others.
+        j_test: the over-identification test of a moment estimator, or None.
+        nparams: the number of freely estimated numbers.
+        converged: whether the likelihood is finite and accurate, and its gradient small.
+        at_bound: the names of those that ran to a bound of the search.
+    """
+
+    params: dict[str, Any]
+    std_errors: dict[str, Any]
+    cov_params: pd.DataFrame
+    cov_type: str
+    loglik: float
+    loglik_error: float
+    quasi: bool
+    j_test: JTest | None
+    nparams: int
+    at_bound: tuple[str, ...]
+    _log_weights: np.ndarray | None
+
+    @property
+    def weights(self) -> Weights | None:
+        """The diagnostics of an importance sampler at the estimates, or None."""
+        return weights_of(self._log_weights)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, -2 loglik + 2 k. NaN for a failed or a quasi-likelihood fit."""
+        return self._criteria["aic"]
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, -2 loglik + k log(nobs). NaN where `aic` is."""
+        return self._criteria["bic"]
+
+    @property
+    def _criteria(self) -> dict[str, float]:
+        comparable = self.converged and not self.quasi
+        return criteria(self.loglik if comparable else math.nan, self.nparams, self.nobs)
+
+    def volatility(self, kind: str = "smoothed", *, level: float = 0.95) -> pd.DataFrame:
+        """`jaxsv.volatility` at the estimates, whose own uncertainty the band leaves out."""
+        return self._at_estimates("volatility", kind, level=level)
+
+    def regime_probabilities(self, kind: str = "smoothed") -> pd.DataFrame:
+        """`jaxsv.regime_probabilities` at the estimates."""
+        return self._at_estimates("regimes", kind)
+
+    def _at_estimates(self, what: str, kind: str, **more: Any) -> pd.DataFrame:
+        self._caution()
+        # A moment estimator has no states, so "auto" gives them.
+        how = ("auto", {}) if self.j_test else (self.method, self.options)
+        problem = self.model, self.params, self._sample, *how, self._window
+        return states(what, kind, *problem, key=self.key, **more)
+
+    @property
+    def _model_params(self) -> dict[str, Any]:
+        """The estimates, without any that belong to the method."""
+        names = *self.model.parameters, *self._sample.regressors
+        return {name: self.params[name] for name in names}
+
+    @property
+    def _arrays(self) -> dict[str, Any]:
+        return {name: np.asarray(value) for name, value in self._model_params.items()}
+
+    @property
+    def _flat_params(self) -> dict[str, float]:
+        return dict(zip(self.cov_params.index, self._flat(self.params), strict=True))
+
+    def _sets(self, draws: int | None, usual: int, key: Key) -> tuple[dict[str, Any], str]:
+        params = self._arrays
+        if not all(np.isfinite(value).all() for value in params.values()):
+            raise NumericalError("the fit failed, and has no finite parameters to work from")
+        if draws is None:
+            return {name: value[None] for name, value in params.items()}, "at the estimates"
+        if lost := [name for name in params if np.isnan(self.std_errors[name]).any()]:
+            message = (
+                f"the draws hold what has no standard error at its estimate: {', '.join(lost)}"
+            )
+            warn(message)
+        size = len(self._flat(params))
+        with api_settings():
+            data = self._estimation.data(self.model, skips_padding=True)
+            free = {
+                name: np.bool_(name not in self.fixed) for name in parameters_of(self.model, data)
+            }
+            covariance: Any = self.cov_params.to_numpy()[:size, :size]
+            keys = (subkey(key_of(key), Stream.PARAMETERS, i) for i in range(-(-draws // SETS)))
+            parts = [around(self.model, data, params, free, covariance, one) for one in keys]
+        about = f"over {draws:,} draws from the estimates' large-sample law (an approximation)"
+        return jax.tree.map(lambda *x: np.concatenate(x)[:draws], *jax.device_get(parts)), about
+
+    def regimes(self) -> pd.DataFrame:
+        """A row for each regime: its `steady_state` probability and `expected_duration` in days."""
+        check_regimes(self.model)
+        with api_settings():
+            transition, steady = jax.device_get(_regimes(self.model, self._arrays))
+        with np.errstate(divide="ignore"):
+            columns = {"steady_state": steady, "expected_duration": 1 / (1 - np.diag(transition))}
+        return pd.DataFrame(columns).rename_axis("regime")
+
+    def monte_carlo_errors(self, repeats: int = 10) -> dict[str, Any]:
+        """How far each estimate moves with the key: its standard deviation over `repeats` refits.
+
+        It is 0 for a method that draws nothing.
+
+        Raises:
+            NumericalError: this fit, or one of the refits, did not converge.
+        """
+        return monte_carlo_errors(self, self._estimation, repeats)
+
+    def plot_weights(self, *, ax: "Axes | None" = None) -> "Figure":
+        """Draw the importance weights at the estimates, and return the figure."""
+        from jaxsv.plots.sampling import plot_weights
+
+        if self._log_weights is None or self.weights is None:
+            sampled = self.method != "eis" and "eis" in methods(self.model)
+            advice = "'eis' has" if sampled else f"no method gives any for {self.model}"
+            raise InputError(f"this fit by {self.method!r} has no importance weights; {advice}")
+        return plot_weights(self._log_weights, str(self.weights), ax)
+
+    def summary(self) -> Summary:
+        """The estimates and their context, as a table for a terminal or a notebook."""
+        engine = choose_method(self.model, self.method, self.options)
+        noise = f" (Monte Carlo s.e. {self.loglik_error:.3f})" if engine.simulated else ""
+        facts = self._facts | {
+            "Estimator" if self.j_test else "Likelihood": engine.describe(self.model),
+            "Converged": "yes" if self.converged else "NO: these numbers are not estimates",
+        }
+        if self.j_test:
+            facts["J test"] = str(self.j_test)
+            if len(ratios := self.j_test.t_ratios.dropna()):
+                worst = str(ratios.abs().idxmax())
+                facts["Largest t ratio"] = f"{ratios[worst]:.2f}, for {worst}"
+        elif self.quasi:
+            facts["Log quasi-likelihood"] = f"{self.loglik:.3f}{noise}"
+        else:
+            facts["Log-likelihood"] = f"{self.loglik:.3f}{noise}"
+            facts["AIC, BIC"] = f"{self.aic:.3f}, {self.bic:.3f}"
+        if self.weights:
+            facts["Importance weights"] = str(self.weights)
+        facts["Standard errors"] = COVARIANCES[self.cov_type]
+        if "stationary" in self.model.limits:
+            with api_settings():
+                value = float(_persistence(self.model, self._arrays))
+            facts["Persistence"] = f"{value:.5f}" + " (not stationary)" * (value >= 1)
+        if self.model.regime_count > 1:
+            steady, durations = self.regimes().to_numpy().T
+            facts["Steady state"] = ", ".join(f"{share:.3f}" for share in steady)
+            facts["Expected durations"] = ", ".join(f"{days:.1f}" for days in durations)
+        remarks = dict.fromkeys(self.fixed, "fixed") | dict.fromkeys(self.at_bound, "at bound")
+        columns = {
+            "estimate": list(self._flat_params.values()),
+            "std. error": self._flat(self.std_errors),
+            "remark": [remarks.get(name.partition("[")[0], "") for name in self.cov_params.index],
+        }
+        return Summary(facts, pd.DataFrame(columns, self.cov_params.index), self.notes)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The findings as plain values that JSON can hold, with None for NaN."""
+        findings = {
+            "method": self.method,
+            "converged": self.converged,
+            "nobs": self.nobs,
+            "params": self.params,
+            "std_errors": self.std_errors,
+            "cov_type": self.cov_type,
+            "loglik": self.loglik,
+            "loglik_error": self.loglik_error,
+            "weights": self.weights and vars(self.weights),
+            "quasi": self.quasi,
+            "j_test": self.j_test
+            and vars(self.j_test) | {"t_ratios": self.j_test.t_ratios.to_dict()},
+            "aic": self.aic,
+            "bic": self.bic,
+            "fixed": self.fixed,
+            "at_bound": self.at_bound,
+            "notes": self.notes,
+        }
+        return report_of(self.model, **findings)
+
+    def __repr__(self) -> str:
+        measure = f"J={self.j_test.statistic:.3f}" if self.j_test else f"loglik={self.loglik:.3f}"
+        state = measure if self.converged else "NOT converged"
+        return f"<Fit of {self.model} by {self.method}: {state}>"
+
+
+@program
+def _persistence(model: Model, params: Params) -> Scalar:
+    return model.limits["stationary"](params)
+
+
+@program
+def _regimes(model: Model, params: Params) -> tuple[Float[Array, "K K"], Float[Array, " K"]]:
+    transition = model.transition(params)
+    return transition, steady_state(transition)

@@ -1,0 +1,166 @@
+"""Results put into words: as a table in text or HTML, and as values for JSON."""
+
+import html
+import math
+import re
+import textwrap
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsv._version import __version__
+from jaxsv.inputs.series import counted, label
+from jaxsv.inputs.times import is_dated
+from jaxsv.models.markov import Model
+
+LATEX = str.maketrans(
+    {char: "\\" + char for char in "&%$#_{}"}
+    | {char: "{" + char + "}" for char in "[]*"}  # after a line's end they would be its options
+    | {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "\n": " ", "\r": " "}
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Summary:
+    """Facts about a result, its main `table`, and any notes. It shows as text, or in a notebook."""
+
+    facts: dict[str, str]
+    table: pd.DataFrame
+    notes: tuple[str, ...]
+    _formats: dict[str, str] = field(default_factory=dict)  # of the columns that have their own
+    _more: dict[str, pd.DataFrame] = field(default_factory=dict)  # further tables, by title
+
+    def to_frame(self) -> pd.DataFrame:
+        """A copy of the table."""
+        return self.table.copy()
+
+    def to_latex(self) -> str:
+        """The tables as booktabs `tabular`s, under the facts and notes as comments."""
+        remarks = [*(f"{name}: {value}" for name, value in self.facts.items()), *self.notes]
+        blocks = ["\n".join("% " + " ".join(remark.split()) for remark in remarks)]
+        for title, table in {"": self.table, **self._more}.items():
+            cells = self._cells(table)
+            numeric = [table[name].dtype.kind in "fiu" for name in cells]
+            layout = "l" * cells.index.nlevels + "".join("lr"[right] for right in numeric)
+            lines = [_latex([*(name or "" for name in cells.index.names), *cells]), r"\midrule"]
+            for name, *row in cells.itertuples():
+                lines.append(_latex(name if cells.index.nlevels > 1 else [name], row, numeric))
+            ends = (
+                [rf"\begin{{tabular}}{{{layout}}}", r"\toprule"],
+                [r"\bottomrule", r"\end{tabular}"],
+            )
+            blocks.append("\n".join([*[f"% {title}"] * bool(title), *ends[0], *lines, *ends[1]]))
+        return "\n\n".join(blocks) + "\n"
+
+    def _cells(self, table: pd.DataFrame) -> pd.DataFrame:
+        cells = table.apply(lambda x: x.apply(_cell, args=(self._formats.get(str(x.name)),)))
+        return cells.loc[:, (cells != "").any()]
+
+    def _text(self, table: pd.DataFrame) -> str:
+        return self._cells(table).to_string(col_space=12 if table.shape[1] < 6 else 8)
+
+    def __repr__(self) -> str:
+        width = max(map(len, self.facts)) + 2
+        blocks = [
+            "\n".join(f"{name:<{width}}{value}" for name, value in self.facts.items()),
+            self._text(self.table),
+            *(f"{title}\n{self._text(table)}" for title, table in self._more.items()),
+            *(textwrap.fill(f"Note: {note}.", 96, subsequent_indent="  ") for note in self.notes),
+        ]
+        return "\n\n".join(blocks)
+
+    def _repr_html_(self) -> str:
+        # These classes keep a notebook from reading a user's dollar signs as mathematics.
+        parts = [
+            '<div class="tex2jax_ignore mathjax_ignore">',
+            pd.Series(self.facts).to_frame().to_html(header=False),
+            self._cells(self.table).to_html(),
+            *(f"<p>{title}</p>{self._cells(x).to_html()}" for title, x in self._more.items()),
+            *(f"<p>Note: {html.escape(note)}.</p>" for note in self.notes),
+        ]
+        return "".join(parts) + "</div>"
+
+
+class Report:
+    """A result that shows itself as its summary."""
+
+    table: pd.DataFrame
+
+    def summary(self) -> Summary:
+        """The findings, for a terminal or a notebook."""
+        raise NotImplementedError
+
+    def to_frame(self) -> pd.DataFrame:
+        """A copy of the main table."""
+        return self.table.copy()
+
+    def to_latex(self) -> str:
+        """The summary's tables."""
+        return self.summary().to_latex()
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def _latex(words: Any, cells: Any = (), numeric: Any = ()) -> str:
+    """One row. A number gets a true minus sign."""
+    row = [str(word).translate(LATEX) for word in words]
+    for cell, number in zip(cells, numeric, strict=True):
+        row.append(cell.replace("-", "$-$") if number else cell.translate(LATEX))
+    return " & ".join(row) + r" \\"
+
+
+def _cell(value: Any, layout: str | None) -> str:
+    if isinstance(value, str):
+        return value
+    if math.isnan(value):
+        return "n/a"
+    if layout:
+        return format(value, layout)
+    return f"{value:.5f}" if value == 0 or 1e-3 <= abs(value) < 1e5 else f"{value:.3e}"
+
+
+def count_days(returns: pd.Series | pd.DataFrame) -> int:
+    """Those with any return."""
+    return int((~np.isnan(returns.to_numpy())).reshape(len(returns), -1).any(1).sum())
+
+
+def describe_returns(returns: pd.Series | pd.DataFrame, named: bool = True) -> str:
+    """Their name or their columns, their number and their dates."""
+    index, missing = returns.index, int(np.isnan(returns.to_numpy()).sum())
+    if isinstance(returns, pd.DataFrame):
+        name, words = None, f"{counted(len(index), 'day')} of {counted(returns.shape[1], 'column')}"
+        words += f", with {counted(missing, 'value')} missing" * bool(missing)
+    else:
+        name, words = returns.name, counted(len(index) - missing, "return")
+        words += f" and {missing:,} missing" * bool(missing)
+    if is_dated(index):
+        words += f", {label(index, 0)}" + f" to {label(index, -1)}" * (len(index) > 1)
+    return f"{name}: {words}" if named and name is not None else words
+
+
+def lasting(text: str) -> str:
+    """An object's text without memory addresses, so that another process spells it the same."""
+    return re.sub(r" at 0x\w+", "", text)
+
+
+def report_of(model: Model, **findings: Any) -> dict[str, Any]:
+    """The version, the model and the findings, as plain values with None for NaN."""
+    described = {"family": type(model).__name__, **vars(model)}
+    return _jsonable({"jaxsv": __version__, "model": described, **findings})
+
+
+def _jsonable(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _jsonable(item) for name, item in value.items()}
+    if isinstance(value, tuple | np.ndarray):
+        return [_jsonable(item) for item in value]
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    return value if value is None or isinstance(value, str | int) else repr(value)

@@ -1,0 +1,25 @@
+"""What the high-level API asks of JAX: a device, float64 and our compiler options."""
+
+import contextlib
+from collections.abc import Iterator
+
+import jax
+
+from jaxsv.backend.devices import Device, running_on
+from jaxsv.backend.memory import table
+from jaxsv.backend.options import tuned
+from jaxsv.backend.programs import compiling_with
+from jaxsv.runtime.forks import check_not_forked
+
+
+@contextlib.contextmanager
+def api_settings(device: Device | None = None) -> Iterator[None]:
+    """Compute in float64 with our compiler options, on this thread and for this call alone.
+
+    Without a `device` or a `jax.default_device` it computes on the CPU, because one series is too
+    little work for a GPU.
+    """
+    check_not_forked()
+    table.check_occasionally()
+    with running_on(device), jax.enable_x64(True), compiling_with(tuned):
+        yield

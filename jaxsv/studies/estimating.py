@@ -1,0 +1,205 @@
+"""One estimator on several series. Each gets a row, whatever becomes of the others.
+
+Fits of one series run as compiled batches. A batch of quadrature fits has only the smallest grids,
+since every size compiles, and on a GPU all series wait for any one that needs a larger grid. The
+series that fail there go into a second batch if there are many, and otherwise are fitted alone.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+
+from jaxsv.api.evaluation import volatility
+from jaxsv.api.fitting import findings, fit
+from jaxsv.api.sampling import sample
+from jaxsv.backend.batching import batch_size, in_batches
+from jaxsv.backend.devices import running_on_cpu
+from jaxsv.backend.padding import capacity
+from jaxsv.backend.parallel import is_parallel
+from jaxsv.backend.threads import on_all_cores
+from jaxsv.core.errors import InputError, NumericalError
+from jaxsv.core.types import Params
+from jaxsv.engines.base import Engine
+from jaxsv.engines.quadrature import Quadrature
+from jaxsv.estimators.registry import choose_method
+from jaxsv.functional import Estimate
+from jaxsv.inputs.sample import Sample, stacked
+from jaxsv.inputs.screening import screen
+from jaxsv.inputs.series import returns_of
+from jaxsv.numerics.keys import Key, keys_of
+from jaxsv.results.fit import criteria
+from jaxsv.results.weights import weights_of
+from jaxsv.runtime.reporting import quietly
+from jaxsv.runtime.settings import api_settings
+from jaxsv.studies.batch import Request, fit_batch, smooth_batch
+from jaxsv.studies.estimator import Estimator
+from jaxsv.studies.rows import Row, estimates_row, failed_row, row_of
+
+BATCH_GRIDS = 2, 3  # the numbers of grid sizes in the first batch and in the second
+MIN_SECOND_BATCH = 128  # series, for which a second batch repays its compilation
+
+
+class Case(NamedTuple):
+    """A series to estimate from."""
+
+    y: pd.Series | pd.DataFrame | np.ndarray
+    key: Key
+    true_volatility: np.ndarray | None = None  # if given, the row also has the smoother's error
+
+
+class _Screened(NamedTuple):
+    place: int
+    case: Case
+    values: Float[np.ndarray, " n"]
+    concerns: list[str]
+
+
+def estimated(estimator: Estimator, cases: list[Case], size: int) -> list[Row]:
+    """A row for each case, from batches of `size` fits. Nothing warns."""
+    if not estimator.batched:
+        return [_alone(estimator, case) for case in cases]
+    domains, held, _ = estimator.values()
+    rows: dict[int, Row] = {}
+    by_length: dict[int, list[_Screened]] = {}
+    for place, case in enumerate(cases):
+        try:
+            y = returns_of(case.y)
+            concerns = screen(y, "const" in domains.keys() - held) if domains.keys() - held else []
+        except InputError as error:
+            rows[place] = failed_row(error)
+        else:
+            one = _Screened(place, case, y.to_numpy(), concerns)
+            by_length.setdefault(capacity(len(y)), []).append(one)
+    for group in by_length.values():
+        rows |= _in_stages(estimator, group, size)
+    return [rows[place] for place in range(len(cases))]
+
+
+def _in_stages(estimator: Estimator, group: list[_Screened], size: int) -> dict[int, Row]:
+    """The rows of series that are padded to one length."""
+    request, days = estimator.request, capacity(len(group[0].values))
+    first, second = (_with_grids(request, count) for count in BATCH_GRIDS)
+    rows = _together(estimator, first, group, size)
+    if first == request:
+        return rows
+    left = [one for one in group if not rows[one.place]["converged"]]
+    if len(left) >= MIN_SECOND_BATCH:
+        rows |= _together(estimator, second, left, min(size, batch_size(len(left), days, 0)))
+    left = [one for one in left if not rows[one.place]["converged"]]
+    with running_on_cpu():
+        again = on_all_cores(functools.partial(_alone, estimator), [one.case for one in left])
+    return rows | {one.place: row for one, row in zip(left, again, strict=True)}
+
+
+def _with_grids(request: Request, count: int) -> Request:
+    """The request with only `count` grid sizes, if it is for quadrature with its default sizes."""
+    engine = choose_method(request.model, request.method, dict(request.options))
+    if not (isinstance(engine, Quadrature) and engine.nodes is None):
+        return request
+    options = dict(request.options) | {"nodes": engine.smallest(request.model, count).nodes}
+    return dataclasses.replace(request, options=tuple(sorted(options.items())), provisional=True)
+
+
+@api_settings()
+def _together(
+    estimator: Estimator, request: Request, group: list[_Screened], size: int
+) -> dict[int, Row]:
+    """The rows from batches of fits."""
+    (domains, held, starts), model, engine = estimator.values(), estimator.model, estimator.engine
+
+    def fits(some: list[_Screened]) -> Estimate:
+        data, keys = stacked([one.values for one in some]), keys_of([one.case.key for one in some])
+        return fit_batch(request, data, keys, held, [start for start in starts if start])
+
+    found = in_batches(fits, group, size)
+    names = Sample(pd.Series(), None, None).element_names(domains)
+    centres, errors = (
+        np.column_stack([named[name].reshape(len(group), -1) for name in domains])
+        for named in (found.params, found.std_errors)
+    )
+    nparams = sum(domain.size for name, domain in domains.items() if name not in held)
+    quasi = isinstance(engine, Engine) and engine.is_quasi(model)
+    (leaves, structure), rows, smoothed = jax.tree.flatten(found), {}, []
+    for k, one in enumerate(group):
+        estimate = jax.tree.unflatten(structure, [leaf[k] for leaf in leaves])
+        weights = weights_of(estimate.log_weights)
+        notes = *one.concerns, *findings(engine, model, domains, estimate, weights)
+        if not estimate.converged:
+            rows[one.place] = failed_row("; ".join(notes))
+            continue
+        loglik, nobs = float(estimate.loglik), int(np.count_nonzero(~np.isnan(one.values)))
+        rows[one.place] = estimates_row(names, centres[k], errors[k], notes) | {
+            "loglik": loglik,
+            **criteria(np.nan if quasi else loglik, nparams, nobs),
+            "nobs": nobs,
+        }
+        if one.case.true_volatility is not None:
+            smoothed.append((one, estimate.params))
+    for (one, _), path in zip(smoothed, _paths(estimator, smoothed, size), strict=True):
+        rows[one.place] |= _path_error(path, one.case, rows[one.place])
+    return rows
+
+
+def _paths(
+    estimator: Estimator, fits: list[tuple[_Screened, Params]], size: int
+) -> list[np.ndarray | Exception]:
+    """The smoothed volatility of each fit, or the error that it met.
+
+    A GPU smooths in batches, and its failures are redone on the CPU. A CPU smooths one series at a
+    time, which compiles less.
+    """
+    request = estimator.request
+    if not isinstance(estimator.engine, Engine):  # a moment estimator has no smoother
+        request = dataclasses.replace(request, method="auto", options=())
+
+    def together(some: list[tuple[_Screened, Params]]) -> Float[Array, "batch T"]:
+        data = stacked([one.values for one, _ in some])
+        keys = keys_of([one.case.key for one, _ in some])
+        params = jax.tree.map(lambda *each: np.stack(each), *(own for _, own in some))
+        return smooth_batch(_with_grids(request, BATCH_GRIDS[0]), data, keys, params)
+
+    batch = np.asarray(in_batches(together, fits, size)) if fits and is_parallel() else None
+    paths: list[np.ndarray | Exception] = []
+    with running_on_cpu():
+        for k, (one, params) in enumerate(fits):
+            if batch is not None and np.isfinite(path := batch[k, : len(one.values)]).all():
+                paths.append(path)
+            else:
+                how = {"method": request.method, "key": one.case.key, **dict(request.options)}
+                paths.append(_mean_of(volatility, request.model, params, one.values, **how))
+    return paths
+
+
+def _mean_of(
+    smoother: Callable[..., pd.DataFrame], *args: object, **keywords: object
+) -> np.ndarray | Exception:
+    """The mean of a smoothed volatility, or the error that it met. Nothing warns."""
+    try:
+        return quietly(smoother, *args, **keywords)[0]["mean"].to_numpy()
+    except (InputError, NumericalError) as error:
+        return error
+
+
+def _alone(estimator: Estimator, case: Case) -> Row:
+    verb = fit if estimator.verb == "fit" else functools.partial(sample, progress=False)
+    try:
+        result = quietly(verb, estimator.model, case.y, key=case.key, **estimator.settings)[0]
+    except (InputError, NumericalError) as error:
+        return failed_row(error)
+    row = row_of(result)
+    if case.true_volatility is None or not result.converged:
+        return row
+    return row | _path_error(_mean_of(result.volatility), case, row)
+
+
+def _path_error(path: np.ndarray | Exception, case: Case, row: Row) -> Row:
+    """The mean squared error of the smoothed volatility, or a note on why there is none."""
+    if isinstance(path, Exception):
+        return {"notes": "; ".join(filter(None, [row["notes"], f"no path: {path}"]))}
+    return {"path_mse": float(np.mean((path - case.true_volatility) ** 2))}

@@ -1,0 +1,119 @@
+"""A study on disk: `study.json`, and a Parquet file for each finished batch."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jaxsv._version import __version__
+from jaxsv.core.errors import InputError
+from jaxsv.runtime.files import replacing, write_text
+from jaxsv.studies.design import Design, digest, spelled
+
+VERSION = 1
+MANIFEST, STAMP = "study.json", b"jaxsv study format"
+IDENTITY = ["truth", "n", "estimator", "replication"]
+BATCHES = "batch-*.parquet"
+RECOVERY = (
+    "to keep the finished batches, run the same study with 1 replication in an empty folder, copy"
+    f" its {MANIFEST} into this folder, and resume"
+)
+
+
+class Folder:
+    """It is checked against a design, to which it then also belongs."""
+
+    def __init__(self, path: Any, design: Design) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(f"folder must be the name of one, not {path!r:.60}")
+        try:
+            import pyarrow.parquet
+        except ImportError:
+            raise InputError(
+                "a study's folder needs pyarrow: pip install 'jaxsv[parquet]'"
+            ) from None
+        self._arrow, self.path = pyarrow, Path(path).expanduser()
+        wanted: dict[str, Any] = {
+            "key": design.key,
+            "paths": design.paths,
+            "truths": {name: spelled(truth) for name, truth in design.truths.items()},
+            "estimators": {name: design.describe(name) for name in design.estimators},
+        }
+        if (self.path / MANIFEST).exists():
+            wanted = self._merged(wanted)
+        elif any(self.path.glob(BATCHES)):
+            raise InputError(f"{self.path / MANIFEST} is missing; {RECOVERY}")
+        elif self.path.exists() and any(
+            not one.name.startswith(".") for one in self.path.iterdir()
+        ):
+            raise InputError(f"{self.path} holds other files, and no study; use an empty folder")
+        self.path.mkdir(parents=True, exist_ok=True)
+        head = {"format": "jaxsv study", "version": VERSION, "library": __version__}
+        write_text(self.path / MANIFEST, json.dumps(head | wanted, indent=1) + "\n")
+
+    def _merged(self, wanted: dict[str, Any]) -> dict[str, Any]:
+        """What the folder holds, with any new truths and estimators."""
+        try:
+            held = json.loads((self.path / MANIFEST).read_bytes())
+            _check_version(held["version"], self.path)
+            clashes = [name for name in ("key", "paths") if held[name] != wanted[name]]
+            for part in ("truths", "estimators"):
+                common = held[part].keys() & wanted[part].keys()
+                clashes += [
+                    f"{name!r}: {_change(held[part][name], wanted[part][name], part == 'truths')}"
+                    for name in sorted(common)
+                    if held[part][name] != wanted[part][name]
+                ]
+            clashes += ["truths"] * (not held["truths"].keys() & wanted["truths"].keys())
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError, AttributeError):
+            raise InputError(f"{self.path / MANIFEST} is damaged; {RECOVERY}") from None
+        if clashes:
+            raise InputError(
+                f"{self.path} holds another study, which differs in its {clashes[0]};"
+                " use another folder"
+            )
+        return wanted | {part: held[part] | wanted[part] for part in ("truths", "estimators")}
+
+    def read(self) -> list[pd.DataFrame]:
+        """Every finished batch."""
+        batches = []
+        for file in sorted(self.path.glob(BATCHES)):
+            try:
+                table = self._arrow.parquet.read_table(file, page_checksum_verification=True)
+                version, batch = int(table.schema.metadata[STAMP]), table.to_pandas()
+                batch[[*IDENTITY, "converged"]]
+            except (ValueError, KeyError, TypeError, OSError, self._arrow.ArrowException):
+                raise InputError(
+                    f"{file} is damaged; delete it, and its batch is run again"
+                ) from None
+            _check_version(version, file)
+            batches.append(batch)
+        return batches
+
+    def write(self, batch: pd.DataFrame) -> None:
+        """One batch, whole or not at all."""
+        table = self._arrow.Table.from_pandas(batch, preserve_index=False)
+        table = table.replace_schema_metadata({STAMP: str(VERSION)})
+        name = digest(batch[IDENTITY].to_numpy().tolist())
+        with replacing(self.path / f"batch-{name:016x}.parquet") as file:
+            self._arrow.parquet.write_table(table, file, write_page_checksum=True)
+
+
+def _change(held: Any, wanted: Any, truth: bool) -> str:
+    """The first difference between two truths, or two estimators, as the manifest spells them."""
+    if truth:
+        held, wanted = ({"the model": model, **params} for model, params in (held, wanted))
+    name = next(n for n in held | wanted if held.get(n, "not set") != wanted.get(n, "not set"))
+    return f"{name} was {held.get(name, 'not set')}, and is now {wanted.get(name, 'not set')}"
+
+
+def _check_version(version: int, place: Path) -> None:
+    if version > VERSION:
+        raise InputError(
+            f"{place} has the study format {version}, and jaxsv {__version__} reads up to"
+            f" {VERSION}: upgrade it"
+        )
