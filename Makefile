@@ -31,23 +31,23 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports --no-cache --no-logo
 
 bench: $(VENV)/.dev
-	$(BIN)/python benchmarks/fit_speed.py
-	$(BIN)/python benchmarks/start_up.py
-	$(BIN)/python benchmarks/large_models.py
-	$(BIN)/python benchmarks/particle_speed.py
-	$(BIN)/python benchmarks/garch_speed.py
-	$(BIN)/python benchmarks/sample_speed.py
-	$(BIN)/python benchmarks/backtest_speed.py
-	$(BIN)/python benchmarks/read_speed.py
-	$(BIN)/python benchmarks/factor_speed.py
-	$(BIN)/python benchmarks/many_speed.py
-	$(BIN)/python benchmarks/long_series.py
-	$(BIN)/python benchmarks/throughput.py
+	$(BIN)/python -m benchmarks.speed.fit
+	$(BIN)/python -m benchmarks.speed.start_up
+	$(BIN)/python -m benchmarks.speed.large_models
+	$(BIN)/python -m benchmarks.speed.particle
+	$(BIN)/python -m benchmarks.speed.garch
+	$(BIN)/python -m benchmarks.speed.sample
+	$(BIN)/python -m benchmarks.speed.backtest
+	$(BIN)/python -m benchmarks.speed.reading
+	$(BIN)/python -m benchmarks.speed.factor
+	$(BIN)/python -m benchmarks.speed.many
+	$(BIN)/python -m benchmarks.speed.long_series
+	$(BIN)/python -m benchmarks.speed.throughput
 
 gpu-check: $(VENV)/.dev  ## Compare a GPU with the CPU. CUDA=cuda13 or cuda12 first installs JAX for it.
 	$(if $(CUDA),$(BIN)/python -m pip install --quiet --editable ".[$(CUDA)]")
-	$(BIN)/python benchmarks/gpu_agreement.py
-	$(BIN)/python benchmarks/gpu_speed.py
+	$(BIN)/python -m benchmarks.gpu.agreement
+	$(BIN)/python -m benchmarks.gpu.speed
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit("jaxsv needs Python 3.11 or later; name one with PYTHON=" if sys.version_info < (3, 11) else 0)'

@@ -26,7 +26,7 @@ def clocks():
 def start_peer(package):
     """The script of that name, which prints the package's version and then answers requests."""
     if shutil.which("Rscript"):
-        script = Path(__file__).with_name(f"{package.lower()}.R")
+        script = Path(__file__).parent / "speed" / f"{package.lower()}.R"
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
         peer = subprocess.Popen(["Rscript", script], text=True, **pipes)
         if version := peer.stdout.readline().strip():

@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from cases import params_for
 from scipy import stats
 from test_programs import SETTINGS
 
 import jaxsv
-from cases import params_for
 from jaxsv import custom, functional
 from jaxsv.backend import disk, fingerprints, sources
 from jaxsv.backend.memory import table

@@ -2,7 +2,7 @@
 
 import pytest
 
-from calibration import CASES, calibrate
+from benchmarks.accuracy.calibration import CASES, calibrate
 from jaxsv.mcmc.registry import SAMPLERS
 
 KERNELS = [

@@ -7,9 +7,9 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from cases import MODELS, params_for, sp500
 
 import jaxsv
-from cases import MODELS, params_for, sp500
 from jaxsv.cli import main
 
 BASIC = MODELS["basic"]

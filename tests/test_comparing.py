@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from arch import arch_model
+from plain_series import DAYS, MODELS, TRUTH, at_truth, series
 from scipy import stats
 
 import jaxsv
@@ -14,7 +15,6 @@ from jaxsv import GARCH, SV, FitWarning, InputError, SwitchingSV
 from jaxsv.analysis import forecast_tests
 from jaxsv.cli import main
 from jaxsv.models.nesting import BOUNDARY, INTERIOR, UNIDENTIFIED, Nesting
-from plain_series import DAYS, MODELS, TRUTH, at_truth, series
 
 Y, ARCH = series("leverage"), GARCH(q=0)
 

@@ -5,14 +5,14 @@ A new model joins `CASES`, and a new simulated method joins `SAMPLERS`.
 
 import functools
 
+import brute
 import jax
 import numpy as np
 import pytest
+from cases import MODELS, params_for, sp500
 from scipy import stats
 
-import brute
 import jaxsv
-from cases import MODELS, params_for, sp500
 from jaxsv import SV, SwitchingSV, functional
 from jaxsv.engines.registry import ENGINES, choose_engine
 from jaxsv.functional.arguments import data_of, problem_of

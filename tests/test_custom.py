@@ -3,17 +3,17 @@
 import functools
 from pathlib import Path
 
+import brute
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.stats import norm
 from scipy import stats
+from test_docs import examples
 
-import brute
 import jaxsv
 from jaxsv import custom, functional
-from test_docs import examples
 
 pytestmark = pytest.mark.usefixtures("x64")
 Y = np.array([0.6, -1.9, np.nan, 0.05, -3.2, 1.4, -0.4, 2.1])

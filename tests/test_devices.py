@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from cases import MODELS, params_for, sp500
 
 import jaxsv
-from cases import MODELS, params_for, sp500
 from jaxsv import functional
 from jaxsv.backend import batching, devices, threads
 from jaxsv.backend.parallel import chosen_form
@@ -32,6 +32,8 @@ VERBS = {
     "fit_many": lambda **how: jaxsv.fit_many(BASIC, {"a": sp500("2005-01-01", 50)}, **how),
     "study": lambda **how: jaxsv.study((BASIC, params_for(BASIC)), 50, 2, **how),
 }
+
+ROOT = Path(__file__).parents[1]
 
 
 @pytest.mark.parametrize("verb", VERBS)
@@ -183,10 +185,10 @@ def test_the_samplers_batch_for_a_gpu_has_the_engines_densities(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("script", ["gpu_agreement.py", "gpu_speed.py"])
+@pytest.mark.parametrize("script", ["agreement", "speed"])
 def test_the_check_of_a_gpu_runs_without_one(script):
-    command = [sys.executable, Path(__file__).parent.parent / "benchmarks" / script]
+    command = [sys.executable, "-m", f"benchmarks.gpu.{script}"]
     env = os.environ | {"JAX_PLATFORMS": "cpu"}
-    done = subprocess.run(command, env=env, capture_output=True, text=True)
+    done = subprocess.run(command, env=env, cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     assert "no GPU" in done.stdout and "| GJR |" in done.stdout

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from plain_series import DATES, DAYS, MODELS, at_truth, posing, series, simulated
 from scipy import stats
 from statsmodels.stats.diagnostic import acorr_ljungbox, het_arch
 
 import jaxsv
-from plain_series import DATES, DAYS, MODELS, at_truth, posing, series, simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore:acorr_lm:FutureWarning")
 

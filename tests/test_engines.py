@@ -2,14 +2,14 @@
 
 import warnings
 
+import dense
 import jax
 import numpy as np
 import pytest
+from cases import MODELS, awkward, params_for, sp500
 from scipy import optimize, special, stats
 
-import dense
 import jaxsv
-from cases import MODELS, awkward, params_for, sp500
 from jaxsv import functional
 from jaxsv.results.weights import weights_of
 

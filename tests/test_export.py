@@ -1,6 +1,6 @@
 """Every engine and sampler exports for CUDA under `jit` and `vmap`, with no host callback.
 
-Each takes its simplest model here. `benchmarks/cuda_export.py` tries many more.
+Each takes its simplest model here. `benchmarks/gpu/cuda_export.py` tries many more.
 """
 
 import functools
@@ -8,7 +8,7 @@ import functools
 import pytest
 
 import jaxsv
-from cuda_export import export_likelihood, export_step, rounded_products, target_of
+from benchmarks.gpu.cuda_export import export_likelihood, export_step, rounded_products, target_of
 from jaxsv.engines import panel
 from jaxsv.engines.registry import ENGINES, choose_engine, methods
 from jaxsv.mcmc.registry import PANEL_SAMPLERS, SAMPLERS

@@ -1,13 +1,13 @@
 import json
 import warnings
 
+import dense
 import numpy as np
 import pytest
+from cases import MODELS, params_for, sp500
 from scipy import optimize
 
-import dense
 import jaxsv
-from cases import MODELS, params_for, sp500
 
 BASIC = MODELS["basic"]
 GRID = np.linspace(-6, 8, 201)

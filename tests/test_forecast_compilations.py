@@ -3,9 +3,9 @@
 import jax
 import numpy as np
 import pytest
+from plain_series import at_truth, series
 
 import jaxsv
-from plain_series import at_truth, series
 
 FORECAST = ["_advance", "_at_points", "_closed_forms", "_log_densities", "_terms"]
 

@@ -6,11 +6,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from arch import arch_model
-from scipy import optimize, stats
-
-import jaxsv
-from jaxsv import InputError, custom
-from jaxsv.models.theory import LOGS
 from plain_series import (
     DATES,
     DAYS,
@@ -23,6 +18,11 @@ from plain_series import (
     series,
     simulated,
 )
+from scipy import optimize, stats
+
+import jaxsv
+from jaxsv import InputError, custom
+from jaxsv.models.theory import LOGS
 
 AHEAD, PATHS = 64, 20_000
 LEVERAGE = TRUTH["leverage"]

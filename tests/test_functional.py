@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from cases import MODELS, awkward, params_for, sp500
 
 import jaxsv
-from cases import MODELS, awkward, params_for, sp500
 from jaxsv import functional
 
 BASIC = MODELS["basic"]

@@ -2,13 +2,13 @@
 
 import jax
 import numpy as np
+import plain_garch
 import pytest
 from arch import arch_model
+from cases import awkward, sp500
 from scipy import stats
 
 import jaxsv
-import plain_garch
-from cases import awkward, sp500
 from jaxsv import GARCH, FitWarning, InputError, functional
 from jaxsv.cli import main
 from jaxsv.engines.recursion_derivatives import BLOCK, loglik_expansion

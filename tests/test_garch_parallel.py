@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from cases import awkward, sp500
 from test_garch import CASES
 
-from cases import awkward, sp500
 from jaxsv import GARCH, MultivariateGARCH, functional
 from jaxsv.engines.panel.recursion import PanelRecursion
 from jaxsv.engines.recursion import daily

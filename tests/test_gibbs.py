@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxsv
-from calibration import Case, target_for
+from benchmarks.accuracy.calibration import Case, target_for
 from jaxsv import SV
 from jaxsv.core.errors import InputError
 from jaxsv.mcmc.gibbs import SAMPLERS, Block, Mixture, SingleMove, mixture

@@ -2,9 +2,9 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from cases import MODELS, awkward, params_for, sp500
 
 import jaxsv
-from cases import MODELS, awkward, params_for, sp500
 
 BASIC = MODELS["basic"]
 PARAMS = params_for(BASIC)

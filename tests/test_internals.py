@@ -1,6 +1,6 @@
 """What our optimisations assume of JAX and XLA. After an upgrade, a failure here names the cause.
 
-`benchmarks/internals.py` measures whether an optimisation is still worth repairing.
+`benchmarks/speed/internals.py` measures whether an optimisation is still worth repairing.
 """
 
 import re

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from cases import quick
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
-from cases import quick
 from jaxsv.core.errors import InputError
 from jaxsv.engines.kalman import StateSpace, kalman_filter, kalman_smoother, simulation_smoother
 

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from cases import quick
 
 import jaxsv
-from cases import quick
 from jaxsv.backend import lapack, programs
 
 RIGHT = np.arange(10.0).reshape(5, 2)

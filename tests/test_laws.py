@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from arch.univariate import SkewStudent
+from cases import quick
 from scipy import integrate, special, stats
 
-from cases import quick
 from jaxsv.distributions.errors import LAWS, ErrorLaw
 from jaxsv.distributions.errors.skewed import Slant
 from jaxsv.models.returns import ReturnLaw

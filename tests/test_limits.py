@@ -5,12 +5,12 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from saving import FILES, stored
 
 import jaxsv
 from jaxsv import functional
 from jaxsv.core.errors import check_share
 from jaxsv.results.storage import archive
-from saving import FILES, stored
 
 SV = jaxsv.SV()
 PARAMS = {"const": 0.0, "mu": 0.0, "phi": 0.9, "sigma": 0.3}

@@ -2,16 +2,16 @@
 
 from pathlib import Path
 
+import dense
 import jax
 import numpy as np
 import pandas as pd
 import pytest
+from cases import quick_options
 from numpy.testing import assert_allclose
 from scipy import linalg, special, stats
 from test_kalman import quick
 
-import dense
-from cases import quick_options
 from jaxsv import SV, functional
 from jaxsv.backend.programs import compiling_with
 from jaxsv.core.errors import InputError

@@ -1,14 +1,14 @@
 """The models' options: their ranges, their equations, and fits of simulated data."""
 
+import dense
 import jax
 import numpy as np
 import pandas as pd
 import pytest
+from cases import sp500
 from scipy import linalg, stats
 
-import dense
 import jaxsv
-from cases import sp500
 from jaxsv import SV, SwitchingSV, functional
 from jaxsv.domains import joint as joint_domains
 

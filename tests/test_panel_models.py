@@ -7,12 +7,12 @@ import pytest
 from scipy import integrate, linalg, stats
 
 import jaxsv
+from benchmarks.accuracy.panel_recovery import CASES, LEVEL, R, observed
 from jaxsv.domains.matrix import Correlations, Covariances, Loadings
 from jaxsv.models.data import Day
 from jaxsv.models.panel import factor_density
 from jaxsv.numerics import matrices
 from jaxsv.numerics.chi_square import chi_square
-from panel_recovery import CASES, LEVEL, R, observed
 
 pytestmark = pytest.mark.usefixtures("x64")
 

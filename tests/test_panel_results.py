@@ -11,8 +11,8 @@ from matplotlib import pyplot
 from scipy import stats
 
 import jaxsv
+from benchmarks.accuracy.panel_recovery import CASES, errors, observed, path_error
 from jaxsv.cli import main
-from panel_recovery import CASES, errors, observed, path_error
 
 pytestmark = pytest.mark.slow
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from cuda_export import target_of
+from benchmarks.accuracy.panel_joint import MODELS, changes
+from benchmarks.gpu.cuda_export import target_of
 from jaxsv.analysis.panel.labels import reordered, settled
 from jaxsv.mcmc.registry import PANEL_SAMPLERS, choose_sampler
-from panel_joint import MODELS, changes
 
 REPLICATIONS = {"factor": 1500, "heavy": 1500, "correlated": 400}
 

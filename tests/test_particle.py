@@ -2,15 +2,15 @@
 
 import functools
 
+import dense
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from cases import MODELS, awkward, params_for, sp500
 from scipy import optimize, stats
 
-import dense
 import jaxsv
-from cases import MODELS, awkward, params_for, sp500
 from jaxsv import functional
 from jaxsv.backend.threefry import quickly
 from jaxsv.core.errors import InputError

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import dates, pyplot
+from plain_series import DATES, DAYS, MODELS, TRUTH, at_truth, series
 
 import jaxsv
-from plain_series import DATES, DAYS, MODELS, TRUTH, at_truth, series
 
 
 @pytest.fixture

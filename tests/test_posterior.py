@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from arch import arch_model
+from cases import MODELS, params_for, sp500
 from matplotlib import pyplot
 from scipy import optimize, signal, stats
 
 import jaxsv
-from cases import MODELS, params_for, sp500
 from jaxsv import FitWarning, InputError, NumericalError, functional
 from jaxsv.api import sampling
 from jaxsv.cli import main

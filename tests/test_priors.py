@@ -6,11 +6,11 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from cases import awkward
 from numpyro.distributions import transforms
 from scipy import integrate, special, stats
 
 import jaxsv
-from cases import awkward
 from jaxsv import SV, SwitchingSV, custom
 from jaxsv.functional.arguments import data_of
 from jaxsv.mcmc.target import Target, target_of

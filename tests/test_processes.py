@@ -12,12 +12,12 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from plain_series import MODELS, TRUTH, at_truth, series
+from saving import assert_same, stored
 from scipy import stats
 
 import jaxsv
 from jaxsv.runtime.reporting import quietly
-from plain_series import MODELS, TRUTH, at_truth, series
-from saving import assert_same, stored
 
 Y = series("leverage", days=200)
 PANEL = pd.DataFrame({"a": Y, "b": Y + series("leverage", 1, 200)})

@@ -1,10 +1,10 @@
+import dense
 import numpy as np
 import pytest
+from cases import MODELS, awkward, params_for, sp500
 from scipy import integrate, stats
 
-import dense
 import jaxsv
-from cases import MODELS, awkward, params_for, sp500
 from jaxsv import functional
 from jaxsv.engines.quadrature import refinement
 from jaxsv.engines.quadrature.placement import LONG, coarsest_spacing

@@ -1,14 +1,14 @@
 """The parts of quadrature: the score, the fast kernels, the blocks, and its form under `jit`."""
 
+import dense
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from cases import MODELS, awkward, params_for, quick, sp500
 from scipy import integrate, stats
 
-import dense
 import jaxsv
-from cases import MODELS, awkward, params_for, quick, sp500
 from jaxsv import functional
 from jaxsv.backend import kernels
 from jaxsv.backend.blocks import SEGMENT, scan_blocks

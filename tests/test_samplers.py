@@ -1,16 +1,16 @@
 """Whole calls of `sample`, against direct integration over the parameters."""
 
 import blackjax
+import dense
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from cases import sp500
 from jax.scipy.stats import norm
 from scipy import stats
 
-import dense
 import jaxsv
-from cases import sp500
 from jaxsv import SV, FitWarning, InputError, custom, functional
 from jaxsv.engines.quadrature.local import OnWindow
 from jaxsv.engines.quadrature.placement import Window

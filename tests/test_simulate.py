@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
+from cases import MODELS, params_for
 from scipy import stats
 from scipy.special import gamma
 
 import jaxsv
-from cases import MODELS, params_for
 
 N = 200_000
 

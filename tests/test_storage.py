@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 from jax.scipy.stats import logistic
 from matplotlib import pyplot
+from saving import FILES, assert_same, stored
 from scipy import stats
 
 import jaxsv
@@ -18,7 +19,6 @@ from jaxsv import custom
 from jaxsv.cli import main
 from jaxsv.mcmc.priors import layers_of
 from jaxsv.results.bayes.tally import Tally
-from saving import FILES, assert_same, stored
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsv.FitWarning")
 

@@ -15,12 +15,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib import pyplot
 from matplotlib.text import Text
+from saving import FILES, assert_same, stored
 from test_reading_properties import SEEDS, damaged, seeded
 
 import jaxsv
 from jaxsv.cli.files import write_figure, write_table
 from jaxsv.results.storage import archive
-from saving import FILES, assert_same, stored
 
 
 @pytest.fixture

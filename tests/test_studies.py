@@ -17,12 +17,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import pyplot
+from saving import assert_same
 from scipy import stats
 
 import jaxsv
 from jaxsv.cli import main
 from jaxsv.studies import statistics, workers
-from saving import assert_same
 
 MODEL, PARAMS = jaxsv.GARCH(kind="arch"), {"const": 0.1, "omega": 0.6, "alpha": [0.4]}
 TRUTH, DAYS, COUNT = {"arch": (MODEL, PARAMS)}, 500, 400

@@ -5,12 +5,12 @@ import dataclasses
 import numpy as np
 import pandas as pd
 import pytest
+from plain_series import DATES, DAYS, MODELS, TRUTH, at_truth, series
 
 import jaxsv
 from jaxsv import InputError
 from jaxsv.inputs.frequency import returns_per_year
 from jaxsv.inputs.times import comparable, times_of
-from plain_series import DATES, DAYS, MODELS, TRUTH, at_truth, series
 
 MODEL, PARAMS = MODELS["gjr"], TRUTH["gjr"]
 LABELS = {

@@ -6,12 +6,12 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from plain_series import DAYS, at_truth, series
 
 import jaxsv
 from jaxsv import FitWarning, InputError
 from jaxsv.cli import main
 from jaxsv.inputs.holidays import holiday_concerns
-from plain_series import DAYS, at_truth, series
 
 PRICES = (50 * np.exp(series("leverage", days=260).cumsum() / 100)).rename("Close")
 CCC = jaxsv.MultivariateGARCH(kind="ccc")

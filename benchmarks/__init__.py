@@ -1,0 +1,1 @@
+"""Measurements that are too slow or too noisy for a test. Run one with `python -m`."""

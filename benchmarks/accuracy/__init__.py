@@ -1,0 +1,1 @@
+"""Calibration, recovery of known parameters, and numerical error."""

@@ -1,0 +1,248 @@
+"""Simulation-based calibration of every sampler.
+
+    python -m benchmarks.accuracy.calibration [PATTERN [REPLICATIONS]]
+
+It prints a row for each case that PATTERN matches. A sound kernel's p-value is uniform or larger,
+and that of a planted bug should be near zero.
+"""
+
+import contextlib
+import re
+import sys
+import time
+from typing import Any, NamedTuple
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import stats
+
+from benchmarks.accuracy.sbc import call_ranks, p_value, ranks
+from jaxsv import SV, SwitchingSV
+from jaxsv.engines.eis import EIS
+from jaxsv.engines.gaussian import Sites
+from jaxsv.engines.particle.engine import Particle
+from jaxsv.mcmc import moves, nuts, pmmh, proposal
+from jaxsv.mcmc.gibbs import Block, Mixture, SingleMove, mixture, noise, sweep
+from jaxsv.mcmc.gibbs import parameters as gibbs_moves
+from jaxsv.mcmc.integration import Integrator, best_engine
+from jaxsv.mcmc.marginal import Marginal
+from jaxsv.mcmc.target import target_of
+from jaxsv.models.data import Data
+from jaxsv.models.gaussian_state import outline
+from jaxsv.models.markov import parameters_of
+
+DAYS = 30
+
+
+class Case(NamedTuple):
+    sampler: Any
+    model: Any
+    regressors: bool = False
+    fixed: tuple = ()
+    engine: Any = None  # in place of the best one
+    slowness: int = 1  # multiplies the steps between draws: correlated ones heap ranks at both ends
+
+
+def between(low, high):
+    return stats.uniform(low, high - low)
+
+
+def priors():
+    """Proper, free of the data, and not conjugate for the state's parameters."""
+    return {
+        "const": stats.norm(0.0, 0.5),
+        "ar": between(-0.6, 0.6),
+        "mu": stats.laplace(0.0, 0.6),
+        "h0": stats.laplace(0.0, 0.6),
+        "phi": between(-0.3, 0.97),
+        "sigma": stats.lognorm(0.4, scale=0.5),
+        "rho": between(-0.9, 0.6),
+        "nu": between(3.0, 12.0),
+        "skew": between(-0.6, 0.6),
+        "premium": stats.norm(0.0, 0.4),
+        "jump_prob": between(0.02, 0.2),
+        "jump_mean": stats.norm(0.0, 1.0),
+        "jump_sd": between(1.0, 4.0),
+        "beta_mean": stats.norm(0.0, 0.5),
+        "beta_vol": stats.norm(0.0, 0.5),
+    }
+
+
+def zero(**options):
+    return SV(mean="zero", **options)
+
+
+def single(proposal, **options):
+    return SingleMove(proposal=proposal, thin=1, **options)
+
+
+def mixed(block=12, **options):
+    return Mixture(block=block, thin=1, **options)
+
+
+def blocks(block=8, **options):
+    return Block(block=block, thin=1, **options)
+
+
+CASES = {
+    "marginal": Case(Marginal(leaps=2, walks=1), zero()),
+    "marginal, leaps only, t": Case(Marginal(leaps=6, walks=0), zero(errors="t")),
+    "marginal, common keys": Case(Marginal(leaps=2, walks=1), zero(), engine=EIS(draws=4)),
+    "marginal, particles": Case(Marginal(leaps=4, walks=2), zero(), engine=Particle(particles=32)),
+    "nuts": Case(nuts.MarginalNUTS(), zero()),
+    "nuts_joint": Case(nuts.JointNUTS(), zero()),
+    "nuts_joint, t, leverage": Case(nuts.JointNUTS(), zero(errors="t", leverage=True), slowness=3),
+    "pmmh": Case(pmmh.PMMH(particles=32, proposal="bootstrap", thin=10), zero()),
+    "single_move, jpr": Case(single("jpr"), zero()),
+    "single_move, gaussian": Case(single("gaussian"), zero()),
+    "single_move, rejection": Case(single("rejection"), zero()),
+    "single_move, jpr, centred only": Case(single("jpr", interweave=False), zero(), slowness=10),
+    "single_move, gaussian, t, regressors": Case(single("gaussian"), SV(errors="t"), True),
+    "single_move, rejection, random walk": Case(single("rejection"), zero(random_walk=True)),
+    "mixture": Case(mixed(), zero()),
+    "mixture, one block": Case(mixed(block=200), SV()),
+    "mixture, centred only": Case(mixed(interweave=False), zero(), slowness=6),
+    "mixture, uncorrected": Case(mixed(correct=False), zero()),
+    "mixture, t": Case(mixed(), zero(errors="t")),
+    "mixture, leverage": Case(mixed(), zero(leverage=True)),
+    "mixture, t, leverage": Case(mixed(), zero(errors="t", leverage=True)),
+    "mixture, same-day leverage": Case(mixed(), zero(leverage="same_day"), slowness=4),
+    "mixture, lag, regressors": Case(mixed(), SV(ar=1), True),
+    "mixture, phi fixed": Case(mixed(), zero(), fixed=(("phi", 0.9),)),
+    "block": Case(blocks(), zero()),
+    "block, of 2 days, centred only": Case(blocks(2, interweave=False), zero(), slowness=6),
+    "block, of 50 days": Case(blocks(50), zero()),
+    "block, leverage, regressors": Case(blocks(), SV(leverage=True), True, slowness=4),
+    "block, t, same-day leverage": Case(
+        blocks(), zero(errors="t", leverage="same_day"), slowness=3
+    ),
+    "block, skew t, in mean": Case(blocks(), zero(errors="skew_t", in_mean="volatility")),
+    "block, jumps": Case(blocks(), zero(jumps=True)),
+    "block, random walk, leverage": Case(
+        blocks(), zero(random_walk=True, leverage=True), slowness=6
+    ),
+}
+# Whole calls of the default sampler. Each takes a second, so they get half of the replications.
+CALLS = {
+    "whole call": zero(),
+    "whole call, leverage": zero(leverage=True),
+    "whole call, regimes": SwitchingSV(mean="zero"),
+}
+REGIMES = {"diff(mu)": between(0.5, 3.0), "transition": stats.dirichlet([3, 3])}
+
+
+def _without_jacobian(law, x, centred):
+    held = gibbs_moves.hold(law, x, centred)
+
+    def frame(law):
+        path, first, days = held(law)
+        return path, first, days + jnp.where(centred & law.live, jnp.log(law.sigma), 0)
+
+    return frame
+
+
+def _narrow(*arguments):
+    return 0.9 * noise.normals(*arguments)
+
+
+def _no_density(_, positions):
+    return 0 * positions[:, 0]
+
+
+# The case, and what to replace with what.
+BUGS = {
+    "bug: a leap ignores its proposal's density": (
+        "marginal, leaps only, t",
+        (f"{proposal.__name__}.log_density", _no_density),
+    ),
+    "bug: the centred move has no Jacobian": (
+        "single_move, rejection",
+        (f"{sweep.__name__}.hold", _without_jacobian),
+    ),
+    # Interweaving would repair most of this one, which is why the tests hold paths against a grid.
+    "bug: the smoother is a tenth too narrow": (
+        "mixture, centred only",
+        (f"{mixture.__name__}.normals", _narrow),
+    ),
+}
+
+
+def target_for(case):
+    """A target without returns, whose last row is padding."""
+    data = Data(jnp.full(DAYS + 1, jnp.nan), jnp.int32(DAYS))
+    if case.regressors:
+        columns = np.random.default_rng(0).normal(size=(2, DAYS + 1, 1))
+        columns[:, DAYS] = 0
+        data = data._replace(x_mean=jnp.asarray(columns[0]), x_vol=jnp.asarray(columns[1]))
+    fixed = {name: jnp.asarray(value) for name, value in case.fixed}
+    free = parameters_of(case.model, data).keys() - fixed.keys()
+    return target_of(case.model, data, {name: priors()[name] for name in free}, fixed)
+
+
+def tuning_for(case, target):
+    """A tuning that knows only the prior, and the steps that then make a fresh draw."""
+    sampler, size = case.sampler, target.size
+    if isinstance(sampler, sweep.Gibbs):
+        # On so few days, a warm-up would shorten the steps about this much.
+        tuning = sweep.Tuning(jnp.ones(size), jnp.full(2, 1 / size))
+        return tuning, 5 * size * (1 if sampler.interweave else 2)
+    draws = np.asarray(
+        jax.jit(jax.vmap(target.draw_prior))(jax.random.split(jax.random.key(1), 999))
+    )
+    mean, covariance = draws.mean(0), np.cov(draws.T)
+    root = np.linalg.cholesky(covariance)
+    if isinstance(sampler, pmmh.PMMH):
+        return pmmh.Tuning(Integrator(sampler.engine), root / 2), 4
+    if isinstance(sampler, Marginal):
+        # Bent, flared and off centre, so that every term of the density matters.
+        means = mean + np.outer([-0.5, 0, 0.7], np.diag(root))
+        fitted = proposal.from_gaussians(
+            np.arange(size)[::-1], [0.2, 0.5, 0.3], means, np.stack([covariance] * 3)
+        )
+        bends = np.random.default_rng(0).uniform(-0.2, 0.2, (3, 3, size, size))
+        fitted = fitted._replace(shape=proposal.Shape(*fitted.shape[:3], *bends))
+        integrator = Integrator(case.engine or best_engine(target))
+        plan = moves.Plan(leaps=sampler.leaps, walks=sampler.walks, common=integrator.common)
+        return moves.Tuning(integrator, jax.tree.map(jnp.asarray, fitted), plan), 6
+    sites = None
+    if isinstance(sampler, nuts.JointNUTS):
+        zeros = jnp.zeros((DAYS + 1, k := outline(case.model).signal))
+        sites = Sites(zeros, zeros[:, 0], zeros, 0.3 * jnp.eye(k) + zeros[:, None])
+    return nuts.Tuning(root, jnp.asarray(0.3 if sites is None else 0.1), sites), 2
+
+
+def calibrate(name, replications):
+    """The p-value of a case's ranks, or of a planted bug's."""
+    if model := CALLS.get(name):
+        given = {name: law for name, law in priors().items() if name in model.parameters}
+        given |= REGIMES if model.regime_count > 1 else {}
+        return p_value(call_ranks(model, given, DAYS, replications // 2))
+    name, patch = BUGS.get(name, (name, None))
+    case = CASES[name]
+    if patch:
+        jax.clear_caches()  # or the sound code's trace would be used
+    with jax.enable_x64(True), mock.patch(*patch) if patch else contextlib.nullcontext():
+        target = target_for(case)
+        tuning, thin = tuning_for(case, target)
+        thin *= case.slowness
+        # A missing lag is replaced by its prediction, which is not how the series is simulated.
+        missing = () if case.model.ar else (3,)
+        found = ranks(
+            case.sampler, tuning, target, replications, burn=3 * thin, thin=thin, missing=missing
+        )
+    return p_value(found)
+
+
+def main(pattern="", replications=500):
+    print("| Case | p-value | Seconds |\n|---|---|---|")
+    for name in CASES | CALLS | BUGS:
+        if re.search(pattern, name):
+            start = time.process_time()
+            p = calibrate(name, int(replications))
+            print(f"| {name} | {p:.2g} | {time.process_time() - start:.0f} |", flush=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,1 @@
+"""Checks on a GPU, and counts from its compiler."""

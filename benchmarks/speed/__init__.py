@@ -1,0 +1,1 @@
+"""Time and memory, beside peers where there are any."""
