@@ -1,7 +1,12 @@
 """Type aliases that every layer uses."""
 
+import numpy as np
 from jaxtyping import Array, Float
 
-# A model's parameters by name, in their natural range: {"mu": ..., "phi": ..., "sigma": ...}.
+# A model's parameters by name, in their natural ranges: {"mu": ..., "phi": ..., "sigma": ...}.
 Params = dict[str, Array]
+
 Scalar = Float[Array, ""]
+
+# For code that runs in NumPy on concrete values, and in JAX under a transformation.
+EitherArray = Array | np.ndarray

@@ -1,0 +1,183 @@
+"""What is particular to Laplace and to the importance samplers."""
+
+import warnings
+
+import jax
+import numpy as np
+import pytest
+from scipy import optimize, special, stats
+
+import jaxsv
+from jaxsv import functional
+from jaxsv.results.weights import weights_of
+from tests.support import dense
+from tests.support.cases import MODELS, awkward, params_for, sp500
+
+BASIC, LEVERAGE = MODELS["basic"], MODELS["leverage"]
+
+
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [("basic", "quadrature"), ("t-leverage", "quadrature"), ("t-leverage", "laplace")],
+)
+def test_gradients_match_finite_differences(name, method, x64):
+    model, y = MODELS[name], awkward()
+    options = {"nodes": 40} if method == "quadrature" else {}
+    f = jax.jit(
+        jax.value_and_grad(lambda p: functional.loglik(model, p, y, method=method, **options))
+    )
+    params = params_for(model)
+    gradient = f(params)[1]
+    for key, value in params.items():
+        slope = (f(params | {key: value + 1e-5})[0] - f(params | {key: value - 1e-5})[0]) / 2e-5
+        assert gradient[key] == pytest.approx(float(slope), rel=1e-4, abs=1e-4), key
+
+
+@pytest.mark.slow
+def test_stretches_are_more_precise_than_whole_paths_and_know_their_error():
+    y, params = sp500("2007-01-01", 1000), params_for(BASIC, phi=0.9, sigma=0.6)
+    exact = jaxsv.loglik(BASIC, params, y)
+    with warnings.catch_warnings(action="ignore", category=jaxsv.FitWarning):
+        whole = [jaxsv.loglik(BASIC, params, y, method="eis", key=key) for key in range(60)]
+        runs = [
+            jaxsv.likelihood(BASIC, params, y, method="eis", stretch=32, key=key)
+            for key in range(60)
+        ]
+    values, errors = np.array([(run.value, run.error) for run in runs]).T
+    assert values.std() < 0.7 * np.std(whole)
+    assert abs(values.mean() - exact) < 4 * stats.sem(values) + values.var() / 2
+    assert np.sqrt(np.mean(errors**2)) == pytest.approx(values.std(), rel=0.35)
+    assert "approximate" in runs[0].description
+
+
+def test_the_bias_correction_adds_half_the_squared_error():
+    y, params = awkward(), params_for(BASIC)
+    plain, corrected = (
+        jaxsv.likelihood(BASIC, params, y, method="mcl", draws=600, bias_correction=flag)
+        for flag in (False, True)
+    )
+    assert plain.weights.draws == 600
+    assert plain.value == pytest.approx(jaxsv.loglik(BASIC, params, y), abs=4 * plain.error)
+    assert corrected.value - plain.value == pytest.approx(plain.error**2 / 2, rel=1e-6)
+
+
+@pytest.mark.parametrize("shape", [0.1, 0.5, 0.9])
+def test_the_tail_of_pareto_weights_is_measured(shape):
+    rng = np.random.default_rng(0)
+    samples = np.log(stats.genpareto.rvs(shape, size=(400, 4000), random_state=rng))
+    found = [weights_of(logs) for logs in samples]
+    assert np.mean([one.pareto_k for one in found]) == pytest.approx(shape, abs=0.03)
+    rejected = np.mean([one.finite_variance_pvalue < 0.05 for one in found])
+    low, high = {0.1: (0, 0), 0.5: (0.015, 0.08), 0.9: (0.85, 1)}[shape]
+    assert low <= rejected <= high
+    assert found[0].ess == pytest.approx(1 / np.sum(special.softmax(samples[0]) ** 2))
+
+
+def test_eis_settles_at_a_large_sigma_and_warns_when_few_draws_count():
+    params = params_for(BASIC, phi=0.5, sigma=3.0)
+    y = jaxsv.simulate(BASIC, params, 250).returns
+    with pytest.warns(jaxsv.FitWarning, match="a few draws dominate"):
+        simulated = jaxsv.loglik(BASIC, params, y, method="eis")
+    exact, laplace = (jaxsv.loglik(BASIC, params, y, method=m) for m in ("quadrature", "laplace"))
+    assert abs(simulated - exact) < abs(laplace - exact)
+
+
+@pytest.mark.parametrize("method", ["laplace", "eis"])
+@pytest.mark.slow
+def test_approximate_volatility_is_close_and_says_what_it_is(method):
+    y, params = awkward(), params_for(LEVERAGE)
+    for kind in ("predicted", "filtered", "smoothed"):
+        got = jaxsv.volatility(LEVERAGE, params, y, kind, method=method)
+        np.testing.assert_allclose(got, jaxsv.volatility(LEVERAGE, params, y, kind), rtol=0.08)
+        assert "approximation" in got.attrs["method"]
+
+
+@pytest.mark.parametrize("changes", [{"rho": -0.95, "sigma": 0.15}, {"phi": 0.99999, "sigma": 0.2}])
+def test_the_moment_filter_resolves_a_crash_and_a_diffuse_start(changes, x64):
+    """On the first day the predicted law is normal, so the update has no error but its grid's."""
+    params, y = params_for(LEVERAGE, **changes), np.array([-25.0])
+    got = functional.filter(LEVERAGE, params, y, method="laplace")
+    want = dense.Filter(params, y, np.linspace(-10, 50, 1201))
+    assert got.logliks[0] == pytest.approx(want.loglik, abs=0.01)
+    centre = np.log(got.filtered.lower * got.filtered.upper)[0]
+    assert centre == pytest.approx(want.filtered[0] @ want.h, abs=0.05)
+
+
+def test_a_collapsed_particle_filter_is_named():
+    y = awkward()
+    y[100] = -300.0
+    with pytest.warns(jaxsv.FitWarning, match="all the weight, first at row 100"):
+        jaxsv.volatility(
+            BASIC, params_for(BASIC), y, "filtered", method="particle", proposal="bootstrap"
+        )
+
+
+def dense_laplace(params, y):
+    """Laplace's formula in h[0..n], with a generic optimiser and a numerical Hessian."""
+    mu, phi, sigma, rho = (params.get(name, 0) for name in ("mu", "phi", "sigma", "rho"))
+
+    def loss(h):
+        shock = (h[1:] - mu - phi * (h[:-1] - mu)) / sigma
+        e = (y - params["const"]) * np.exp(-h[:-1] / 2)
+        given = stats.norm.logpdf(e, rho * shock, np.sqrt(1 - rho**2))
+        returns = (given if rho else dense.log_error(params, e)) - h[:-1] / 2
+        first = stats.norm.logpdf(h[0], mu, sigma / np.sqrt(1 - phi**2))
+        return -(first + np.sum(stats.norm.logpdf(shock) - np.log(sigma)) + np.nansum(returns))
+
+    mode = optimize.minimize(loss, np.zeros(len(y) + 1), jac="3-point", tol=1e-9).x
+    steps = 1e-3 * np.eye(len(mode))
+
+    def second(a, b):
+        return loss(mode + a + b) - loss(mode + a - b) - loss(mode - a + b) + loss(mode - a - b)
+
+    hessian = np.array([[second(a, b) for a in steps] for b in steps]) / 4e-6
+    return -loss(mode) - np.linalg.slogdet(hessian / (2 * np.pi))[1] / 2
+
+
+@pytest.mark.parametrize(
+    ("name", "changes"),
+    [
+        ("basic", {}),
+        ("t", {}),
+        ("leverage", {}),
+        ("leverage", {"rho": -0.97, "sigma": 1.5, "mu": 4.0}),
+    ],
+    ids=["basic", "t", "leverage", "not log-concave"],
+)
+def test_laplace_matches_the_dense_formula(name, changes):
+    y, params = awkward()[5:25], params_for(MODELS[name], **changes)
+    got = jaxsv.loglik(MODELS[name], params, y, method="laplace")
+    assert got == pytest.approx(dense_laplace(params, y), abs=2e-4)
+
+
+def test_the_mode_search_survives_improper_expansions(x64):
+    from jaxsv.engines.gaussian import means
+    from jaxsv.engines.mode import approximate, find_mode
+    from jaxsv.functional.arguments import data_of
+    from jaxsv.models.markov import days_of
+
+    params = params_for(LEVERAGE, rho=-0.95, sigma=1.0, mu=-4.0)
+    data = data_of(LEVERAGE, awkward(), None, None)
+    params = jax.tree.map(jax.numpy.asarray, params)
+    days = days_of(LEVERAGE, params, data)
+    start = np.column_stack([np.full(120, 2.0), 30 * np.sign(days.y)])
+    assert np.isnan(approximate(LEVERAGE, params, days, start).log_normaliser)
+    mode = find_mode(LEVERAGE, params, data, start)
+    assert np.isfinite(mode).all()
+    np.testing.assert_allclose(
+        means(approximate(LEVERAGE, params, days, mode)).signal, mode, atol=1e-7
+    )
+
+
+@pytest.mark.parametrize("method", ["quadrature", "laplace"])
+def test_second_derivatives_are_right_too(method, x64):
+    y, params = sp500("2008-01-01", 60).to_numpy(), params_for(BASIC)
+    options = {"nodes": 32} if method == "quadrature" else {}
+
+    def f(phi):
+        return functional.loglik(BASIC, params | {"phi": phi}, y, method=method, **options)
+
+    slope, second = (
+        jax.jit(lambda x: jax.jvp(jax.grad(f), (x,), (1.0,)))(0.9 + d) for d in (0, 1e-6)
+    )
+    assert slope[1] == pytest.approx(float(second[0] - slope[0]) / 1e-6, rel=1e-3)

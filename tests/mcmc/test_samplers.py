@@ -1,0 +1,194 @@
+"""Whole calls of `sample`, against direct integration over the parameters."""
+
+import blackjax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import norm
+from scipy import stats
+
+import jaxsv
+from jaxsv import SV, FitWarning, InputError, custom, functional
+from jaxsv.engines.quadrature.local import OnWindow
+from jaxsv.engines.quadrature.placement import Window
+from jaxsv.engines.quadrature.scalar import ScalarChain
+from jaxsv.inputs.sample import padded
+from jaxsv.mcmc import integration, marginal
+from jaxsv.mcmc.convergence import mixing
+from jaxsv.mcmc.target import target_of
+from jaxsv.runtime.settings import api_settings
+from tests.support import dense
+from tests.support.cases import sp500
+
+BASIC, Y = SV(mean="zero"), sp500("2008-07-15", 100).to_numpy()
+UNCONVERGED = pytest.mark.filterwarnings("ignore:not converged")
+
+
+@pytest.fixture(scope="module")
+def exact():
+    return dense.posterior(Y, np.linspace(-2.5, 6, 110))
+
+
+def assert_follows(draws, margins, fewest):
+    """The share of draws below each point of the grid is within four of its standard errors."""
+    for name, (values, shares) in margins.items():
+        inner = (shares > 0.03) & (shares < 0.97)
+        assert inner.sum() >= 3
+        for value, share in zip(values[inner], shares[inner], strict=True):
+            below = 1.0 * (np.asarray(draws[name]) < value)
+            error = np.hypot(mixing(below).mcse, 0.002)
+            assert error < (share * (1 - share) / fewest) ** 0.5 + 0.002, name
+            assert abs(below.mean() - share) < 4 * error, (name, value)
+
+
+def test_the_default_and_its_marginal_likelihood_are_exact(exact):
+    post = jaxsv.sample(BASIC, Y)
+    assert post.converged and post.method == "marginal"
+    assert_follows(post.draws, exact[1], 2000)
+    evidence = post.marginal_likelihood()
+    assert evidence.error < 0.02
+    assert evidence.value == pytest.approx(exact[0], abs=4 * evidence.error)
+    decimal = jaxsv.sample(BASIC, Y / 100)
+    assert_follows(decimal.draws | {"mu": decimal.draws["mu"] + np.log(1e4)}, exact[1], 2000)
+    rows = post.to_frame().iloc[::40].to_dict("records")
+    want = np.mean([jaxsv.volatility(BASIC, row, Y)["mean"] for row in rows], axis=0)
+    np.testing.assert_allclose(post.volatility()["mean"], want, rtol=0.04)
+
+
+@UNCONVERGED
+@pytest.mark.slow
+def test_a_bad_proposal_brings_in_random_walks(exact, monkeypatch):
+    def spoilt(*arguments, explore=marginal.explore):
+        found = explore(*arguments)
+        narrow = {"root": found.proposal.root / 3, "whitener": found.proposal.whitener * 3}
+        return found._replace(proposal=found.proposal._replace(**narrow), efficiency=0.1)
+
+    monkeypatch.setattr(marginal, "explore", spoilt)
+    post = jaxsv.sample(BASIC, Y, draws=200)
+    assert "random-walk" in str(post.summary())
+    assert_follows(post.draws, exact[1], 80)
+
+
+@UNCONVERGED
+@pytest.mark.filterwarnings("ignore:.* steps diverged")
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        ("mixture", {"warmup": 500}),
+        ("nuts_joint", {"warmup": 60}),
+        ("pmmh", {"particles": 64, "thin": 8}),
+    ],
+)
+@pytest.mark.slow
+def test_other_samplers_agree(exact, method, options):
+    post = jaxsv.sample(BASIC, Y, method=method, draws=150, **options)
+    assert_follows(post.draws, exact[1], 40)
+    assert np.isfinite(post.volatility()).all(axis=None)
+
+
+@pytest.mark.slow
+def test_the_default_kernel_runs_in_the_loop_of_blackjax(exact):
+    with api_settings():
+        kernel = functional.warm_up(BASIC, np.append(Y, [np.nan] * 156), leaps=1)
+    with jax.enable_x64(True):
+        run = blackjax.util.run_inference_algorithm
+        _, (states, _) = run(jax.random.key(0), kernel, 600, initial_state=kernel.state)
+        assert_follows({k: v[None] for k, v in kernel.params(states).items()}, exact[1], 100)
+
+
+@pytest.mark.parametrize(
+    ("model", "centre", "corner"),
+    [
+        (SV(mean="zero", leverage=True), {"rho": -0.4}, {"rho": -0.97}),
+        (
+            jaxsv.SwitchingSV(mean="zero"),
+            {"mu": [0.5, 2.5], "transition": [[0.9, 0.1], [0.1, 0.9]]},
+            {"sigma": 0.1},
+        ),
+    ],
+    ids=["leverage", "regimes"],
+)
+@pytest.mark.slow
+def test_a_fast_likelihood_is_right_or_declines(model, centre, corner):
+    centre = {"mu": 1.5, "phi": 0.97, "sigma": 0.25} | centre
+    with api_settings():
+        target, keys = (
+            target_of(model, padded(Y), None, {}),
+            jax.random.split(jax.random.key(0), 32),
+        )
+        at, far = (
+            np.asarray(target.position({k: jnp.asarray(v) for k, v in params.items()}))
+            for params in (centre, centre | corner)
+        )
+        integrator = integration.centred(integration.best_engine(target), target, at, keys[0])
+        x = np.vstack([far, at + 0.6 * np.random.default_rng(0).normal(size=(31, target.size))])
+        integrator = integrator._replace(fast=integrator.fast[:1], cutoff=-np.inf)
+        found, handed_down = integration.densities(integrator, target, x, keys)
+        want, _ = integration.densities(integrator._replace(fast=()), target, x, keys)
+    assert handed_down < 0.5
+    np.testing.assert_allclose(found, want, atol=2 * integration.TOLERANCE)
+
+
+def test_the_fast_grid_declines_a_regime_beyond_its_edge():
+    model, y = jaxsv.SwitchingSV(mean="zero"), np.random.default_rng(0).normal(size=100)
+    params = {"mu": [-4, -0.1], "phi": 0.1, "sigma": 0.1, "transition": [[0.9, 0.1], [0.1, 0.9]]}
+    with api_settings():
+        params = {k: jnp.asarray(v) for k, v in params.items()}
+        window = Window(jnp.full(256, -0.4), jnp.array([1.9, 1.9]))
+        form = OnWindow(chain=ScalarChain(model=model, nodes=48), batch=1)
+        result = jax.jit(form.evaluate)(model, params, padded(y), window)
+    assert float(result.error) > integration.TOLERANCE
+
+
+class Independent(custom.Model):
+    """A Markov model that no other engine runs. Each h is drawn afresh, and mu > cap is NaN."""
+
+    parameters = {"mu": custom.LogVariance()}
+    cap: float = np.inf
+
+    def draw_noise(self, params, key, shape):
+        return jax.random.normal(key, shape, params["mu"].dtype)
+
+    def first_state(self, params, key):
+        return params["mu"] + 0.5 * self.draw_noise(params, key, ())
+
+    def next_state(self, params, state, day, noise):
+        return params["mu"] + 0.5 * noise
+
+    def log_density(self, params, state, day):
+        value = norm.logpdf(day.y, 0, jnp.exp(state / 2))
+        return jnp.where(params["mu"] > self.cap, jnp.nan, value)
+
+    def log_variance(self, params, state, day):
+        return state
+
+
+@pytest.mark.slow
+@UNCONVERGED
+def test_a_markov_model_of_the_users_is_sampled_exactly_and_its_failures_are_reported():
+    y, grid = Y[:30], np.linspace(-1.5, 1.0, 501)
+    z, weights = np.polynomial.hermite_e.hermegauss(30)
+    days = stats.norm.pdf(y[:, None, None], 0, np.exp((grid[:, None] + 0.5 * z) / 2)) @ weights
+    mass = days.prod(0) * stats.norm.pdf(grid)
+    shares = (np.cumsum(mass) - mass / 2) / mass.sum()
+    with pytest.warns(FitWarning, match="could not be computed"):
+        post = jaxsv.sample(Independent(cap=1.0), y, priors={"mu": stats.norm()}, draws=150)
+    assert "particle" in str(post.summary()) and post.draws["mu"].max() < 1
+    assert_follows(post.draws, {"mu": (grid[::30], shares[::30])}, 100)
+
+
+@pytest.mark.parametrize(
+    ("model", "arguments", "message"),
+    [
+        (SV(factors=2), {"method": "nuts"}, "no exact likelihood; use one of 'marginal'"),
+        (jaxsv.SwitchingSV(), {"method": "nuts_joint"}, "not Gaussian"),
+        (BASIC, {"method": "gibbs"}, "unknown method"),
+        (BASIC, {"thin": 3}, "option of method 'marginal'"),
+        (BASIC, {"leaps": 0}, "leaps"),
+        (BASIC, {"method": "nuts", "acceptance": 1.5}, "acceptance"),
+    ],
+)
+def test_refusals(model, arguments, message):
+    with pytest.raises(InputError, match=message):
+        jaxsv.sample(model, Y, **arguments)

@@ -1,0 +1,1 @@
+"""References, models and series that several test files share."""
