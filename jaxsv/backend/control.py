@@ -1,15 +1,18 @@
 """Control flow that runs in Python on concrete values, and compiles under a transformation.
 
-An algorithm written with these helpers, whose arithmetic sits in jitted functions, has two lives.
-Called directly, Python drives it: each piece compiles once however many places call it, a branch
-that is never taken never compiles, and an interrupt works. Under `jit`, `vmap` or `grad`, the same
-code becomes one program.
+An algorithm that is written with these helpers, and keeps its arithmetic in jitted functions, can
+run in two ways. When it is called directly, Python runs its loops and branches. Each jitted piece
+then compiles once however many places call it, a branch that is never taken never compiles, and
+Ctrl-C works. Under `jit`, `vmap` or `grad`, the same code is traced into one program.
+
+A value is "concrete" if its numbers are known, and "traced" if it is a JAX tracer.
 """
 
 import functools
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any, ParamSpec, TypeVar
+from types import ModuleType
+from typing import Any, ParamSpec, TypeVar, TypeVarTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +21,11 @@ from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, Bool
 
 from jaxsv.backend.parallel import full_products
+from jaxsv.core.types import BoolLike, EitherArray, IntLike
 
 P = ParamSpec("P")
 S = TypeVar("S")
+Args = TypeVarTuple("Args")
 
 
 with jax.core.eval_context():  # jaxsv may be imported while a function is being traced
@@ -28,29 +33,30 @@ with jax.core.eval_context():  # jaxsv may be imported while a function is being
 
 
 def outside_transformations() -> bool:
-    """Whether no JAX transformation is at work on this thread."""
+    """Whether this thread is outside every JAX transformation, such as `jit`, `vmap` or `grad`."""
     return bool(get_opaque_trace_state() == _OUTERMOST)
 
 
-def is_traced(tree: Any) -> bool:
-    """Whether any leaf is being transformed."""
+def is_traced(tree: object) -> bool:
+    """Whether any leaf of a pytree is a tracer."""
     if outside_transformations():
         return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def array_module(*values: Any) -> Any:
+def array_module(*values: object) -> ModuleType:
     """`jax.numpy` if any of the values is traced, and otherwise NumPy, which compiles nothing."""
     return jnp if is_traced(values) else np
 
 
 def staged(driver: Callable[P, S]) -> Callable[P, S]:
-    """Jit `driver` when an argument is traced, so that `grad` and `vmap` also compile it once.
+    """Decorate an algorithm so that it is jitted if an argument is traced, and else runs in Python.
 
-    The arguments that are annotated as `str` are static.
+    Without the `jit`, each call under `grad` or `vmap` would trace and compile its loops again. The
+    arguments that are annotated as `str` are static.
     """
-    words = [name for name, kind in inspect.get_annotations(driver).items() if kind is str]
-    compiled = jax.jit(driver, static_argnames=words)
+    static_names = [name for name, kind in inspect.get_annotations(driver).items() if kind is str]
+    compiled = jax.jit(driver, static_argnames=static_names)
 
     @functools.wraps(driver)
     def run(*args: P.args, **kwargs: P.kwargs) -> S:
@@ -62,62 +68,80 @@ def staged(driver: Callable[P, S]) -> Callable[P, S]:
     return full_products(run)
 
 
-def while_loop(running: Callable[[S], Any], body: Callable[[S], S], state: S) -> S:
+def while_loop(running: Callable[[S], BoolLike], body: Callable[[S], S], state: S) -> S:
     """`lax.while_loop`, run in Python for as long as the state is concrete."""
     while not is_traced(state):
-        go = running(state)
-        if is_traced(go):
+        condition = running(state)
+        if is_traced(condition):
             break
-        if not go:
+        if not condition:
             return state
         state = body(state)
     return jax.lax.while_loop(running, lambda state: _typed_as(state, body(state)), state)
 
 
-def branch(go: Any, if_true: Callable[..., S], if_false: Callable[..., S], *args: Any) -> S:
-    """Call one of two cheap functions. Under a transformation both are computed."""
-    if not is_traced(go):
-        return (if_true if go else if_false)(*args)
-    return select(go, if_true(*args), if_false(*args))
+def branch(
+    condition: BoolLike, if_true: Callable[[*Args], S], if_false: Callable[[*Args], S], *args: *Args
+) -> S:
+    """`if_true(*args) if condition else if_false(*args)`, for two cheap functions.
+
+    If the condition is traced, both are computed.
+    """
+    if not is_traced(condition):
+        return (if_true if condition else if_false)(*args)
+    return select(condition, if_true(*args), if_false(*args))
 
 
-def when(go: Any, update: Callable[[S], S], state: S) -> S:
-    """`update(state) if go else state`. Under `vmap` it is skipped when no element needs it."""
-    if not is_traced(go):
-        return update(state) if go else state
+def when(condition: BoolLike, update: Callable[[S], S], state: S) -> S:
+    """`update(state) if condition else state`.
+
+    Under `vmap`, the update is skipped if no batch element needs it.
+    """
+    if not is_traced(condition):
+        return update(state) if condition else state
 
     def updated(state: S) -> S:
-        return select(go, _typed_as(state, update(state)), state)
+        return select(condition, _typed_as(state, update(state)), state)
 
-    return jax.lax.cond(any_element(go), updated, lambda state: state, state)
+    return jax.lax.cond(any_element(condition), updated, lambda state: state, state)
 
 
-def call_if(go: Any, function: Callable[..., S], args: Any, otherwise: S, in_turn: bool) -> S:
-    """`function(*args) if go else otherwise`, for a costly function that closes over no array.
+def call_if(
+    condition: BoolLike,
+    function: Callable[[*Args], S],
+    args: tuple[*Args],
+    otherwise: S,
+    in_turn: bool,
+) -> S:
+    """`function(*args) if condition else otherwise`, for a costly function.
 
-    Under `vmap` it is skipped when no batch element needs it. With `in_turn`, the elements that do
-    are computed one after another, so that the memory does not grow with the batch.
+    The function must not close over an array. Under `vmap`, it is skipped if no batch element needs
+    it. With `in_turn`, the elements that do are computed one after another, so that the memory does
+    not grow with the batch.
     """
-    if not is_traced(go) and not go:
+    if not is_traced(condition) and not condition:
         return otherwise
 
-    def plain(go: Any, args: Any, otherwise: S) -> S:
-        return when(go, lambda _: function(*args), otherwise)
+    def plain(condition: BoolLike, args: tuple[*Args], otherwise: S) -> S:
+        return when(condition, lambda _: function(*args), otherwise)
 
-    if not (in_turn and is_traced((go, args))):
-        return plain(go, args, otherwise)
+    if not (in_turn and is_traced((condition, args))):
+        return plain(condition, args, otherwise)
     # `sequential_vmap` has no reverse mode, so derivatives are taken of the plain function.
     looped = jax.custom_jvp(jax.custom_batching.sequential_vmap(plain))
     looped.defjvp(functools.partial(jax.jvp, plain))
-    return looped(*jax.tree.map(jnp.asarray, (go, args, otherwise)))
+    return looped(*jax.tree.map(jnp.asarray, (condition, args, otherwise)))
 
 
 def switch(
-    index: Any, functions: Sequence[Callable[..., S]], args: Any, in_turn: Sequence[bool]
+    index: IntLike,
+    functions: Sequence[Callable[[*Args], S]],
+    args: tuple[*Args],
+    in_turn: Sequence[bool],
 ) -> S:
     """`functions[index](*args)`, with each function called as by `call_if`."""
     if not is_traced(index):
-        return functions[index](*args)
+        return functions[int(index)](*args)
     result = jax.tree.map(jnp.zeros_like, jax.eval_shape(functions[0], *args))
     for place, function in enumerate(functions):
         result = call_if(index == place, function, args, result, in_turn[place])
@@ -125,47 +149,57 @@ def switch(
 
 
 def best_in_turn(
-    search: Callable[[Any, S], S],
-    compare: Callable[[S, S], tuple[Any, Any]],
+    search: Callable[[Array, S], S],
+    compare: Callable[[S, S], tuple[BoolLike, BoolLike]],
     nothing: S,
     least: int,
     most: int,
 ) -> S:
-    """The best of `search(i, best so far)` for i = 0, 1, ..., over `least` to `most` of them.
+    """Run several searches one after another, and return the best result.
 
-    `compare(found, best)` says whether the new one wins, and whether the searches may end there.
-    The first is compared with `nothing`, and wins in any case.
+    Args:
+        search: `search(i, best)` runs search i = 0, 1, ..., given the best result so far.
+        compare: `compare(candidate, best)` returns two flags: whether the new result is better, and
+            whether the remaining searches may be skipped.
+        nothing: A placeholder with the shapes of a result. The first result is compared with it,
+            and replaces it whatever the outcome.
+        least: The smallest number of searches to run.
+        most: The largest number.
     """
 
-    def body(state: tuple[S, Any, Any]) -> tuple[S, Any, Any]:
+    def body(state: tuple[S, Array, BoolLike]) -> tuple[S, Array, BoolLike]:
         best, i, _ = state
-        found = search(i, best)
-        wins, enough = host(compare(found, best))
-        best = when(wins | (i == 0), lambda _: found, best)
+        candidate = search(i, best)
+        wins, enough = host(compare(candidate, best))
+        best = when(wins | (i == 0), lambda _: candidate, best)
         return best, i + 1, (i + 1 < most) & ~(enough & (i + 1 >= least))
 
-    return while_loop(lambda state: state[2], body, (nothing, np.int32(0), np.True_))[0]
+    start: Any = nothing, np.int32(0), np.True_  # NumPy scalars stand in for arrays
+    return while_loop(lambda state: state[2], body, start)[0]
 
 
-def row(rows: Any, i: Any) -> Any:
-    """`rows[i]`, on the host where both are concrete."""
-    return jnp.asarray(rows)[i] if is_traced(i) else host(rows)[i]
+def row(rows: EitherArray, i: IntLike) -> Array:
+    """`rows[i]`, computed in NumPy if both are concrete."""
+    return array_module(rows, i).asarray(rows)[i]
 
 
-def select(choose: Any, if_true: S, if_false: S) -> S:
+def select(condition: BoolLike, if_true: S, if_false: S) -> S:
     """`jnp.where` over two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(choose, a, b), if_true, if_false)
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def host(value: Any) -> Any:
-    """Concrete values as NumPy arrays, so that logic on them compiles nothing."""
+def host(value: S) -> S:
+    """Convert a concrete pytree's leaves to NumPy, so that operations on them compile nothing.
+
+    A traced pytree is returned unchanged.
+    """
     return value if is_traced(value) else jax.tree_util.tree_map(np.asarray, value)
 
 
 def _typed_as(old: S, new: S) -> S:
-    """`new` in the types of `old`, since NumPy and JAX promote scalars differently."""
+    """Cast `new` to the dtypes of `old`, since NumPy and JAX promote scalars differently."""
 
-    def cast(old: Any, new: Any) -> Any:
+    def cast(old: Array, new: Array) -> Array:
         dtype = jnp.result_type(old)
         return new if jnp.result_type(new) == dtype else jnp.asarray(new, dtype)
 
@@ -179,5 +213,7 @@ def any_element(flag: Bool[Array, ""]) -> Bool[Array, ""]:
 
 
 @any_element.def_vmap
-def _(size: int, batched: Any, flags: Bool[Array, " batch"]) -> tuple[Bool[Array, ""], bool]:
+def _(
+    size: int, batched: Sequence[bool], flags: Bool[Array, " batch"]
+) -> tuple[Bool[Array, ""], bool]:
     return any_element(flags.any()), False

@@ -1,1 +1,1 @@
-"""Errors, checks of arguments, and immutable specifications."""
+"""Exceptions, checks of arguments, type aliases and immutable specifications."""

@@ -1,6 +1,7 @@
 """Immutable specifications that pass through JAX transformations as static values."""
 
 import dataclasses
+from collections.abc import Hashable
 from operator import attrgetter
 from typing import Any, ClassVar, Self, dataclass_transform
 
@@ -11,11 +12,15 @@ from jaxsv.core.errors import check_keywords
 
 @dataclass_transform(frozen_default=True, kw_only_default=True)
 class _Frozen:
-    """Subclasses share these methods: generating them for each would slow the import."""
+    """Makes each subclass a frozen dataclass that is compared by its class and its fields.
 
-    __dataclass_fields__: ClassVar[dict[str, Any]]
+    The methods are written out once here, because having `dataclasses` generate them for every
+    subclass would slow the import.
+    """
+
+    __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[Any]]]
     _field_names: ClassVar[tuple[str, ...]]
-    _identity: ClassVar["attrgetter[Any]"]
+    _identity: ClassVar["attrgetter[Hashable]"]
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -34,7 +39,7 @@ class _Frozen:
     def __hash__(self) -> int:
         return hash(self._identity(self))
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         """Each field is set once, by `__init__`."""
         if name in vars(self) or name not in self._field_names:
             raise dataclasses.FrozenInstanceError(f"cannot assign to field {name!r}")
@@ -45,25 +50,27 @@ class _Frozen:
 
 
 class Spec(_Frozen):
-    """Every subclass is a frozen dataclass and a pytree without leaves.
+    """The base class of models, engines, samplers and other immutable sets of options.
 
-    Equal specifications therefore share their compiled programs. Fields must be hashable.
+    Every subclass is a frozen, keyword-only dataclass: its annotated class attributes are its
+    options, and their values must be hashable. It is also a pytree without leaves, so `jax.jit`
+    treats it as a static argument, and equal specifications share their compiled programs.
     """
 
     def __new__(cls, *args: Any, **options: Any) -> Self:
-        """Refuse an unknown option as any other bad input is refused."""
+        """Raise `InputError` for an unknown option, and suggest the closest one."""
         if options:
             check_keywords(f"option of {cls._title()}:", options, cls._field_names)
         return super().__new__(cls)
 
     @classmethod
     def _title(cls) -> str:
-        """What a user calls it. A method goes by its `name`."""
+        """The name to use in messages: the class's, or the string that users pass as `method=`."""
         name = getattr(cls, "name", None)
         return f"method {name!r}" if isinstance(name, str) else cls.__name__
 
     def __repr__(self) -> str:
-        """The call that makes it, without the arguments that are at their defaults."""
+        """The constructor call, without the arguments that are at their defaults."""
         given = (
             f"{field.name}={getattr(self, field.name)!r}"
             for field in dataclasses.fields(self)
@@ -73,6 +80,6 @@ class Spec(_Frozen):
 
 
 class Count(Spec):
-    """A number that a program is compiled for."""
+    """An integer that is static under `program`, so each value compiles its own program."""
 
     value: int

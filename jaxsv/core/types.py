@@ -10,3 +10,8 @@ Scalar = Float[Array, ""]
 
 # For code that runs in NumPy on concrete values, and in JAX under a transformation.
 EitherArray = Array | np.ndarray
+
+# Arguments that may also be given as plain Python or NumPy scalars.
+FloatLike = float | EitherArray
+IntLike = int | np.integer | EitherArray
+BoolLike = bool | np.bool_ | EitherArray
