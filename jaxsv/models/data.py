@@ -5,11 +5,15 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsv.backend.control import array_module, host, is_traced
 from jaxsv.backend.padding import capacity
 from jaxsv.backend.parallel import is_parallel
+from jaxsv.core.types import Params
+
+Start = dict[str, ArrayLike]  # starting values for a fit, by name
 
 
 class Data(NamedTuple):
@@ -75,6 +79,11 @@ class Data(NamedTuple):
         """Those that are given, by the name of their coefficients."""
         named = {"beta_mean": self.x_mean, "beta_vol": self.x_vol}
         return {name: x for name, x in named.items() if x is not None}
+
+
+def dtype_of(params: Params) -> np.dtype:
+    """The floating-point type of the parameters, which a model's steps compute in."""
+    return jnp.result_type(float, *params.values())
 
 
 def observed_mean(values: Float[Array, "T *N"]) -> Float[Array, "*N"]:

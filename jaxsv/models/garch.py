@@ -6,12 +6,14 @@ earlier days have already fixed. See `garch_kinds` for v and the news.
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from functools import lru_cache, partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxsv.backend.control import array_module
@@ -356,7 +358,7 @@ class GARCH(Family, KnownStateModel):
     def state_nests(self, smaller: Any) -> Nesting | None:
         return garch_nesting(self, smaller) if isinstance(smaller, GARCH) else None
 
-    def leaves_idle(self, fixed: dict[str, Any]) -> bool:
+    def leaves_idle(self, fixed: Mapping[str, ArrayLike]) -> bool:
         """Without news the variance is a constant, whatever `beta` is."""
         news = {"alpha"} if self.kind == "aparch" else {"alpha", "gamma"} & self.parameters.keys()
         silent = all(name in fixed and not np.any(fixed[name]) for name in news)

@@ -16,8 +16,11 @@ from jaxsv.models.markov import LogVarianceModel
 from jaxsv.models.theory import Stationary
 from jaxsv.numerics.small import dot, mul
 
+# The state's shocks eta, the return's standard normal z, and the result of `draw_errors`.
+GaussianNoise = tuple[Float[Array, " r"], Scalar, Any]
 
-class GaussianStateModel(LogVarianceModel):
+
+class GaussianStateModel(LogVarianceModel[Array, GaussianNoise]):
     """A model whose log-variance is linear in a Gaussian state.
 
     A subclass gives `parameters`, `dynamics`, `log_observation` and `draw_observation`. One with
@@ -66,7 +69,9 @@ class GaussianStateModel(LogVarianceModel):
             value += self.log_coupling(params, h, w, day)
         return jnp.where(day.observed, value, 0)
 
-    def draw_noise(self, params: Params, key: PRNGKeyArray, shape: tuple[int, ...]) -> Any:
+    def draw_noise(
+        self, params: Params, key: PRNGKeyArray, shape: tuple[int, ...]
+    ) -> GaussianNoise:
         impact = self.dynamics(params).impact
         keys = jax.random.split(key, 3)
         shock = jax.random.normal(keys[0], (*shape, impact.shape[1]), impact.dtype)
@@ -79,7 +84,9 @@ class GaussianStateModel(LogVarianceModel):
         normals = jax.random.normal(key, (m if dynamics.lead is None else m + r,), root.dtype)
         return jnp.concatenate([mul(root, normals[:m]), normals[m:]])
 
-    def next_state(self, params: Params, state: Array, day: Day, noise: Any) -> Float[Array, " n"]:
+    def next_state(
+        self, params: Params, state: Array, day: Day, noise: GaussianNoise
+    ) -> Float[Array, " n"]:
         dynamics = self.dynamics(params)
         shock, _, errors = noise
         if dynamics.lead is not None:
@@ -91,7 +98,7 @@ class GaussianStateModel(LogVarianceModel):
             shock += rho * jnp.where(day.observed, z - shrink * dot(rho, shock), 0)
         return mul(dynamics.transition, state) + mul(dynamics.impact, shock)
 
-    def draw_return(self, params: Params, state: Array, day: Day, noise: Any) -> Scalar:
+    def draw_return(self, params: Params, state: Array, day: Day, noise: GaussianNoise) -> Scalar:
         _, z, errors = noise
         h, *known = self._known_signal(params, state, day)
         if known and (rho := self.dynamics(params).leverage) is not None:

@@ -1,12 +1,27 @@
-"""The Markov protocol, which every model meets."""
+"""The Markov protocol, which every model implements.
 
-from collections.abc import Callable
-from typing import Any, ClassVar
+A model is a state-space model with a latent state x[t] and a return y[t]:
+
+    x[0]   ~ p(x[0])                       first_state
+    y[t]   ~ p(y[t] | x[t])                draw_return, log_density
+    x[t+1] ~ p(x[t+1] | x[t], y[t])        next_state
+
+The next state may depend on today's return, which allows for leverage and for GARCH. Each method
+handles one state on one day. The engines scan the methods over days and map them over particles.
+
+This is all that a bootstrap particle filter needs. The protocols in `gaussian_state.py`,
+`scalar_state.py` and `known_state.py` add the structure that the faster engines rely on, and
+`panel/base.py` extends this one to several series.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, Generic, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
+from typing_extensions import TypeVar
 
 from jaxsv.backend.control import array_module
 from jaxsv.core.errors import InputError
@@ -14,120 +29,263 @@ from jaxsv.core.types import Params, Scalar
 from jaxsv.distributions.priors import Distribution
 from jaxsv.domains.relative import excesses
 from jaxsv.domains.scalar import Domain, Real
-from jaxsv.models.data import Data, Day
+from jaxsv.models.data import Data, Day, Start, dtype_of
 from jaxsv.models.mean import MeanEquation, Schedule
-from jaxsv.models.theory import Theory
+from jaxsv.models.theory import StateT, Theory
 
-Limit = Callable[[Params], Scalar]  # a condition on the parameters, which holds below 1
+NoiseT = TypeVar("NoiseT", default=Any)  # one day's random numbers, which may be any pytree
+
+Limit = Callable[[Params], Scalar]  # a constraint on the parameters, which holds if this is below 1
+Traits = Mapping[str, str | Sequence[str]]
 
 
-class Model(Theory):
-    """A latent Markov state and the law of a return given it. It holds no parameter values.
+class Model(Theory[StateT], Generic[StateT, NoiseT]):
+    """A latent Markov state, and the distribution of a return given that state.
 
-    On day t the state is x[t], the return y[t] follows p(y[t] | x[t]), and x[t+1] follows
-    p(x[t+1] | x[t], y[t]). A state is any pytree. The steps are deterministic: their random numbers
-    come from `draw_noise`, which lets an engine draw them in bulk and hold them fixed.
+    On day t the state is x[t], the return y[t] is drawn from p(y[t] | x[t]), and the next state
+    from p(x[t+1] | x[t], y[t]). The state may be any pytree. A model holds no parameter values:
+    each method receives them as `params`, a dict of arrays by name.
+
+    A subclass defines `parameters`, `draw_noise`, `first_state`, `next_state`, `draw_return`,
+    `log_density` and `log_variance`. `next_state` and `draw_return` are deterministic functions of
+    the random numbers from `draw_noise`, so an engine can draw those in bulk and hold them fixed.
+    Annotated class attributes become keyword options, and their values must be hashable.
+
+    Example:
+        >>> class Independent(jaxsv.custom.Model):  # h[t] is i.i.d. N(mu, 1)
+        ...     parameters = {"mu": jaxsv.custom.LogVariance()}
+        ...
+        ...     def draw_noise(self, params, key, shape):
+        ...         return tuple(jax.random.normal(key, (2, *shape)))
+        ...
+        ...     def first_state(self, params, key):
+        ...         return params["mu"] + jax.random.normal(key)
+        ...
+        ...     def next_state(self, params, state, day, noise):
+        ...         return params["mu"] + noise[0]
+        ...
+        ...     def draw_return(self, params, state, day, noise):
+        ...         return jnp.exp(state / 2) * noise[1]
+        ...
+        ...     def log_density(self, params, state, day):
+        ...         return jax.scipy.stats.norm.logpdf(day.y, 0, jnp.exp(state / 2))
+        ...
+        ...     def log_variance(self, params, state, day):
+        ...         return state
+        >>> jaxsv.simulate(Independent(), {"mu": 0.0}, 50).returns.shape
+        (50,)
     """
 
-    takes_x_vol: ClassVar[bool] = False  # whether the steps add `day.shift` to the log-variance
+    takes_x_vol: ClassVar[bool] = False
+    """Whether the model accepts `x_vol=`. If so, its methods add `day.shift` to h."""
+
+    # The parameters, and how to estimate them.
 
     @property
     def parameters(self) -> dict[str, Domain]:
         """The range of each parameter, in the order in which results list them."""
         raise NotImplementedError
 
-    def starts(self, data: Data) -> list[dict[str, Any]]:
-        """Starting values for a fit, the most promising first.
+    def starts(self, data: Data) -> list[Start]:
+        """Propose starting values for a fit.
 
-        A parameter that a start leaves out begins in the middle of its range.
+        Args:
+            data: The returns and any regressors.
+
+        Returns:
+            Dicts of values by name, the best guess first. A parameter that a dict leaves out
+            starts in the middle of its range.
         """
         return [{}]
 
     @property
     def default_priors(self) -> dict[str, Distribution]:
-        """Priors for returns with a standard deviation of 1, where a domain's own will not do."""
+        """Priors that replace the domains' defaults, for returns with a standard deviation of 1."""
         return {}
 
     @property
     def multimodal(self) -> bool:
-        """Whether a fit should try every start, even when the first leads to a firm maximum."""
+        """Whether a fit should try every start, even if the first gives a well-defined maximum."""
         return False
 
     @property
     def special_cases(self) -> tuple[dict[str, float], ...]:
-        """Restrictions that give nested models. A weakly curved fit tries their estimates too."""
+        """Parameter restrictions that give nested models.
+
+        If the likelihood is nearly flat at its maximum, a fit also starts from their estimates.
+        """
         return ()
 
     @property
     def limits(self) -> dict[str, Limit]:
-        """Conditions, by name, to which a prior may be confined."""
+        """Named constraints, such as "stationary", to which a user may truncate the prior."""
         return {}
 
     @property
     def discrete(self) -> tuple[str, ...]:
-        """The parameters that drive a discrete draw. A simulation has no derivative in them."""
+        """The names of the parameters that drive a discrete draw, such as a jump probability.
+
+        A simulated path is not differentiable in them, so indirect inference uses finite
+        differences.
+        """
         return ()
 
     @property
-    def traits(self) -> dict[str, Any]:
-        """For a parameter, or for each of its elements, the one feature of returns that shows it.
+    def traits(self) -> Traits:
+        """The feature of the returns that identifies each parameter, or each of its elements.
 
-        They are "a constant mean", "autocorrelation", "a risk premium", "leverage" and "skewness".
-        Parameters of the variance's dynamics and of the tails are left out.
+        The features are "a constant mean", "autocorrelation", "a risk premium", "leverage" and
+        "skewness". Parameters of the variance's dynamics and of the tails are not listed.
         """
         return {}
 
+    # The shape of the data. These defaults treat one series as a panel of one. They are not
+    # fields, and avoid names such as `series` that a user's subclass may want for an option.
+
+    @property
+    def day_shape(self) -> tuple[int, ...]:
+        """The shape of one day's data: () for one series, (N,) for N, and (N, N) for matrices."""
+        return ()
+
+    @property
+    def is_panel(self) -> bool:
+        """Whether the data are a table with a column for each series, or a stack of matrices."""
+        return bool(self.day_shape)
+
+    @property
+    def series_count(self) -> int:
+        """The number of series. It is 0 for a panel model that has not been `sized` yet."""
+        return self.day_shape[0] if self.is_panel else 1
+
+    def sized(self, series: int) -> Self:
+        """The same model for this many series. A model of one series returns itself."""
+        return self
+
+    # The mean.
+
     @property
     def mean_equation(self) -> MeanEquation:
-        """The known part of the mean. Its parameters must be among `parameters`."""
+        """The part of the mean that is known a day ahead. `parameters` must include its own."""
         return MeanEquation()
 
     def expected_return(self, params: Params, shift: Scalar) -> Scalar:
-        """The mean of `day.y` on a typical day, which goes into the prediction of a missing lag."""
+        """The mean of `day.y` on a typical day, which is used to predict a missing lag."""
         return jnp.zeros_like(shift)
+
+    # Regimes.
 
     @property
     def regime_count(self) -> int:
-        """The number of regimes whose probabilities the engines report, if more than one."""
+        """The number of regimes. If it exceeds 1, the engines report their probabilities."""
         return 1
 
     def transition(self, params: Params) -> Float[Array, "K K"]:
-        """P(s[t] = j | s[t-1] = i) of the regimes s, in row i and column j."""
-        return jnp.ones((1, 1), jnp.result_type(float, *params.values()))
+        """Build the transition matrix of the regimes s[t].
 
-    def regime(self, state: Any) -> Int[Array, ""]:
-        """The regime of a state, from 0."""
-        raise NotImplementedError
+        Args:
+            params: The parameters by name.
 
-    def draw_noise(self, params: Params, key: PRNGKeyArray, shape: tuple[int, ...]) -> Any:
-        """One day's random numbers, as a pytree of arrays whose leading axes are `shape`.
+        Returns:
+            A matrix with P(s[t] = j | s[t-1] = i) in row i and column j.
+        """
+        return jnp.ones((1, 1), dtype_of(params))
 
-        `draw_return` and `next_state` must use independent parts of them.
+    def regime(self, state: StateT) -> Int[Array, ""]:
+        """Read the regime from a state. Only a model with several regimes needs this.
+
+        Args:
+            state: The state x[t].
+
+        Returns:
+            The regime s[t], numbered from 0.
         """
         raise NotImplementedError
 
-    def first_state(self, params: Params, key: PRNGKeyArray) -> Any:
-        """A draw of x[0]."""
+    # The steps.
+
+    def draw_noise(self, params: Params, key: PRNGKeyArray, shape: tuple[int, ...]) -> NoiseT:
+        """Draw the random numbers that `draw_return` and `next_state` need for one day.
+
+        Those two methods must use independent parts of the result.
+
+        Args:
+            params: The parameters by name.
+            key: A JAX random key.
+            shape: The shape of the batch of independent draws.
+
+        Returns:
+            Any pytree of arrays whose leading axes are `shape`.
+        """
         raise NotImplementedError
 
-    def next_state(self, params: Params, state: Any, day: Day, noise: Any) -> Any:
-        """A draw of x[t+1] given x[t] and day t, whose return may be missing."""
+    def first_state(self, params: Params, key: PRNGKeyArray) -> StateT:
+        """Draw the state of the first day.
+
+        Args:
+            params: The parameters by name.
+            key: A JAX random key.
+
+        Returns:
+            A draw of x[0].
+        """
         raise NotImplementedError
 
-    def draw_return(self, params: Params, state: Any, day: Day, noise: Any) -> Scalar:
-        """A draw of y[t] given x[t]."""
+    def next_state(self, params: Params, state: StateT, day: Day, noise: NoiseT) -> StateT:
+        """Move the state one day forward.
+
+        Args:
+            params: The parameters by name.
+            state: The state x[t].
+            day: The data of day t. Its return may be missing.
+            noise: One draw from `draw_noise`.
+
+        Returns:
+            A draw of x[t+1] given x[t] and y[t].
+        """
         raise NotImplementedError
 
-    def log_density(self, params: Params, state: Any, day: Day) -> Scalar:
-        """log p(y[t] | x[t]). Engines discard it on a missing day."""
+    def draw_return(self, params: Params, state: StateT, day: Day, noise: NoiseT) -> Scalar:
+        """Draw one day's return.
+
+        Args:
+            params: The parameters by name.
+            state: The state x[t].
+            day: The data of day t, of which only `day.shift` is known at this point.
+            noise: One draw from `draw_noise`.
+
+        Returns:
+            A draw of y[t] given x[t].
+        """
         raise NotImplementedError
 
-    def log_variance(self, params: Params, state: Any, day: Day) -> Scalar:
-        """h[t]. The volatility is exp(h[t] / 2)."""
+    def log_density(self, params: Params, state: StateT, day: Day) -> Scalar:
+        """Evaluate the density of one day's return.
+
+        Args:
+            params: The parameters by name.
+            state: The state x[t].
+            day: The data of day t.
+
+        Returns:
+            log p(y[t] | x[t]), with all constants. The engines discard it on a missing day.
+        """
+        raise NotImplementedError
+
+    def log_variance(self, params: Params, state: StateT, day: Day) -> Scalar:
+        """Read the log-variance from a state.
+
+        Args:
+            params: The parameters by name.
+            state: The state x[t].
+            day: The data of day t.
+
+        Returns:
+            h[t]. Results report the volatility exp(h[t] / 2).
+        """
         raise NotImplementedError
 
 
-class LogVarianceModel(Model):
+class LogVarianceModel(Model[StateT, NoiseT]):
     """A model whose return depends on the state through the log-variance h."""
 
     takes_x_vol: ClassVar[bool] = True
@@ -137,48 +295,87 @@ class LogVarianceModel(Model):
         return True
 
     def log_observation(self, params: Params, h: Scalar, day: Day) -> Scalar:
-        """log p(y[t] | h[t])."""
+        """Evaluate the density of one day's return, given its log-variance.
+
+        Args:
+            params: The parameters by name.
+            h: The log-variance h[t], including the effect of any regressors.
+            day: The data of day t.
+
+        Returns:
+            log p(y[t] | h[t]), with all constants.
+        """
         raise NotImplementedError
 
     def draw_errors(self, params: Params, key: PRNGKeyArray, shape: tuple[int, ...]) -> Any:
-        """Any random numbers that a return needs besides one standard normal."""
+        """Draw the random numbers that a return needs besides one standard normal.
+
+        Args:
+            params: The parameters by name.
+            key: A JAX random key.
+            shape: The shape of the batch of independent draws.
+
+        Returns:
+            Any pytree of arrays whose leading axes are `shape`. The default is None.
+        """
         return None
 
     def draw_observation(
         self, params: Params, h: Scalar, day: Day, z: Scalar, errors: Any
     ) -> Scalar:
-        """y[t] given h[t] and the standard normal z[t] behind it."""
+        """Turn random numbers into one day's return.
+
+        Args:
+            params: The parameters by name.
+            h: The log-variance h[t], including the effect of any regressors.
+            day: The data of day t, whose return is not known at this point.
+            z: The standard normal z[t] that drives the return, and carries any leverage.
+            errors: One draw from `draw_errors`.
+
+        Returns:
+            A draw of y[t] given h[t] and z[t].
+        """
         raise NotImplementedError
 
     def log_day(self, params: Params, day: Day, h: Scalar) -> Scalar:
-        """`log_observation`, and zero on a missing day."""
+        """`log_observation`, or zero if the return is missing."""
         return jnp.where(day.observed, self.log_observation(params, h, day), 0)
 
 
-def check_model(model: Any) -> None:
-    """Refuse anything but an instance of a model."""
+def check_model(model: object) -> None:
+    """Raise `InputError` unless the argument is an instance of a model."""
     if not isinstance(model, Model):
         raise InputError(f"model must be a model such as jaxsv.SV(), not {model!r:.60}")
 
 
 def parameters_of(model: Model, data: Data) -> dict[str, Domain]:
-    """The model's parameters, then the coefficients of the data's regressors."""
+    """The ranges of the model's parameters, followed by those of the regressors' coefficients."""
     coefficients = {name: Real(shape=x.shape[1:], units=1) for name, x in data.regressors.items()}
     return model.parameters | coefficients
 
 
+def priors_for(
+    domains: Mapping[str, Domain], priors: Mapping[str, Distribution]
+) -> dict[str, Distribution]:
+    """Keep only the priors of the parameters that are in `domains`."""
+    return {name: prior for name, prior in priors.items() if name in domains}
+
+
 def traits_of(model: Model, fixed: Params) -> dict[str, list[str]]:
-    """For each trait, or "" for none, the name of the parameter behind each free coordinate."""
-    found: dict[str, list[str]] = {}
+    """Group the free parameters by their `Model.traits`, with the key "" for those that have none.
+
+    A parameter's name appears once for each of its coordinates.
+    """
+    names_by_trait: dict[str, list[str]] = {}
     for name, domain in model.parameters.items():
         if name not in fixed:
             for trait in np.broadcast_to(model.traits.get(name, ""), domain.size):
-                found.setdefault(str(trait), []).append(name)
-    return found
+                names_by_trait.setdefault(str(trait), []).append(name)
+    return names_by_trait
 
 
 def schedule_of(model: Model, params: Params, data: Data) -> tuple[Schedule, Float[Array, " T"]]:
-    """The mean equation on each day, and the shift of each day's log-variance."""
+    """The mean equation of one series on each day, and what is added to each log-variance."""
     shift = jnp.zeros_like(data.y) if data.x_vol is None else data.x_vol @ params["beta_vol"]
     expected = jax.vmap(model.expected_return, (None, 0))(params, shift)
     schedule = model.mean_equation.schedule(params, data, expected)
@@ -186,10 +383,18 @@ def schedule_of(model: Model, params: Params, data: Data) -> tuple[Schedule, Flo
 
 
 def days_of(model: Model, params: Params, data: Data) -> Day:
-    """The days of a series, stacked."""
+    """The data as the model's steps see them: a `Day` whose fields have a leading time axis.
+
+    A missing return is replaced by zero in a panel. In one series it is replaced by the mean
+    absolute return, because some densities have no finite derivative at zero.
+    """
+    if model.is_panel:
+        shift = jnp.zeros(len(data.y), data.y.dtype)
+        return Day(model.mean_equation.residuals(params, data), data.observed, shift)
     (schedule, shift), observed = schedule_of(model, params, data), data.observed
-    stand_in = jnp.nan_to_num(jnp.nanmean(jnp.abs(jax.lax.stop_gradient(data.y))), nan=1.0)
-    return Day(jnp.where(observed, schedule.residuals(data.y, observed), stand_in), observed, shift)
+    placeholder = jnp.nan_to_num(jnp.nanmean(jnp.abs(jax.lax.stop_gradient(data.y))), nan=1.0)
+    residuals = schedule.residuals(data.y, observed)
+    return Day(jnp.where(observed, residuals, placeholder), observed, shift)
 
 
 def in_range(model: Model, params: Params) -> Scalar:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsv.core.types import Params, Scalar
 from jaxsv.domains.joint import recurrent
-from jaxsv.models.data import Day
+from jaxsv.models.data import Day, dtype_of
 from jaxsv.models.markov import LogVarianceModel
 
 
@@ -21,7 +21,11 @@ class State(NamedTuple):
     regime: Int[Array, ""]
 
 
-class ScalarStateModel(LogVarianceModel):
+# A uniform for the regime, standard normals for x and for the return, and `draw_errors`' result.
+ScalarNoise = tuple[Scalar, Scalar, Scalar, Any]
+
+
+class ScalarStateModel(LogVarianceModel[State, ScalarNoise]):
     """A model whose log-variance takes a normal step each day, with any mean and deviation.
 
     A subclass gives `parameters`, `first_law`, `move`, `log_observation` and `draw_observation`.
@@ -44,8 +48,8 @@ class ScalarStateModel(LogVarianceModel):
         transition = self.transition(params)
         return steady_state(transition) if len(transition) > 1 else transition[0]
 
-    def draw_noise(self, params: Params, key: PRNGKeyArray, shape: tuple[int, ...]) -> Any:
-        keys, dtype = jax.random.split(key, 4), _dtype(params)
+    def draw_noise(self, params: Params, key: PRNGKeyArray, shape: tuple[int, ...]) -> ScalarNoise:
+        keys, dtype = jax.random.split(key, 4), dtype_of(params)
         shock, z = (jax.random.normal(key, shape, dtype) for key in keys[:2])
         uniform = jax.random.uniform(keys[2], shape, dtype)
         return uniform, shock, z, self.draw_errors(params, keys[3], shape)
@@ -56,13 +60,13 @@ class ScalarStateModel(LogVarianceModel):
         mean, deviation = self.first_law(params, regime)
         return State(mean + deviation * shock, regime)
 
-    def next_state(self, params: Params, state: State, day: Day, noise: Any) -> State:
+    def next_state(self, params: Params, state: State, day: Day, noise: ScalarNoise) -> State:
         uniform, shock, *_ = noise
         regime = pick(self.transition(params)[state.regime], uniform)
         mean, deviation = self.move(params, state.x, regime, day)
         return State(mean + deviation * shock, regime)
 
-    def draw_return(self, params: Params, state: State, day: Day, noise: Any) -> Scalar:
+    def draw_return(self, params: Params, state: State, day: Day, noise: ScalarNoise) -> Scalar:
         return self.draw_observation(params, state.x + day.shift, day, *noise[2:])
 
     def log_density(self, params: Params, state: State, day: Day) -> Scalar:
@@ -73,10 +77,6 @@ class ScalarStateModel(LogVarianceModel):
 
     def regime(self, state: State) -> Int[Array, ""]:
         return state.regime
-
-
-def _dtype(params: Params) -> Any:
-    return jnp.result_type(float, *params.values())
 
 
 def pick(probabilities: Float[Array, " K"], uniform: Scalar) -> Int[Array, ""]:

@@ -1,34 +1,45 @@
-"""What a model may know of itself in closed form. Whatever it leaves unsaid is simulated.
+"""The analytical results that a model may provide. Whatever it leaves out is simulated.
 
-u is the return net of its known mean. Nothing here includes the regressors of the log-variance,
-unless it takes their `shifts`.
+Throughout, u[t] is the return less its known mean (see `mean.py`), h[t] is the log-variance, e[t]
+is the standardised error and x[t] is the Markov state. The results ignore the regressors of the
+log-variance, except where a method takes their effect as `shifts`.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any, Generic, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float
+from typing_extensions import TypeVar
 
 from jaxsv.core.spec import Spec
 from jaxsv.core.types import Params, Scalar
 from jaxsv.distributions.errors import ErrorLaw
 from jaxsv.models.nesting import INTERIOR, Nesting
 
-ByLag = Float[Array, " lags+1"] | None  # from lag 0
-LOGS = 0.01  # moments of about this small order stand for those of logarithms
+StateT = TypeVar("StateT", default=Any)  # a model's Markov state, which may be any pytree
+
+ByLag = Float[Array, " lags+1"] | None  # one value for each lag from 0, or None if unknown
+# To ask whether log|u| has moments, callers ask whether |u| has a moment of about this order.
+LOGS = 0.01
 
 
 class Split(NamedTuple):
-    """u[t] = exp(h[t] / 2) e[t] + a[t], where e, a, and h with the past, are independent."""
+    """The decomposition u[t] = exp(h[t] / 2) e[t] + a[t].
 
-    law: ErrorLaw
-    added: Float[Array, " 4"] | None  # the cumulants of a, or None if it is zero
+    e[t] and the additive term a[t] are independent of each other, of h[t] and of the past.
+    """
+
+    law: ErrorLaw  # the distribution of e
+    added: Float[Array, " 4"] | None  # the first four cumulants of a, or None if a is zero
 
 
 class Stationary(NamedTuple):
-    """Stationary moments of v = exp(h) and of c = exp(h / 2) e, or None where they are unknown.
+    """Stationary moments of v = exp(h) and of c = exp(h / 2) e.
 
-    One that does not exist may hold anything. Those of c count only if the model has a `Split`.
+    A field is None if it has no closed form, and holds an arbitrary value if the moment does not
+    exist. The moments of c are meaningful only if the model has a `Split`.
     """
 
     mean: Scalar | None = None  # E v
@@ -38,59 +49,62 @@ class Stationary(NamedTuple):
     cross: ByLag = None  # cov(c[t]^2, c[t-k])
     absolute: ByLag = None  # cov(|c[t]|, |c[t-k]|)
     log_squares: ByLag = None  # cov(log c[t]^2, log c[t-k]^2)
-    signless: bool = False  # whether the signs of c are fair coins, independent of all sizes
+    signless: bool = False  # whether the signs of c are i.i.d., symmetric and independent of |c|
 
 
-class Theory(Spec):
-    """The optional half of the Markov protocol. Forecasts, moments and tests use what it offers."""
+class Theory(Spec, Generic[StateT]):
+    """The optional part of the model protocol, which forecasts, moments and tests make use of."""
 
     @property
     def sees_only_h(self) -> bool:
-        """Whether states with the same log-variance give a return the same law."""
+        """Whether the distribution of a return depends on the state only through h."""
         return False
 
     def return_split(self, params: Params) -> Split | None:
-        """The parts of u, if it has this form."""
+        """Decompose u as in `Split`, or return None if it does not have that form."""
         return None
 
     def in_mean_term(self, params: Params, h: Scalar) -> Scalar | None:
-        """What the log-variance adds to the mean of u, if anything."""
+        """The risk premium that h adds to the mean of u, or None if the model has none."""
         return None
 
     def mean_given(self, params: Params, h: Scalar) -> Scalar | None:
-        """E[u | h], if nothing else in the state bears on it."""
+        """E[u | h], or None if it is unknown or the mean also depends on the rest of the state."""
         return None
 
     def variances_ahead(
-        self, params: Params, state: Any, shifts: Float[Array, " n"]
+        self, params: Params, state: StateT, shifts: Float[Array, " n"]
     ) -> Float[Array, " n"] | None:
-        """E exp(h[t+k]) given x[t], for k from 0."""
+        """E[exp(h[t+k]) | x[t]] for k = 0, ..., n - 1, or None if it has no closed form."""
         return None
 
-    def finite_ahead(self, params: Params) -> Any:
-        """False if the variance of a return some days ahead is known to be infinite."""
-        return True
+    def finite_ahead(self, params: Params) -> Bool[Array, ""]:
+        """False if the variance of a return several days ahead is known to be infinite."""
+        return jnp.asarray(True)
 
     def has_volatility_moment(self, params: Params, power: Scalar) -> Scalar:
         """1 if exp(power h / 2) has a stationary mean, 0 if it has none, and NaN if unknown."""
         return jnp.full_like(power, jnp.nan)
 
     def has_return_moment(self, params: Params, order: Scalar) -> Scalar:
-        """The same for |u|^order."""
+        """1 if |u|^order has a stationary mean, 0 if it has none, and NaN if unknown."""
         return jnp.where(self.has_volatility_moment(params, order) == 0, 0, jnp.nan)
 
     def shock_memory(self, params: Params, lags: int) -> ByLag:
-        """The share of a rise in the volatility's own variable that is expected k days later."""
+        """The fraction of a rise in volatility that is expected to remain k days later.
+
+        It is measured in the variable that the dynamics describe: h in SV, the variance in GARCH.
+        """
         return None
 
     def stationary_moments(self, params: Params, lags: int) -> Stationary:
-        """The moments that have closed forms."""
+        """The stationary moments that have closed forms, up to the lag `lags`."""
         return Stationary()
 
-    def nests(self, smaller: Any) -> Nesting | None:
-        """How another model is a special case of this one, or None if it is not known to be."""
+    def nests(self, smaller: "Theory") -> Nesting | None:
+        """How `smaller` is a special case of this model, or None if it is not known to be one."""
         return INTERIOR if smaller == self else None
 
-    def leaves_idle(self, fixed: dict[str, Any]) -> bool:
-        """Whether holding parameters at these values leaves others without any effect."""
+    def leaves_idle(self, fixed: Mapping[str, ArrayLike]) -> bool:
+        """Whether fixing parameters at these values leaves other parameters unidentified."""
         return False

@@ -18,8 +18,9 @@ from jaxsv.core.types import Params, Scalar
 from jaxsv.distributions.priors import Distribution
 from jaxsv.domains.scalar import Domain, Positive
 from jaxsv.models.data import Data, Day, log_variance_moments, moving_log_variance
-from jaxsv.models.markov import Model
+from jaxsv.models.markov import Model, days_of
 from jaxsv.models.panel.mean import VectorMean
+from jaxsv.models.theory import StateT
 from jaxsv.numerics.matrices import Matrix, Seen, Vector, normalised, product, t_scale
 
 MOST_SERIES = 1000
@@ -55,7 +56,7 @@ class Noise(NamedTuple):
     error: Array
 
 
-class PanelModel(Model):
+class PanelModel(Model[StateT, Noise]):
     """A latent Markov state, and the law of N returns given it.
 
     Args:
@@ -99,11 +100,21 @@ class PanelModel(Model):
         raise NotImplementedError
 
     @property
+    def factor_count(self) -> int:
+        """The number of common factors, or 0 if the model has none."""
+        return 0
+
+    @property
+    def nuisances(self) -> int:
+        """The number of standard normals that estimate a day's density, or 0 if it is exact."""
+        return 0
+
+    @property
     def belief(self) -> "Belief | None":
         """Its filter, if that is a recursion in closed form."""
         return None
 
-    def spread(self, params: Params, state: Any) -> Spread:
+    def spread(self, params: Params, state: StateT) -> Spread:
         """The covariance of the returns given the state."""
         raise NotImplementedError
 
@@ -111,7 +122,7 @@ class PanelModel(Model):
         """The degrees of freedom, if the returns given the state are a multivariate t."""
         return None
 
-    def added_mean(self, params: Params) -> Any:
+    def added_mean(self, params: Params) -> Vector | float:
         """The mean of `day.y`."""
         return 0.0
 
@@ -119,13 +130,13 @@ class PanelModel(Model):
         pairs = zip(jax.random.split(key), self.noise_shapes, strict=True)
         return Noise(*(normals(params, key, (*shape, *own)) for key, own in pairs))
 
-    def draw_return(self, params: Params, state: Any, day: Day, noise: Noise) -> Vector:
+    def draw_return(self, params: Params, state: StateT, day: Day, noise: Noise) -> Vector:
         """It takes N normals, and one more for a t."""
         y = product(self.spread(params, state).root, noise.error[: self.series])
         nu = self.tail(params)
         return y if nu is None else y * t_scale(nu, noise.error[-1])
 
-    def log_density(self, params: Params, state: Any, day: Day) -> Scalar:
+    def log_density(self, params: Params, state: StateT, day: Day) -> Scalar:
         """That of the observed returns alone, and so zero if there are none."""
         seen = Seen.of(self.spread(params, state).matrix, day.y, day.observed)
         return seen.log_density(self.tail(params))
@@ -188,8 +199,7 @@ def normals(params: Params, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
 
 def panel_days(model: PanelModel, params: Params, data: Data) -> Day:
     """The days of a panel, stacked. `y` is zero where it is missing."""
-    shift = jnp.zeros(len(data.y), data.y.dtype)
-    return Day(model.mean_equation.residuals(params, data), data.observed, shift)
+    return days_of(model, params, data)
 
 
 class Sketch(NamedTuple):

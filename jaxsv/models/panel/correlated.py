@@ -71,6 +71,10 @@ class MultivariateSV(GaussianPanel):
         return {"ar": (0,)} | ({"loadings": (1,), "phi": (0, 1)} if self.factors else {})
 
     @property
+    def factor_count(self) -> int:
+        return self.factors or 0
+
+    @property
     def mean_equation(self) -> VectorMean:
         return dataclasses.replace(super().mean_equation, lags=self.ar)
 

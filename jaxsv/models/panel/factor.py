@@ -85,6 +85,10 @@ class FactorSV(GaussianPanel):
         return own | {"loadings": (1,), "shock_correlation": (0, 1)}
 
     @property
+    def factor_count(self) -> int:
+        return self.factors
+
+    @property
     def state_size(self) -> int:
         """The factors' log-variances come first."""
         return self.factors + self.series * (self.idiosyncratic == "sv")

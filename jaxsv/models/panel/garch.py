@@ -30,7 +30,7 @@ class Conditional(NamedTuple):
     Q: Matrix
 
 
-class MultivariateGARCH(PanelModel):
+class MultivariateGARCH(PanelModel[Conditional]):
     """N series with GARCH(1,1) variances. With u = y - const and z = u / sqrt(v),
 
         v[t+1] = omega + alpha * u[t]^2 + beta * v[t]

@@ -1,6 +1,6 @@
 """The Gaussian-state protocol for a panel: a linear Gaussian state behind k log-variances."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -37,7 +37,7 @@ class VectorDynamics(NamedTuple):
         return jnp.pad(self.loading, ((0, 0), (0, len(self.transition))))
 
 
-class GaussianPanel(PanelModel):
+class GaussianPanel(PanelModel[Array]):
     """A subclass gives `dynamics`, and the returns' law given h. The Markov state is a[t]."""
 
     @property
@@ -49,11 +49,6 @@ class GaussianPanel(PanelModel):
     def signal_size(self) -> int:
         """k."""
         raise NotImplementedError
-
-    @property
-    def nuisances(self) -> int:
-        """How many normals `log_signal` needs, if it can only estimate the density."""
-        return 0
 
     @property
     def scales_errors(self) -> bool:
@@ -68,7 +63,7 @@ class GaussianPanel(PanelModel):
         """The law of the state."""
         raise NotImplementedError
 
-    def log_signal(self, params: Params, day: Day, h: Signal, noise: Any = None) -> Scalar:
+    def log_signal(self, params: Params, day: Day, h: Signal, noise: Array | None = None) -> Scalar:
         """log p(observed y[t] | h[t]), or the log of an unbiased estimate of it."""
         raise NotImplementedError
 

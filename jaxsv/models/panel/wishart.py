@@ -18,7 +18,7 @@ from jaxsv.numerics.matrices import Matrix, inverse_lower
 KINDS = "random_walk", "inverse", "autoregressive"
 
 
-class WishartSV(PanelModel):
+class WishartSV(PanelModel[Matrix]):
     """y[t] is N(const, Sigma[t]), and the whole matrix Sigma[t] is random. `nu` exceeds N + 1.
 
     Args:
