@@ -1,13 +1,26 @@
-"""The protocols that engines meet.
+"""What every engine provides.
 
-Every `Engine` describes itself, and gives a likelihood, its score and the volatility. The other
-protocols are optional, and callers test for them with `isinstance`. A result that fails, or whose
-parameters are out of range, comes back as NaN. Only a `Score` leaves it to the caller to judge its
-error. Most engines get their methods from `prepared.py`.
+To add an engine:
+
+1. Subclass `PreparedEngine` (prepared.py), and name in brackets the protocol that its models must
+   meet, as in `PreparedEngine[GaussianStateModel]`. Subclass `Engine` itself only if you need to
+   control compilation and differentiation, as quadrature does.
+2. Declare the user's options as annotated attributes, and check them in `__post_init__`.
+3. Set `name` and the three descriptions. Write `unsupported_reason`, `evaluate`, `filter` and
+   `smooth`, and `prepare` if the engine needs a key or an iterative search.
+4. List the class in `registry.ENGINES`. If it simulates, list it in tests/engines/test_contract.py
+   too, which checks it against a brute-force likelihood.
+
+laplace.py is a short example. `DrawsPaths` and `HasLocalForms` are optional protocols that
+samplers test for with `isinstance`.
+
+An engine raises no error for a numerical failure or for parameters that are out of range, since it
+may be running under `jit`. It returns NaN instead. The exception is `score`, which returns its
+value however large the numerical error is, and leaves the optimiser to judge it.
 """
 
 import enum
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
@@ -21,17 +34,21 @@ from jaxsv.models.data import Data
 from jaxsv.models.markov import Model, parameters_of
 from jaxsv.optimize.quasi_newton import Request
 
+# The protocol that an engine's models meet. Methods may assume it, because the registry hands out
+# an engine only if its `unsupported_reason` accepts the model.
+M = TypeVar("M", bound=Model)
+
 
 class Search(enum.Enum):
-    """How a fit finds the maximum of a likelihood."""
+    """How a fit maximises an engine's likelihood."""
 
-    GRADIENT = enum.auto()  # by quasi-Newton steps
-    NEWTON = enum.auto()  # by exact Newton steps, since an evaluation takes microseconds
-    FIXED_DENSITY = enum.auto()  # by quasi-Newton steps with one importance density at a time
-    TWO_STEP = enum.auto()  # the mean equation by least squares, and the rest by the gradient
-    SURFACE = enum.auto()  # by fitting quadratics, since the value is not smooth
-    DAILY_SCORES = enum.auto()  # by the outer product of each day's score, for the same reason
-    NONE = enum.auto()  # it cannot be maximised
+    GRADIENT = enum.auto()  # quasi-Newton steps
+    NEWTON = enum.auto()  # Newton steps with the exact Hessian, for a very cheap likelihood
+    FIXED_DENSITY = enum.auto()  # quasi-Newton steps, with the importance density held fixed
+    TWO_STEP = enum.auto()  # least squares for the mean equation, then quasi-Newton for the rest
+    SURFACE = enum.auto()  # quadratic response surfaces, for a likelihood that is not smooth
+    DAILY_SCORES = enum.auto()  # outer products of differenced daily terms, for the same reason
+    NONE = enum.auto()  # the likelihood cannot be maximised
 
     @property
     def smooth(self) -> bool:
@@ -39,167 +56,190 @@ class Search(enum.Enum):
         return self not in (Search.SURFACE, Search.DAILY_SCORES)
 
 
-class Described(Spec):
-    """A method as its user sees it. Its fields are the user's options."""
+class GivesScore(Spec, Generic[M]):
+    """A log-likelihood that a fit can maximise: an engine's, or a pilot approximation to it.
 
-    name: ClassVar[str]
-    description: ClassVar[str]  # of the likelihood; an approximation says so
-    auto_options: ClassVar[dict[str, Any]] = {}  # the defaults when "auto" picks this engine
-
-    def describe(self, model: Any) -> str:
-        """What the likelihood is, for this model and these options."""
-        return self.description
-
-    def unsupported_reason(self, model: Any) -> str | None:
-        """Why this engine cannot run the model, or None if it can."""
-        raise NotImplementedError
-
-    @property
-    def usual_failure(self) -> str:
-        """The likeliest cause of a value that is not finite, to follow "as when"."""
-        return "the parameters are far from anything the returns allow"
-
-
-class GivesLikelihood(Spec):
-    """A log-likelihood with an estimate of its numerical error."""
-
-    simulated: ClassVar[bool] = False
-    skips_padding: ClassVar[bool] = False  # whether days after `data.length` cost it nothing
-
-    def likelihood(self, model: Any, params: Params, data: Data, key: PRNGKeyArray) -> Likelihood:
-        """The log-likelihood, differentiable in `params` and `data`."""
-        raise NotImplementedError
-
-    def is_quasi(self, model: Any) -> bool:
-        """Whether the value is a quasi-likelihood, which must not be compared with others."""
-        return False
-
-    @property
-    def paths(self) -> int:
-        """The length of `Likelihood.log_weights`, or 0 if there are none."""
-        return 0
-
-    @property
-    def width(self) -> int:
-        """How many simulated states it holds for every day at once."""
-        return self.paths
-
-    @property
-    def allowed_error(self) -> float:
-        """The largest error at which a result is returned."""
-        return float("inf")
-
-
-class GivesScore(GivesLikelihood):
-    """A likelihood that a fit can maximise."""
+    Attributes:
+        search: How to maximise it.
+        simulated: Whether the value depends on the key.
+        skips_padding: Whether the rows after `data.length` cost no time.
+    """
 
     search: ClassVar[Search] = Search.GRADIENT
+    simulated: ClassVar[bool] = False
+    skips_padding: ClassVar[bool] = False
 
-    def domains(self, model: Model, data: Data) -> dict[str, Domain]:
-        """The parameters of the likelihood: the model's, the regressors', and any of its own."""
-        return parameters_of(model, data)
-
-    def starts(self, model: Model, data: Data) -> list[dict[str, Any]]:
-        """Starting values for them."""
-        return model.starts(data)
-
-    def pilot(self, model: Any) -> "GivesScore | None":
-        """A cheaper, smooth likelihood whose maximum is a good start for this one."""
-        return None
-
-    def cold_start(self, model: Any, params: Params, data: Data) -> Any:
-        """What stands in for a warm start before the first evaluation."""
-        return None
+    def likelihood(self, model: M, params: Params, data: Data, key: PRNGKeyArray) -> Likelihood:
+        """The log-likelihood and its numerical error, differentiable in `params` and `data`."""
+        raise NotImplementedError
 
     def score(
         self,
-        model: Any,
+        model: M,
         params: Params,
         data: Data,
         key: PRNGKeyArray,
         warm_start: Any,
         request: Request,
     ) -> Score:
-        """The log-likelihood and its gradient. Only an engine that refines reads `request`."""
+        """The log-likelihood and its gradient, for an optimiser.
+
+        `warm_start` is a pytree of the engine's own, such as the posterior mode. It comes from the
+        previous `Score`, or at first from `cold_start`. `request` says how accurate the value must
+        be, which matters only to an engine that can trade accuracy for time.
+        """
         raise NotImplementedError
 
+    def cold_start(self, model: M, params: Params, data: Data) -> Any:
+        """The `warm_start` of the first evaluation."""
+        return None
 
-class GivesStates(Spec):
-    """The volatility on each day, with bands of probability `level`."""
+    def domains(self, model: M, data: Data) -> dict[str, Domain]:
+        """The parameters of the likelihood: the model's, the regressors', and any of its own."""
+        return parameters_of(model, data)
 
+    def starts(self, model: M, data: Data) -> list[dict[str, Any]]:
+        """Starting values for those parameters."""
+        return model.starts(data)
+
+    def pilot(self, model: M) -> "GivesScore | None":
+        """A cheaper, smooth likelihood whose maximum is a good start for this one, if any."""
+        return None
+
+    def is_quasi(self, model: M) -> bool:
+        """Whether the value is a quasi-likelihood, which must not be compared with others."""
+        return False
+
+    @property
+    def allowed_error(self) -> float:
+        """The largest numerical error at which a result is returned."""
+        return float("inf")
+
+    @property
+    def paths(self) -> int:
+        """The length of `Likelihood.log_weights`, or 0 if the engine returns no weights."""
+        return 0
+
+    @property
+    def width(self) -> int:
+        """How many simulated states are stored for each day. Callers use it to limit memory."""
+        return self.paths
+
+
+class Engine(GivesScore[M]):
+    """A method that users can name. It gives a likelihood and the volatility.
+
+    Its fields are the user's options.
+
+    Attributes:
+        name: The value of `method=` that selects it.
+        family: `Model` if it is for one series, and `PanelModel` if it is for several.
+        auto_options: Defaults that apply only when `method="auto"` selects it.
+        description: What its likelihood is, for summaries. An approximation must say so.
+        filter_description: The same for its predicted and filtered volatility.
+        smoother_description: The same for its smoothed volatility.
+        predicts: Whether it gives the true predictive distribution of the state, which forecasts
+            and residuals need.
+        smooth_by_day: Whether each day's term of the log-likelihood is smooth in the parameters,
+            which outer-product standard errors need.
+    """
+
+    name: ClassVar[str]
+    family: ClassVar[type[Model]] = Model
+    auto_options: ClassVar[dict[str, Any]] = {}
+    description: ClassVar[str]
     filter_description: ClassVar[str]
     smoother_description: ClassVar[str]
-    predicts: ClassVar[bool] = False  # whether it has the true distribution of tomorrow's state
-    smooth_by_day: ClassVar[bool] = True  # false if each day's term is rough, though the sum is not
+    predicts: ClassVar[bool] = False
+    smooth_by_day: ClassVar[bool] = True
 
-    def describe_states(self, model: Any, kind: str) -> str:
-        """What its "predicted", "filtered" or "smoothed" states are."""
+    def unsupported_reason(self, model: Model) -> str | None:
+        """Why this engine cannot run the model, or None if it can.
+
+        The reason completes the message "method ... cannot run <model>:".
+        """
+        raise NotImplementedError
+
+    def describe(self, model: M) -> str:
+        """What the likelihood is, for this model and these options."""
+        return self.description
+
+    def describe_states(self, model: M, kind: str) -> str:
+        """What the states of a `kind` are: "predicted", "filtered" or "smoothed"."""
         return self.smoother_description if kind == "smoothed" else self.filter_description
 
+    @property
+    def usual_failure(self) -> str:
+        """The likeliest cause of a value that is not finite. In messages it follows "as when"."""
+        return "the parameters are far from anything the returns allow"
+
     def filtered(
-        self, model: Any, params: Params, data: Data, key: PRNGKeyArray, level: Scalar | float
+        self, model: M, params: Params, data: Data, key: PRNGKeyArray, level: Scalar | float
     ) -> Filtered:
-        """The predicted and filtered volatility."""
+        """The predicted and filtered volatility, with bands of probability `level`."""
         raise NotImplementedError
 
     def smoothed(
-        self, model: Any, params: Params, data: Data, key: PRNGKeyArray, level: Scalar | float
+        self, model: M, params: Params, data: Data, key: PRNGKeyArray, level: Scalar | float
     ) -> Smoothed:
-        """The volatility given all the returns."""
+        """The volatility given all the returns, with bands of probability `level`."""
         raise NotImplementedError
 
-    def daily(
-        self, model: Any, params: Params, data: Data, key: PRNGKeyArray
-    ) -> Float[Array, " T"]:
+    def daily(self, model: M, params: Params, data: Data, key: PRNGKeyArray) -> Float[Array, " T"]:
         """Each day's term of the log-likelihood, log p(y[t] | earlier returns)."""
         return self.filtered(model, params, data, key, 0.5).logliks
 
     def predicted(
-        self, model: Any, params: Params, data: Data, key: PRNGKeyArray, rows: Int[np.ndarray, " R"]
+        self, model: M, params: Params, data: Data, key: PRNGKeyArray, rows: Int[np.ndarray, " R"]
     ) -> Predicted:
-        """The state's predicted distribution on consecutive rows, if the engine `predicts`.
+        """The predictive distribution of the state on consecutive rows, if the engine `predicts`.
 
-        The result has no `states` if it is not accurate. This method cannot be transformed.
+        If the result is not accurate, its `states` are None. So this method cannot run under a JAX
+        transformation.
         """
         raise NotImplementedError
 
 
-class Engine(Described, GivesScore, GivesStates):
-    """A method that users can name."""
+class DrawsPaths(Spec, Generic[M]):
+    """An engine that can draw whole paths of the state, for a sampler of the parameters alone."""
 
+    def drawn(self, model: M, params: Params, data: Data, key: PRNGKeyArray) -> States:
+        """`PATHS` draws of the path given all the returns.
 
-class DrawsPaths(Spec):
-    """Draws of the whole path, for a sampler of the parameters alone."""
-
-    def drawn(self, model: Any, params: Params, data: Data, key: PRNGKeyArray) -> States:
-        """`PATHS` paths given all the returns. `key` is that of the likelihood they belong to.
-
-        A simulated method picks them among the paths behind its likelihood, by their weights. They
-        are exact posterior draws if `key` is the current state of a pseudo-marginal chain.
+        A simulated engine resamples the paths behind its likelihood at the same `key`, by their
+        weights. They are exact posterior draws if `key` is the current state of a pseudo-marginal
+        chain.
         """
         raise NotImplementedError
 
 
-class LocalLikelihood(Spec):
-    """A fast form of a likelihood, for parameters near some central ones."""
+class LocalLikelihood(Spec, Generic[M]):
+    """A fast version of a likelihood that is valid only near some central parameter values.
 
-    batch: int  # how many evaluations are best made side by side
+    Attributes:
+        batch: How many parameter values it is fastest to evaluate at once.
+    """
 
-    def evaluate(self, model: Any, params: Params, data: Data, centre: Any) -> Likelihood:
-        """The log-likelihood, with a large or NaN error where the parameters are too far off."""
+    batch: int
+
+    def evaluate(self, model: M, params: Params, data: Data, centre: Any) -> Likelihood:
+        """The log-likelihood. Its error is large or NaN if `params` are too far from the centre."""
         raise NotImplementedError
 
 
-class HasLocalForms(Spec):
-    """An engine that can save work when a sampler evaluates many similar parameters."""
+class HasLocalForms(Spec, Generic[M]):
+    """An engine that can save work when a sampler evaluates many similar parameter values."""
 
     def local_forms(
-        self, model: Any, params: Params, data: Data
+        self, model: M, params: Params, data: Data
     ) -> list[tuple[LocalLikelihood, Any]]:
-        """Fast forms around `params`, the cheapest first, each with its argument `centre`."""
+        """Likelihoods that are valid near `params`, the cheapest first.
+
+        Each comes with the pytree, such as a grid, to pass to its `evaluate` as `centre`.
+        """
         raise NotImplementedError
 
 
 def is_accurate(error: Scalar, allowed: Scalar | float, data: Data) -> Bool[Array, ""]:
-    """Whether an error is at most `allowed`, apart from rounding. NaN is not."""
+    """Whether an error is at most `allowed`, apart from rounding. False if it is NaN."""
     return host(error) <= allowed + 4 * len(data.y) * float(np.finfo(data.y.dtype).eps)
