@@ -1,1 +1,4 @@
-"""The ranges of parameters, and their maps to unconstrained coordinates."""
+"""The domains of parameters: their ranges, and their maps from unconstrained coordinates.
+
+`scalar.py` has the base class, and the domains that constrain each element separately.
+"""

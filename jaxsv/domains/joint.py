@@ -1,33 +1,34 @@
-"""The ranges of vector parameters whose elements constrain one another."""
+"""The domains of parameters whose elements constrain one another."""
 
 import math
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxsv.backend.control import array_module
+from jaxsv.core.types import BoolLike, EitherArray
 from jaxsv.domains.scalar import Domain, Interval, sigmoid
 from jaxsv.numerics.autoregression import from_partials, shorter
 
-TIE = 1e-12  # stands for a gap or a probability of zero, which has no coordinate
-KNEE = 0.02  # of a share, as of `NonNegative`
+TIE = 1e-12  # replaces a gap or a probability of zero, whose coordinate would be infinite
+KNEE = 0.02  # a share is KNEE * sinh(z), as in `NonNegative`
 
 
 def _prepend(first: float, rest: Float[Array, " n"]) -> Float[Array, " n+1"]:
-    """The number and then the vector, in the vector's precision."""
+    """The vector with `first` put in front of it, in the vector's dtype."""
     return array_module(rest).concatenate([np.full(1, first, rest.dtype), rest])
 
 
 class Stationary(Interval):
-    """The coefficients of a stationary autoregression, through its partial autocorrelations."""
+    """The coefficients of a stationary autoregression. tanh(z) are its partial autocorrelations."""
 
     @property
     def requirement(self) -> str:
         return "the coefficients of a stationary autoregression"
 
-    def contains(self, value: Any) -> Any:
-        inside: Any = np.True_
+    def contains(self, value: EitherArray) -> BoolLike:
+        inside: BoolLike = np.True_
         with np.errstate(divide="ignore", invalid="ignore"):
             for order in shorter(value):
                 inside = inside & (abs(order[-1]) < 1)
@@ -42,13 +43,16 @@ class Stationary(Interval):
 
 
 class Decreasing(Interval):
-    """Numbers in an interval, the largest first. Each is a share of the way up to the last."""
+    """Numbers between `low` and `high`, in decreasing order.
+
+    Each coordinate gives its number's position between `low` and the number before it.
+    """
 
     @property
     def requirement(self) -> str:
         return f"{super().requirement}, the largest first"
 
-    def contains(self, value: Any) -> Any:
+    def contains(self, value: EitherArray) -> BoolLike:
         return super().contains(value) & (value[1:] <= value[:-1]).all()
 
     def constrain(self, z: Float[Array, " size"], scale: Array) -> Array:
@@ -60,13 +64,17 @@ class Decreasing(Interval):
 
 
 class Ball(Interval):
-    """Correlations with independent variables, through the partial correlations."""
+    """A vector whose squares sum to less than 1.
+
+    It holds one variable's correlations with several independent variables, and tanh(z) are the
+    partial correlations.
+    """
 
     @property
     def requirement(self) -> str:
         return "a vector whose squares sum to less than 1"
 
-    def contains(self, value: Any) -> Any:
+    def contains(self, value: EitherArray) -> BoolLike:
         return (value**2).sum() < 1
 
     def constrain(self, z: Float[Array, " size"], scale: Array) -> Array:
@@ -79,7 +87,7 @@ class Ball(Interval):
 
 
 class IncreasingLogVariances(Domain):
-    """Log-variances, the smallest first: their average, and the log of each gap."""
+    """Log-variances in increasing order. The coordinates are their mean and the log of each gap."""
 
     @property
     def requirement(self) -> str:
@@ -89,7 +97,7 @@ class IncreasingLogVariances(Domain):
     def boxes(self) -> list[tuple[float, float] | None]:
         return [None, *[(math.log(1e-2), math.log(40))] * (self.size - 1)]
 
-    def contains(self, value: Any) -> Any:
+    def contains(self, value: EitherArray) -> BoolLike:
         return (value[1:] >= value[:-1]).all()
 
     def constrain(self, z: Float[Array, " size"], scale: Array) -> Array:
@@ -103,16 +111,27 @@ class IncreasingLogVariances(Domain):
         return xp.append(value.mean() - 2 * xp.log(scale), gaps)
 
 
-def recurrent(transition: Any) -> Any:
-    """Which regimes all the others lead to. It works on NumPy and JAX arrays alike."""
-    reach = (transition > 0) | np.eye(len(transition), dtype=bool)
+def recurrent(transition: Float[EitherArray, "K K"]) -> Bool[Array, " K"]:
+    """A mask of the regimes that can be reached from every regime, in NumPy or in JAX."""
+    reachable: Any = (transition > 0) | np.eye(len(transition), dtype=bool)
     for _ in range(len(transition).bit_length()):
-        reach = (reach[:, :, None] & reach).any(1)
-    return reach.all(0)
+        reachable = (reachable[:, :, None] & reachable).any(1)
+    return reachable.all(0)
 
 
 class Transitions(Domain):
-    """The transition matrix of a Markov chain: the log odds of each move against staying."""
+    """The domain of the transition matrix of a Markov chain of regimes.
+
+    Entry (i, j) is the probability of moving from regime i to regime j. Each row sums to 1, and
+    some regime must be reachable from all the others. The coordinates are the log odds of each move
+    against staying.
+
+    Args:
+        shape: `(K, K)` for K regimes.
+
+    Example:
+        >>> parameters = {"transition": jaxsv.custom.Transitions(shape=(2, 2))}
+    """
 
     @property
     def size(self) -> int:
@@ -130,8 +149,8 @@ class Transitions(Domain):
     def box(self) -> tuple[float, float]:
         return math.log(1e-6), math.log(1e3)
 
-    def contains(self, value: Any) -> Any:
-        # The slack lets a finite difference step in one entry alone.
+    def contains(self, value: EitherArray) -> BoolLike:
+        # The tolerance on the sums lets a finite difference change one entry alone.
         return (value >= 0).all() & (abs(value.sum(1) - 1) < 2e-5).all() & recurrent(value).any()
 
     @property
@@ -152,10 +171,12 @@ class Transitions(Domain):
 
 
 class Shares(Domain):
-    """Parts of a whole, each a share of what the earlier ones leave.
+    """Non-negative parts whose sum is at most 1, by stick-breaking.
+
+    Each coordinate gives its part as a share of what the earlier parts leave.
 
     Args:
-        complete: the last part takes all that is left, and so has no coordinate.
+        complete: Whether the parts sum to exactly 1. The last part then has no coordinate.
     """
 
     complete: bool = False
@@ -176,7 +197,7 @@ class Shares(Domain):
     def box(self) -> tuple[float, float]:
         return 0.0, math.asinh((1 - 1e-6) / KNEE)
 
-    def contains(self, value: Any) -> Any:
+    def contains(self, value: EitherArray) -> BoolLike:
         return (value >= 0).all() & (value.sum() <= 1 + 1e-6)
 
     def split(self, shares: Float[Array, " size"]) -> Array:

@@ -1,34 +1,38 @@
-"""The ranges of matrix parameters. `scale` holds the standard deviation of each series."""
+"""The domains of a panel's matrix parameters.
 
-from typing import Any
+Here `scale` is a vector, with the standard deviation of each of the N series.
+"""
+
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxsv.core.types import BoolLike, EitherArray, FloatLike
 from jaxsv.domains.scalar import Domain, Interval, Positive, Real
 from jaxsv.numerics.matrices import normalised
 
-SLACK = 1e-5  # in a symmetry or a held entry, for values that were rounded
+SLACK = 1e-5  # the tolerance for symmetry and for constant entries, as input may be rounded
 
 
-def _arrays(value: Any) -> Any:
+def _module_of(value: EitherArray) -> ModuleType:
     return np if isinstance(value, np.ndarray) else jnp
 
 
-def _positive_definite(value: Any) -> Any:
-    xp = _arrays(value)
+def _positive_definite(value: EitherArray) -> BoolLike:
+    xp = _module_of(value)
     sizes = xp.sqrt(abs(xp.diag(value))) + xp.finfo(xp.result_type(value, 1.0)).tiny ** 0.25
     unit = value / sizes / sizes[:, None]
     return (abs(unit - unit.T) < SLACK).all() & (xp.linalg.eigvalsh(unit)[0] > 0)
 
 
 class Assembled(Domain):
-    """A matrix that is made from a vector of `elements`. A prior is on those."""
+    """A matrix that is built from a vector of free elements. Its prior is stated on that vector."""
 
     @property
     def elements(self) -> Domain:
-        """Their range."""
+        """The domain of the vector of elements."""
         return Real(shape=(self.size,), units=1)
 
     @property
@@ -40,7 +44,7 @@ class Assembled(Domain):
         return self.elements.boxes
 
     def assemble(self, elements: Float[Array, " size"]) -> Array:
-        """The matrix."""
+        """Build the matrix from its elements."""
         return jnp.asarray(self.held, elements.dtype).at[np.nonzero(self.distinct)].set(elements)
 
     def parts(self, value: Array) -> Float[Array, " size"]:
@@ -49,17 +53,17 @@ class Assembled(Domain):
 
     @property
     def held(self) -> np.ndarray:
-        """The entries that are not `distinct`."""
+        """A matrix with the constant values of the entries that are not `distinct`."""
         return np.zeros(self.shape)
 
-    def units(self, scale: Float[Array, " N"]) -> Any:
-        """The natural size of each entry."""
+    def units(self, scale: Float[Array, " N"]) -> FloatLike:
+        """The unit in which each entry is measured, given the series' standard deviations."""
         return 1
 
     def against(self, scale: Array) -> Float[Array, " size"]:
         return (jnp.ones(self.shape, scale.dtype) * self.units(scale))[np.nonzero(self.distinct)]
 
-    def contains(self, value: Any) -> Any:
+    def contains(self, value: EitherArray) -> BoolLike:
         return (self.distinct | (abs(value - self.held) < SLACK)).all()
 
     def constrain(self, z: Float[Array, " size"], scale: Array) -> Array:
@@ -70,7 +74,10 @@ class Assembled(Domain):
 
 
 class Correlations(Assembled):
-    """A correlation matrix. Its elements are those of i and j < i, given the series before j."""
+    """A correlation matrix, built from partial correlations.
+
+    Element (i, j), for j < i, is the correlation of series i and j given the series before j.
+    """
 
     @property
     def distinct(self) -> Bool[np.ndarray, "N N"]:
@@ -86,11 +93,12 @@ class Correlations(Assembled):
 
     @property
     def concentrations(self) -> Float[np.ndarray, " size"]:
-        """Symmetric beta laws of the elements with these shapes make the matrix uniform."""
+        """The c for which Beta(c, c) elements on (-1, 1) give a uniformly distributed matrix."""
         return (self.shape[0] - np.nonzero(self.distinct)[1]) / 2
 
-    def contains(self, value: Any) -> Any:
-        return _positive_definite(value) & (abs(value.diagonal() - 1) < SLACK).all()
+    def contains(self, value: EitherArray) -> BoolLike:
+        errors = _module_of(value).abs(value.diagonal() - 1)
+        return _positive_definite(value) & (errors < SLACK).all()
 
     def assemble(self, elements: Float[Array, " size"]) -> Array:
         partials, unit = super().assemble(elements), np.eye(self.shape[0], dtype=bool)
@@ -105,14 +113,18 @@ class Correlations(Assembled):
 
 
 class Covariances(Domain):
-    """A positive definite matrix, in the units of y y' raised to `power`."""
+    """A positive definite matrix, in the units of y y' raised to `power`.
+
+    The coordinates are those of the square roots of its diagonal, and then those of its correlation
+    matrix.
+    """
 
     power: int = 1
 
     @property
-    def _halves(self) -> tuple[Positive, Correlations]:
-        deviations = Positive(shape=self.shape[:1], search=(1e-4, 1e2), units=self.power)
-        return deviations, Correlations(shape=self.shape)
+    def _factors(self) -> tuple[Positive, Correlations]:
+        sds = Positive(shape=self.shape[:1], search=(1e-4, 1e2), units=self.power)
+        return sds, Correlations(shape=self.shape)
 
     @property
     def distinct(self) -> Bool[np.ndarray, "N N"]:
@@ -128,22 +140,22 @@ class Covariances(Domain):
 
     @property
     def boxes(self) -> list[tuple[float, float] | None]:
-        return [box for half in self._halves for box in half.boxes]
+        return [box for factor in self._factors for box in factor.boxes]
 
     def against(self, scale: Array) -> Array:
         return scale
 
-    def contains(self, value: Any) -> Any:
+    def contains(self, value: EitherArray) -> BoolLike:
         return _positive_definite(value)
 
     def constrain(self, z: Float[Array, " size"], scale: Array) -> Array:
-        (deviations, correlations), n = self._halves, self.shape[0]
-        sizes = deviations.constrain(z[:n], scale)
+        (sds, correlations), n = self._factors, self.shape[0]
+        sizes = sds.constrain(z[:n], scale)
         return sizes * sizes[:, None] * correlations.constrain(z[n:], scale)
 
     def unconstrain(self, value: Array, scale: Array) -> Float[Array, " size"]:
-        deviations, correlations = self._halves
-        sizes = deviations.unconstrain(jnp.sqrt(jnp.diag(value)), scale)
+        sds, correlations = self._factors
+        sizes = sds.unconstrain(jnp.sqrt(jnp.diag(value)), scale)
         return jnp.concatenate([sizes, correlations.unconstrain(normalised(value), scale)])
 
 
@@ -152,32 +164,38 @@ class Coefficients(Assembled):
 
     power: int = 0
 
-    def units(self, scale: Float[Array, " N"]) -> Any:
+    def units(self, scale: Float[Array, " N"]) -> FloatLike:
         return (scale[:, None] / scale) ** self.power if self.power else 1
 
 
 class Stable(Coefficients):
-    """The matrix of a stationary VAR(1). A search that leaves the range finds no likelihood."""
+    """The coefficient matrix of a stationary VAR(1).
+
+    The map from z does not enforce stationarity. Instead the likelihood is undefined outside the
+    range, which makes an optimiser step back.
+    """
 
     @property
     def requirement(self) -> str:
         return "a matrix whose eigenvalues lie inside the unit circle"
 
-    def contains(self, value: Any) -> Any:
+    def contains(self, value: EitherArray) -> BoolLike:
         power = value * 1.0
         with np.errstate(over="ignore", invalid="ignore"):
             for _ in range(24):
                 power = power @ power
-        return abs(power).max() < 1e-8
+        return _module_of(power).abs(power).max() < 1e-8
 
 
 class Loadings(Assembled):
     """The loadings of N series on K factors.
 
     Args:
-        pattern: "free"; "lower", with zeros above the diagonal; "triangular", which also has ones
-            on it; or "superdiagonal", with ones on it and zeros just above it.
-        scaled: whether the factors move the returns themselves.
+        pattern: The entries that are constant, to identify the factors. "free" has none. "lower"
+            has zeros above the diagonal, and "triangular" also has ones on it. "superdiagonal" has
+            ones on the diagonal and zeros just above it.
+        scaled: Whether the factors enter the returns, so that a loading depends on the units of the
+            series. If not, the loadings are pure numbers.
     """
 
     pattern: str = "free"
@@ -203,7 +221,7 @@ class Loadings(Assembled):
             "superdiagonal": "1 on the diagonal, and zero just above it",
         }[self.pattern]
 
-    def units(self, scale: Float[Array, " N"]) -> Any:
+    def units(self, scale: Float[Array, " N"]) -> FloatLike:
         if not self.scaled:
             return 1
         return scale[:, None] / (scale[: self.shape[1]] if self.held.any() else 1)

@@ -1,26 +1,30 @@
-"""Parameters whose range, or whose natural size, depends on other parameters."""
+"""The domains of parameters whose range, or whose unit, depends on other parameters."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from jaxtyping import Array, Float
 
+from jaxsv.core.types import FloatLike
 from jaxsv.domains.scalar import Domain
 
-Named = Mapping[str, Any]
+Named = Mapping[str, Array]  # some parameters by name
 
 
 class Relative(Domain):
-    """The parameter is origin + unit * b, where b lies in `base`.
+    """The domain of a parameter that is origin + unit * b, where b lies in the domain `base`.
 
-    A subclass's `frame` gives the origin and the unit. It may use the parameters that it `needs`,
-    each of which is either not relative, or listed earlier by the model.
+    The origin and the unit depend on other parameters. For example, GJR-GARCH needs alpha + gamma
+    >= 0, so its gamma is -alpha + b with b non-negative.
+
+    A subclass writes `frame`, which may read the parameters that are named in `needs`. Each of
+    those must either not be relative, or come earlier in the model's `parameters`.
     """
 
     needs: ClassVar[tuple[str, ...]]
-    measure: ClassVar[str]  # b, in words
-    tied: ClassVar[bool] = False  # whether an equality binds it to them
-    restricted: ClassVar[bool] = False  # whether they limit its range, as `excess` then says
+    measure: ClassVar[str]  # a formula for b, which the description of a prior shows
+    tied: ClassVar[bool] = False  # whether an equality links the parameter to those in `needs`
+    restricted: ClassVar[bool] = False  # whether those limit its range; if so, write `excess`
 
     base: Domain
 
@@ -39,25 +43,28 @@ class Relative(Domain):
     def closed(self) -> bool:
         return self.base.closed
 
-    def frame(self, params: Named, scale: Array) -> tuple[Any, Any]:
+    def frame(self, params: Named, scale: Array) -> tuple[float | Array, float | Array]:
         """The origin and the unit."""
         raise NotImplementedError
 
-    def excess(self, value: Any, params: Named) -> Any:
-        """Above zero if the others rule this value out. It works on NumPy and JAX arrays alike."""
+    def excess(self, value: Array, params: Named) -> FloatLike:
+        """How far `value` violates the constraint with the other parameters: positive if it does.
+
+        It must work on both NumPy and JAX arrays.
+        """
         return -1.0
 
     def floors(self, value: Array, params: Named) -> dict[str, Array]:
-        """The least values that others need, if this one is held at `value`."""
+        """The lower bounds on other parameters that follow from fixing this one at `value`."""
         return {}
 
     def constrain(self, z: Float[Array, " size"], scale: Array) -> Array:
-        """b, not the parameter."""
+        """The value of b. The function `constrained` gives the parameter itself."""
         return self.base.constrain(z, scale)
 
 
 def in_order(items: Iterable[tuple[str, Domain]]) -> list[tuple[str, Domain]]:
-    """Named domains, each after those that it needs."""
+    """Sort (name, domain) pairs so that each parameter comes after those that it needs."""
     return sorted(items, key=lambda item: isinstance(item[1], Relative))
 
 
@@ -77,8 +84,8 @@ def unconstrained(domain: Domain, value: Array, scale: Array, params: Named) -> 
     return domain.base.unconstrain((value - origin) / unit, scale)
 
 
-def excesses(domains: Mapping[str, Domain], params: Named) -> dict[str, Any]:
-    """`excess` of each restricted parameter that is given with all that it needs."""
+def excesses(domains: Mapping[str, Domain], params: Named) -> dict[str, FloatLike]:
+    """The `excess` of each restricted parameter that is in `params` with all that it needs."""
     return {
         name: domain.excess(params[name], params)
         for name, domain in domains.items()

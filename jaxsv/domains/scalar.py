@@ -1,13 +1,14 @@
-"""The ranges of parameters, each with a bijection from unconstrained numbers.
+"""`Domain`, and the domains that constrain each element of a parameter separately.
 
-`scale` is the standard deviation of the returns. A domain measures its parameter against it, so the
-unconstrained problem is the same for `y` and for `c * y`.
+Optimisers and samplers work on unconstrained coordinates z. A domain is a parameter's range,
+together with a bijection from z to that range.
 
-The maps compute in NumPy on concrete values, which compiles nothing, and in JAX on traced ones.
+The maps take a `scale`, which is the standard deviation of the returns. They measure the parameter
+in units of it, so that the problem in z is the same for the returns `y` as for `c * y`. They
+compute in NumPy on concrete values, which compiles nothing, and in JAX on traced ones.
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from jaxtyping import Array, Float
 
 from jaxsv.backend.control import array_module, is_traced
 from jaxsv.core.spec import Spec
+from jaxsv.core.types import BoolLike, EitherArray
 
 
 def sigmoid(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -24,7 +26,14 @@ def sigmoid(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 class Domain(Spec):
-    """The values that one parameter may take."""
+    """The values that one parameter may take, and their unconstrained coordinates.
+
+    A subclass must write `constrain` and `unconstrain`. The other defaults describe a parameter
+    that may be any finite number.
+
+    Args:
+        shape: The shape of the parameter. The default is a scalar.
+    """
 
     shape: tuple[int, ...] = ()
 
@@ -35,40 +44,43 @@ class Domain(Spec):
 
     @property
     def requirement(self) -> str:
-        """The range in words, to follow "must be"."""
+        """The range in words, to complete the message "<name> must be ..."."""
         return "finite"
 
     @property
     def bounds(self) -> tuple[float, float]:
-        """The ends of each element's range, or of each partial correlation's."""
+        """The ends of each element's range. For a `Stationary`, of each partial correlation's."""
         return -math.inf, math.inf
 
     @property
     def box(self) -> tuple[float, float] | None:
-        """The bounds of a search, in each unconstrained coordinate."""
+        """The interval within which a fit keeps each coordinate, or None if it is unbounded."""
         return None
 
     @property
     def boxes(self) -> list[tuple[float, float] | None]:
-        """`box` for each coordinate, which a domain overrides where they differ."""
+        """The `box` of each coordinate. Override it if they differ."""
         return [self.box] * self.size
 
     @property
     def closed(self) -> bool:
-        """Whether the box ends on a value of the range, which a search then reaches exactly."""
+        """Whether an end of the box is an end of the range, which an estimate may equal exactly."""
         return False
 
     @property
     def distinct(self) -> np.ndarray:
-        """Which entries are neither constants nor copies of others."""
+        """A mask of the parameter's entries that are neither constants nor copies of others."""
         return np.ones(self.shape, bool)
 
     def against(self, scale: Float[Array, " N"]) -> Array:
-        """Its `scale` in a panel whose series have these. A vector goes with the first series."""
+        """The `scale` to pass to the maps in a panel, given each series' standard deviation.
+
+        Element i of a vector is measured against series i. Any other parameter has the scale 1.
+        """
         fitting = len(self.shape) == 1 and self.shape[0] <= len(scale)
         return scale[: self.shape[0]] if fitting else jnp.ones((), scale.dtype)
 
-    def contains(self, value: Any) -> Any:
+    def contains(self, value: EitherArray) -> BoolLike:
         """Whether a finite value is in range. It works on NumPy and JAX arrays alike."""
         return np.True_
 
@@ -82,7 +94,16 @@ class Domain(Spec):
 
 
 class Real(Domain):
-    """Any number, in the units of the returns raised to the power `units`."""
+    """The domain of a parameter that may be any number.
+
+    Args:
+        shape: The shape of the parameter. The default is a scalar.
+        units: The parameter has the units of the returns raised to this power: 1 for a mean, and 0
+            for a pure number. It lets a fit give the same answer in any units.
+
+    Example:
+        >>> parameters = {"const": jaxsv.custom.Real(units=1), "ar": jaxsv.custom.Real(shape=(2,))}
+    """
 
     units: int = 0
 
@@ -94,7 +115,16 @@ class Real(Domain):
 
 
 class LogVariance(Domain):
-    """Any number, on the scale of the log of the returns' variance."""
+    """The domain of a level of log-variance, which may be any number.
+
+    Multiplying the returns by c adds 2 log(c) to such a parameter.
+
+    Args:
+        shape: The shape of the parameter. The default is a scalar.
+
+    Example:
+        >>> parameters = {"mu": jaxsv.custom.LogVariance()}
+    """
 
     def constrain(self, z: Float[Array, " size"], scale: Array) -> Array:
         return z.reshape(self.shape) + 2 * array_module(scale).log(scale)
@@ -104,7 +134,19 @@ class LogVariance(Domain):
 
 
 class Positive(Domain):
-    """A number above `floor`. A search stays within `search`, in units of `scale ** units`."""
+    """The domain of a parameter that must be greater than `floor`.
+
+    Args:
+        shape: The shape of the parameter. The default is a scalar.
+        floor: The lower bound, which is excluded.
+        search: The smallest and largest values that a fit tries, both above `floor`. They are in
+            units of the returns' standard deviation raised to the power `units`.
+        units: The parameter has the units of the returns raised to this power: 1 for a standard
+            deviation, 2 for a variance, and 0 for a pure number.
+
+    Example:
+        >>> parameters = {"nu": jaxsv.custom.Positive(floor=2.0, search=(2.01, 1000.0))}
+    """
 
     floor: float = 0.0
     search: tuple[float, float] = (1e-3, 10.0)
@@ -122,7 +164,7 @@ class Positive(Domain):
     def box(self) -> tuple[float, float]:
         return math.log(self.search[0] - self.floor), math.log(self.search[1] - self.floor)
 
-    def contains(self, value: Any) -> Any:
+    def contains(self, value: EitherArray) -> BoolLike:
         return (value > self.floor).all()
 
     def constrain(self, z: Float[Array, " size"], scale: Array) -> Array:
@@ -133,7 +175,17 @@ class Positive(Domain):
 
 
 class Interval(Domain):
-    """A number strictly between `low` and `high`. A search stays `margin` away from both."""
+    """The domain of a parameter that must lie strictly between `low` and `high`.
+
+    Args:
+        shape: The shape of the parameter. The default is a scalar.
+        low: The lower bound.
+        high: The upper bound.
+        margin: A fit stays at least this far from both bounds.
+
+    Example:
+        >>> parameters = {"probability": jaxsv.custom.Interval(low=0.0, high=1.0)}
+    """
 
     low: float = -1.0
     high: float = 1.0
@@ -152,7 +204,7 @@ class Interval(Domain):
         edge = 0.5 * math.log((self.high - self.low) / self.margin - 1)
         return -edge, edge
 
-    def contains(self, value: Any) -> Any:
+    def contains(self, value: EitherArray) -> BoolLike:
         return ((value > self.low) & (value < self.high)).all()
 
     def constrain(self, z: Float[Array, " size"], scale: Array) -> Array:
@@ -163,9 +215,12 @@ class Interval(Domain):
 
 
 class NonNegative(Domain):
-    """A coefficient that may be exactly zero. Its coordinate is logarithmic only above `knee`."""
+    """The domain of a coefficient that may be exactly zero, as in GARCH.
 
-    most: float = 5.0  # of a search
+    The value is knee * sinh(z), which is about linear in z below `knee`, and exponential above it.
+    """
+
+    most: float = 5.0  # the largest value that a fit tries
     knee: float = 0.02
 
     @property
@@ -184,7 +239,7 @@ class NonNegative(Domain):
     def closed(self) -> bool:
         return True
 
-    def contains(self, value: Any) -> Any:
+    def contains(self, value: EitherArray) -> BoolLike:
         return (value >= 0).all()
 
     def constrain(self, z: Float[Array, " size"], scale: Array) -> Array:

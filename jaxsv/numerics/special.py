@@ -16,6 +16,14 @@ _EXP_POINTS = chebyshev.chebpts1(8) * math.log(2) / 2
 _EXP_SERIES: list[Any] = polynomial.polyfit(_EXP_POINTS, np.exp(_EXP_POINTS), 7).tolist()
 
 
+def horner(coefficients: Float[Array, "*batch n"], x: Array) -> Array:
+    """The polynomial in x whose coefficients lie along the last axis, the constant first."""
+    value = coefficients[..., -1]
+    for power in reversed(range(coefficients.shape[-1] - 1)):
+        value = value * x + coefficients[..., power]
+    return value
+
+
 def log_normal(x: Array, mean: Any = 0.0, variance: Any = 1.0) -> Array:
     """The log-density of N(mean, variance) at x."""
     return -0.5 * (LOG_2PI + jnp.log(variance)) - (x - mean) ** 2 * (0.5 / variance)
@@ -162,10 +170,7 @@ def _remainder(orders: tuple[int, int], tau: Array, inverse_dof: Array) -> Array
     table = polynomial.polyder(_remainder_table(), orders[0], axis=0)
     table = polynomial.polyder(table, orders[1], axis=1)
     coefficients = jnp.asarray(table, tau.dtype) @ inverse_dof ** np.arange(table.shape[1])
-    value = coefficients[-1]
-    for index in reversed(range(len(table) - 1)):
-        value = value * tau + coefficients[index]
-    return value
+    return horner(coefficients, tau)
 
 
 @functools.partial(_remainder.defjvp, symbolic_zeros=True)

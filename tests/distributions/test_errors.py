@@ -10,7 +10,7 @@ from arch.univariate import SkewStudent
 from scipy import integrate, special, stats
 
 from jaxsv.distributions.errors import LAWS, ErrorLaw
-from jaxsv.distributions.errors.skewed import Slant
+from jaxsv.distributions.errors.skewed import SkewNormalShape
 from jaxsv.models.returns import ReturnLaw
 from tests.support.cases import quick
 
@@ -126,9 +126,9 @@ def test_the_ged_has_finite_derivatives_on_its_cusp():
 
 def test_the_skew_normal_is_searched_along_a_coordinate_that_has_a_slope_at_zero():
     def density(z):
-        return LAWS["skew_normal"].log_density({"skew": Slant().constrain(z, 1.0)}, 2.5)
+        return LAWS["skew_normal"].log_density({"skew": SkewNormalShape().constrain(z, 1.0)}, 2.5)
 
-    slope = quick(lambda skew: jax.grad(density)(Slant().unconstrain(skew, 1.0)))
+    slope = quick(lambda skew: jax.grad(density)(SkewNormalShape().unconstrain(skew, 1.0)))
     hermite = 8 * (2 - np.pi / 2) * (2 / np.pi) ** 1.5 * (2.5**3 - 3 * 2.5) / 6
     np.testing.assert_allclose([slope(skew) for skew in (-1e-3, 0.0, 1e-3)], hermite, rtol=0.01)
 

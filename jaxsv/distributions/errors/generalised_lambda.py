@@ -1,25 +1,42 @@
-"""The generalised lambda law of Choi's (2011) robustness study."""
+"""The generalised lambda distribution of Choi's (2011) robustness study."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import log_ndtr
+from jaxtyping import Array
 
 from jaxsv.core.errors import InputError
 from jaxsv.core.types import Params, Scalar
 from jaxsv.distributions.errors.base import ErrorLaw
 
-REACH, HALVINGS = 9.0, 55
+MAX_SCORE, HALVINGS = 9.0, 55  # `to_normal` bisects (-MAX_SCORE, MAX_SCORE) this many times
 
 
 class GeneralisedLambda(ErrorLaw):
-    """Errors for a simulation, whose quantile at p is l1 + (p^l3 - (1 - p)^l4) / l2.
+    """Generalised lambda errors, for simulating returns from a misspecified model.
 
-    They are not standardised, so exp(h / 2) is their scale and not their standard deviation.
-    Choi's Series A has l3 = l4 = -1/6 and the variance 0.177. Series B has -1/2, and no variance.
-    l2, l3 and l4 must have one sign. Fit their returns with another law.
+    The quantile at the probability p is l1 + (p^l3 - (1 - p)^l4) / l2. The errors are not
+    standardised, so exp(h / 2) is the scale of a return and not its standard deviation. Series A of
+    Choi (2011) has l3 = l4 = -1/6, and the variance 0.177. Series B has -1/2, and no variance.
+
+    A model with these errors can only be simulated. Fit its returns with another distribution.
+
+    Args:
+        l1: The location.
+        l2: The inverse of the scale.
+        l3: The shape of the left tail.
+        l4: The shape of the right tail.
+
+    Raises:
+        InputError: If an argument is not a finite number, or l2, l3 and l4 are not all positive or
+            all negative.
+
+    Example:
+        >>> model = jaxsv.SV(mean="zero", errors=jaxsv.GeneralisedLambda())
+        >>> len(jaxsv.simulate(model, {"mu": 0.0, "phi": 0.9, "sigma": 0.3}, 100).returns)
+        100
     """
 
     l1: float = 0.0
@@ -37,16 +54,18 @@ class GeneralisedLambda(ErrorLaw):
             )
 
     def log_density(self, params: Params, e: Scalar) -> Scalar:
-        raise InputError("GeneralisedLambda errors are for simulating; fit with another error law")
+        raise InputError(
+            "GeneralisedLambda errors are for simulating; fit with another error distribution"
+        )
 
-    def from_normal(self, params: Params, z: Scalar, noise: Any) -> Scalar:
+    def from_normal(self, params: Params, z: Scalar, noise: None) -> Scalar:
         return (
             self.l1 + (jnp.exp(self.l3 * log_ndtr(z)) - jnp.exp(self.l4 * log_ndtr(-z))) / self.l2
         )
 
-    def to_normal(self, params: Params, e: Scalar, noise: Any) -> Scalar:
-        def halve(_: Any, state: Any) -> Any:
+    def to_normal(self, params: Params, e: Scalar, noise: None) -> Scalar:
+        def halve(_: Array, state: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
             z, step = state
             return z + jnp.where(self.from_normal(params, z, None) < e, step, -step), step / 2
 
-        return jax.lax.fori_loop(0, HALVINGS, halve, (0 * e, REACH / 2 + 0 * e))[0]
+        return jax.lax.fori_loop(0, HALVINGS, halve, (0 * e, MAX_SCORE / 2 + 0 * e))[0]

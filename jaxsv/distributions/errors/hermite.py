@@ -1,6 +1,7 @@
-"""Gallant and Tauchen's expansion of a density in Hermite polynomials."""
+"""Gallant and Tauchen's (1996) expansion of a density in Hermite polynomials."""
 
 import math
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,14 +13,18 @@ from jaxsv.distributions.errors.base import ErrorLaw
 from jaxsv.domains.scalar import Domain, Real
 from jaxsv.numerics.special import fast_log, log_normal
 
-FLOOR = 0.05  # without it the score would be unbounded at a root of the polynomial
+FLOOR = 0.05  # without it the log-density's slope would be unbounded at a root of the polynomial
 
 
 class Hermite(ErrorLaw):
-    """The standardised law of x, whose density is proportional to (P(x)^2 + FLOOR) N(x; 0, 1).
+    """The error distribution of an auxiliary model in indirect inference.
 
-    P is 1 plus `hermite` times the orthonormal polynomials from the third on. The first two would
-    only shift and scale x. The density may have several peaks, so it serves only to be evaluated.
+    e is the standardised value of x, whose density is proportional to (P(x)^2 + FLOOR) N(x; 0, 1).
+    P is 1 plus the orthonormal Hermite polynomials of degrees 3 to `degree`, with the coefficients
+    `hermite`. Those of degrees 1 and 2 would only shift and scale x.
+
+    The density may have several modes, which the defaults of `ErrorLaw` do not allow for. So only
+    `log_density` may be used.
     """
 
     degree: int
@@ -29,10 +34,11 @@ class Hermite(ErrorLaw):
         return {"hermite": Real(shape=(self.degree - 2,))}
 
     @property
-    def traits(self) -> dict[str, list[str]]:
+    def traits(self) -> dict[str, str | Sequence[str]]:
         return {"hermite": ["skewness" if k % 2 else "" for k in range(3, self.degree + 1)]}
 
-    def _height(self, coefficients: Array, x: Array) -> Array:
+    def _polynomial_factor(self, coefficients: Array, x: Array) -> Array:
+        """P(x)^2 + FLOOR."""
         before, now, total = x, x**2 - 1, jnp.ones_like(x)
         for k in range(3, self.degree + 1):
             before, now = now, x * now - (k - 1) * before
@@ -42,12 +48,12 @@ class Hermite(ErrorLaw):
     def log_density(self, params: Params, e: Scalar) -> Scalar:
         coefficients = params["hermite"]
         nodes, weights = (np.asarray(x, coefficients.dtype) for x in hermegauss(self.degree + 2))
-        masses = weights / weights.sum() * self._height(coefficients, jnp.asarray(nodes))
+        masses = weights / weights.sum() * self._polynomial_factor(coefficients, jnp.asarray(nodes))
         mean = masses @ nodes / masses.sum()
-        deviation = jnp.sqrt(masses @ (nodes - mean) ** 2 / masses.sum())
-        x = mean + deviation * e
+        sd = jnp.sqrt(masses @ (nodes - mean) ** 2 / masses.sum())
+        x = mean + sd * e
         return (
-            fast_log(self._height(coefficients, x))
+            fast_log(self._polynomial_factor(coefficients, x))
             + log_normal(x)
-            + jnp.log(deviation / masses.sum())
+            + jnp.log(sd / masses.sum())
         )

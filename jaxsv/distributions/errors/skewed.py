@@ -1,4 +1,4 @@
-"""The skewed error laws."""
+"""The skewed error distributions: Azzalini's skew-normal and Hansen's skewed t."""
 
 import math
 
@@ -9,19 +9,21 @@ from jaxtyping import Array, Float
 from jaxsv.core.types import Params, Scalar
 from jaxsv.distributions.errors.base import ErrorLaw
 from jaxsv.distributions.errors.symmetric import NU_PRIOR, log_t_peak
-from jaxsv.distributions.priors import Distribution, correlation, norm
+from jaxsv.distributions.priors import correlation, norm
 from jaxsv.domains.scalar import Domain, Interval, Positive
 from jaxsv.numerics.normal_tail import log_normal_tail
 from jaxsv.numerics.special import fast_log, log_normal
 
 
-class Slant(Domain):
-    """The skew-normal's shape, searched along its cube, which near 0 is the skewness.
+class SkewNormalShape(Domain):
+    """The domain of the skew-normal's shape, whose coordinate is asinh((skew / 2)^3).
 
-    In the shape itself every likelihood has a flat inflection at 0, where a search would stop.
+    As a function of the shape itself, every likelihood has a flat inflection at 0, where an
+    optimiser would stop. Near 0 the cube is proportional to the skewness, and the likelihood has a
+    slope in it.
     """
 
-    limit: float = 10.0
+    limit: float = 10.0  # the largest absolute shape that a fit searches
 
     @property
     def box(self) -> tuple[float, float]:
@@ -33,58 +35,52 @@ class Slant(Domain):
         return jnp.where(z == 0, 0, 2 * jnp.cbrt(jnp.sinh(jnp.where(z == 0, 1, z))))
 
     def unconstrain(self, value: Array, scale: Array) -> Float[Array, " size"]:
-        """A shape of 0 moves just off it, to where the gradient is more than rounding."""
+        """A shape of exactly 0 is moved slightly, to where the gradient exceeds rounding error."""
         z = jnp.arcsinh((value.ravel() / 2) ** 3)
         return jnp.where(z == 0, float(jnp.finfo(z.dtype).eps) ** 0.75, z)
 
 
 class SkewNormal(ErrorLaw):
-    """Azzalini's skew-normal, 2 pdf(x) cdf(skew x), standardised."""
+    """The skew-normal distribution of Azzalini (1985), standardised.
 
-    @property
-    def parameters(self) -> dict[str, Domain]:
-        return {"skew": Slant()}
+    x has the density 2 pdf(x) cdf(skew x), in terms of the standard normal, and e = (x - E x) /
+    sd(x).
+    """
 
-    @property
-    def start(self) -> dict[str, float]:
-        return {"skew": -0.8}
-
-    @property
-    def default_priors(self) -> dict[str, Distribution]:
-        return {"skew": norm(scale=2)}
+    parameters = {"skew": SkewNormalShape()}
+    start = {"skew": -0.8}
+    default_priors = {"skew": norm(scale=2)}
 
     def _moments(self, skew: Scalar) -> tuple[Scalar, Scalar]:
-        """The mean and deviation of x."""
+        """The mean and standard deviation of x."""
         mean = math.sqrt(2 / math.pi) * skew * jax.lax.rsqrt(1 + skew**2)
         return mean, jnp.sqrt(1 - mean**2)
 
     def log_density(self, params: Params, e: Scalar) -> Scalar:
-        mean, deviation = self._moments(params["skew"])
-        x = mean + deviation * e
-        return jnp.log(2 * deviation) + log_normal(x) + log_normal_tail(-params["skew"] * x)
+        mean, sd = self._moments(params["skew"])
+        x = mean + sd * e
+        return jnp.log(2 * sd) + log_normal(x) + log_normal_tail(-params["skew"] * x)
 
     def kink(self, params: Params) -> Scalar:
-        """Close to the mode. The density is smooth, so the point need not follow the shape."""
+        """An approximation to the mode. The density is smooth, so it needs no derivative."""
         skew = jax.lax.stop_gradient(params["skew"])
-        mean, deviation = self._moments(skew)
-        skewness = (2 - math.pi / 2) * (mean / deviation) ** 3
-        return -(skewness + jnp.sign(skew) * jnp.exp(-2 * math.pi / jnp.abs(skew)) / deviation) / 2
+        mean, sd = self._moments(skew)
+        skewness = (2 - math.pi / 2) * (mean / sd) ** 3
+        return -(skewness + jnp.sign(skew) * jnp.exp(-2 * math.pi / jnp.abs(skew)) / sd) / 2
 
 
 class SkewT(ErrorLaw):
-    """Hansen's skewed t: a t stretched by 1 - skew below its mode and by 1 + skew above it."""
+    """The skewed t distribution of Hansen (1994), with `nu` > 2 and `skew` in (-1, 1).
 
-    @property
-    def parameters(self) -> dict[str, Domain]:
-        return {"nu": Positive(floor=2.0, search=(2.05, 1000.0)), "skew": Interval(margin=0.02)}
+        p(e) = b c (1 + ((b e + a) / s)^2 / (nu - 2))^(-(nu + 1) / 2)
 
-    @property
-    def start(self) -> dict[str, float]:
-        return {"nu": 10.0, "skew": 0.0}
+    The scale s is 1 - skew below the mode -a / b, and 1 + skew above it. The constants a and b make
+    the mean 0 and the variance 1, and c is the density at 0 of a t with unit variance.
+    """
 
-    @property
-    def default_priors(self) -> dict[str, Distribution]:
-        return {"nu": NU_PRIOR, "skew": correlation(4, 4)}
+    parameters = {"nu": Positive(floor=2.0, search=(2.05, 1000.0)), "skew": Interval(margin=0.02)}
+    start = {"nu": 10.0, "skew": 0.0}
+    default_priors = {"nu": NU_PRIOR, "skew": correlation(4, 4)}
 
     def tail_index(self, params: Params) -> Scalar:
         return params["nu"]
