@@ -10,8 +10,8 @@ import pandas as pd
 
 import jaxsv
 from jaxsv.core.errors import InputError
+from jaxsv.inputs.parsing.dates import ORDERS
 from jaxsv.inputs.reading.arguments import ALIGNMENTS, KINDS
-from jaxsv.inputs.reading.dates import ORDERS
 from jaxsv.inputs.series import label
 from jaxsv.models.markov import Model
 from jaxsv.models.panel import PanelModel

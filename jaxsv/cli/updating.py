@@ -17,6 +17,7 @@ import pandas as pd
 
 from jaxsv.cli.source import read_for
 from jaxsv.core.errors import InputError
+from jaxsv.inputs.frequency import skips_a_row
 from jaxsv.inputs.reading.sources import name_of
 from jaxsv.inputs.series import counted, label
 from jaxsv.models.markov import Model
@@ -170,18 +171,9 @@ def _returns_from_saved_prices(result: Result, prices: pd.DataFrame, source: str
                 f" {name!r}, far from the saved {saved[name]:g}, as after a split; {advice}"
             )
         columns[name] = pd.Series(returns, column.index)
-    if _skips_a_row(pd.DatetimeIndex(old.index), prices.index[0]):
+    if skips_a_row(pd.DatetimeIndex(old.index), prices.index[0]):
         warn(
             f"the return of {label(prices.index, 0)} spans more time than usual; unless the market"
             f" was closed, {advice}"
         )
     return pd.DataFrame(columns).reindex(prices.index)
-
-
-def _skips_a_row(times: pd.DatetimeIndex, new: pd.Timestamp) -> bool:
-    """Whether `new` comes later than rows usually do after the last one's weekday and time."""
-    gaps, last = times[1:] - times[:-1], times[-1]
-    alike = (times[:-1].dayofweek == last.dayofweek) & (times[:-1].time == last.time())
-    return len(gaps) > 0 and new - last > 1.25 * (
-        gaps[alike].median() if alike.any() else gaps.max()
-    )

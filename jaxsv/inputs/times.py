@@ -1,7 +1,7 @@
-"""The times that an index holds, whatever the type of its labels.
+"""Interpret the labels of an index as times, whatever their type.
 
-Labels such as text dates, `datetime.date` and 20240131 are read by the parser of `read_returns`.
-The times serve for checks and plots. Results keep the labels themselves.
+Labels such as text dates, `datetime.date` and 20240131 are read by the same parser as in
+`read_returns`. The times are used only for checks and plots. Results keep the original labels.
 """
 
 import functools
@@ -12,10 +12,13 @@ import numpy as np
 import pandas as pd
 
 from jaxsv.core.errors import InputError
+from jaxsv.inputs.calendars import EPOCH_SECONDS, gaps_in_days
+from jaxsv.inputs.parsing.date_forms import form_of
+from jaxsv.inputs.parsing.dates import parse_dates
+from jaxsv.inputs.parsing.shapes import BadCell, by_shape
 
-MOST_UNREADABLE = 5  # labels that look like dates and are none, such as 2023-02-30
-EPOCHS = 3e8, 5e9  # in seconds: the years 1979 to 2128
-COMPACT_TIMES = {10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}  # by their digits
+MOST_UNREADABLE = 5  # labels that look like dates but are invalid, such as 2023-02-30
+COMPACT_TIMES = {10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}  # by number of digits
 MIN_EPOCH_STEP = 60  # seconds. Large numbers that lie closer together may be identifiers
 
 # The parsed times under each possible date order, such as "dmy", with the most plausible first.
@@ -23,7 +26,7 @@ Readings = dict[str, pd.DatetimeIndex]
 
 
 def times_of(index: pd.Index) -> pd.DatetimeIndex | None:
-    """The time of each row, or None if the labels are not dates. A label that is no date is NaT."""
+    """Return the time of each row (NaT for a stray label), or None if the labels are not dates."""
     return next(iter(_readings(index).values()), None)
 
 
@@ -44,7 +47,7 @@ def first_out_of_order(index: pd.Index) -> int | None:
     if (times := times_of(index)) is None:
         return None
     rows = np.flatnonzero(times.notna())
-    back = np.flatnonzero(_steps(times) < 0)
+    back = np.flatnonzero(gaps_in_days(times.values) < 0)
     return int(rows[back[0] + 1]) if back.size else None
 
 
@@ -68,6 +71,7 @@ def comparable(old: pd.Index, new: pd.Index) -> tuple[pd.Index, pd.Index]:
 
 
 def _readings(index: pd.Index) -> Readings:
+    """Return every plausible interpretation of the labels as times. There may be none."""
     if isinstance(index, pd.DatetimeIndex):
         return {"": index}
     if isinstance(index, pd.RangeIndex) or index.empty:
@@ -90,7 +94,12 @@ def _varying_levels(index: pd.MultiIndex) -> list[pd.Index]:
 
 
 def _from_numbers(values: np.ndarray) -> Readings:
-    """Numbers such as 202401 or 20240131, or the seconds or milliseconds since 1970."""
+    """Interpret numbers such as 202401 or 20240131, or Unix times.
+
+    This is stricter than `parsing.dates.from_numbers`, whose input is already thought to hold
+    dates. An index may just as well hold row numbers or identifiers, so small numbers are never
+    dates here.
+    """
     present = values[~np.isnan(values)]
     if not len(present) or (low := present.min()) < 160_001:
         return {}
@@ -103,7 +112,7 @@ def _from_numbers(values: np.ndarray) -> Readings:
         if len(times.dropna()) == len(present):
             return {"ymd": times}
     for unit in (1, 1e3, 1e6, 1e9):
-        if EPOCHS[0] < low / unit <= high / unit < EPOCHS[1]:
+        if EPOCH_SECONDS[0] < low / unit <= high / unit < EPOCH_SECONDS[1]:
             steps = np.abs(np.diff(present)) / unit
             if not len(steps) or np.median(steps) >= MIN_EPOCH_STEP:
                 return {"": pd.DatetimeIndex(pd.to_datetime(values / unit, unit="s", utc=True))}
@@ -116,9 +125,6 @@ def _from_labels(labels: tuple[Hashable, ...]) -> Readings:
 
     The result is empty unless more than half of the labels look like dates.
     """
-    # The reader imports this module.
-    from jaxsv.inputs.reading.date_forms import form_of
-    from jaxsv.inputs.reading.shapes import by_shape
 
     cells = np.array([str(label).replace("\0", " ") for label in labels], object)
     for shape, rows, _ in list(by_shape(cells)):
@@ -136,8 +142,6 @@ def _from_labels(labels: tuple[Hashable, ...]) -> Readings:
 
 def _parsed(cells: np.ndarray, order: str) -> pd.DatetimeIndex | None:
     """The times under one order, or None if more than a few cells cannot be read in it."""
-    from jaxsv.inputs.reading.dates import parse_dates
-    from jaxsv.inputs.reading.shapes import BadCell
 
     cells = cells.copy()
     for _ in range(min(MOST_UNREADABLE, len(cells) // 20) + 1):
@@ -148,16 +152,10 @@ def _parsed(cells: np.ndarray, order: str) -> pd.DatetimeIndex | None:
     return None
 
 
-def _steps(times: pd.DatetimeIndex) -> np.ndarray:
-    """The days from each time that is present to the next."""
-    present = times.dropna()
-    return np.asarray((present[1:] - present[:-1]) / pd.Timedelta(days=1))
-
-
 def _irregularity(times: pd.DatetimeIndex) -> tuple[int, float]:
     """The number of steps against the prevailing direction, and the longest step in days.
 
     Both tend to be larger when day, month and year are parsed in the wrong order.
     """
-    steps = _steps(times)
+    steps = gaps_in_days(times.values)
     return int(min(np.sum(steps < 0), np.sum(steps > 0))), float(np.abs(steps).max(initial=0))

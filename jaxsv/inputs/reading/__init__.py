@@ -1,8 +1,12 @@
-"""Read users' files as they come. What cannot be read for certain is refused.
+"""Read prices or returns from users' files, and refuse anything that is ambiguous.
 
-`reader` runs the steps. `sources` fetches the bytes; `delimited`, `sheets` or `parquet` makes a
-`Table` of them; `selection` chooses columns from a sample of it; `loading` parses them in full,
-with `dates` and `numbers`; `returns` turns prices into returns.
+`reader` runs these steps:
+
+1. `sources` fetches and unpacks the bytes.
+2. `delimited`, `sheets` or `parquet` turns them into a `Table`.
+3. `selection` chooses the columns of dates and values, from a sample of the rows.
+4. `loading` parses those columns in full, with `jaxsv.inputs.parsing`, and sorts the rows.
+5. `returns` decides whether the values are prices, and if so converts them to returns.
 """
 
 from jaxsv.inputs.reading.reader import read_returns

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from jaxsv.core.errors import InputError, check_choice
-from jaxsv.inputs.reading.dates import ORDERS
+from jaxsv.inputs.parsing.dates import ORDERS
 from jaxsv.inputs.reading.limits import MOST
 
 KINDS = "auto", "prices", "returns"

@@ -5,7 +5,8 @@ import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jaxsv.inputs.reading import timeline, words
+from jaxsv.inputs.parsing import words
+from jaxsv.inputs.reading import timeline
 from jaxsv.inputs.reading.columns import counts_rows
 from jaxsv.inputs.reading.table import Column, Table, kind_of
 

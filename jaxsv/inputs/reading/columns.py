@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 
 from jaxsv.core.errors import InputError, check_choice
-from jaxsv.inputs.reading import words
+from jaxsv.inputs.parsing import words
 from jaxsv.inputs.reading.table import Column
 
 _UNRANKED = 9

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from jaxsv.core.errors import InputError
-from jaxsv.inputs.reading import words
+from jaxsv.inputs.parsing import words
 
 _MARKS = {  # UTF-32's come first, as one of them starts with UTF-16's
     codecs.BOM_UTF32_LE: "utf-32",

@@ -9,11 +9,11 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from jaxsv.core.errors import InputError
+from jaxsv.inputs.parsing.shapes import tidy
 from jaxsv.inputs.reading.layout import Layout, find_layout, gather
 from jaxsv.inputs.reading.limits import MOST, check_limit
 from jaxsv.inputs.reading.regular import read_regular
 from jaxsv.inputs.reading.separators import NONE, find_separator, split
-from jaxsv.inputs.reading.shapes import tidy
 from jaxsv.inputs.reading.table import HEAD, TAIL, Body, Column, Row, Table, kind_of
 
 

@@ -5,7 +5,7 @@ import re
 from collections import Counter
 
 from jaxsv.core.errors import InputError
-from jaxsv.inputs.reading import words
+from jaxsv.inputs.parsing import words
 from jaxsv.inputs.reading.table import Column, Row, kind_of, kind_of_column
 
 

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxsv.core.errors import InputError
-from jaxsv.inputs.reading import words
+from jaxsv.inputs.parsing import words
+from jaxsv.inputs.parsing.shapes import tidy
 from jaxsv.inputs.reading.headers import name_columns
 from jaxsv.inputs.reading.limits import check_limit
-from jaxsv.inputs.reading.shapes import tidy
 from jaxsv.inputs.reading.table import Body, Column, Kind, Row, kind_of, kind_of_column
 
 _SPOILT = re.compile(r"#\S+[!?]|(\S+ )?\S*\d[.,]\d\S*( \S+)?")  # such as #REF! or "about 1.5"

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from jaxsv.core.errors import InputError
-from jaxsv.inputs.reading import numbers, ordering, returns, securities, timeline
+from jaxsv.inputs.parsing import numbers
+from jaxsv.inputs.parsing.dates import CENTURIES
+from jaxsv.inputs.parsing.shapes import BadCell
+from jaxsv.inputs.reading import ordering, returns, securities, timeline
 from jaxsv.inputs.reading.arguments import Arguments
 from jaxsv.inputs.reading.blocks import Block
-from jaxsv.inputs.reading.dates import CENTURIES
 from jaxsv.inputs.reading.selection import Selection
-from jaxsv.inputs.reading.shapes import BadCell
 from jaxsv.inputs.reading.table import Column, Table
 
 

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from jaxsv.core.errors import InputError
+from jaxsv.inputs.parsing.shapes import LONGEST_CELL, tidy
 from jaxsv.inputs.reading.headers import make_columns
 from jaxsv.inputs.reading.limits import check_limit
-from jaxsv.inputs.reading.shapes import LONGEST_CELL, tidy
 from jaxsv.inputs.reading.sources import library_errors
 from jaxsv.inputs.reading.table import HEAD, Body, Column, Table
 

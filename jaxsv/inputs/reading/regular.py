@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsv.inputs.reading import numbers
-from jaxsv.inputs.reading.dates import YEARS
+from jaxsv.inputs.calendars import YEARS, local_times
+from jaxsv.inputs.parsing import numbers
+from jaxsv.inputs.parsing.shapes import MISSING, shape_of
 from jaxsv.inputs.reading.layout import Layout
-from jaxsv.inputs.reading.shapes import MISSING, shape_of
 from jaxsv.inputs.reading.table import Body, Column, kind_of
 
 _ISO = re.compile(r"0000-00-00([ T]00:00(:00(\.0{1,6})?)?(Z|[-+]00:00)?)?")
@@ -104,7 +104,7 @@ def _are_sound(times: pd.DatetimeIndex) -> bool:
     if times.hasnans or not YEARS[0] <= first.year <= last.year <= YEARS[1]:
         return False
     yesterday = np.datetime64("now") - np.timedelta64(1, "D")
-    recent = times[times.tz_localize(None).to_numpy() > yesterday]
+    recent = times[local_times(times) > yesterday]
     return not recent.microsecond.to_numpy().any()
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsv.core.errors import InputError
-from jaxsv.inputs.reading import words
+from jaxsv.inputs.parsing import words
 from jaxsv.inputs.screening import looks_like_prices
 from jaxsv.inputs.series import label
 from jaxsv.inputs.unit_errors import unit_error_warnings

@@ -7,9 +7,9 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from jaxsv.inputs.reading import words
+from jaxsv.inputs.parsing import words
+from jaxsv.inputs.parsing.shapes import BadCell
 from jaxsv.inputs.reading.limits import check_limit
-from jaxsv.inputs.reading.shapes import BadCell
 from jaxsv.inputs.reading.table import Column
 
 ADVICE = "if the table has a row for each date and security, name their column with by= (--by)"

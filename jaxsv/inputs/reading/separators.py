@@ -6,7 +6,7 @@ import re
 import numpy as np
 
 from jaxsv.core.errors import InputError
-from jaxsv.inputs.reading.shapes import tidy
+from jaxsv.inputs.parsing.shapes import tidy
 from jaxsv.inputs.reading.table import kind_of
 
 NONE = "\x1f"  # for a file of one column: a character that no text holds

@@ -11,10 +11,10 @@ from functools import partial
 from typing import Any
 
 from jaxsv.core.errors import InputError, check_choice
+from jaxsv.inputs.parsing.shapes import tidy
 from jaxsv.inputs.reading.columns import is_price
 from jaxsv.inputs.reading.layout import find_layout, gather
 from jaxsv.inputs.reading.limits import check_limit
-from jaxsv.inputs.reading.shapes import tidy
 from jaxsv.inputs.reading.sources import library_errors
 from jaxsv.inputs.reading.table import HEAD, TAIL, Body, Column, Row, Table, kind_of
 

@@ -7,8 +7,8 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from jaxsv.inputs.reading import date_forms, numbers
-from jaxsv.inputs.reading.shapes import is_missing, shape_of
+from jaxsv.inputs.parsing import date_forms, numbers
+from jaxsv.inputs.parsing.shapes import is_missing, shape_of
 
 HEAD, TAIL = 600, 300  # the rows at each end in which titles, notes and the sample are sought
 

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxsv.core.errors import InputError
+from jaxsv.inputs.calendars import local_times
+from jaxsv.inputs.parsing import dates, numbers, words
+from jaxsv.inputs.parsing.shapes import BadCell, is_missing, tidy
 from jaxsv.inputs.reading import columns as choice
-from jaxsv.inputs.reading import dates, numbers, words
-from jaxsv.inputs.reading.shapes import BadCell, is_missing, tidy
 from jaxsv.inputs.reading.table import Column
 
 _LIKE_A_DATE = re.compile(
@@ -113,7 +114,7 @@ def _year_month_day(columns: Sequence[Column]) -> list[list[Column]]:
 
 def _texts(cells: Any) -> list[str]:
     if isinstance(cells, pd.DatetimeIndex):
-        return cells.tz_localize(None).to_numpy().astype("M8[D]").astype(str).tolist()
+        return local_times(cells).astype("M8[D]").astype(str).tolist()
     if cells.dtype == object:
         return [tidy(cell).removesuffix(" 00:00:00") for cell in cells]
     return [f"{value:.0f}" if value == value else "" for value in cells.tolist()]
@@ -132,7 +133,7 @@ def _sampled_times(column: Column) -> np.ndarray | None:
         times = read_dates([column], [np.array(column.sample, object)], None)[0]
     except BadCell:
         return None
-    return times.tz_localize(None).to_numpy()
+    return local_times(times)
 
 
 def _is_named_date(column: Column) -> bool:

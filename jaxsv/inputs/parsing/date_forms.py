@@ -4,8 +4,8 @@ import functools
 import re
 from typing import NamedTuple
 
-from jaxsv.inputs.reading import words
-from jaxsv.inputs.reading.shapes import LONGEST_CELL
+from jaxsv.inputs.parsing import words
+from jaxsv.inputs.parsing.shapes import LONGEST_CELL
 
 Span = tuple[int, int]
 

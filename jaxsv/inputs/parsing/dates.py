@@ -1,15 +1,25 @@
-"""Dates and times from text, from epochs and from spreadsheets' serial numbers."""
+"""Parse dates and times from text, from Unix times and from spreadsheets' serial numbers."""
 
 import datetime
 
 import numpy as np
 import pandas as pd
 
-from jaxsv.inputs.reading.date_forms import Form, Span, form_of
-from jaxsv.inputs.reading.shapes import BadCell, by_shape, is_missing
+from jaxsv.inputs.calendars import (
+    EPOCH_SECONDS,
+    NO_TIME,
+    YEARS,
+    dates_from,
+    gaps_in_days,
+    is_monotonic,
+    local_times,
+    year_month_day,
+)
+from jaxsv.inputs.parsing.date_forms import Form, Span, form_of
+from jaxsv.inputs.parsing.shapes import BadCell, by_shape, is_missing
 
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
-YEARS = 1600, 2200
+
 SERIALS = 3_000, 80_000  # a spreadsheet's days, from 1908 to 2119
 SERIAL = "spreadsheet serial numbers"
 CENTURIES = "centuries from the order of the rows"
@@ -18,13 +28,17 @@ _ZONES = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "BST": 1, "WEST": 1, "CET": 1, "
 _ZONES |= {"MESZ": 2, "EET": 2, "EEST": 3, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7}
 _ZONES |= {"MDT": -6, "PST": -8, "PDT": -7, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
 _SECOND = 1_000_000  # in microseconds
-_NONE = np.datetime64("NaT", "us")
+
 
 _Groups = list[tuple[Form, np.ndarray, np.ndarray]]  # a form, its rows, and their digits
 
 
 def parse_dates(cells: np.ndarray, order: str | None) -> tuple[pd.DatetimeIndex, str]:
-    """The times in a column of text, NaT where missing, and the order if it had to be told."""
+    """Parse a column of text into times, with NaT where a cell is missing.
+
+    `order` is a key of `ORDERS`, or None to infer the order of day, month and year. The second
+    result describes that order for the user. It is empty if the format leaves no doubt.
+    """
     groups: _Groups = []
     for shape, rows, texts in by_shape(cells):
         if is_missing(shape):
@@ -43,7 +57,10 @@ def parse_dates(cells: np.ndarray, order: str | None) -> tuple[pd.DatetimeIndex,
 
 
 def from_numbers(values: np.ndarray, order: str | None) -> tuple[pd.DatetimeIndex, str] | None:
-    """Read numbers as years, serial days, compact dates or epochs. None if they are none."""
+    """Interpret numbers as years, serial days, dates such as 20240131, or Unix times.
+
+    Return the times and a description of the format, or None if no format fits.
+    """
     present = values[~np.isnan(values)]
     if not len(present) or not np.isfinite(present).all():
         return None
@@ -63,9 +80,11 @@ def from_numbers(values: np.ndarray, order: str | None) -> tuple[pd.DatetimeInde
             return _from_digits(values, width, "ymd")
     if max(high, -low) < 1e8:
         return None
-    # One file may mix units. They are told apart where all are plainly from 1979 to 2128.
-    power = np.floor(np.log10(np.maximum(np.abs(values), 3e8) / 3e8) / 3)
-    if not np.all((present >= 3e8) & (present < 5e9 * 1000 ** power[~np.isnan(values)])):
+    # One file may mix seconds, milliseconds and so on. Each value gets its own unit, 1000 ** -power
+    # seconds, if that puts all of them within `EPOCH_SECONDS`. Otherwise they share one unit.
+    first, last = EPOCH_SECONDS
+    power = np.floor(np.log10(np.maximum(np.abs(values), first) / first) / 3)
+    if not np.all((present >= first) & (present < last * 1000 ** power[~np.isnan(values)])):
         power = np.maximum(np.ceil(np.log10(max(high, -low) / 7e9) / 3), 0)
     if np.nanmax(power) > 3:
         return None
@@ -73,35 +92,20 @@ def from_numbers(values: np.ndarray, order: str | None) -> tuple[pd.DatetimeInde
 
 
 def in_utc(times: pd.DatetimeIndex) -> pd.DatetimeIndex:
-    """Zoned times in UTC, except that local midnights are plain dates."""
+    """Convert times with a zone to UTC. If all are local midnights, return plain dates instead."""
     if times.tz is None:
         return times
-    local = times.tz_localize(None)
-    return local if _all_midnight(local.to_numpy()) else times.tz_convert("UTC")
-
-
-def is_ordered(times: np.ndarray) -> bool:
-    """Whether the times that are present never turn back, oldest or newest first."""
-    steps = np.diff(times[~np.isnat(times)].view(np.int64))
-    return bool((steps >= 0).all() or (steps <= 0).all())
-
-
-def calendar(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
-    """The days of whole numbers, NaT where there is no such day."""
-    months = ((year - 1970) * 12 + month - 1).astype("M8[M]")
-    days = months.astype("M8[D]") + (day - 1).astype("m8[D]")
-    valid = (year >= YEARS[0]) & (year <= YEARS[1]) & (month >= 1) & (month <= 12)
-    return np.where(valid & (days.astype("M8[M]") == months), days.astype("M8[us]"), _NONE)
+    return times.tz_localize(None) if _all_midnight(local_times(times)) else times.tz_convert("UTC")
 
 
 def _from_micros(micros: np.ndarray) -> pd.DatetimeIndex:
     times = np.nan_to_num(micros).astype(np.int64).view("M8[us]")
-    return pd.DatetimeIndex(np.where(np.isnan(micros), _NONE, times))
+    return pd.DatetimeIndex(np.where(np.isnan(micros), NO_TIME, times))
 
 
 def _from_year_first(values: np.ndarray) -> pd.DatetimeIndex | None:
     whole = np.nan_to_num(values).astype(np.int64)
-    days = calendar(whole // 10_000, whole // 100 % 100, whole % 100)
+    days = dates_from(whole // 10_000, whole // 100 % 100, whole % 100)
     return pd.DatetimeIndex(days) if (np.isnat(days) == np.isnan(values)).all() else None
 
 
@@ -121,8 +125,8 @@ def _number(digits: np.ndarray, span: Span | None, default: int = 0) -> np.ndarr
 
 
 def _read_days(groups: _Groups, size: int, order: str) -> tuple[np.ndarray, np.ndarray]:
-    """The days under one order, and the rows that it cannot explain."""
-    days, bad = np.full(size, _NONE), np.zeros(size, bool)
+    """Parse the dates in one order, and return them with the rows that are invalid in it."""
+    days, bad = np.full(size, NO_TIME), np.zeros(size, bool)
     for form, rows, digits in groups:
         if spans := form.readings.get("") or form.readings.get(order):
             year = _number(digits, spans["y"])
@@ -130,30 +134,30 @@ def _read_days(groups: _Groups, size: int, order: str) -> tuple[np.ndarray, np.n
                 latest = datetime.date.today().year + 1
                 year = latest - (latest - year) % 100
             month = (_number(digits, spans.get("m"), form.month) - 1) * form.months_each + 1
-            days[rows] = calendar(year, month, _number(digits, spans.get("d"), 1))
+            days[rows] = dates_from(year, month, _number(digits, spans.get("d"), 1))
         bad[rows] = np.isnat(days[rows])
     return days, np.flatnonzero(bad)
 
 
 def _days(groups: _Groups, size: int, given: str | None) -> tuple[np.ndarray, str]:
-    """The days under the only order that explains every row."""
-    open_to = [(form, rows) for form, rows, _ in groups if "" not in form.readings]
-    named = all(form.month for form, _ in open_to)
-    orders = list(dict.fromkeys(order for form, _ in open_to for order in form.readings)) or [""]
-    if given and open_to:
+    """Parse the dates in the only order that is valid for every row, and describe that order."""
+    ambiguous = [(form, rows) for form, rows, _ in groups if "" not in form.readings]
+    named = all(form.month for form, _ in ambiguous)
+    orders = list(dict.fromkeys(order for form, _ in ambiguous for order in form.readings)) or [""]
+    if given and ambiguous:
         orders = [given] + ["ym"] * (given == "ymd" and "ym" in orders)
     tried = {order: _read_days(groups, size, order) for order in orders}
     valid = {order: days for order, (days, bad) in tried.items() if not len(bad)}
     if not valid:
         order = min(tried, key=lambda order: len(tried[order][1]))
-        how = f" when read {ORDERS[order]}, as the others are" if order in ORDERS else ""
-        raise BadCell(tried[order][1][0], f"which is no date{how}")
-    if "ym" in valid:  # 202401, 202402 may be 20 January 2001 and so on, but never are
+        description = f" when read {ORDERS[order]}, as the others are" if order in ORDERS else ""
+        raise BadCell(tried[order][1][0], f"which is no date{description}")
+    if "ym" in valid:  # 202401 is a year and a month, although it also parses in other orders
         return valid["ym"], ""
     if "ymd" in valid and len(valid) > 1:  # a day taken for a year throws the rows out of order
-        ordered = {order: days for order, days in valid.items() if is_ordered(days)}
+        ordered = {order: days for order, days in valid.items() if is_monotonic(days)}
         if not ordered:
-            ordered = {o: days for o, days in valid.items() if _by_century(days) is not None}
+            ordered = {o: days for o, days in valid.items() if _with_centuries(days) is not None}
         if ordered and ("ymd" not in ordered or (named and "dmy" in ordered)):
             del valid["ymd"]
         elif list(ordered) == ["ymd"]:
@@ -166,13 +170,13 @@ def _days(groups: _Groups, size: int, given: str | None) -> tuple[np.ndarray, st
             choices = " or ".join(f"{o!r} for {ORDERS[o]}" for o in valid)
             cause = f"which is ambiguous; set date_order= (--date-order) to {choices}"
             raise BadCell(differ[0], cause)
-    how = "" if named else ORDERS.get(order, "")
-    two_digits = any(np.ptp(form.readings[order]["y"]) == 2 for form, _ in open_to)
-    if two_digits and (leaps := _leaps(days)).size:
-        if (mended := _by_century(days)) is None:
-            raise BadCell(leaps[0], "whose century is unclear; write years in full")
-        return mended, f"{how}, {CENTURIES}".removeprefix(", ")
-    return days, how
+    description = "" if named else ORDERS.get(order, "")
+    two_digits = any(np.ptp(form.readings[order]["y"]) == 2 for form, _ in ambiguous)
+    if two_digits and (jumps := _century_jumps(days)).size:
+        if (corrected := _with_centuries(days)) is None:
+            raise BadCell(jumps[0], "whose century is unclear; write years in full")
+        return corrected, f"{description}, {CENTURIES}".removeprefix(", ")
+    return days, description
 
 
 def _is_monthly(days: np.ndarray) -> bool:
@@ -188,33 +192,36 @@ def _is_monthly(days: np.ndarray) -> bool:
     return bool(regular.mean() >= 0.75 and (regular & (np.diff(months // 12) > 0)).any())
 
 
-def _leaps(days: np.ndarray) -> np.ndarray:
-    """The rows that are nearly a century from the row before."""
+def _century_jumps(days: np.ndarray) -> np.ndarray:
+    """Return the rows that are more than 90 years from the previous row."""
     rows = np.flatnonzero(~np.isnat(days))
-    return rows[1:][np.abs(np.diff(days[rows])) > np.timedelta64(90 * 365, "D")]
+    return rows[1:][np.abs(gaps_in_days(days)) > 90 * 365]
 
 
-def _by_century(days: np.ndarray) -> np.ndarray | None:
+def _with_centuries(days: np.ndarray) -> np.ndarray | None:
     """Assign centuries to dates with two-digit years, using the order of the rows.
 
     Going back from the newest date, each jump of nearly a century moves the older dates back by 100
     years. Return None if there is no such jump, if the corrected dates are not in order, or if an
     unusually long gap remains at a jump.
     """
-    rows, leaps = np.flatnonzero(~np.isnat(days)), np.isin(np.arange(len(days)), _leaps(days))
-    if not leaps.any():
+    rows, jumps = (
+        np.flatnonzero(~np.isnat(days)),
+        np.isin(np.arange(len(days)), _century_jumps(days)),
+    )
+    if not jumps.any():
         return None
-    known, leaps = pd.DatetimeIndex(days[rows]), leaps[rows]
-    back = np.cumsum(leaps)
-    if days[rows[leaps.argmax()]] < days[rows[leaps.argmax() - 1]]:  # oldest first
+    jumps = jumps[rows]
+    back = np.cumsum(jumps)
+    if days[rows[jumps.argmax()]] < days[rows[jumps.argmax() - 1]]:  # oldest first
         back = back[-1] - back
-    year, month, day = (np.asarray(n, np.int64) for n in (known.year, known.month, known.day))
-    mended = days.copy()
-    mended[rows] = calendar(year - 100 * back, month, day)
-    if np.isnat(mended[rows]).any() or not is_ordered(mended):
+    year, month, day = year_month_day(days[rows])
+    corrected = days.copy()
+    corrected[rows] = dates_from(year - 100 * back, month, day)
+    if np.isnat(corrected[rows]).any() or not is_monotonic(corrected):
         return None
-    gaps = np.abs(np.diff(mended[rows])) / np.timedelta64(1, "D")
-    return mended if gaps[leaps[1:]].max() <= 2 * gaps[~leaps[1:]].max(initial=3) else None
+    gaps = np.abs(gaps_in_days(corrected))
+    return corrected if gaps[jumps[1:]].max() <= 2 * gaps[~jumps[1:]].max(initial=3) else None
 
 
 def _time_of_day(form: Form, rows: np.ndarray, digits: np.ndarray) -> np.ndarray:
@@ -234,7 +241,10 @@ def _time_of_day(form: Form, rows: np.ndarray, digits: np.ndarray) -> np.ndarray
 
 
 def _zoned(local: np.ndarray, groups: _Groups) -> pd.DatetimeIndex:
-    """UTC where the times have offsets. One name throughout, such as IST, may mean several."""
+    """Convert local times to UTC if they carry offsets or zones.
+
+    If every row names the same zone, the times stay local, since a name such as IST is ambiguous.
+    """
     zones = {form.zone for form, _, _ in groups}
     one_name = len(zones) == 1 and not zones & {"+", "-", "Z", "UTC", "GMT"}
     if not zones or one_name or _all_midnight(local):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsv.inputs.reading.shapes import LONGEST_CELL, BadCell, by_shape, is_missing, shape_of, tidy
+from jaxsv.inputs.parsing.shapes import LONGEST_CELL, BadCell, by_shape, is_missing, shape_of, tidy
 
 _CODES = (
     "USD EUR GBP GBp GBX JPY CHF CAD AUD NZD CNY RMB HKD SGD TWD KRW INR IDR MYR THB PHP VND"
