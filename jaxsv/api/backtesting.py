@@ -1,64 +1,87 @@
-"""`backtest`: one-step forecasts from parameters that never saw the day."""
+"""`backtest`: out-of-sample one-step forecasts from rolling or expanding windows.
+
+The days after the first window are divided into blocks of `refit` days. For each block, the model
+is estimated on the window that ends just before it. A filter at those parameters then runs from the
+start of the window through the block, so each day's forecast uses only earlier returns.
+`results.backtest` scores the forecasts.
+"""
 
 import dataclasses
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-from jaxsv.api.candidates import ESTIMATORS, common_sample, named
-from jaxsv.api.fitting import fit
-from jaxsv.api.sampling import sample
+from jaxsv.api.candidates import ESTIMATORS, Estimated, common_sample, estimate, named
 from jaxsv.backend.padding import room_for
 from jaxsv.core.errors import InputError, NumericalError, check_choice, check_count, public
-from jaxsv.inputs.holidays import holiday_concerns
-from jaxsv.inputs.panel import PanelSample, portfolio_of
+from jaxsv.engines.base import Engine
+from jaxsv.estimators.registry import choose_method
+from jaxsv.inputs.panel import PanelSample
 from jaxsv.inputs.sample import Sample
 from jaxsv.inputs.screening import FEWEST_RETURNS
-from jaxsv.inputs.series import label
+from jaxsv.inputs.series import ByColumn, label
 from jaxsv.models.markov import Model
 from jaxsv.numerics.keys import Key
 from jaxsv.results.backtest import Backtest, scored
 from jaxsv.results.diagnostics import significance_of
+from jaxsv.results.fit import Fit
+from jaxsv.results.panel.result import PanelResult
 from jaxsv.results.predictions import Filter, daily, residual_columns
 from jaxsv.results.risk import RISK, risk_columns, risk_of
 from jaxsv.results.summary import describe_returns
 from jaxsv.runtime.progress import is_shown, progress_bar
 from jaxsv.runtime.reporting import quietly, warn
 
-DRAWS = 20  # of a posterior, for each block
+DRAWS = 20  # the number of posterior draws that each block's forecasts average over
 
 
 class _Plan(NamedTuple):
+    """The checked arguments of `backtest`."""
+
     series: Sample
     window: int
     refit: int
     expanding: bool
-    chances: dict[str, float]
+    tail_probabilities: dict[str, float]  # by the label of each level of value at risk
     estimator: str
     settings: dict[str, Any]
-    weights: Any
+    weights: Float[np.ndarray, " N"] | None  # None for one series
 
     @property
     def lenient(self) -> bool:
-        """Among a panel's hundreds of parameters, some nearly always mix slowly."""
+        """Whether to forecast from chains that failed the convergence checks.
+
+        A panel has hundreds of parameters, and a few of them nearly always mix slowly.
+        """
         return self.weights is not None and self.estimator == "sample"
+
+    @property
+    def longest(self) -> int:
+        """The most rows that one window and its block hold.
+
+        Everything is padded to this length, so that all the blocks share their compiled programs.
+        """
+        return len(self.series.returns) if self.expanding else self.window + self.refit
 
 
 @public
 def backtest(
-    models: Any,
-    y: Any,
+    models: Model | Sequence[Model] | Mapping[str, Model],
+    y: ByColumn,
     *,
     window: int | None = None,
     refit: int = 20,
     expanding: bool = False,
     risk: float | Sequence[float] = RISK,
     significance: float = 0.05,
-    weights: Any = None,
-    x_mean: Any = None,
-    x_vol: Any = None,
+    weights: ByColumn | None = None,
+    x_mean: ArrayLike | None = None,
+    x_vol: ArrayLike | None = None,
     estimator: str = "fit",
     key: Key = 0,
     progress: bool | None = None,
@@ -67,29 +90,40 @@ def backtest(
     """Forecast each day after the first `window` from the days before it, and score the forecasts.
 
     Args:
-        models: a model, a list of them, or a dict by name.
-        window: the rows of the first estimation window; by default half of them.
-        refit: the days from one estimation to the next. A fit starts where the last one ended.
-        expanding: keep the window's first day, in place of its length.
-        risk: the confidence levels of value at risk.
-        weights: for several series, the portfolio whose risk is tested; by default equal.
+        models: a model, a list of models, or a dict of them by name.
+        y, x_mean, x_vol: the returns and the regressors, as in `fit`.
+        window: the number of rows in the first estimation window; by default half of all the rows.
+        refit: the number of days from one estimation to the next. Each fit starts from the previous
+            estimates.
+        expanding: whether the window keeps its first day and grows. Otherwise it rolls forward.
+        risk: the confidence level of value at risk, or several levels.
+        significance: the level at which the tests give their verdicts.
+        weights: for several series, the portfolio whose risk is tested; by default equal weights.
         estimator: "fit", or "sample" to forecast from posteriors.
-        **settings: for `fit` or `sample`, such as `method=` or `fixed=`.
+        key: an integer or a JAX key, for the estimations and the filters.
+        progress: whether to show a bar. By default it shows only on a terminal or in a notebook.
+        **settings: further arguments of `fit` or `sample`, such as `method=` or `fixed=`.
 
     Returns:
-        A `Backtest`. Where an estimation fails, the last one that worked forecasts on, and a
+        A `Backtest`. If an estimation fails, the last successful one goes on forecasting, and a
         `FitWarning` says so.
+
+    Raises:
+        InputError: the returns or an argument cannot be used.
+        NumericalError: no model could forecast any day.
+
+    Example:
+        >>> result = jaxsv.backtest(jaxsv.GARCH(), y, window=300, refit=50)
+        >>> len(result.fits), len(result.days)
+        (2, 100)
     """
-    candidates = named(models)
+    candidates: dict[str, Model] = named(models)
     series = common_sample(list(candidates.values()), y, x_mean, x_vol)
-    if isinstance(series, PanelSample):
-        if series.realised:
-            raise InputError(
-                "a backtest scores returns, which realised covariances do not have; use compare"
-            )
-        weights = portfolio_of(weights, series.names)
-    elif weights is not None:
-        raise InputError("weights= is for models of several series")
+    if series.realised:
+        raise InputError(
+            "a backtest scores returns, which realised covariances do not have; use compare"
+        )
+    weights = series.portfolio(weights)
     rows = len(series.returns)
     if rows <= FEWEST_RETURNS:
         raise InputError(f"a backtest needs more than {FEWEST_RETURNS} returns, not {rows}")
@@ -100,12 +134,12 @@ def backtest(
     check_choice("estimator", estimator, ESTIMATORS)
     shown = is_shown(progress)
     significance, refit = significance_of(significance), min(refit, rows - window)
-    settings |= {"key": key} | ({"progress": False} if estimator == "sample" else {})
+    settings["key"] = key
     plan = _Plan(series, window, refit, expanding, risk_of(risk), estimator, settings, weights)
     days, fits, errors = {}, {}, {}
     for name, model in candidates.items():
         with progress_bar(name, shown) as report:
-            days[name], fits[name], errors[name] = _run(model, plan, report)
+            days[name], fits[name], errors[name] = _backtest_model(model, plan, report)
     if all(table["log_score"].isna().all() for table in days.values()):
         raise next(iter(errors.values())) or InputError("every return after the window is missing")
     facts = {
@@ -113,35 +147,36 @@ def backtest(
         "Window": f"{'expanding from' if expanding else 'rolling,'} {window:,} days",
         "Estimated": f"every {refit:,} days" if refit > 1 else "every day",
     }
-    result = scored(days, fits, plan.chances, significance, facts, plan.lenient)
-    if isinstance(series, PanelSample):
-        concerns = holiday_concerns(cast(pd.DataFrame, series.returns))
-        result = dataclasses.replace(result, notes=(*concerns, *result.notes))
+    result = scored(days, fits, plan.tail_probabilities, significance, facts, plan.lenient)
+    result = dataclasses.replace(result, notes=(*series.calendar_concerns(), *result.notes))
     if result.notes:
         warn("; ".join(result.notes))
     return result
 
 
-def _run(model: Model, plan: _Plan, report: Any) -> tuple[Any, pd.DataFrame, Exception | None]:
-    """One model's days, its estimations, and the first error."""
+def _backtest_model(
+    model: Model, plan: _Plan, report: Callable[[float], None]
+) -> tuple[pd.DataFrame, pd.DataFrame, Exception | None]:
+    """Backtest one model, and return its days, its estimations and its first error, if any."""
     index, last, first_error = plan.series.returns.index, None, None
     ends, blocks, fits = range(plan.window, len(index), plan.refit), [], []
     for done, end in enumerate(ends):
-        start, row = 0 if plan.expanding else end - plan.window, {"converged": False}
+        start = 0 if plan.expanding else end - plan.window
+        row: dict[str, float | str] = {"converged": False}
         notes: list[str] = []
         try:
-            with room_for(len(index) if plan.expanding else plan.window + plan.refit):
-                found = _estimate(model, plan, plan.series.rows(end, start), last)
+            with room_for(plan.longest):
+                result = _estimate(model, plan, plan.series.rows(end, start), last)
         except (InputError, NumericalError) as error:
             notes, first_error = [f"failed: {error}"], first_error or error
         else:
-            notes, row = list(found.notes), {"converged": found.converged, **found._flat_params}
-            last = found if found.converged or plan.lenient else last
+            notes, row = list(result.notes), {"converged": result.converged, **result._flat_params}
+            last = result if result.converged or plan.lenient else last
         if last is not None:
             try:
-                table, more = quietly(_forecasts, last, plan, start, end)
+                table, filter_notes = quietly(_forecasts, last, plan, start, end)
                 blocks.append(table.set_axis(range(end, end + len(table))))
-                notes += more
+                notes += filter_notes
             except NumericalError as error:
                 notes, first_error = [*notes, f"no forecasts: {error}"], first_error or error
         elif first_error is None:
@@ -155,7 +190,7 @@ def _run(model: Model, plan: _Plan, report: Any) -> tuple[Any, pd.DataFrame, Exc
 
 
 def _outcomes(plan: _Plan) -> np.ndarray:
-    """The returns of the series, or of the portfolio."""
+    """Return what was forecast: the returns of the series, or those of the portfolio."""
     y = plan.series.values
     if plan.weights is None:
         return y
@@ -163,27 +198,38 @@ def _outcomes(plan: _Plan) -> np.ndarray:
     return np.where(held.any(1), np.nan_to_num(y) @ plan.weights, np.nan)
 
 
-def _estimate(model: Model, plan: _Plan, part: Sample, last: Any) -> Any:
-    settings = plan.settings | {"x_mean": part.x_mean, "x_vol": part.x_vol}
-    if plan.estimator == "sample":
-        return quietly(sample, model, part.returns, **settings)[0]
-    # An estimate at a bound needs a very fine grid, and the next window's is seldom there too.
-    if last is not None and not (last.at_bound and last.method == "quadrature"):
-        settings["start"] = {n: value for n, value in last.params.items() if n not in last.fixed}
-    return quietly(fit, model, part.returns, **settings)[0]
+def _estimate(model: Model, plan: _Plan, window: Sample, previous: Estimated | None) -> Estimated:
+    """Estimate the model on one window, starting from the `previous` fit where that helps."""
+    settings = plan.settings | {"x_mean": window.x_mean, "x_vol": window.x_vol}
+    if isinstance(previous, Fit) and _is_good_start(previous):
+        settings["start"] = {n: x for n, x in previous.params.items() if n not in previous.fixed}
+    return estimate(plan.estimator, model, window.returns, False, settings)
 
 
-def _forecasts(result: Any, plan: _Plan, start: int, end: int) -> pd.DataFrame:
-    """The block of days from `end`, by a filter that starts with the window."""
+def _is_good_start(previous: Fit) -> bool:
+    """Return False for an estimate on a bound, if its engine refines a grid to meet a tolerance.
+
+    Such an estimate needs a very fine grid, and the next window's is seldom on the bound too.
+    """
+    if not previous.at_bound:
+        return True
+    engine = choose_method(previous.model, previous.method, previous.options)
+    return not (isinstance(engine, Engine) and math.isfinite(engine.allowed_error))
+
+
+def _forecasts(result: Estimated, plan: _Plan, start: int, end: int) -> pd.DataFrame:
+    """Forecast the block of days from row `end`, with a filter that begins at row `start`."""
     part = plan.series.rows(end + plan.refit, start)
-    key, chances = plan.settings["key"], list(plan.chances.values())
-    with room_for(len(plan.series.returns) if plan.expanding else plan.window + plan.refit):
+    key, probabilities = plan.settings["key"], list(plan.tail_probabilities.values())
+    with room_for(plan.longest):
         if plan.weights is not None:
-            return result._out_of_sample(part, end - start, plan.chances, plan.weights, key)
+            return cast(PanelResult, result)._out_of_sample(
+                cast(PanelSample, part), end - start, plan.tail_probabilities, plan.weights, key
+            )
         source = result._source(None, DRAWS, key)._replace(sample=part, window=end - start)
-        found, _ = daily(source, Filter("auto", key, {}), end - start, chances)
+        predicted, _ = daily(source, Filter("auto", key, {}), end - start, probabilities)
     returns = part.returns.iloc[end - start :]
-    columns = residual_columns(found, returns)
+    columns = residual_columns(predicted, returns)
     columns["qlike"] = np.log(columns["variance"]) + columns["standardised"] ** 2
-    columns |= risk_columns(plan.chances, found.quantiles, found.shortfalls)
+    columns |= risk_columns(plan.tail_probabilities, predicted.quantiles, predicted.shortfalls)
     return pd.DataFrame(columns, returns.index)

@@ -1,58 +1,68 @@
-"""Several models by name, and the two ways to estimate each."""
+"""What `compare`, `backtest` and the studies share: naming several models, and estimating each."""
 
 import dataclasses
 import itertools
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, TypeVar
 
+from numpy.typing import ArrayLike
+
+from jaxsv.api.fitting import fit
+from jaxsv.api.sampling import sample
 from jaxsv.core.errors import InputError, check_choice
 from jaxsv.inputs.panel import model_and_sample
-from jaxsv.inputs.sample import Sample
+from jaxsv.inputs.sample import DataKind, Sample
+from jaxsv.inputs.series import ByColumn
 from jaxsv.models.markov import Model, check_model
-from jaxsv.models.panel import MultivariateSV, PanelModel
+from jaxsv.models.panel import MultivariateSV
+from jaxsv.results.bayes.posterior import Posterior
+from jaxsv.results.fit import Fit
+from jaxsv.runtime.reporting import quietly
 
-ESTIMATORS = "fit", "sample"
+Estimated = Fit | Posterior
+Candidate = TypeVar("Candidate", bound=Model | Estimated)
+
+# The verb for each value of the argument `estimator`.
+ESTIMATORS: dict[str, Callable[..., Estimated]] = {"fit": fit, "sample": sample}
 
 
-def named(candidates: Any, vary: Mapping[str, Any] | None = None) -> dict[str, Any]:
-    """Models or results, each under the user's name for it or else its model's."""
+def estimate(
+    estimator: str, model: Model, y: ByColumn, progress: bool | None, settings: Mapping[str, Any]
+) -> Estimated:
+    """Fit or sample without issuing warnings, which the result keeps in its `notes`.
+
+    `progress` applies only to sampling, and `settings` are the other arguments of the verb.
+    """
+    bar = {"progress": progress} if estimator == "sample" else {}
+    return quietly(ESTIMATORS[estimator], model, y, **settings, **bar)[0]
+
+
+def named(
+    candidates: Candidate | Sequence[Candidate] | Mapping[str, Candidate],
+    vary: Mapping[str, Iterable[Any]] | None = None,
+) -> dict[str, Candidate]:
+    """Give each model or result a distinct name: its key in a dict, or else its model's repr.
+
+    With `vary`, each model is replaced by its variants with every combination of those options.
+    """
+    pairs: list[tuple[str, Any]]
     if isinstance(candidates, Mapping):
         pairs = [(str(name), one) for name, one in candidates.items()]
     else:
         several = candidates if isinstance(candidates, list | tuple) else [candidates]
         pairs = [(repr(getattr(one, "model", one)), one) for one in several]
     if vary:
-        pairs = [(repr(new), new) for _, one in pairs for new in _varied(one, vary)]
+        pairs = [(repr(variant), variant) for _, one in pairs for variant in _variants(one, vary)]
     if not pairs:
         raise InputError("there are no models; pass a list of them")
-    found: dict[str, Any] = {}
+    by_name: dict[str, Candidate] = {}
     for name, one in pairs:
-        others = (f"{name} ({k})" for k in itertools.count(2))
-        found[next(n for n in itertools.chain([name], others) if n not in found)] = one
-    return found
+        numbered = (f"{name} ({k})" for k in itertools.count(2))
+        by_name[next(n for n in itertools.chain([name], numbered) if n not in by_name)] = one
+    return by_name
 
 
-def check_one_kind(models: list[Any]) -> None:
-    """Refuse models that describe different kinds of data."""
-    for model in models:
-        check_model(model)
-    kinds = {len(m.day_shape) if isinstance(m, PanelModel) else 0: m for m in models}
-    if len(kinds) > 1:
-        words = "one series", "several series", "realised covariances"
-        (a, one), (b, two), *_ = kinds.items()
-        raise InputError(f"{one} describes {words[a]} and {two} {words[b]}, so they do not compare")
-
-
-def common_sample(models: list[Any], y: Any, x_mean: Any = None, x_vol: Any = None) -> Sample:
-    """The data, as all the models take them."""
-    check_one_kind(models)
-    plain = models[0]  # one that cannot take this many series fails later, and alone
-    if isinstance(plain, PanelModel) and len(plain.day_shape) == 1:
-        plain = MultivariateSV()
-    return model_and_sample(plain, y, x_mean, x_vol)[1]
-
-
-def _varied(model: Any, vary: Any) -> list[Model]:
+def _variants(model: Model, vary: Mapping[str, Iterable[Any]]) -> list[Model]:
     check_model(model)
     listed = isinstance(vary, Mapping) and all(
         isinstance(values, Iterable) and not isinstance(values, str) for values in vary.values()
@@ -63,3 +73,26 @@ def _varied(model: Any, vary: Any) -> list[Model]:
         check_choice("option in vary:", name, [field.name for field in dataclasses.fields(model)])
     choices = itertools.product(*vary.values())
     return [dataclasses.replace(model, **dict(zip(vary, one, strict=True))) for one in choices]
+
+
+def check_one_kind(models: list[Model]) -> None:
+    """Refuse models that describe different kinds of data."""
+    for model in models:
+        check_model(model)
+    if len(kinds := {DataKind.of(model): model for model in models}) > 1:
+        (a, one), (b, two), *_ = kinds.items()
+        raise InputError(f"{one} describes {a.value} and {two} {b.value}, so they do not compare")
+
+
+def common_sample(
+    models: list[Model],
+    y: ByColumn,
+    x_mean: ArrayLike | None = None,
+    x_vol: ArrayLike | None = None,
+) -> Sample:
+    """Check the data that several models of the same kind will share."""
+    check_one_kind(models)
+    # A panel is checked against a model that takes any number of series. A candidate that cannot
+    # take this many then fails on its own later, without stopping the others.
+    model = MultivariateSV() if DataKind.of(models[0]) is DataKind.PANEL else models[0]
+    return model_and_sample(model, y, x_mean, x_vol)[1]

@@ -1,27 +1,44 @@
-"""`compare`: several models of the same returns, side by side."""
+"""`compare`: rank several models of the same returns, and test the nested pairs.
+
+What the models are ranked by depends on the results, which must all be of one kind:
+
+- Fits: AIC or BIC, from the maximised log-likelihood.
+- Posteriors: the log marginal likelihood, here called the evidence.
+- Fits or posteriors of several series' returns: AIC or BIC, from the sum of the one-step predictive
+  log densities (the log score) at the estimates or the posterior means.
+"""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
-from jaxsv.api.candidates import ESTIMATORS, check_one_kind, common_sample, named
-from jaxsv.api.fitting import fit
+from jaxsv.api.candidates import (
+    ESTIMATORS,
+    Estimated,
+    check_one_kind,
+    common_sample,
+    estimate,
+    named,
+)
 from jaxsv.api.likelihood_ratios import ratio_tests
-from jaxsv.api.sampling import sample
 from jaxsv.core.errors import InputError, NumericalError, check_choice, check_count, public
 from jaxsv.estimators.registry import choose_method
+from jaxsv.inputs.sample import DataKind
+from jaxsv.inputs.series import ByColumn
+from jaxsv.models.markov import Model
 from jaxsv.numerics.keys import Key, check_key
 from jaxsv.results.bayes.posterior import Posterior
 from jaxsv.results.fit import Fit
 from jaxsv.results.panel.result import PanelResult
-from jaxsv.results.result import Result
 from jaxsv.results.summary import Report, Summary, count_days, describe_returns
 from jaxsv.runtime.progress import is_shown
 from jaxsv.runtime.reporting import quietly, warn
+
+Row = dict[str, float | str]
 
 FORMATS = dict.fromkeys(("nparams", "df"), ".0f") | {"pvalue": ".4f", "probability": ".3f"}
 FORMATS |= dict.fromkeys(("loglik", "log_score", "aic", "bic", "gap", "statistic"), ".2f")
@@ -31,26 +48,33 @@ FORMATS |= dict.fromkeys(("error", "gap_error", "factor_error"), ".3f")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Report):
-    """What `jaxsv.compare` found.
+    """The ranking and the tests that `jaxsv.compare` returns.
 
     Attributes:
-        table: a row for each model, the best first. One that failed comes last, with its `note`.
+        table: a row for each model, the best first. A model that failed comes last, and its `note`
+            gives the reason.
         tests: a likelihood-ratio test for each nested pair of fits.
-        results: the fit or posterior of each model by name, or None where there is none.
-        best: the result in the first row, or None if none could be ranked.
-        criterion: "aic", "bic" or "evidence".
+        results: the fit or posterior of each model by name, or None if its estimation raised an
+            error.
+        best: the result in the first row, or None if no model could be ranked.
+        criterion: what the models are ranked by: "aic", "bic" or "evidence".
+        notes: remarks on the likelihood-ratio tests.
     """
 
     table: pd.DataFrame
     tests: pd.DataFrame
-    results: dict[str, Any]
-    best: Any
+    results: dict[str, Estimated | None]
+    best: Estimated | None
     criterion: str
     notes: tuple[str, ...]
     _data: str
 
     def summary(self) -> Summary:
-        """The ranking and the tests."""
+        """Summarise the ranking and the tests.
+
+        Returns:
+            A `Summary`, which prints as text and converts to HTML or LaTeX.
+        """
         facts = {"Data": self._data, "Ranked by": self.criterion}
         facts["Best"] = "none" if self.best is None else str(self.table.index[0])
         notes = [f"{name}: {note}" for name, note in self.table["note"].items() if note]
@@ -60,10 +84,10 @@ class Comparison(Report):
 
 @public
 def compare(
-    models: Any,
-    y: Any = None,
+    models: Model | Estimated | Sequence[Model | Estimated] | Mapping[str, Model | Estimated],
+    y: ByColumn | None = None,
     *,
-    vary: Mapping[str, Any] | None = None,
+    vary: Mapping[str, Iterable[Any]] | None = None,
     criterion: str = "bic",
     bootstrap: int = 0,
     estimator: str = "fit",
@@ -74,32 +98,43 @@ def compare(
     """Rank models of the same returns, and test those that are nested.
 
     Args:
-        models: a list, or a dict by name, of models, fits or posteriors.
-        y: the returns, on which any models are estimated.
-        vary: options to try in every combination, such as `{"order": [1, 2, 3]}`.
-        criterion: "bic" or "aic", for fits. Posteriors are ranked by their marginal likelihood.
-            For several series both are ranked by the criterion of their predictive `log_score`.
-        bootstrap: the replications of a parametric bootstrap, for a test whose law is not known.
-            With 0 it gets no p-value.
+        models: models, fits or posteriors, as a list or as a dict by name.
+        y: the returns. They are needed if any model has yet to be estimated.
+        vary: options of the models to try in every combination, such as `{"order": [1, 2, 3]}`.
+        criterion: "bic" or "aic", for fits. Posteriors are ranked by their marginal likelihood. For
+            several series, both are ranked by this criterion applied to their `log_score`.
+        bootstrap: the number of parametric bootstrap replications for a test whose statistic has no
+            known null distribution. With 0, such a test gets no p-value.
         estimator: "fit", or "sample" for posteriors and Bayes factors.
-        progress: whether sampling and the bootstrap show a bar. By default only on a terminal or in
-            a notebook.
-        **settings: for `fit` or `sample`, such as `x_mean=` or `method=`.
+        key: an integer or a JAX key, for the estimations and the bootstrap.
+        progress: whether sampling and the bootstrap show a bar. By default they do so only on a
+            terminal or in a notebook.
+        **settings: further arguments of `fit` or `sample`, such as `x_mean=` or `method=`.
+
+    Returns:
+        A `Comparison`. A model that fails is listed without a rank, and a `FitWarning` names it.
 
     Raises:
-        InputError: the results are of different samples, or of kinds that cannot be ranked.
+        InputError: an argument cannot be used, or the results are of different samples or of kinds
+            that cannot be ranked together.
+        NumericalError: every estimation failed, and the first did so for a numerical reason.
+
+    Example:
+        >>> comparison = jaxsv.compare(jaxsv.GARCH(), y, vary={"q": [0, 1]})
+        >>> sorted(comparison.table.index)
+        ['GARCH()', 'GARCH(q=0)']
     """
     check_choice("criterion", criterion, ("bic", "aic"))
     check_choice("estimator", estimator, ESTIMATORS)
     check_count("bootstrap", bootstrap, 0, 100_000)
     check_key(key)
     shown = is_shown(progress)
-    settings |= {"key": key} | ({"progress": shown} if estimator == "sample" else {})
-    results, failures = _results(named(models, vary), y, estimator, settings)
+    candidates: dict[str, Model | Estimated] = named(models, vary)
+    results, failures = _results(candidates, y, estimator, shown, settings | {"key": key})
     present = {name: one for name, one in results.items() if one is not None}
     data = _check_alike(present, y)
     bayesian = any(_kind(one) == "posterior" for one in present.values())
-    rows = {name: ROWS.get(_kind(one), _likelihood)(one, key) for name, one in present.items()}
+    rows = {name: ROWS[_kind(one)](one, key) for name, one in present.items()}
     table = pd.DataFrame.from_dict(rows, orient="index").reindex(list(results))
     table["note"] = [failures.get(name) or rows[name]["note"] for name in results]
     table = _by_evidence(table) if bayesian else _by_criterion(table, criterion)
@@ -116,20 +151,29 @@ def compare(
 
 
 def _results(
-    candidates: dict[str, Any], y: Any, estimator: str, settings: dict[str, Any]
-) -> tuple[dict[str, Any], dict[str, str]]:
-    """Each candidate's result, or None and the reason. If all fail, the first error is raised."""
-    results = {name: one if isinstance(one, Result) else None for name, one in candidates.items()}
-    models = {name: one for name, one in candidates.items() if results[name] is None}
+    candidates: dict[str, Model | Estimated],
+    y: ByColumn | None,
+    estimator: str,
+    progress: bool,
+    settings: dict[str, Any],
+) -> tuple[dict[str, Estimated | None], dict[str, str]]:
+    """Estimate the candidates that are still models, and return all results and any failures.
+
+    A failed candidate has the result None. If all of them fail, the first error is raised.
+    """
+    results = {n: one if isinstance(one, Estimated) else None for n, one in candidates.items()}
+    models = {n: one for n, one in candidates.items() if not isinstance(one, Estimated)}
     check_one_kind([models[name] if one is None else one.model for name, one in results.items()])
-    if models and y is None:
+    if not models:
+        if unused := settings.keys() - {"key"}:
+            raise InputError(f"{min(unused)}= has no use, as every model is estimated already")
+        return results, {}
+    if y is None:
         raise InputError(f"{next(iter(models))} is a model, so compare needs the returns y")
-    if not models and (unused := settings.keys() - {"key", "progress"}):
-        raise InputError(f"{min(unused)}= has no use, as every model is estimated already")
     errors: dict[str, Exception] = {}
     for name, model in models.items():
         try:
-            results[name], _ = quietly(fit if estimator == "fit" else sample, model, y, **settings)
+            results[name] = estimate(estimator, model, y, progress, settings)
         except (InputError, NumericalError) as error:
             errors[name] = error
     if len(errors) == len(results):
@@ -137,22 +181,18 @@ def _results(
     return results, {name: f"failed: {error}" for name, error in errors.items()}
 
 
-def _check_alike(results: dict[str, Any], y: Any) -> str:
-    """Refuse what cannot be ranked together, and describe the common returns."""
+def _check_alike(results: dict[str, Estimated], y: ByColumn | None) -> str:
+    """Refuse results that cannot be ranked together, and describe their common returns."""
     series = {name: one._estimation.returns for name, one in results.items()}
     if y is not None:
         series = {"y": common_sample([one.model for one in results.values()], y).returns} | series
     (first, returns), *others = series.items()
     for name, other in others:
         if not np.array_equal(returns, other, equal_nan=True):
-            counts = count_days(returns), count_days(other)
-            how = (
-                "values or units"
-                if len(set(counts)) == 1
-                else "{:,} and {:,} returns".format(*counts)
-            )
+            n, m = count_days(returns), count_days(other)
+            cause = "values or units" if n == m else f"{n:,} and {m:,} returns"
             raise InputError(
-                f"{first} and {name} are different samples ({how}), which cannot be ranked"
+                f"{first} and {name} are different samples ({cause}), which cannot be ranked"
             )
     kinds = {name: _kind(one) for name, one in results.items()}
     for name, kind in kinds.items():
@@ -164,15 +204,16 @@ def _check_alike(results: dict[str, Any], y: Any) -> str:
     return describe_returns(returns)
 
 
-def _kind(result: Any) -> str:
-    if isinstance(result, PanelResult) and not result._sample.realised:
+def _kind(result: Estimated) -> str:
+    """Name what a result offers to be ranked by. Only results of the same kind compare."""
+    if result._sample.kind is DataKind.PANEL:
         return "predictive score"
     if isinstance(result, Posterior):
         return "posterior"
     return "moments" if result.j_test else "quasi-likelihood" if result.quasi else "likelihood"
 
 
-def _likelihood(result: Fit, key: Key) -> dict[str, Any]:
+def _likelihood_row(result: Fit, key: Key) -> Row:
     description = choose_method(result.model, result.method, result.options).describe(result.model)
     notes = [*result.notes, *["a quasi-likelihood is not ranked"] * result.quasi]
     notes += [f"its likelihood is by the {description}"] * ("approximation" in description)
@@ -184,7 +225,7 @@ def _likelihood(result: Fit, key: Key) -> dict[str, Any]:
     }
 
 
-def _evidence(result: Posterior, key: Key) -> dict[str, Any]:
+def _evidence_row(result: Posterior, key: Key) -> Row:
     try:
         (value, error, *_), notes = quietly(result.marginal_likelihood, key=key)
     except NumericalError as failure:
@@ -192,27 +233,35 @@ def _evidence(result: Posterior, key: Key) -> dict[str, Any]:
     return {"log_evidence": value, "error": error, "note": "; ".join([*result.notes, *notes])}
 
 
-def _score(result: Any, key: Key) -> dict[str, Any]:
-    """A posterior whose chains mixed slowly in some corner still has a centre to score."""
+def _score_row(result: Estimated, key: Key) -> Row:
+    """Score a panel's result. A posterior is scored at its mean even if its chains mixed slowly."""
     free = [domain for name, domain in result.model.parameters.items() if name not in result.fixed]
     size, value, notes = sum(domain.size for domain in free), math.nan, list(result.notes)
     if result.converged or isinstance(result, Posterior):
         try:
-            value, words = result._score(key)
-            notes += [f"scored by {words}"] * ("approximation" in words or "simulated" in words)
+            value, description = cast(PanelResult, result)._score(key)
+            notes += [f"scored by {description}"] * (
+                "approximation" in description or "simulated" in description
+            )
         except NumericalError as failure:
             notes.append(f"failed: {failure}")
     penalties = {"aic": 2, "bic": math.log(result.nobs)}
     criteria = {name: penalty * size - 2 * value for name, penalty in penalties.items()}
-    row = {"log_score": value, "nparams": size, **criteria, "method": result.method}
+    row: Row = {"log_score": value, "nparams": size, **criteria, "method": result.method}
     return row | {"note": "; ".join(notes)}
 
 
-ROWS: dict[str, Any] = {"posterior": _evidence, "predictive score": _score}
+# The function that makes a row of the table, for each kind of result.
+ROWS: dict[str, Callable[..., Row]] = {
+    "likelihood": _likelihood_row,
+    "quasi-likelihood": _likelihood_row,
+    "posterior": _evidence_row,
+    "predictive score": _score_row,
+}
 
 
-def _apart(errors: pd.Series) -> np.ndarray:
-    """The error of each row's difference from the first."""
+def _errors_of_gaps(errors: pd.Series) -> np.ndarray:
+    """Return the standard error of each row's difference from the first row."""
     return np.hypot(errors, errors.iloc[0]) * (np.arange(len(errors)) > 0)
 
 
@@ -221,7 +270,8 @@ def _by_criterion(table: pd.DataFrame, criterion: str) -> pd.DataFrame:
     gap = table[criterion] - table[criterion].iloc[0]
     table = table.assign(gap=gap)
     if "error" in table:
-        table = table.assign(gap_error=2 * _apart(table["error"]) + 0 * gap)
+        # A criterion is -2 times the log-likelihood. Adding 0 * gap keeps unranked rows NaN.
+        table = table.assign(gap_error=2 * _errors_of_gaps(table["error"]) + 0 * gap)
     return table[[*table.columns.drop("method"), "method"]].fillna({"method": ""})
 
 
@@ -230,6 +280,6 @@ def _by_evidence(table: pd.DataFrame) -> pd.DataFrame:
     factor = table["log_evidence"] - table["log_evidence"].iloc[0]
     return table.assign(
         log_bayes_factor=factor,
-        factor_error=_apart(table["error"]),
+        factor_error=_errors_of_gaps(table["error"]),
         probability=np.exp(factor) / np.exp(factor).sum(),
     )

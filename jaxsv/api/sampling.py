@@ -1,16 +1,18 @@
-"""`sample`: check the input, run the chains, and say whether they can be trusted."""
+"""`sample`: check the input, run the chains, and report whether they have converged."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxsv.backend.devices import Device
 from jaxsv.core.errors import check_choice, check_count, check_size, public
 from jaxsv.estimators.registry import check_verb
 from jaxsv.functional.arguments import Values
-from jaxsv.inputs.panel import PanelSample, concerns_of, model_and_sample
-from jaxsv.inputs.sample import Sample
+from jaxsv.inputs.panel import model_and_sample
+from jaxsv.inputs.sample import DataKind, Sample
+from jaxsv.inputs.series import ByColumn
 from jaxsv.mcmc.convergence import mixing
 from jaxsv.mcmc.priors import Priors, layers_of
 from jaxsv.mcmc.registry import choose_sampler
@@ -30,10 +32,10 @@ from jaxsv.runtime.settings import api_settings
 @public
 def sample(
     model: Model,
-    y: Any,
+    y: ByColumn,
     *,
-    x_mean: Any = None,
-    x_vol: Any = None,
+    x_mean: ArrayLike | None = None,
+    x_vol: ArrayLike | None = None,
     draws: int = 1000,
     chains: int = 4,
     key: Key = 0,
@@ -45,29 +47,37 @@ def sample(
     device: Device | None = None,
     **options: Any,
 ) -> Posterior:
-    """Draw from the posterior of a model given the returns `y`.
+    """Draw from the posterior of a model given the returns `y`, by Markov chain Monte Carlo.
 
     Args:
         model, y, x_mean, x_vol, device: as in `fit`.
-        draws: of each chain, after its warm-up.
+        draws: the number of draws that each chain keeps after its warm-up.
+        chains: the number of independent chains.
         key: an integer or a JAX key, from which every chain is seeded.
-        method: the sampler. "auto" needs no tuning, and is exact.
-        priors: frozen scipy.stats or NumPyro distributions by name, in place of the defaults, with
-            "sigma**2" for a variance; or "ksc" for Kim, Shephard and Chib's; or a list of those, in
-            which later ones win. For GARCH there are also "stephens", "stationary" and
+        method: the sampler. "auto" chooses one that is exact and needs no tuning.
+        priors: what replaces the default priors. It is a dict of frozen scipy.stats or NumPyro
+            distributions by parameter, in which "sigma**2" names a variance; or "ksc" for the
+            priors of Kim, Shephard and Chib (1998); or a list of those, in which later entries
+            override earlier ones. For GARCH there are also "stephens", "stationary" and
             "fourth_moment".
         fixed: values of parameters that are not to be estimated.
-        paths: keep a path of the volatility for every draw, not only running summaries.
-        progress: whether to show a bar. By default only on a terminal or in a notebook.
-        **options: the method's own.
+        paths: whether to keep a path of the volatility for every draw, and not only summaries.
+        progress: whether to show a bar. By default it shows only on a terminal or in a notebook.
+        **options: the options of the sampler.
 
     Returns:
-        A `Posterior`. Chains that mixed badly are returned with `converged` false, and a
-        `FitWarning`. An interrupt after the warm-up returns the draws made so far.
+        A `Posterior`, or for several series a `PanelPosterior`. If the chains mixed badly, its
+        `converged` is false and a `FitWarning` is issued. An interrupt after the warm-up returns
+        the draws made so far.
 
     Raises:
         InputError: the returns, a prior, a parameter or an option cannot be used.
         NumericalError: the sampler could not make finite draws.
+
+    Example:
+        >>> posterior = jaxsv.sample(jaxsv.SV(), y, priors="ksc")  # doctest: +SKIP
+        >>> posterior.draws["phi"].shape  # doctest: +SKIP
+        (4, 1000)
     """
     check_verb("sample", method)
     check_count("draws", draws, 1, 10**8)
@@ -75,26 +85,29 @@ def sample(
     check_choice("paths", paths, (False, True))
     shown = is_shown(progress)
     model, series = model_and_sample(model, y, x_mean, x_vol)
-    panel = isinstance(series, PanelSample)
+    # A panel's sampler draws the state with the parameters, so its paths are kept as the chains
+    # run. For one series, `LatentStates` draws any paths that the chains did not keep on first use.
+    panel = series.kind is not DataKind.SERIES
     with api_settings(device):
         target = checked_target(model, series, priors, fixed)
         sampler, free = choose_sampler(target, method, options), list(target.layout.slices)
         shape = int(chains), int(draws)
-        path = len(series.returns) * (getattr(model, "state_size", 1) if panel else 1)
+        path_size = len(series.returns) * (getattr(model, "state_size", 1) if panel else 1)
         advice = "lower draws= or chains=" + ", or drop paths=" * paths
-        check_size("draws", shape[0] * shape[1], target.size + path * paths, advice)
-        concerns, keeper = concerns_of(series, free), Keeper(*shape, path, paths) if panel else None
+        check_size("draws", shape[0] * shape[1], target.size + path_size * paths, advice)
+        concerns = series.concerns(free)
+        keeper = Keeper(*shape, path_size, paths) if panel else None
         run = run_chains(sampler, target, key_of(key), shape, paths, shown, keeper)
     domains = parameters_of(model, target.data)
-    named, held = {name: run.params[name] for name in domains}, domains.keys() - free
+    params, fixed_names = {name: run.params[name] for name in domains}, domains.keys() - free
     states: Any
     if keeper:
         kept, scale = keeper.kept(run.record.failed.shape[1]), np.nanstd(series.values, axis=0)
-        named, states = relabelled(model, named, kept, scale, held)
+        params, states = relabelled(model, params, kept, scale, fixed_names)
     else:
-        states = LatentStates(model, series, None, named, key, paths, shown, paths_of(run))
-    diagnostics = _diagnostics(run, named, series)
-    findings = _findings(run, diagnostics)
+        states = LatentStates(model, series, None, params, key, paths, shown, paths_of(run))
+    diagnostics = _diagnostics(run, params, series)
+    findings = _convergence_notes(run, diagnostics)
     if run.interrupted:
         made = run.record.failed.shape[1]
         concerns.append(f"interrupted after {made:,} of each chain's {draws:,} draws")
@@ -103,16 +116,16 @@ def sample(
         model=model,
         **series._asdict(),
         estimated_rows=len(series.returns),
-        draws=named,
+        draws=params,
         priors={name: str(target.priors[name]) for name in free},
         limits=target.limits.names,
         method=sampler.name,
         options=options,
         key=key,
-        fixed=tuple(name for name in domains if name in held),
+        fixed=tuple(name for name in domains if name in fixed_names),
         converged=not findings,
         interrupted=run.interrupted,
-        notes=(*concerns, *findings, *_failures(run)),
+        notes=(*concerns, *findings, *_failure_notes(run)),
         _chains=Chains(description, run.record.acceptance, run.record.failed, diagnostics),
         _given_priors=layers_of(priors),
         _states=states,
@@ -122,16 +135,16 @@ def sample(
     return result
 
 
-def _diagnostics(run: Run, named: dict[str, np.ndarray], series: Sample) -> pd.DataFrame:
-    """A row for each number in the free parameters."""
+def _diagnostics(run: Run, params: dict[str, np.ndarray], series: Sample) -> pd.DataFrame:
+    """Tabulate R-hat and the effective sample sizes of each element of the free parameters."""
     free, shape = dict(run.target.layout.items), run.record.failed.shape
-    columns = np.concatenate([named[name].reshape(*shape, -1) for name in free], axis=2)
+    columns = np.concatenate([params[name].reshape(*shape, -1) for name in free], axis=2)
     columns = np.moveaxis(columns, 2, 0)[run.target.layout.distinct]
     return pd.DataFrame(map(mixing, columns), series.element_names(free, run.target.model))
 
 
-def _findings(run: Run, table: pd.DataFrame) -> list[str]:
-    """Why the chains cannot be trusted yet, by the limits of Vehtari and others (2021)."""
+def _convergence_notes(run: Run, table: pd.DataFrame) -> list[str]:
+    """Explain why the chains have not converged, if so, by the limits of Vehtari et al. (2021)."""
     advice = f"raise draws=, or else {run.sampler.advice(run.tuning)}"
     if len(unknown := table.index[table.isna().any(axis=1)]):
         return [f"not converged: the draws of {unknown[0]} are too few, or stuck; {advice}"]
@@ -149,7 +162,7 @@ def _findings(run: Run, table: pd.DataFrame) -> list[str]:
     return [f"not converged: {' and '.join(causes)}; {advice}"] if causes else []
 
 
-def _failures(run: Run) -> list[str]:
+def _failure_notes(run: Run) -> list[str]:
     failed = run.record.failed
     if not failed.any():
         return []

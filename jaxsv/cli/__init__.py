@@ -1,7 +1,8 @@
 """The `jaxsv` command.
 
-`parser` defines the subcommands, and `commands`, `studies` and `cache` carry them out. `source`,
-`model`, `results` and `files` each hold one group of flags, with the code that reads it.
+`running` is the entry point, and `parser` defines the subcommands. `commands`, `studies` and
+`cache` carry them out. `source`, `model`, `results` and `files` each hold one group of flags, with
+the code that interprets them. `updating` implements `--update`.
 """
 
 from jaxsv.cli.running import main, run

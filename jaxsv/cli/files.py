@@ -1,31 +1,41 @@
-"""What the commands write: the flags, their checks, and the files."""
+"""The files that the commands write: their flags, the checks of their paths, and the writers."""
 
 import argparse
 import json
 import sys
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
+import numpy as np
 import pandas as pd
 
+from jaxsv.api.candidates import Estimated
 from jaxsv.core.errors import InputError, check_choice
+from jaxsv.inputs.sample import DataKind
+from jaxsv.results.implied_moments import ImpliedMoments
 from jaxsv.results.panel.result import PanelResult
+from jaxsv.results.summary import Summary
 from jaxsv.runtime.files import csv_text, replacing, write_text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130  # exit statuses
 INPUTS = "file", "update", "x_mean", "x_vol"
 OUTPUTS: tuple[str, ...] = "output", "json", "latex", "volatility", "residuals", "plot", "save"
 OUTPUTS += "covariance_file", "replications_file"
-FIGURES = {
+# What each value of `--figure` draws: for any result, and for the results of one estimator only.
+FIGURES: dict[str, Callable[[Any], "Figure"]] = {
     "volatility": lambda result: result.plot(),
     "annualised": lambda result: result.plot(annualise=True),
     "residuals": lambda result: result.plot_residuals(),
     "correlations": lambda result: _correlations(result),
-    "loadings": lambda result: several(result, "--figure loadings").plot_loadings(),
+    "loadings": lambda result: as_panel(result, "--figure loadings").plot_loadings(),
     "kurtosis": lambda result: result.implied_moments().plot_kurtosis(),
     "regimes": lambda result: result.plot_regimes(),
 }
-OWN_FIGURES: dict[str, Any] = {
+OWN_FIGURES: dict[str, dict[str, Callable[[Any], "Figure"]]] = {
     "fit": {"weights": lambda result: result.plot_weights()},
     "sample": {
         "traces": lambda result: result.plot_traces(),
@@ -34,29 +44,32 @@ OWN_FIGURES: dict[str, Any] = {
 }
 
 
-def several(result: Any, flag: str) -> Any:
-    """The result, if it is of several series."""
-    if not isinstance(result, PanelResult):
+def as_panel(result: Estimated, flag: str) -> PanelResult:
+    """Return the result as a panel's, or refuse `flag` if the result is of one series."""
+    if result._sample.kind is DataKind.SERIES:
         raise InputError(f"{flag} is for a model of several series, not for {result.model}")
-    return result
+    return cast(PanelResult, result)
 
 
-def _correlations(result: Any) -> Any:
-    panel = isinstance(result, PanelResult)
-    return result.plot_correlations() if panel else result.implied_moments().plot()
+def _correlations(result: Estimated) -> "Figure":
+    """Draw the autocorrelations of one series, or the correlations between several."""
+    if result._sample.kind is DataKind.SERIES:
+        return result.implied_moments().plot()
+    return cast(PanelResult, result).plot_correlations()
 
 
-def write_matrices(path: Path, matrices: Any, days: Any, names: Any) -> None:
-    """As CSV, with a row for each day and series."""
-    rows: Any = pd.MultiIndex.from_product([days, names], names=[days.name or "row", "series"])
+def write_matrices(path: Path, matrices: np.ndarray, days: pd.Index, names: pd.Index) -> None:
+    """Write a matrix for each day as CSV, with a row for each day and series."""
+    levels = [days.rename(days.name or "row"), names.rename("series")]
+    rows: pd.MultiIndex = pd.MultiIndex.from_product(levels)
     write_table(path, pd.DataFrame(matrices.reshape(-1, len(names)), rows, names))
 
 
 def add_outputs(parser: argparse.ArgumentParser, **helps: str) -> None:
-    """A flag for each of these files."""
+    """Add a flag for each file that a command can write. The keywords give the names and help."""
     add = parser.add_argument_group("files to write").add_argument
-    for name, words in helps.items():
-        add(f"--{name.replace('_', '-')}", type=Path, metavar="FILE", help=words)
+    for name, description in helps.items():
+        add(f"--{name.replace('_', '-')}", type=Path, metavar="FILE", help=description)
 
 
 def check_files(args: argparse.Namespace) -> None:
@@ -69,6 +82,7 @@ def check_files(args: argparse.Namespace) -> None:
             raise InputError(
                 f"cannot write {path}: {'it is a' if path.is_dir() else 'no such'} folder"
             )
+        # An updated result may be saved over the file that it was loaded from.
         renewed = name == "save" and "update" in given and path.resolve() == inputs.get("file")
         if path.resolve() in taken and not renewed:
             raise InputError(f"cannot write {path}: it is also the input or another output")
@@ -85,7 +99,7 @@ def check_files(args: argparse.Namespace) -> None:
 
 
 def write_table(path: Path | None, table: pd.DataFrame, index: bool = True) -> None:
-    """As CSV, or to standard output if there is no path."""
+    """Write a table as CSV, to standard output if there is no path."""
     if table.columns.nlevels > 1:
         table = table.set_axis([f"{pair[0]}[{pair[1]}]" for pair in table.columns], axis=1)
     if index and table.index.names[-1] is None:
@@ -96,8 +110,8 @@ def write_table(path: Path | None, table: pd.DataFrame, index: bool = True) -> N
         write_text(path, csv_text(table, index))
 
 
-def write_figure(path: Path | None, draw: Any) -> None:
-    """The figure that `draw()` returns, if there is a path."""
+def write_figure(path: Path | None, draw: Callable[[], "Figure"]) -> None:
+    """Save the figure that `draw()` returns, if there is a path."""
     if path:
         import matplotlib
 
@@ -107,20 +121,20 @@ def write_figure(path: Path | None, draw: Any) -> None:
             figure.savefig(file, format=path.suffix[1:].lower(), dpi=150)
 
 
-def show(args: argparse.Namespace, *summaries: Any) -> None:
-    """Print them, and write any LaTeX."""
+def show(args: argparse.Namespace, *summaries: Summary | ImpliedMoments) -> None:
+    """Print the summaries, and write them as LaTeX if `--latex` was given."""
     if args.latex:
         write_text(args.latex, "\n".join(summary.to_latex() for summary in summaries))
     print(*summaries, sep="\n\n", flush=True)
 
 
-def write_json(args: argparse.Namespace, result: Any) -> None:
-    """The findings, if they were asked for."""
+def write_json(args: argparse.Namespace, result: Estimated) -> None:
+    """Write the result as JSON if `--json` was given."""
     if args.json:
         write_text(args.json, json.dumps(result.to_dict(), indent=2) + "\n")
 
 
 def fail(cause: object, status: int) -> int:
-    """Say why, and pass the exit status on."""
+    """Print the cause on standard error, and return the exit status."""
     print(f"jaxsv: {cause}", file=sys.stderr)
     return status

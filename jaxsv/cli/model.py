@@ -1,10 +1,11 @@
-"""The command's flags for a model, and its way of writing values."""
+"""The flags that describe a model, and the parsers of values such as parameters and priors."""
 
 import argparse
 import ast
 import dataclasses
 import re
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
 from jaxsv.api.candidates import named as by_name
 from jaxsv.core.errors import InputError, check_choice
@@ -19,20 +20,27 @@ from jaxsv.models.returns import IN_MEAN
 from jaxsv.models.sv import SV
 from jaxsv.models.switching import SwitchingSV
 
-FLAGGED: tuple[Any, ...] = SV, SwitchingSV, GARCH  # the families whose options have flags
-OPTIONS = {field.name for one in FLAGGED for field in dataclasses.fields(one)} - {"kind"}
+T = TypeVar("T")
+
+FAMILIES = SV, SwitchingSV, GARCH  # the families whose options have flags
+OPTIONS = {field.name for one in FAMILIES for field in dataclasses.fields(one)} - {"kind"}
+# The arguments of `add_argument` for a flag that takes NAME=VALUE and may be repeated.
 PAIRS: dict[str, Any] = {"action": "append", "metavar": "NAME=VALUE"}
 
 
 def add_model_flags(parser: argparse.ArgumentParser) -> None:
-    """A flag for each option of the models. One that is not given sets nothing."""
+    """Add a flag for each option of the models. A flag that is not given sets no attribute."""
     group = parser.add_argument_group("model", argument_default=argparse.SUPPRESS)
     add = group.add_argument
-    words = "a whole model, such as 'SV(errors=t, leverage=True)' or 'FactorSV(factors=2)'"
-    add("--model", type=model_from, action="append", default=[], help=words)
+    description = "a whole model, such as 'SV(errors=t, leverage=True)' or 'FactorSV(factors=2)'"
+    add("--model", type=model_from, action="append", default=[], help=description)
     add("--mean", choices=("constant", "zero"))
     add("--ar", type=int, metavar="P", help="lagged returns in the mean")
-    add("--ar-start", choices=("predicted", "stationary"), help="how the first P are scored")
+    add(
+        "--ar-start",
+        choices=("predicted", "stationary"),
+        help="the treatment of the first P returns",
+    )
     add("--in-mean", choices=IN_MEAN, help="a risk premium")
     add("--errors", choices=LAWS)
     add("--noise", action="store_true", help="additive normal noise")
@@ -47,31 +55,33 @@ def add_model_flags(parser: argparse.ArgumentParser) -> None:
         help="returns move with today's volatility",
     )
     add("--order", type=int, metavar="P", help="the log-variance is AR(P)")
-    add("--factors", type=int, metavar="K", help="it is a sum of K factors")
-    add("--random-walk", action="store_true", help="it is a random walk")
-    add("--regimes", type=int, metavar="K", help="its level switches between K regimes")
+    add("--factors", type=int, metavar="K", help="the log-variance is a sum of K factors")
+    add("--random-walk", action="store_true", help="the log-variance is a random walk")
+    add("--regimes", type=int, metavar="K", help="the log-variance switches between K levels")
     add("--garch", choices=KINDS, dest="garch_kind", help="a GARCH model of this kind, not SV")
-    add("--p", type=int, help="its lags of news")
-    add("--q", type=int, help="its lags of the variance")
-    add("--initial", type=_name_or_number, help="the start of its recursion")
+    add("--p", type=int, help="the GARCH model's lags of the shocks")
+    add("--q", type=int, help="the GARCH model's lags of the variance")
+    add("--initial", type=_name_or_number, help="the start of the GARCH recursion")
 
 
-def _name_or_number(text: str) -> Any:
+def _name_or_number(text: str) -> object:
     return option(f"={text}")[1]
 
 
 def model_of(args: argparse.Namespace) -> Model:
-    """The one model that the flags describe."""
+    """Return the single model that the flags describe."""
     if len(args.model) + bool(option_flags(args)) > 1:
         raise InputError("this command takes one model: give one --model, or the model's flags")
-    return args.model[0] if args.model else _flagged(args)
+    return args.model[0] if args.model else _model_from_options(args)
 
 
-def _flagged(args: argparse.Namespace) -> Model:
-    family: Any = GARCH if "garch_kind" in args else SwitchingSV if "regimes" in args else SV
+def _model_from_options(args: argparse.Namespace) -> Model:
+    family: type[Model] = (
+        GARCH if "garch_kind" in args else SwitchingSV if "regimes" in args else SV
+    )
     given = {name: value for name, value in vars(args).items() if name in OPTIONS}
     if foreign := given.keys() - {field.name for field in dataclasses.fields(family)}:
-        clash = {
+        clash: dict[type[Model], str] = {
             GARCH: "does not combine with --garch",
             SwitchingSV: "does not combine with --regimes",
         }
@@ -80,42 +90,50 @@ def _flagged(args: argparse.Namespace) -> Model:
 
 
 def given_flags(args: argparse.Namespace) -> list[str]:
-    """Those of the model that were given."""
+    """List the model's flags that the user gave, including `--model`."""
     return option_flags(args) + ["--model"] * bool(args.model)
 
 
 def option_flags(args: argparse.Namespace) -> list[str]:
-    """Those that set one option each."""
+    """List the flags that the user gave for single options of the model."""
     flags = [f"--{name.replace('_', '-')}" for name in vars(args) if name in OPTIONS]
     return flags + ["--garch"] * ("garch_kind" in args)
 
 
 def add_rival_flags(parser: argparse.ArgumentParser) -> None:
-    """Beside a repeated --model, the way to name several."""
-    words = "values of an option to try in every model, such as order=1,2,3; may be repeated"
-    parser.add_argument("--vary", type=_values, default=[], help=words, **PAIRS)
+    """Add `--vary`, which like a repeated `--model` describes several models."""
+    description = "values of an option to try in every model, such as order=1,2,3; may be repeated"
+    parser.add_argument("--vary", type=_values, default=[], help=description, **PAIRS)
 
 
 def models_of(args: argparse.Namespace, first: Model | None = None) -> dict[str, Model]:
-    """`first`, or that of the flags unless only --model was given; and each --model."""
-    own = [first or _flagged(args)] if first or option_flags(args) or not args.model else []
+    """Return all the models that the flags describe, by name.
+
+    The first is `first` if that is given. Otherwise it is the model of the option flags, unless
+    only `--model` was used. Each `--model` follows, and `--vary` applies to all of them.
+    """
+    own = (
+        [first or _model_from_options(args)]
+        if first or option_flags(args) or not args.model
+        else []
+    )
     return by_name([*own, *args.model], dict(args.vary))
 
 
-def _values(text: str) -> tuple[str, list[Any]]:
+def _values(text: str) -> tuple[str, list[object]]:
     name, _ = option(text)
     return name.replace("-", "_"), [_name_or_number(x) for x in text.partition("=")[2].split(",")]
 
 
 def model_from(text: str) -> Model:
-    """FAMILY(OPTIONS) as in Python, where a string needs no quotes. Nothing is run."""
+    """Parse FAMILY(OPTIONS), written as in Python but with optional quotes. No code is executed."""
 
-    def value(node: ast.expr) -> Any:
+    def value(node: ast.expr) -> object:
         if isinstance(node, ast.Call):
-            return built(node, "error law", {"GeneralisedLambda": GeneralisedLambda})
+            return construct(node, "error distribution", {"GeneralisedLambda": GeneralisedLambda})
         return node.id if isinstance(node, ast.Name) else ast.literal_eval(node)
 
-    def built(call: ast.expr, what: str, kinds: dict[str, Any]) -> Any:
+    def construct(call: ast.expr, what: str, kinds: Mapping[str, Callable[..., T]]) -> T:
         if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
             raise SyntaxError
         check_choice(what, call.func.id, kinds)
@@ -124,7 +142,7 @@ def model_from(text: str) -> Model:
 
     try:
         call = ast.parse(text.strip() + "()" * ("(" not in text), mode="eval").body
-        return built(call, "model", MODELS)
+        return construct(call, "model", MODELS)
     except InputError as error:
         raise argparse.ArgumentTypeError(str(error)) from None
     except (ValueError, SyntaxError, TypeError):
@@ -133,8 +151,8 @@ def model_from(text: str) -> Model:
         ) from None
 
 
-def parameter(text: str) -> tuple[str, Any]:
-    """NAME=VALUE, with commas between a vector's numbers and slashes between a matrix's rows."""
+def parameter(text: str) -> tuple[str, float | list[float] | list[list[float]]]:
+    """Parse NAME=VALUE. Commas separate a vector's numbers, and slashes a matrix's rows."""
     name, _, value = text.partition("=")
     try:
         rows = [[float(number) for number in row.split(",")] for row in value.split("/")]
@@ -143,8 +161,8 @@ def parameter(text: str) -> tuple[str, Any]:
     return name.strip(), rows if len(rows) > 1 else rows[0] if len(rows[0]) > 1 else rows[0][0]
 
 
-def option(text: str) -> tuple[str, Any]:
-    """NAME=VALUE, where the value is a Python literal or a bare word."""
+def option(text: str) -> tuple[str, object]:
+    """Parse NAME=VALUE, where the value is a Python literal or a bare word."""
     name, equals, value = text.partition("=")
     if not equals:
         raise argparse.ArgumentTypeError(f"expected NAME=VALUE, not {text!r}")
@@ -154,13 +172,16 @@ def option(text: str) -> tuple[str, Any]:
         return name.strip(), value
 
 
-def prior(text: str) -> Any:
-    """The name of a set, or NAME=FAMILY(ARGUMENTS) as scipy.stats takes them. Nothing is run."""
-    name, equals, law = (part.strip() for part in text.partition("="))
+def prior(text: str) -> str | dict[str, object]:
+    """Parse the name of a set of priors, or NAME=FAMILY(ARGUMENTS) as scipy.stats takes them.
+
+    No code is executed.
+    """
+    name, equals, distribution = (part.strip() for part in text.partition("="))
     if not equals:
         return name
     try:
-        call = ast.parse(re.sub(r"\binf\b", "1e999", law), mode="eval").body
+        call = ast.parse(re.sub(r"\binf\b", "1e999", distribution), mode="eval").body
         if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
             raise SyntaxError
         args = [ast.literal_eval(value) for value in call.args]

@@ -3,8 +3,9 @@
 import argparse
 import contextlib
 import math
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import jaxsv
 from jaxsv.cli import cache, files, studies
@@ -25,14 +26,18 @@ class _Parser(argparse.ArgumentParser):
 
 
 def command_parser() -> argparse.ArgumentParser:
-    """What it parses has `run`, the function that carries the subcommand out."""
+    """Build the parser. The parsed arguments include `run`, the function of the subcommand."""
     parser = _Parser(prog="jaxsv", description="Stochastic volatility models.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"jaxsv {jaxsv.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(run: Any, estimator: str | None = None) -> argparse.ArgumentParser:
-        name, words = run.__name__.replace("_", "-"), run.__doc__
-        sub = commands.add_parser(name, help=words, description=words, allow_abbrev=False)
+    def command(
+        run: Callable[[argparse.Namespace], int], estimator: str | None = None
+    ) -> argparse.ArgumentParser:
+        name, description = run.__name__.replace("_", "-"), run.__doc__
+        sub = commands.add_parser(
+            name, help=description, description=description, allow_abbrev=False
+        )
         sub.set_defaults(run=run)
         if run in (studies.study, cache.cache):  # neither takes a model or data by flags
             return sub
@@ -51,14 +56,14 @@ def command_parser() -> argparse.ArgumentParser:
     _simulate_flags(command(verbs.simulate))
     _many_flags(command(studies.fit_many, "fit"))
     _study_flags(command(studies.study))
-    words = "delete every stored program"
-    command(cache.cache).add_argument("--clear", action="store_true", help=words)
+    description = "delete every stored program"
+    command(cache.cache).add_argument("--clear", action="store_true", help=description)
     return parser
 
 
 def _update_flag(parser: argparse.ArgumentParser) -> None:
-    words = "move a saved result's filter on to the prices or returns in this file"
-    parser.add_argument("--update", type=Path, metavar="FILE", help=words)
+    description = "extend a saved result with the prices or returns in this file, without refitting"
+    parser.add_argument("--update", type=Path, metavar="FILE", help=description)
 
 
 def _annualise_flag(parser: argparse.ArgumentParser) -> None:
@@ -70,9 +75,17 @@ def _annualise_flag(parser: argparse.ArgumentParser) -> None:
             f"the returns in a year must be above 0, not {text}; name any file before this flag"
         )
 
-    words = "annualise the plotted volatility, with N returns a year; by default the dates give N"
+    description = (
+        "annualise the plotted volatility, with N returns a year; by default the dates give N"
+    )
     parser.add_argument(
-        "--annualise", nargs="?", type=count, const=True, default=False, metavar="N", help=words
+        "--annualise",
+        nargs="?",
+        type=count,
+        const=True,
+        default=False,
+        metavar="N",
+        help=description,
     )
 
 
@@ -80,10 +93,10 @@ def _risk_flag(parser: argparse.ArgumentParser) -> None:
     def levels(text: str) -> list[float]:
         return [float(level) for level in text.split(",")]
 
-    words = "confidence levels of value at risk; by default 0.95,0.99"
-    parser.add_argument("--risk", type=levels, default=RISK, metavar="LEVELS", help=words)
-    words = "a series' weight in the portfolio; may be repeated. By default they are equal"
-    parser.add_argument("--weights", type=parameter, help=words, **PAIRS)
+    description = "confidence levels of value at risk; by default 0.95,0.99"
+    parser.add_argument("--risk", type=levels, default=RISK, metavar="LEVELS", help=description)
+    description = "a series' weight in the portfolio; may be repeated. By default they are equal"
+    parser.add_argument("--weights", type=parameter, help=description, **PAIRS)
 
 
 def _report_flags(parser: argparse.ArgumentParser, estimator: str, **more: str) -> None:
@@ -112,11 +125,11 @@ def _forecast_flags(parser: argparse.ArgumentParser) -> None:
     _update_flag(parser)
     _annualise_flag(parser)
     _risk_flag(parser)
-    add("--level", type=float, default=0.95, help="of one series' interval of volatility")
-    add("--paths", type=int, help="how many to simulate")
-    add("--parameter-draws", type=int, metavar="N", help="carry the parameters' uncertainty")
+    add("--level", type=float, default=0.95, help="the probability of the volatility's interval")
+    add("--paths", type=int, help="the number of paths to simulate")
+    add("--parameter-draws", type=int, metavar="N", help="average over N draws of the parameters")
     tables = {"output": "the forecast, as CSV", "covariance_file": "its covariances, as CSV"}
-    add_outputs(parser, save=SAVE, latex=LATEX, plot="its fan", **tables)
+    add_outputs(parser, save=SAVE, latex=LATEX, plot="a fan chart of the forecast", **tables)
 
 
 def _compare_flags(parser: argparse.ArgumentParser) -> None:
@@ -124,19 +137,25 @@ def _compare_flags(parser: argparse.ArgumentParser) -> None:
     add("saved", nargs="*", type=Path, help="further saved results")
     add_rival_flags(parser)
     add("--criterion", choices=("bic", "aic"), default="bic")
-    add("--bootstrap", type=int, default=0, metavar="N", help="replications of irregular tests")
+    add(
+        "--bootstrap",
+        type=int,
+        default=0,
+        metavar="N",
+        help="replications for tests that are not chi-square",
+    )
     add_outputs(parser, save="the best result", output="the ranking, as CSV", latex=LATEX)
 
 
 def _backtest_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add_rival_flags(parser)
-    add("--window", type=int, metavar="N", help="the days that each estimation sees")
+    add("--window", type=int, metavar="N", help="the number of days in each estimation window")
     add("--refit", type=int, default=20, metavar="N", help="the days between estimations")
     add("--expanding", action="store_true", help="let the window grow")
     _risk_flag(parser)
-    words = "the first model's value at risk"
-    add_outputs(parser, output="each day's forecast, as CSV", latex=LATEX, plot=words)
+    description = "the first model's value at risk"
+    add_outputs(parser, output="each day's forecast, as CSV", latex=LATEX, plot=description)
 
 
 def _simulate_flags(parser: argparse.ArgumentParser) -> None:

@@ -1,4 +1,4 @@
-"""How a command comes by its result: it fits, samples, or loads and updates one."""
+"""The flags of estimation, and how a command gets its result: by estimating or by loading it."""
 
 import argparse
 import inspect
@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 import jaxsv
-from jaxsv.api.candidates import ESTIMATORS
+from jaxsv.api.candidates import ESTIMATORS, Estimated, estimate
 from jaxsv.backend.devices import PLATFORMS
 from jaxsv.cli.model import PAIRS, given_flags, model_of, option, parameter, prior
 from jaxsv.cli.source import reading_flags
@@ -20,7 +20,6 @@ from jaxsv.estimators.uncertainty import KINDS
 from jaxsv.inputs.times import is_dated
 from jaxsv.mcmc import registry as samplers
 from jaxsv.results.storage import is_saved
-from jaxsv.runtime.reporting import quietly
 
 # The flags that are arguments of each estimator, by their names there.
 ARGUMENTS = {
@@ -32,7 +31,7 @@ FLAGS["priors"] = "--prior"
 
 
 def add_estimation_flags(parser: argparse.ArgumentParser, estimator: str | None) -> None:
-    """Those of one estimator, or of both with a flag to choose."""
+    """Add the flags of `estimator`. If that is None, add those of both and a flag to choose one."""
     add = parser.add_argument_group("estimation", argument_default=argparse.SUPPRESS).add_argument
     if estimator is None:
         add("--estimator", choices=ESTIMATORS, help="'sample' works from posteriors")
@@ -46,34 +45,47 @@ def add_estimation_flags(parser: argparse.ArgumentParser, estimator: str | None)
     add("--fixed", help="hold a parameter; may be repeated", type=parameter, **PAIRS)
     add_device_flag(add)
     for name in ("mean", "vol"):
-        words = f"a dated table of regressors of the {'mean' if name == 'mean' else 'log-variance'}"
-        add(f"--x-{name}", type=Path, metavar="FILE", help=words, default=None)
+        description = (
+            f"a dated table of regressors of the {'mean' if name == 'mean' else 'log-variance'}"
+        )
+        add(f"--x-{name}", type=Path, metavar="FILE", help=description, default=None)
     if estimator != "sample":
         add("--start", help="start a parameter here; may be repeated", type=parameter, **PAIRS)
         add("--covariance", choices=KINDS, help="the standard errors")
     if estimator != "fit":
         add("--chains", type=int)
-        words = (
+        description = (
             "such as 'sigma**2=invgamma(2.5, scale=0.025)', or a set such as ksc; may be repeated"
         )
-        add("--prior", dest="priors", type=prior, action="append", metavar="NAME=LAW", help=words)
+        add(
+            "--prior",
+            dest="priors",
+            type=prior,
+            action="append",
+            metavar="NAME=PRIOR",
+            help=description,
+        )
 
 
 def add_device_flag(add: Callable[..., argparse.Action]) -> None:
-    """`--device`, through the `add_argument` of a parser or of a group."""
+    """Add `--device`, through the `add_argument` of a parser or of a group."""
     add("--device", choices=PLATFORMS, help="by default a GPU only for a job that gains from one")
 
 
 def estimator_of(args: argparse.Namespace) -> str:
-    """Either "fit" or "sample"."""
+    """Return the estimator that the command uses: "fit" or "sample"."""
     return getattr(args, "estimator", getattr(args, "default_estimator", "fit"))
 
 
-def settings_of(args: argparse.Namespace, *verbs: Any) -> dict[str, Any]:
-    """The keywords that the flags give the estimator. No option may be an argument of `verbs`."""
+def settings_of(args: argparse.Namespace, *verbs: Callable[..., object]) -> dict[str, Any]:
+    """Turn the flags into keyword arguments of the estimator.
+
+    `--option` is for the options of a method, so it may not name an argument of the estimator or of
+    `verbs`.
+    """
     estimator, given = estimator_of(args), {n: x for n, x in vars(args).items() if n in FLAGS}
     options = dict(given.pop("option", ()))
-    for verb in (getattr(jaxsv, estimator), *verbs):
+    for verb in (ESTIMATORS[estimator], *verbs):
         if taken := options.keys() & inspect.signature(verb).parameters:
             raise InputError(f"{min(taken)!r} is not an option of a method (see --help)")
     if foreign := given.keys() - ARGUMENTS[estimator]:
@@ -83,7 +95,7 @@ def settings_of(args: argparse.Namespace, *verbs: Any) -> dict[str, Any]:
 
 
 def regressors_of(args: argparse.Namespace) -> dict[str, pd.DataFrame]:
-    """The tables that the flags name. Without dates a row could silently explain the wrong day."""
+    """Read the tables of regressors. They need dates, so that no row explains the wrong day."""
     tables = {}
     for name in ("x_mean", "x_vol"):
         if path := getattr(args, name):
@@ -99,26 +111,30 @@ def names_saved(args: argparse.Namespace) -> bool:
 
 
 def refuse_flags(flags: list[str]) -> None:
-    """Refuse any of these, which a saved result has no use for."""
+    """Raise an error if there are any `flags`, because they do not apply to a saved result."""
     if flags:
         raise InputError(f"{flags[0]} does not apply to a saved result")
 
 
 def estimation_flags(args: argparse.Namespace) -> list[str]:
-    """Those of the model and the estimator that were given."""
+    """List the flags of the model and of the estimator that the user gave."""
     known = FLAGS | {"estimator": "--estimator"}
     return [*given_flags(args), *(flag for name, flag in known.items() if name in args)]
 
 
-def result_of(args: argparse.Namespace, tables: dict[str, pd.DataFrame]) -> Any:
-    """The fit or the posterior. Its summary shows what `fit` or `sample` would warn of."""
+def result_of(args: argparse.Namespace, tables: dict[str, pd.DataFrame]) -> Estimated:
+    """Estimate the model, or load a saved result and apply any `--update`.
+
+    `tables` holds the regressors. The estimation issues no warnings, as the summary shows them.
+    """
     if not names_saved(args):
         if args.update:
             raise InputError("--update needs a saved result in place of the file of returns")
         model, settings = model_of(args), settings_of(args)
         file = InputFile(model, args, args.file)
-        verb, returns = getattr(jaxsv, estimator_of(args)), file.returns()
-        result = quietly(verb, model, returns, key=args.key, **tables, **settings)[0]
+        returns = file.returns()
+        settings |= {"key": args.key, **tables}
+        result = estimate(estimator_of(args), model, returns, None, settings)
         return with_last_prices(result, returns, file) if args.save else result
     refuse_flags(estimation_flags(args) + ([] if args.update else reading_flags(args)))
     result = jaxsv.load(args.file)

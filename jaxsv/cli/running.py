@@ -1,4 +1,4 @@
-"""One run of the command: its warnings, its errors and its exit status."""
+"""The entry point of the command, which turns warnings and errors into messages and statuses."""
 
 import gc
 import os
@@ -15,7 +15,10 @@ from jaxsv.core.errors import InputError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command. It exits with 1 if a computation fails, and with 2 on bad input."""
+    """Run the command with the arguments `argv`, and return its exit status.
+
+    The status is 0 on success, 1 if a computation fails, 2 on bad input and 130 on an interrupt.
+    """
     try:
         args = command_parser().parse_args(argv)
         files.check_files(args)
@@ -37,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def run() -> NoReturn:
-    """The entry point. Collecting JAX's garbage on the way out would add half a second."""
+    """Run the command, and exit without collecting JAX's garbage, which takes half a second."""
     status = main()
     gc.freeze()
     sys.exit(status)

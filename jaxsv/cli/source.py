@@ -1,4 +1,4 @@
-"""Where a command's returns come from: a file, standard input or a bundled series."""
+"""Read a command's returns from a file, from standard input or from a bundled series."""
 
 import argparse
 import csv
@@ -12,9 +12,9 @@ import jaxsv
 from jaxsv.core.errors import InputError
 from jaxsv.inputs.parsing.dates import ORDERS
 from jaxsv.inputs.reading.arguments import ALIGNMENTS, KINDS
+from jaxsv.inputs.sample import DataKind
 from jaxsv.inputs.series import label
 from jaxsv.models.markov import Model
-from jaxsv.models.panel import PanelModel
 
 _READING = (
     "column columns kind date_column date_order decimal separator missing encoding sheet by"
@@ -29,7 +29,7 @@ _SKIPPED = {
 
 
 def add_source_flags(parser: argparse.ArgumentParser) -> None:
-    """The source of the returns, and a flag for each argument of `read_returns`."""
+    """Add the source of the returns, and a flag for each argument of `read_returns`."""
     source = parser.add_mutually_exclusive_group(required=True)
     source.add_argument(
         "file",
@@ -68,22 +68,21 @@ def _given(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def reading_flags(args: argparse.Namespace) -> list[str]:
-    """Those that were given."""
+    """List the flags for reading a file that the user gave."""
     names = ("no-dates" if value is False else name for name, value in _given(args).items())
     return [f"--{name.replace('_', '-')}" for name in names]
 
 
-def read_for(model: Model, args: argparse.Namespace) -> Any:
-    """The returns that the flags name. What was chosen goes to standard error."""
-    if not isinstance(model, PanelModel):
-        return _read_series(args)
-    if len(model.day_shape) > 1:
+def read_for(model: Model, args: argparse.Namespace) -> pd.Series | pd.DataFrame:
+    """Read the returns that `model` needs, and report on standard error what was read."""
+    kind = DataKind.of(model)
+    if kind is DataKind.COVARIANCES:
         raise InputError(f"{model} takes matrices, which no command reads; fit it in Python")
-    return read_table(args)
+    return read_table(args) if kind is DataKind.PANEL else _read_series(args)
 
 
 def read_table(args: argparse.Namespace) -> pd.DataFrame:
-    """Several series."""
+    """Read several series, and report on standard error what was read."""
     if args.dataset or (args.by is None and args.column not in (None, "*")):
         raise InputError("several series come from a file; choose among them with --columns")
     if args.by is not None and args.columns:
@@ -92,7 +91,7 @@ def read_table(args: argparse.Namespace) -> pd.DataFrame:
     given["column"] = args.columns or args.column or "*"
     given.pop("columns", None)
     returns = jaxsv.read_returns(args.file, **given)
-    print(_account(returns), file=sys.stderr)
+    print(_description(returns), file=sys.stderr)
     return returns
 
 
@@ -113,7 +112,7 @@ def _read_series(args: argparse.Namespace) -> pd.Series:
                 " the command fit-many, or choose a multivariate model"
             )
         returns = returns.iloc[:, 0]
-    print(_account(returns), file=sys.stderr)
+    print(_description(returns), file=sys.stderr)
     return returns
 
 
@@ -125,8 +124,8 @@ def _separator(text: str) -> str:
     return "\t" if text in ("tab", r"\t") else text
 
 
-def _account(returns: Any) -> str:
-    """One line on the column, its kind, the dates and the rows skipped."""
+def _description(returns: pd.Series | pd.DataFrame) -> str:
+    """Describe in one line the column that was read, its kind, its dates and the skipped rows."""
     chosen, index = returns.attrs, returns.index
     sheet = f" of sheet {chosen['sheet']!r}" if "sheet" in chosen else ""
     dates = "in the file's order, without dates"

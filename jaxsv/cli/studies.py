@@ -1,4 +1,4 @@
-"""The commands for many fits, and the TOML file that describes a study."""
+"""The commands `fit-many` and `study`, and the TOML file that describes a study."""
 
 import argparse
 import contextlib
@@ -6,7 +6,7 @@ import inspect
 import tomllib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jaxsv
 from jaxsv.cli import files, results
@@ -16,22 +16,27 @@ from jaxsv.cli.source import read_table
 from jaxsv.core.errors import InputError, check_choice
 from jaxsv.runtime.reporting import quietly
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 KEYS = [name for name in inspect.signature(jaxsv.study).parameters if name != "client"]
 
 
 def add_worker_flags(parser: argparse.ArgumentParser) -> None:
-    """Where the fits run, and how many at once."""
-    parser.add_argument("--batch", type=int, metavar="N", help="the fits of one compiled call")
-    parser.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster to run on")
+    """Add the flags that say where the fits run, and how many run at once."""
+    parser.add_argument("--batch", type=int, metavar="N", help="the number of fits in one call")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="run on the Dask cluster there")
 
 
 def fit_many(args: argparse.Namespace) -> int:
     """Fit a model to each column of a file, and write a row for each as CSV."""
-    settings: Any = results.settings_of(args, jaxsv.fit_many) | results.regressors_of(args)
+    settings = results.settings_of(args, jaxsv.fit_many)
+    settings |= results.regressors_of(args)
     model, frame = model_of(args), read_table(args)
     with _client(args.scheduler) as client:
-        how = {"key": args.key, "batch": args.batch, "client": client}
-        table = jaxsv.fit_many(model, frame, **how, **settings)
+        table = jaxsv.fit_many(
+            model, frame, key=args.key, batch=args.batch, client=client, **settings
+        )
     files.write_table(args.output, table.rename_axis("series"))
     return 0 if table["converged"].any() else fail("no fit converged", FAILED)
 
@@ -46,19 +51,19 @@ def study(args: argparse.Namespace) -> int:
         name: x for name in ("batch", "folder", "device") if (x := vars(args).get(name)) is not None
     }
     with _client(args.scheduler) as client:
-        found, _ = quietly(jaxsv.study, **arguments, client=client)
-    for path, table in ((args.output, found.table), (args.replications_file, found.replications)):
+        result, _ = quietly(jaxsv.study, **arguments, client=client)
+    for path, table in ((args.output, result.table), (args.replications_file, result.replications)):
         if path:
             files.write_table(path, table)
-    files.show(args, found.summary())
-    if not found.replications["converged"].any():
+    files.show(args, result.summary())
+    if not result.replications["converged"].any():
         return fail("no replication converged", FAILED)
-    files.write_figure(args.plot, found.plot)
+    files.write_figure(args.plot, result.plot)
     return 0
 
 
 def _arguments(path: Path) -> dict[str, Any]:
-    """Those of `jaxsv.study`. Models and priors are spelled as in the flags."""
+    """Read the arguments of `jaxsv.study` from TOML. Models and priors are written as in flags."""
     given = tomllib.loads(path.read_text("utf-8-sig"))
     for name in given:
         check_choice("key", name, KEYS)
@@ -88,7 +93,8 @@ def _tables(given: dict[str, Any], key: str) -> dict[str, dict[str, Any]]:
 
 
 @contextlib.contextmanager
-def _client(address: str | None) -> Iterator[Any]:
+def _client(address: str | None) -> Iterator["Client | None"]:
+    """Connect to the Dask scheduler at `address`, or yield None if there is no address."""
     if address is None:
         yield None
         return

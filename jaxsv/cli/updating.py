@@ -26,13 +26,16 @@ from jaxsv.runtime.reporting import quietly, warn
 
 AnyResult = TypeVar("AnyResult", bound=Result)
 
-# A move from the saved price of more than 30% and 10 standard deviations may be a split.
+# A return from the saved price that exceeds both 30% and 10 standard deviations may be a split.
 LARGEST_MOVE, LARGEST_SCORE = 30.0, 10.0
 OVERLAP = "give a file that starts with the price of"
 
 
 class InputFile:
-    """A command's file, which can be read as returns and again as the numbers that it holds."""
+    """A command's input file, which can be read both as returns and as the values that it holds.
+
+    A pipe can be read only once, so its bytes are kept.
+    """
 
     def __init__(self, model: Model, args: argparse.Namespace, path: Path | None) -> None:
         self.model, self.args, self.path = model, args, path
@@ -44,7 +47,7 @@ class InputFile:
             self._piped = path.read_bytes()
 
     def returns(self, **flags: str | None) -> pd.Series | pd.DataFrame:
-        """The returns that the command's flags name."""
+        """Read the returns, with `flags` overriding those of the command."""
         file: Path | io.BytesIO | None = self.path
         if self._piped is not None:
             file = io.BytesIO(self._piped)
@@ -52,7 +55,10 @@ class InputFile:
         return read_for(self.model, argparse.Namespace(**vars(self.args) | flags | {"file": file}))
 
     def numbers(self) -> pd.DataFrame | None:
-        """The values before conversion to returns, or None if unreadable or undated."""
+        """Read the values without converting prices to returns. Return None if they have no dates.
+
+        A file that cannot be read in this way also gives None.
+        """
         plain = {"kind": "returns", "absolute": None, "align": None}  # the last two need prices
         try:
             with contextlib.redirect_stderr(io.StringIO()):
@@ -67,11 +73,11 @@ class InputFile:
 def with_last_prices(
     result: AnyResult, returns: pd.Series | pd.DataFrame, file: InputFile
 ) -> AnyResult:
-    """The result with the price at each series' last return, if `returns` came from prices."""
+    """Store in the result the price at each series' last return, if `returns` came from prices."""
     if file.path is None or returns.attrs.get("kind") != "prices":
         return result
     prices = file.numbers()
-    return result if prices is None else _remembering(result, prices)
+    return result if prices is None else _with_saved_prices(result, prices)
 
 
 def updated(
@@ -80,7 +86,7 @@ def updated(
     """Return the result extended with the prices or returns in the file given to `--update`."""
     file, index = InputFile(result.model, args, args.update), result.returns.index
     values = None if args.kind == "returns" else file.numbers()
-    if values is None or not _is_comparable(values.index, index):
+    if values is None or not _are_comparable_times(values.index, index):
         return result.update(file.returns(), **tables)
     if len(values) == 1 and values.index[0] == index[-1] and _is_saved_price(result, values):
         return result
@@ -89,8 +95,8 @@ def updated(
         new = _returns_from_saved_prices(result, values, name_of(args.update))
         print(f"Read {counted(len(new), 'row')} of prices after the saved ones.", file=sys.stderr)
         last = _columns(result, values).ffill().iloc[-1].dropna().to_dict()
-        moved = result.update(new, **tables)
-        return dataclasses.replace(moved, _last_prices=result._last_prices | last)
+        extended = result.update(new, **tables)
+        return dataclasses.replace(extended, _last_prices=result._last_prices | last)
     start = label(index, -1)
     try:
         returns = file.returns()
@@ -102,14 +108,14 @@ def updated(
     if only_new and returns.attrs["kind"] == "prices":
         lost = label(values.index, 0)
         warn(f"the return of {lost} is left out, as no earlier price is known; {OVERLAP} {start}")
-    moved = result.update(returns, **tables)
-    if len(moved.returns) == len(index) and returns.index[-1] < index[-1]:
+    extended = result.update(returns, **tables)
+    if len(extended.returns) == len(index) and returns.index[-1] < index[-1]:
         return result
-    return _remembering(moved, values) if returns.attrs["kind"] == "prices" else moved
+    return _with_saved_prices(extended, values) if returns.attrs["kind"] == "prices" else extended
 
 
-def _is_comparable(new: pd.Index, old: pd.Index) -> bool:
-    """Whether both are times, and either both or neither have a zone."""
+def _are_comparable_times(new: pd.Index, old: pd.Index) -> bool:
+    """Return whether both indexes hold times, and either both or neither have a time zone."""
     if not (isinstance(new, pd.DatetimeIndex) and isinstance(old, pd.DatetimeIndex)):
         return False
     return (new.tz is None) == (old.tz is None)
@@ -142,7 +148,8 @@ def _columns(result: Result, prices: pd.DataFrame) -> pd.DataFrame:
     return prices.set_axis(names, axis=1) if renamed else prices.reindex(columns=names)
 
 
-def _remembering(result: AnyResult, prices: pd.DataFrame) -> AnyResult:
+def _with_saved_prices(result: AnyResult, prices: pd.DataFrame) -> AnyResult:
+    """Store each series' price at its last return, unless one of those prices is unknown."""
     saved: dict[Hashable, float] = {}
     prices = _columns(result, prices)
     for name, returns in pd.DataFrame(result.returns).items():
@@ -154,7 +161,7 @@ def _remembering(result: AnyResult, prices: pd.DataFrame) -> AnyResult:
 
 
 def _returns_from_saved_prices(result: Result, prices: pd.DataFrame, source: str) -> pd.DataFrame:
-    """Percent log returns, of which each series' first is from its saved price."""
+    """Compute percent log returns from new prices, starting from each series' saved price."""
     old, saved, columns = pd.DataFrame(result.returns), result._last_prices or {}, {}
     advice = f"{OVERLAP} {label(old.index, -1)}"
     for name, column in _columns(result, prices).items():

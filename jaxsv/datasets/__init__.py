@@ -17,13 +17,35 @@ _CURRENCIES = {"eurusd": "USD", "eurgbp": "GBP", "eurjpy": "JPY", "eurchf": "CHF
 
 
 def names() -> list[str]:
-    """The names that `load` takes."""
+    """List the bundled series.
+
+    Returns:
+        The names that `load` accepts.
+
+    Example:
+        >>> jaxsv.datasets.names()
+        ['eurusd', 'eurgbp', 'eurjpy', 'eurchf']
+    """
     return list(_CURRENCIES)
 
 
 @public
 def load(name: str) -> pd.Series:
-    """Percent log returns of the euro's price in a currency, by date. `attrs` holds the credit."""
+    """Load a bundled series of daily exchange-rate returns.
+
+    Args:
+        name: one of `names()`, such as "eurusd" for the price of a euro in US dollars.
+
+    Returns:
+        Percent log returns, indexed by date. `attrs["source"]` credits the publisher.
+
+    Raises:
+        InputError: there is no series of that name.
+
+    Example:
+        >>> jaxsv.datasets.load("eurusd").index[0]
+        Timestamp('1999-01-05 00:00:00')
+    """
     check_choice("dataset", name, _CURRENCIES)
     with (resources.files(__name__) / "ecb_reference_rates.csv").open() as file:
         rates = pd.read_csv(file, index_col="date", parse_dates=True)

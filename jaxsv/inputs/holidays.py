@@ -14,13 +14,15 @@ CRITICAL_VALUE = 3.0  # of a one-sided test whose statistic is standard normal
 
 
 def holiday_concerns(table: pd.DataFrame, start: int = 0) -> list[str]:
-    """A warning if any row from `start` on pairs returns over different days."""
-    seen = table.notna().to_numpy()
-    if seen.all():
+    """Return a warning if, in any row from `start` on, the series' returns span different days."""
+    observed = table.notna().to_numpy()
+    if observed.all():
         return []
-    latest = np.maximum.accumulate(np.where(seen, np.arange(len(seen))[:, None], -1))
-    since = np.vstack([np.full(seen.shape[1], -1), latest[:-1]])  # the row of the previous return
-    known = seen & (since >= 0)
+    latest = np.maximum.accumulate(np.where(observed, np.arange(len(observed))[:, None], -1))
+    since = np.vstack(
+        [np.full(observed.shape[1], -1), latest[:-1]]
+    )  # the row of the previous return
+    known = observed & (since >= 0)
     longer = known & (since < np.where(known, since, -1).max(1, keepdims=True))
     rows = start + np.flatnonzero(longer[start:].any(1))
     if not rows.size or not (table.attrs.get("kind") == "prices" or _covers_gaps(table, longer)):

@@ -1,87 +1,174 @@
-"""A series of returns with its regressors, checked against one another."""
+"""`Sample`: the checked data of an estimation, and the interface that the verbs use on them.
 
-from typing import Any, NamedTuple
+`Sample` itself holds one series with its regressors. Its subclass `panel.PanelSample` holds several
+series or realised covariances.
+"""
+
+import enum
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jaxsv.backend.padding import capacity
 from jaxsv.core.errors import InputError
+from jaxsv.domains.scalar import Domain
 from jaxsv.functional.arguments import data_of
-from jaxsv.inputs.series import as_table, check_order, counted, label, numbers, returns_of
+from jaxsv.inputs.screening import check_rank, screen
+from jaxsv.inputs.series import ByColumn, as_table, check_order, counted, label, numbers, returns_of
 from jaxsv.inputs.times import comparable
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model
+from jaxsv.models.panel import PanelModel
 
 MOST_REGRESSORS = 500
-WHOLE = np.int32(np.iinfo(np.int32).max)  # a window that holds every series whole
+WHOLE = np.int32(np.iinfo(np.int32).max)  # an estimation window that covers any series
+
+
+class DataKind(enum.Enum):
+    """What is observed on each day. The values are the words that messages use."""
+
+    SERIES = "one series"
+    PANEL = "several series"
+    COVARIANCES = "realised covariances"
+
+    @classmethod
+    def of(cls, model: Model) -> "DataKind":
+        """Return the kind of data that a model describes."""
+        if not isinstance(model, PanelModel):
+            return cls.SERIES
+        return cls.PANEL if len(model.day_shape) == 1 else cls.COVARIANCES
 
 
 class Sample(NamedTuple):
-    """The regressors are on the index of the returns."""
+    """Checked float64 returns, with any regressors on the same index. NaN marks a missing day."""
 
     returns: pd.Series
     x_mean: pd.DataFrame | None
     x_vol: pd.DataFrame | None
 
     @property
+    def kind(self) -> DataKind:
+        """What is observed on each day."""
+        return DataKind.SERIES
+
+    @property
+    def realised(self) -> bool:
+        """Whether the observations are realised covariance matrices instead of returns."""
+        return self.kind is DataKind.COVARIANCES
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The observations as a table, which has a single column for one series."""
+        return self.returns.to_frame()
+
+    @property
+    def values(self) -> Float[np.ndarray, "T *day"]:
+        """The observations as the pure layer takes them: of shape (T,), (T, N) or (T, N, N)."""
+        return self.returns.to_numpy()
+
+    @property
     def regressors(self) -> dict[str, pd.DataFrame]:
-        """Those that are given, by the name of their coefficients."""
+        """The tables of regressors that are present, by the name of their coefficients."""
         named = {"beta_mean": self.x_mean, "beta_vol": self.x_vol}
         return {name: x for name, x in named.items() if x is not None}
 
-    @property
-    def values(self) -> np.ndarray:
-        """The data as the pure layer takes them."""
-        return self.returns.to_numpy()
+    def concerns(self, free: list[str]) -> list[str]:
+        """Screen the data before the parameters named in `free` are estimated.
 
-    def element_names(self, domains: dict[str, Any], model: Any = None) -> list[str]:
-        """A name for each number in domains or arrays: "mu", "phi[0]", or "beta_vol[Monday]"."""
-        names = []
+        Raise an `InputError` if the estimation is impossible, and otherwise return any warnings.
+        """
+        concerns = screen(self.returns, "const" in free)
+        check_rank(self.returns, self.regressors, free)
+        return concerns
+
+    def calendar_concerns(self) -> list[str]:
+        """Return a warning if the returns in some row span different days in different series."""
+        return []
+
+    def portfolio(self, weights: ByColumn | None) -> Float[np.ndarray, " N"] | None:
+        """Check a user's portfolio weights. One series has no portfolio, and gives None."""
+        if weights is not None:
+            raise InputError("weights= is for models of several series")
+        return None
+
+    def element_names(
+        self, domains: Mapping[str, Domain | np.ndarray], model: Model | None = None
+    ) -> list[str]:
+        """Name each element of the parameters, such as "mu", "phi[0]" or "beta_vol[Monday]".
+
+        `domains` gives each parameter's domain, or an array of its shape. Only a panel needs
+        `model`.
+        """
+        names, regressors = [], self.regressors
         for name, domain in domains.items():
-            if name in self.regressors:
-                names += [f"{name}[{title}]" for title in self.regressors[name].columns]
+            if name in regressors:
+                names += [element_name(name, [title]) for title in regressors[name].columns]
             elif domain.shape:
-                names += [name + str(list(at)) for at in np.ndindex(domain.shape)]
+                names += [element_name(name, at) for at in np.ndindex(domain.shape)]
             else:
                 names.append(name)
         return names
 
-    def by_day(self, columns: Any) -> pd.DataFrame:
-        """An engine's arrays, or a dict of them, on the index and without their padding."""
-        return pd.DataFrame(columns).iloc[: len(self.returns)].set_axis(self.returns.index)
+    def by_day(self, columns: ByColumn) -> pd.DataFrame:
+        """Put an engine's daily array, or a dict of them, on the index, and drop the padding."""
+        return pd.DataFrame(columns).iloc[: len(self.returns)].set_axis(self.returns.index)  # type: ignore[arg-type]
 
-    def rows(self, stop: int, start: int = 0) -> "Sample":
-        """A stretch of it, by position."""
-        parts: Any = (x if x is None else x.iloc[start:stop] for x in self)
-        return type(self)(*parts)
+    def rows(self, stop: int, start: int = 0) -> Self:
+        """Return the rows from position `start` up to, but not including, `stop`."""
+        x_mean, x_vol = (x if x is None else x.iloc[start:stop] for x in self[1:])
+        return type(self)(self.returns.iloc[start:stop], x_mean, x_vol)
+
+    def ahead(self, days: int = 1) -> Self:
+        """Append missing days to the returns alone, and number the rows from 0."""
+        numbered = self.returns.reset_index(drop=True)
+        return self._replace(returns=numbered.reindex(range(len(numbered) + days)))
 
     def data(self, model: Model, window: int | None = None, skips_padding: bool = False) -> Data:
-        """The sample as the engines take it. Call this inside the front door.
+        """Return the sample as the padded arrays that engines take. Call it under `api_settings`.
 
-        `skips_padding` is that of the engine which will run on it.
+        Args:
+            window: the number of leading rows that the parameters were estimated on; by default
+                all.
+            skips_padding: the attribute of that name of the engine that will use the data.
         """
-        # With a window in every case, a fit and its forecasts share their programs.
-        opening = WHOLE if window is None else np.int32(window)
-        data = padded(self.values, opening, skips_padding)
+        # Because a window is always set, a fit and its forecasts share their compiled programs.
+        data = padded(self.values, WHOLE if window is None else np.int32(window), skips_padding)
         rows = (0, len(data.y) - len(self.returns)), (0, 0)
         x_mean, x_vol = (x if x is None else jax.device_put(np.pad(x, rows)) for x in self[1:])
         return data_of(model, data._replace(x_mean=x_mean, x_vol=x_vol), None, None)
 
 
+def element_name(parameter: str, position: Iterable[object]) -> str:
+    """Name one element of a parameter, such as "phi[0]". A scalar has an empty position."""
+    inside = list(map(str, position))
+    return f"{parameter}[{', '.join(inside)}]" if inside else parameter
+
+
+def numbered_names(domains: Mapping[str, Domain]) -> list[str]:
+    """Name the distinct elements of the parameters by position, for data that have no labels."""
+    return [
+        element_name(name, at)
+        for name, domain in domains.items()
+        for at in np.argwhere(domain.distinct)
+    ]
+
+
 def padded(
     values: Float[np.ndarray, "n *day"], window: np.int32 | None = None, skips_padding: bool = False
 ) -> Data:
-    """A series as the engines take it. Padding changes no result."""
+    """Pad a series with missing days to a standard length. The padding changes no result."""
     y = np.full((capacity(len(values), skips_padding), *values.shape[1:]), np.nan)
     y[: len(values)] = values
     return Data(jax.device_put(y), np.int32(len(values)), window=window)  # type: ignore[arg-type]
 
 
 def stacked(series: list[Float[np.ndarray, " n"]]) -> Data:
-    """Series that are padded to one length, as a batch with a row for each."""
+    """Pad and stack series as the rows of a batch. They must have the same padded length."""
     y = np.full((len(series), capacity(len(series[0]))), np.nan)
     for row, values in zip(y, series, strict=True):
         row[: len(values)] = values
@@ -89,29 +176,35 @@ def stacked(series: list[Float[np.ndarray, " n"]]) -> Data:
     return Data(y, lengths, window=np.full(len(y), WHOLE))  # type: ignore[arg-type]
 
 
-def sample_of(y: Any, x_mean: Any, x_vol: Any) -> Sample:
-    """Check the returns and the regressors."""
+def sample_of(y: ByColumn, x_mean: ArrayLike | None, x_vol: ArrayLike | None) -> Sample:
+    """Check one series of returns, and align its regressors with it."""
     returns = returns_of(y)
     index, labelled = returns.index, isinstance(y, pd.Series | pd.DataFrame)
     tables = (regressors_of(*x, index, labelled) for x in (("x_mean", x_mean), ("x_vol", x_vol)))
     return Sample(returns, *tables)
 
 
-def regressors_of(name: str, x: Any, index: pd.Index, labelled: bool) -> pd.DataFrame | None:
-    """A float64 table on `index`. Rows go by label if both sides have labels, else by position."""
+def regressors_of(
+    name: str, x: ArrayLike | None, index: pd.Index, labelled: bool
+) -> pd.DataFrame | None:
+    """Check the regressors `x`, and return them as a float64 table on the returns' `index`.
+
+    Rows are matched by label if `x` has labels and the returns are `labelled`, and otherwise by
+    position. `name` is the argument's name, for messages.
+    """
     if x is None:
         return None
     table = table_of(name, x)
     unlabelled = table.index.equals(pd.RangeIndex(len(table))) and len(table) == len(index)
     by_label = labelled and isinstance(x, pd.Series | pd.DataFrame) and not unlabelled
     if by_label and not table.index.equals(index):
-        wanted, held = comparable(index, table.index)
-        if not held.is_unique:
-            row = label(table.index, int(np.argmax(held.duplicated())))
+        wanted, available = comparable(index, table.index)
+        if not available.is_unique:
+            row = label(table.index, int(np.argmax(available.duplicated())))
             raise InputError(f"{name} has the row {row} more than once")
-        if (absent := np.flatnonzero(~wanted.isin(held))).size:
+        if (absent := np.flatnonzero(~wanted.isin(available))).size:
             raise InputError(f"{name} has no row {label(index, absent[0])}, which the returns have")
-        table = table.set_axis(held).loc[wanted]
+        table = table.set_axis(available).loc[wanted]
     elif not by_label:
         check_order(table.index, f"the dates of {name}")
     if len(table) != len(index):
@@ -122,7 +215,7 @@ def regressors_of(name: str, x: Any, index: pd.Index, labelled: bool) -> pd.Data
     columns = []
     for title, column in table.set_axis(index).items():
         what = f"{name} column {title!r}"
-        values = numbers(column, what, truths=True).to_numpy()
+        values = numbers(column, what, booleans=True).to_numpy()
         if (bad := np.flatnonzero(~np.isfinite(values))).size:
             cause = "missing" if np.isnan(values[bad[0]]) else "infinite"
             raise InputError(f"{what} at row {label(index, bad[0])} is {cause}")
@@ -130,8 +223,8 @@ def regressors_of(name: str, x: Any, index: pd.Index, labelled: bool) -> pd.Data
     return pd.DataFrame(np.column_stack(columns), index, table.columns)
 
 
-def table_of(name: str, x: Any) -> pd.DataFrame:
-    """Whatever holds regressors, as a DataFrame."""
+def table_of(name: str, x: ArrayLike) -> pd.DataFrame:
+    """Convert regressors in any container to a DataFrame, and check the number of columns."""
     table = as_table(name, x)
     if not table.shape[1]:
         raise InputError(f"{name} has no columns")

@@ -1,24 +1,31 @@
-"""Turn what users pass into checked NumPy values, or say what is wrong with it and where."""
+"""Convert users' series and parameters to checked float64 values.
+
+Each error names the cause, and the row or the parameter at fault.
+"""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxsv.backend.control import is_traced
 from jaxsv.core.errors import InputError, check_length
 from jaxsv.domains.relative import excesses
 from jaxsv.domains.scalar import Domain
-from jaxsv.functional.arguments import check_names, shaped
+from jaxsv.functional.arguments import Values, check_names, shaped
 from jaxsv.inputs.times import first_out_of_order
 
-LARGEST = 1e100  # beyond it, or below its inverse, squares leave the range of float64
+# An array or a table, or a dict with an entry for each column. Any hashable may name a column.
+ByColumn = ArrayLike | Mapping[Any, ArrayLike]
+
+LARGEST = 1e100  # the square of a return above this, or below its inverse, is unsafe in float64
 SEVERAL = "pick one, or use fit_many or a model of several series"
 
 
 def label(index: pd.Index, position: int) -> str:
-    """A row's index label, with a date shown as a date."""
+    """Format the label at a position of an index for a message. Midnight is shown as a date."""
     value = index[position]
     if isinstance(value, pd.Timestamp) and value == value.normalize():
         return str(value.date())
@@ -26,7 +33,7 @@ def label(index: pd.Index, position: int) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    """Such as "1 return" or "1,000 returns"."""
+    """Format a count with its noun, such as "1 return" or "1,000 returns"."""
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
@@ -39,8 +46,11 @@ def check_order(index: pd.Index, what: str = "the dates") -> None:
         raise InputError(f"{what} are out of order at row {label(index, row)}; {advice}")
 
 
-def returns_of(y: Any) -> pd.Series:
-    """A float64 copy of one series of returns, NaN where missing, with its index and name."""
+def returns_of(y: ByColumn) -> pd.Series:
+    """Check one series of returns, and return a float64 copy with the same index and name.
+
+    Missing returns become NaN. The series must not be empty, constant or out of date order.
+    """
     series = numbers(one_series(y), "the return")
     index, values = series.index, series.to_numpy()
     observed = values[~np.isnan(values)]
@@ -61,8 +71,8 @@ def returns_of(y: Any) -> pd.Series:
     return series
 
 
-def one_series(y: Any) -> pd.Series:
-    """Whatever holds one column, as a Series."""
+def one_series(y: ByColumn) -> pd.Series:
+    """Convert any container with a single column to a Series, without checking its values."""
     if is_traced(y):
         raise InputError("the returns are being traced by JAX; use jaxsv.functional there")
     check_length("the series", y)
@@ -72,9 +82,7 @@ def one_series(y: Any) -> pd.Series:
         if y.shape[1] != 1:
             raise InputError(f"expected one series, not a table of {y.shape[1]} columns; {SEVERAL}")
         return y.iloc[:, 0]
-    if np.ma.isMaskedArray(y):
-        y = np.ma.filled(y.astype(float), np.nan)
-    values = np.asarray(y, dtype=None if hasattr(y, "shape") else object)
+    values = _as_array(y)
     if values.ndim == 2 and values.shape[1] == 1:
         values = values[:, 0]
     if values.ndim != 1:
@@ -84,25 +92,33 @@ def one_series(y: Any) -> pd.Series:
     return pd.Series(values, name=getattr(y, "name", None) or None)
 
 
-def as_table(name: str, x: Any) -> pd.DataFrame:
-    """Whatever holds one column or several, as a DataFrame."""
+def as_table(name: str, x: ByColumn) -> pd.DataFrame:
+    """Convert a series or a table in any container to a DataFrame. Messages call it `name`."""
     if is_traced(x):
         raise InputError(f"{name} is being traced by JAX; use jaxsv.functional there")
     check_length(name, x)
     if isinstance(x, pd.Series | pd.DataFrame):
         return pd.DataFrame(x)
-    if np.ma.isMaskedArray(x):
-        x = np.ma.filled(x.astype(float), np.nan)
-    values = np.asarray(x, dtype=None if hasattr(x, "shape") else object)
+    values = _as_array(x)
     if values.ndim not in (1, 2):
         what = f"an array of shape {values.shape}" if values.ndim else f"{x!r:.60}"
         raise InputError(f"{name} must be a series or a table, not {what}")
     return pd.DataFrame(values, columns=getattr(x, "columns", None), copy=False)
 
 
-def numbers(series: pd.Series, what: str, truths: bool = False) -> pd.Series:
-    """A float64 copy, NaN where missing. With `truths`, True and False count as 1 and 0."""
-    if series.dtype.kind in ("cmM" if truths else "bcmM"):
+def _as_array(x: ByColumn) -> np.ndarray:
+    """Convert to NumPy. A list keeps its items as objects, so that a bad one can be reported."""
+    if isinstance(x, np.ma.MaskedArray):
+        return np.ma.filled(x.astype(float), np.nan)
+    return np.asarray(x, dtype=None if hasattr(x, "shape") else object)
+
+
+def numbers(series: pd.Series, what: str, booleans: bool = False) -> pd.Series:
+    """Return a float64 copy, with NaN where a value is missing. Messages call each value `what`.
+
+    True and False are refused, unless `booleans` allows them to count as 1 and 0.
+    """
+    if series.dtype.kind in ("cmM" if booleans else "bcmM"):
         raise InputError(f"{what} must be given in real numbers, not of type {series.dtype}")
     if series.dtype.kind in "bfiu":
         values = series.to_numpy(np.float64, copy=True, na_value=np.nan)
@@ -110,7 +126,9 @@ def numbers(series: pd.Series, what: str, truths: bool = False) -> pd.Series:
     values = np.full(len(series), np.nan)
     for row, (value, missing) in enumerate(zip(series, series.isna(), strict=True)):
         try:
-            if isinstance(value, str | bytes | complex) or (isinstance(value, bool) and not truths):
+            if isinstance(value, str | bytes | complex) or (
+                isinstance(value, bool) and not booleans
+            ):
                 raise TypeError
             values[row] = np.nan if missing else float(value)
         except (TypeError, ValueError):
@@ -120,9 +138,12 @@ def numbers(series: pd.Series, what: str, truths: bool = False) -> pd.Series:
 
 
 def params_of(
-    domains: dict[str, Domain], values: Any, what: str = "params"
+    domains: dict[str, Domain], values: Values, what: str = "params"
 ) -> dict[str, np.ndarray]:
-    """Parameter values as float64 arrays, each among `domains`, finite and in range."""
+    """Check users' parameter values against `domains`, and return them as float64 arrays.
+
+    Parameters may be left out. `what` is the name of the argument, for messages.
+    """
     if not isinstance(values, Mapping | pd.Series):
         raise InputError(f"{what} must be a dict of values by name, not {values!r:.60}")
     check_names(domains, dict(values))
@@ -147,8 +168,8 @@ def params_of(
     return checked
 
 
-def level_of(level: Any) -> float:
-    """The probability of a band."""
+def level_of(level: float) -> float:
+    """Check the coverage probability of an interval."""
     if not (isinstance(level, float | np.floating) and 0 < level <= 0.999):
         raise InputError(f"level must be a probability above 0 and at most 0.999, not {level!r}")
     return float(level)

@@ -92,7 +92,7 @@ def _conventions(low: float, high: float) -> Iterator[tuple[float, bool]]:
 
 
 def _jumps(logs: np.ndarray, unit: float, volatility: float) -> list[_Span]:
-    """The log returns that are a power of ten, paired where one undoes another."""
+    """Find log returns near the logarithm of a power of ten, and pair each with its reversal."""
     powers = np.round(logs / _LOG_10)
     rest = np.abs(logs - powers * _LOG_10)
     rows = np.flatnonzero(powers)

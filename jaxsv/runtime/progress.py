@@ -1,4 +1,4 @@
-"""A progress bar, driven from the host."""
+"""The progress bar of long computations, which is updated from Python between compiled calls."""
 
 import contextlib
 import sys
@@ -11,7 +11,7 @@ LAYOUT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 
 
 def is_shown(progress: bool | None = None) -> bool:
-    """The user's choice, or else whether this runs on a terminal or in a notebook."""
+    """Decide whether to show a bar. By default, show it on a terminal or in a notebook."""
     check_choice("progress", progress, (None, False, True))
     if progress is not None:
         return progress
@@ -21,7 +21,7 @@ def is_shown(progress: bool | None = None) -> bool:
 
 @contextlib.contextmanager
 def progress_bar(title: str, shown: bool) -> Iterator[Report]:
-    """A function to call with the share that is done."""
+    """Show a bar if `shown`, and yield a function that takes the fraction of the work done."""
     if not shown:
         yield lambda share: None
         return

@@ -1,39 +1,41 @@
-"""The warnings of the high-level API, and a way to collect them without issuing them."""
+"""The warnings of the high-level API, and a way to collect them instead of issuing them."""
 
 import sys
 import warnings
+from collections.abc import Callable
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, TypeVar
 
-_held: ContextVar[list[str] | None] = ContextVar("held", default=None)
+R = TypeVar("R")
+
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class FitWarning(UserWarning):
-    """A result came back, but it needs attention: the message says why, and what to do."""
+    """A result was returned, but it needs attention. The message says why, and what to do."""
 
 
 def warn(message: str) -> None:
-    """Issue a `FitWarning` at the user's own line, or pass it to `quietly`."""
-    if (held := _held.get()) is not None:
-        held.append(message)
+    """Issue a `FitWarning` that points at the user's own line. Inside `quietly`, collect it."""
+    if (collected := _collected.get()) is not None:
+        collected.append(message)
         return
-    frame: Any = sys._getframe()
-    level = 1
+    frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(("jaxsv.", "contextlib")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, FitWarning, stacklevel=level)
 
 
 def is_quiet() -> bool:
-    """Whether warnings are being passed to `quietly`, and so do not reach the user."""
-    return _held.get() is not None
+    """Return whether `quietly` is collecting the warnings, so that they do not reach the user."""
+    return _collected.get() is not None
 
 
-def quietly(verb: Any, *args: Any, **keywords: Any) -> tuple[Any, list[str]]:
-    """A call's result, and the warnings that it would have issued."""
-    held: list[str] = []
-    token = _held.set(held)
+def quietly(verb: Callable[..., R], *args: Any, **keywords: Any) -> tuple[R, list[str]]:
+    """Call `verb`, and return its result with the warnings that it would have issued."""
+    collected: list[str] = []
+    token = _collected.set(collected)
     try:
-        return verb(*args, **keywords), held
+        return verb(*args, **keywords), collected
     finally:
-        _held.reset(token)
+        _collected.reset(token)

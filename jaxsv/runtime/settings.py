@@ -1,4 +1,4 @@
-"""What the high-level API asks of JAX: a device, float64 and our compiler options."""
+"""The JAX settings under which the high-level API computes: device, precision and compiler."""
 
 import contextlib
 from collections.abc import Iterator

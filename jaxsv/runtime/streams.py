@@ -1,4 +1,4 @@
-"""The independent streams of random numbers behind one key."""
+"""Derive independent streams of random numbers from the one key that a user gives."""
 
 import enum
 
@@ -10,7 +10,11 @@ from jaxsv.backend.programs import program
 
 
 class Stream(enum.IntEnum):
-    """The uses of a key. They stay independent when a user gives each the same seed."""
+    """The purposes that random numbers serve.
+
+    Each is folded into the key, so their draws are independent even if a user gives every verb the
+    same seed. Changing a value here changes seeded results.
+    """
 
     WARM_UP = 0
     CHAINS = 1
@@ -30,5 +34,5 @@ def _subkey(key: PRNGKeyArray, stream: Array, index: Array) -> PRNGKeyArray:
 
 
 def subkey(key: PRNGKeyArray, stream: Stream, index: int = 0) -> PRNGKeyArray:
-    """One of a stream's keys."""
+    """Return the key at position `index` of a stream."""
     return _subkey(key, np.uint32(stream), np.uint32(index))  # type: ignore[arg-type]

@@ -1,4 +1,4 @@
-"""A batch of simulations, fits or smoothers as one compiled program."""
+"""Compiled programs that simulate, fit or smooth a batch of series, one series to a row."""
 
 from typing import Any
 
@@ -18,7 +18,7 @@ from jaxsv.models.markov import Model
 
 
 class Request(Spec):
-    """What a batch is compiled for."""
+    """The static arguments of a batch. Equal requests share a compiled program."""
 
     model: Model
     method: str
@@ -26,17 +26,23 @@ class Request(Spec):
     options: tuple[tuple[str, Any], ...]
     provisional: bool = False  # whether failed fits will be repeated with larger grids
 
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The method and its options, as keyword arguments."""
+        return {"method": self.method, **dict(self.options)}
+
 
 @program
 @heavy
 def fit_batch(
     request: Request, rows: Data, keys: PRNGKeyArray, fixed: Params, start: list[Params]
 ) -> Estimate:
-    """`functional.fit` of each of some stacked series."""
-    how: Any = {"method": request.method, "covariance": request.covariance, **dict(request.options)}
+    """Apply `functional.fit` to each row, with its own key and common fixed values and starts."""
+    settings = request.settings
+    settings |= {"covariance": request.covariance, "fixed": fixed, "start": start}
 
     def one(row: tuple[Data, PRNGKeyArray]) -> Estimate:
-        return functional.fit(request.model, row[0], key=row[1], fixed=fixed, start=start, **how)
+        return functional.fit(request.model, row[0], key=row[1], **settings)
 
     with every_search_accurate(request.provisional):
         return across(one, (rows, keys))
@@ -47,11 +53,13 @@ def fit_batch(
 def smooth_batch(
     request: Request, rows: Data, keys: PRNGKeyArray, params: Params
 ) -> Float[Array, "batch T"]:
-    """The mean of the smoothed volatility of each series, at its own parameters."""
-    how: Any = {"method": request.method, **dict(request.options)}
+    """Compute the mean of the smoothed volatility of each row, at that row's parameters."""
 
     def one(row: tuple[Data, PRNGKeyArray, Params]) -> Float[Array, " T"]:
-        return functional.smooth(request.model, row[2], row[0], key=row[1], **how).smoothed.mean
+        data, key, own = row
+        return functional.smooth(
+            request.model, own, data, key=key, **request.settings
+        ).smoothed.mean
 
     return across(one, (rows, keys, params))
 
@@ -60,5 +68,5 @@ def smooth_batch(
 def simulate_batch(
     model: Model, params: dict[str, np.ndarray], days: Count, keys: PRNGKeyArray
 ) -> Path:
-    """`functional.simulate` with each key."""
+    """Apply `functional.simulate` with each key."""
     return across(lambda key: functional.simulate(model, params, days.value, key=key), keys)

@@ -1,8 +1,9 @@
-"""One estimator on several series. Each gets a row, whatever becomes of the others.
+"""Apply one estimator to several series. Each series gets a row, even if others fail.
 
-Fits of one series run as compiled batches. A batch of quadrature fits has only the smallest grids,
-since every size compiles, and on a GPU all series wait for any one that needs a larger grid. The
-series that fail there go into a second batch if there are many, and otherwise are fitted alone.
+Fits of one series run as compiled batches. A batch of quadrature fits tries only the smallest
+grids, because each grid size has to be compiled, and on a GPU all series wait for any one that
+needs a larger grid. The series that fail there go into a second batch if there are many of them,
+and any that remain are fitted one at a time.
 """
 
 import dataclasses
@@ -15,9 +16,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
+from jaxsv.api.candidates import estimate
 from jaxsv.api.evaluation import volatility
-from jaxsv.api.fitting import findings, fit
-from jaxsv.api.sampling import sample
+from jaxsv.api.fitting import findings
 from jaxsv.backend.batching import batch_size, in_batches
 from jaxsv.backend.devices import running_on_cpu
 from jaxsv.backend.padding import capacity
@@ -29,7 +30,7 @@ from jaxsv.engines.base import Engine
 from jaxsv.engines.quadrature import Quadrature
 from jaxsv.estimators.registry import choose_method
 from jaxsv.functional import Estimate
-from jaxsv.inputs.sample import Sample, stacked
+from jaxsv.inputs.sample import numbered_names, stacked
 from jaxsv.inputs.screening import screen
 from jaxsv.inputs.series import returns_of
 from jaxsv.numerics.keys import Key, keys_of
@@ -42,11 +43,11 @@ from jaxsv.studies.estimator import Estimator
 from jaxsv.studies.rows import Row, estimates_row, failed_row, row_of
 
 BATCH_GRIDS = 2, 3  # the numbers of grid sizes in the first batch and in the second
-MIN_SECOND_BATCH = 128  # series, for which a second batch repays its compilation
+MIN_SECOND_BATCH = 128  # series, at which a second batch is worth compiling
 
 
 class Case(NamedTuple):
-    """A series to estimate from."""
+    """A series to estimate from, with the key of its estimation."""
 
     y: pd.Series | pd.DataFrame | np.ndarray
     key: Key
@@ -54,6 +55,8 @@ class Case(NamedTuple):
 
 
 class _Screened(NamedTuple):
+    """A case that passed the checks of its data, with its position among all the cases."""
+
     place: int
     case: Case
     values: Float[np.ndarray, " n"]
@@ -61,16 +64,18 @@ class _Screened(NamedTuple):
 
 
 def estimated(estimator: Estimator, cases: list[Case], size: int) -> list[Row]:
-    """A row for each case, from batches of `size` fits. Nothing warns."""
+    """Return a row for each case, from batches of `size` fits. Warnings go into the rows."""
     if not estimator.batched:
-        return [_alone(estimator, case) for case in cases]
-    domains, held, _ = estimator.values()
+        return [_estimate_singly(estimator, case) for case in cases]
+    domains, fixed, _ = estimator.values()
     rows: dict[int, Row] = {}
     by_length: dict[int, list[_Screened]] = {}
     for place, case in enumerate(cases):
         try:
             y = returns_of(case.y)
-            concerns = screen(y, "const" in domains.keys() - held) if domains.keys() - held else []
+            concerns = (
+                screen(y, "const" in domains.keys() - fixed) if domains.keys() - fixed else []
+            )
         except InputError as error:
             rows[place] = failed_row(error)
         else:
@@ -82,23 +87,27 @@ def estimated(estimator: Estimator, cases: list[Case], size: int) -> list[Row]:
 
 
 def _in_stages(estimator: Estimator, group: list[_Screened], size: int) -> dict[int, Row]:
-    """The rows of series that are padded to one length."""
+    """Fit series of the same padded length: in a first batch, perhaps a second, and then singly."""
     request, days = estimator.request, capacity(len(group[0].values))
     first, second = (_with_grids(request, count) for count in BATCH_GRIDS)
     rows = _together(estimator, first, group, size)
     if first == request:
         return rows
-    left = [one for one in group if not rows[one.place]["converged"]]
-    if len(left) >= MIN_SECOND_BATCH:
-        rows |= _together(estimator, second, left, min(size, batch_size(len(left), days, 0)))
-    left = [one for one in left if not rows[one.place]["converged"]]
+    unconverged = [one for one in group if not rows[one.place]["converged"]]
+    if len(unconverged) >= MIN_SECOND_BATCH:
+        rows |= _together(
+            estimator, second, unconverged, min(size, batch_size(len(unconverged), days, 0))
+        )
+    unconverged = [one for one in unconverged if not rows[one.place]["converged"]]
     with running_on_cpu():
-        again = on_all_cores(functools.partial(_alone, estimator), [one.case for one in left])
-    return rows | {one.place: row for one, row in zip(left, again, strict=True)}
+        singly = on_all_cores(
+            functools.partial(_estimate_singly, estimator), [one.case for one in unconverged]
+        )
+    return rows | {one.place: row for one, row in zip(unconverged, singly, strict=True)}
 
 
 def _with_grids(request: Request, count: int) -> Request:
-    """The request with only `count` grid sizes, if it is for quadrature with its default sizes."""
+    """Limit a request to the `count` smallest grids, if it uses the default grids of quadrature."""
     engine = choose_method(request.model, request.method, dict(request.options))
     if not (isinstance(engine, Quadrature) and engine.nodes is None):
         return request
@@ -110,46 +119,46 @@ def _with_grids(request: Request, count: int) -> Request:
 def _together(
     estimator: Estimator, request: Request, group: list[_Screened], size: int
 ) -> dict[int, Row]:
-    """The rows from batches of fits."""
-    (domains, held, starts), model, engine = estimator.values(), estimator.model, estimator.engine
+    """Fit a group of series in compiled batches, and return their rows by position."""
+    (domains, fixed, starts), model, engine = estimator.values(), estimator.model, estimator.engine
 
     def fits(some: list[_Screened]) -> Estimate:
         data, keys = stacked([one.values for one in some]), keys_of([one.case.key for one in some])
-        return fit_batch(request, data, keys, held, [start for start in starts if start])
+        return fit_batch(request, data, keys, fixed, [start for start in starts if start])
 
-    found = in_batches(fits, group, size)
-    names = Sample(pd.Series(), None, None).element_names(domains)
-    centres, errors = (
+    estimates = in_batches(fits, group, size)
+    names = numbered_names(domains)
+    values, errors = (
         np.column_stack([named[name].reshape(len(group), -1) for name in domains])
-        for named in (found.params, found.std_errors)
+        for named in (estimates.params, estimates.std_errors)
     )
-    nparams = sum(domain.size for name, domain in domains.items() if name not in held)
+    nparams = sum(domain.size for name, domain in domains.items() if name not in fixed)
     quasi = isinstance(engine, Engine) and engine.is_quasi(model)
-    (leaves, structure), rows, smoothed = jax.tree.flatten(found), {}, []
+    (leaves, structure), rows, smoothed = jax.tree.flatten(estimates), {}, []
     for k, one in enumerate(group):
-        estimate = jax.tree.unflatten(structure, [leaf[k] for leaf in leaves])
-        weights = weights_of(estimate.log_weights)
-        notes = *one.concerns, *findings(engine, model, domains, estimate, weights)
-        if not estimate.converged:
+        fitted = jax.tree.unflatten(structure, [leaf[k] for leaf in leaves])
+        weights = weights_of(fitted.log_weights)
+        notes = *one.concerns, *findings(engine, model, domains, fitted, weights)
+        if not fitted.converged:
             rows[one.place] = failed_row("; ".join(notes))
             continue
-        loglik, nobs = float(estimate.loglik), int(np.count_nonzero(~np.isnan(one.values)))
-        rows[one.place] = estimates_row(names, centres[k], errors[k], notes) | {
+        loglik, nobs = float(fitted.loglik), int(np.count_nonzero(~np.isnan(one.values)))
+        rows[one.place] = estimates_row(names, values[k], errors[k], notes) | {
             "loglik": loglik,
             **criteria(np.nan if quasi else loglik, nparams, nobs),
             "nobs": nobs,
         }
         if one.case.true_volatility is not None:
-            smoothed.append((one, estimate.params))
-    for (one, _), path in zip(smoothed, _paths(estimator, smoothed, size), strict=True):
+            smoothed.append((one, fitted.params))
+    for (one, _), path in zip(smoothed, _smoothed_paths(estimator, smoothed, size), strict=True):
         rows[one.place] |= _path_error(path, one.case, rows[one.place])
     return rows
 
 
-def _paths(
+def _smoothed_paths(
     estimator: Estimator, fits: list[tuple[_Screened, Params]], size: int
 ) -> list[np.ndarray | Exception]:
-    """The smoothed volatility of each fit, or the error that it met.
+    """Return the smoothed volatility of each fit, or the error that prevented it.
 
     A GPU smooths in batches, and its failures are redone on the CPU. A CPU smooths one series at a
     time, which compiles less.
@@ -171,35 +180,38 @@ def _paths(
             if batch is not None and np.isfinite(path := batch[k, : len(one.values)]).all():
                 paths.append(path)
             else:
-                how = {"method": request.method, "key": one.case.key, **dict(request.options)}
-                paths.append(_mean_of(volatility, request.model, params, one.values, **how))
+                settings = request.settings | {"key": one.case.key}
+                paths.append(
+                    _mean_volatility(volatility, request.model, params, one.values, **settings)
+                )
     return paths
 
 
-def _mean_of(
+def _mean_volatility(
     smoother: Callable[..., pd.DataFrame], *args: object, **keywords: object
 ) -> np.ndarray | Exception:
-    """The mean of a smoothed volatility, or the error that it met. Nothing warns."""
+    """Call a smoother without warnings, and return its mean volatility or the error it raised."""
     try:
         return quietly(smoother, *args, **keywords)[0]["mean"].to_numpy()
     except (InputError, NumericalError) as error:
         return error
 
 
-def _alone(estimator: Estimator, case: Case) -> Row:
-    verb = fit if estimator.verb == "fit" else functools.partial(sample, progress=False)
+def _estimate_singly(estimator: Estimator, case: Case) -> Row:
+    """Estimate one case through the high-level API."""
+    settings = estimator.settings | {"key": case.key}
     try:
-        result = quietly(verb, estimator.model, case.y, key=case.key, **estimator.settings)[0]
+        result = estimate(estimator.verb, estimator.model, case.y, False, settings)
     except (InputError, NumericalError) as error:
         return failed_row(error)
     row = row_of(result)
     if case.true_volatility is None or not result.converged:
         return row
-    return row | _path_error(_mean_of(result.volatility), case, row)
+    return row | _path_error(_mean_volatility(result.volatility), case, row)
 
 
 def _path_error(path: np.ndarray | Exception, case: Case, row: Row) -> Row:
-    """The mean squared error of the smoothed volatility, or a note on why there is none."""
+    """Return the mean squared error of the smoothed volatility, or a note on why there is none."""
     if isinstance(path, Exception):
         return {"notes": "; ".join(filter(None, [row["notes"], f"no path: {path}"]))}
     return {"path_mse": float(np.mean((path - case.true_volatility) ** 2))}

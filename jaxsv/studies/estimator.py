@@ -1,4 +1,4 @@
-"""An estimator of `fit_many` or of a study: a model, a verb and its arguments."""
+"""`Estimator`: how `fit_many` or a study estimates each of its series."""
 
 import inspect
 from typing import Any, NamedTuple
@@ -9,18 +9,21 @@ from jaxsv.api.candidates import ESTIMATORS
 from jaxsv.api.fitting import checked_values, fit
 from jaxsv.backend.batching import batch_size
 from jaxsv.core.errors import InputError, check_choice
+from jaxsv.core.types import Params
+from jaxsv.domains.scalar import Domain
+from jaxsv.engines.base import Engine
+from jaxsv.estimators.matching.base import Matching
 from jaxsv.estimators.registry import choose_method
 from jaxsv.estimators.uncertainty import covariance_kind
 from jaxsv.functional.arguments import check_ties
-from jaxsv.inputs.sample import padded
+from jaxsv.inputs.sample import DataKind, padded
 from jaxsv.models.markov import Model, check_model
-from jaxsv.models.panel import PanelModel
 from jaxsv.runtime.settings import api_settings
 from jaxsv.studies.batch import Request
 
 
 class Estimator(NamedTuple):
-    """A model, "fit" or "sample", and that verb's other arguments."""
+    """A model, the verb "fit" or "sample", and the other arguments of that verb."""
 
     model: Model
     verb: str
@@ -28,43 +31,46 @@ class Estimator(NamedTuple):
 
     @property
     def batched(self) -> bool:
-        """Whether its fits compile as a batch."""
-        return self.verb == "fit" and not isinstance(self.model, PanelModel)
+        """Whether several series are estimated in one compiled call, as fits of one series are."""
+        return self.verb == "fit" and DataKind.of(self.model) is DataKind.SERIES
 
     @property
     def request(self) -> Request:
-        """What that batch is compiled for."""
-        own = inspect.signature(fit).parameters
+        """The static arguments of a batch of fits."""
+        arguments = inspect.signature(fit).parameters
         options = {
-            n: tuple(x) if isinstance(x, list) else x
-            for n, x in self.settings.items()
-            if n not in own
+            name: tuple(value) if isinstance(value, list) else value
+            for name, value in self.settings.items()
+            if name not in arguments
         }
-        how = {"method": "auto", "covariance": None}
-        how |= {name: self.settings[name] for name in how if name in self.settings}
-        return Request(model=self.model, options=tuple(sorted(options.items())), **how)  # type: ignore[arg-type]
+        return Request(
+            model=self.model,
+            method=self.settings.get("method", "auto"),
+            covariance=self.settings.get("covariance"),
+            options=tuple(sorted(options.items())),
+        )
 
     @property
-    def engine(self) -> Any:
-        """The engine of a batched fit."""
+    def engine(self) -> Engine | Matching:
+        """The engine or moment estimator of a batch of fits."""
         request = self.request
         return choose_method(self.model, request.method, dict(request.options))
 
     def size(self, shape: tuple[int, int]) -> int:
-        """How many series one task takes, given their number and their padded length."""
+        """Return how many series one task takes, given their number and their padded length."""
         return batch_size(*shape, getattr(self.engine, "width", 0)) if self.batched else 1
 
     @api_settings()
-    def values(self) -> tuple[dict[str, Any], dict[str, Any], list[dict[str, Any]]]:
-        """A batched fit's domains, fixed values and starts."""
+    def values(self) -> tuple[dict[str, Domain], Params, list[Params]]:
+        """Return the parameters' domains, the fixed values and the starts of a batch of fits."""
         domains = self.engine.domains(self.model, padded(np.zeros(1)))
-        held, starts = checked_values(
+        fixed, starts = checked_values(
             domains, self.settings.get("fixed"), self.settings.get("start")
         )
-        return domains, held, starts
+        return domains, fixed, starts
 
     def check(self) -> None:
-        """Refuse, before any work, arguments that no series could be estimated with."""
+        """Refuse, before any work is done, settings that would fail for every series."""
         check_model(self.model)
         check_choice("estimator", self.verb, ESTIMATORS)
         if taken := self.settings.keys() & {"x_mean", "x_vol", "key", "progress", "device", "y"}:

@@ -1,4 +1,4 @@
-"""A study on disk: `study.json`, and a Parquet file for each finished batch."""
+"""A study on disk: the manifest `study.json`, and a Parquet file for each finished batch."""
 
 import json
 import os
@@ -10,7 +10,7 @@ import pandas as pd
 from jaxsv._version import __version__
 from jaxsv.core.errors import InputError
 from jaxsv.runtime.files import replacing, write_text
-from jaxsv.studies.design import Design, digest, spelled
+from jaxsv.studies.design import Design, canonical, digest
 
 VERSION = 1
 MANIFEST, STAMP = "study.json", b"jaxsv study format"
@@ -23,9 +23,13 @@ RECOVERY = (
 
 
 class Folder:
-    """It is checked against a design, to which it then also belongs."""
+    """The folder of a study.
 
-    def __init__(self, path: Any, design: Design) -> None:
+    Opening it checks that any study already there is compatible with `design`, and adds the
+    design's new truths and estimators to the manifest.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], design: Design) -> None:
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"folder must be the name of one, not {path!r:.60}")
         try:
@@ -38,7 +42,7 @@ class Folder:
         wanted: dict[str, Any] = {
             "key": design.key,
             "paths": design.paths,
-            "truths": {name: spelled(truth) for name, truth in design.truths.items()},
+            "truths": {name: canonical(truth) for name, truth in design.truths.items()},
             "estimators": {name: design.describe(name) for name in design.estimators},
         }
         if (self.path / MANIFEST).exists():
@@ -54,19 +58,19 @@ class Folder:
         write_text(self.path / MANIFEST, json.dumps(head | wanted, indent=1) + "\n")
 
     def _merged(self, wanted: dict[str, Any]) -> dict[str, Any]:
-        """What the folder holds, with any new truths and estimators."""
+        """Combine the stored manifest with the `wanted` one, or refuse it if they conflict."""
         try:
-            held = json.loads((self.path / MANIFEST).read_bytes())
-            _check_version(held["version"], self.path)
-            clashes = [name for name in ("key", "paths") if held[name] != wanted[name]]
+            stored = json.loads((self.path / MANIFEST).read_bytes())
+            _check_version(stored["version"], self.path)
+            clashes = [name for name in ("key", "paths") if stored[name] != wanted[name]]
             for part in ("truths", "estimators"):
-                common = held[part].keys() & wanted[part].keys()
+                common = stored[part].keys() & wanted[part].keys()
                 clashes += [
-                    f"{name!r}: {_change(held[part][name], wanted[part][name], part == 'truths')}"
+                    f"{name!r}: {_change(stored[part][name], wanted[part][name], part == 'truths')}"
                     for name in sorted(common)
-                    if held[part][name] != wanted[part][name]
+                    if stored[part][name] != wanted[part][name]
                 ]
-            clashes += ["truths"] * (not held["truths"].keys() & wanted["truths"].keys())
+            clashes += ["truths"] * (not stored["truths"].keys() & wanted["truths"].keys())
         except InputError:
             raise
         except (ValueError, KeyError, TypeError, AttributeError):
@@ -76,16 +80,16 @@ class Folder:
                 f"{self.path} holds another study, which differs in its {clashes[0]};"
                 " use another folder"
             )
-        return wanted | {part: held[part] | wanted[part] for part in ("truths", "estimators")}
+        return wanted | {part: stored[part] | wanted[part] for part in ("truths", "estimators")}
 
     def read(self) -> list[pd.DataFrame]:
-        """Every finished batch."""
+        """Read every finished batch."""
         batches = []
         for file in sorted(self.path.glob(BATCHES)):
             try:
                 table = self._arrow.parquet.read_table(file, page_checksum_verification=True)
                 version, batch = int(table.schema.metadata[STAMP]), table.to_pandas()
-                batch[[*IDENTITY, "converged"]]
+                batch[[*IDENTITY, "converged"]]  # raises KeyError if a column is missing
             except (ValueError, KeyError, TypeError, OSError, self._arrow.ArrowException):
                 raise InputError(
                     f"{file} is damaged; delete it, and its batch is run again"
@@ -95,7 +99,7 @@ class Folder:
         return batches
 
     def write(self, batch: pd.DataFrame) -> None:
-        """One batch, whole or not at all."""
+        """Write one batch atomically."""
         table = self._arrow.Table.from_pandas(batch, preserve_index=False)
         table = table.replace_schema_metadata({STAMP: str(VERSION)})
         name = digest(batch[IDENTITY].to_numpy().tolist())
@@ -103,12 +107,12 @@ class Folder:
             self._arrow.parquet.write_table(table, file, write_page_checksum=True)
 
 
-def _change(held: Any, wanted: Any, truth: bool) -> str:
-    """The first difference between two truths, or two estimators, as the manifest spells them."""
+def _change(stored: Any, wanted: Any, truth: bool) -> str:
+    """Describe the first difference between two truths or two estimators, in canonical form."""
     if truth:
-        held, wanted = ({"the model": model, **params} for model, params in (held, wanted))
-    name = next(n for n in held | wanted if held.get(n, "not set") != wanted.get(n, "not set"))
-    return f"{name} was {held.get(name, 'not set')}, and is now {wanted.get(name, 'not set')}"
+        stored, wanted = ({"the model": model, **params} for model, params in (stored, wanted))
+    name = next(n for n in stored | wanted if stored.get(n, "not set") != wanted.get(n, "not set"))
+    return f"{name} was {stored.get(name, 'not set')}, and is now {wanted.get(name, 'not set')}"
 
 
 def _check_version(version: int, place: Path) -> None:

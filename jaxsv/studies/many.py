@@ -1,7 +1,7 @@
-"""`fit_many`: one model on every column of a table."""
+"""`fit_many`: fit one model to every column of a table."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,22 +9,26 @@ import pandas as pd
 from jaxsv.backend.devices import Device
 from jaxsv.backend.padding import capacity
 from jaxsv.core.errors import InputError, check_count, public
-from jaxsv.inputs.sample import Sample
-from jaxsv.inputs.series import as_table, one_series
+from jaxsv.inputs.sample import DataKind, numbered_names
+from jaxsv.inputs.series import ByColumn, as_table, one_series
 from jaxsv.models.markov import Model
-from jaxsv.models.panel import PanelModel
 from jaxsv.numerics.keys import Key, check_key
 from jaxsv.runtime.progress import is_shown, progress_bar
 from jaxsv.runtime.reporting import warn
 from jaxsv.studies.estimating import Case, estimated
 from jaxsv.studies.estimator import Estimator
-from jaxsv.studies.rows import CRITERIA, VERDICT, Row, failed_row, table_of
+from jaxsv.studies.rows import CRITERIA, STATUS, Row, failed_row, table_of
 from jaxsv.studies.workers import Lost, Workers, workers_for
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 MOST_COLUMNS = 10**6
 
 
 class _Task(NamedTuple):
+    """Some columns, with their positions in the table, which a worker fits in batches of `size`."""
+
     estimator: Estimator
     places: list[int]
     series: list[pd.Series]
@@ -35,35 +39,46 @@ class _Task(NamedTuple):
 @public
 def fit_many(
     model: Model,
-    frame: Any,
+    frame: ByColumn,
     *,
     key: Key = 0,
     batch: int | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     progress: bool | None = None,
     device: Device | None = None,
     **settings: Any,
 ) -> pd.DataFrame:
-    """Fit a model to each column, from its first return to its last.
+    """Fit a model to each column of a table separately, from its first return to its last.
 
     Args:
+        model: a model of one series.
         frame: a table with a column for each series, or a dict of series of any lengths.
-        key: as in `fit`. Every column gets the same.
-        batch: the fits of one compiled call. By default it suits the devices and their memory.
-        client: a Dask `distributed` client, whose workers then take the batches.
-        progress: whether to show a bar. By default only on a terminal or in a notebook.
+        key: as in `fit`. Every column gets the same key.
+        batch: the number of fits in one compiled call. By default it is chosen to suit the devices
+            and their memory.
+        client: a Dask `distributed` client, whose workers then run the batches.
+        progress: whether to show a bar. By default it shows only on a terminal or in a notebook.
         device: "cpu", "gpu" or a JAX device. By default it is `jax.default_device` if you have set
-            that, and otherwise a GPU only for a job that is large enough to gain from one.
-            A cluster's workers use any GPU that they have.
-        **settings: for `fit`, such as `method=` or `fixed=`.
+            that, and otherwise a GPU only for a job that is large enough to gain from one. A
+            cluster's workers use any GPU that they have.
+        **settings: further arguments of `fit`, such as `method=` or `fixed=`, but no regressors.
 
     Returns:
-        A row for each column: each parameter and its `_se`; `loglik`, `aic`, `bic` and `nobs`; and
-        `converged`. Where that is false the numbers are NaN, and `reason` says why. `notes` holds
-        what `fit` would have warned of.
+        A table with a row for each column of `frame`. It has each parameter and its standard error
+        `_se`, then `loglik`, `aic`, `bic`, `nobs` and `converged`. Where `converged` is false the
+        numbers are NaN, `reason` says why, and a `FitWarning` counts such rows. `notes` holds the
+        warnings that `fit` would have issued.
+
+    Raises:
+        InputError: the model, the table or a setting cannot be used for any column.
+
+    Example:
+        >>> table = jaxsv.fit_many(jaxsv.GARCH(kind="arch"), {"all": y, "later": y[50:]})
+        >>> table["nobs"].tolist()
+        [400, 350]
     """
     estimator = Estimator(model, "fit", settings)
-    if isinstance(model, PanelModel):
+    if DataKind.of(model) is not DataKind.SERIES:
         raise InputError(f"{model} takes all the columns together; use jaxsv.fit")
     estimator.check()
     check_key(key)
@@ -73,31 +88,27 @@ def fit_many(
     names, columns = _columns(frame)
     workers = workers_for(client, device, sum(map(len, columns)))
     rows: dict[int, Row] = {}
+    tasks = _tasks(estimator, columns, key, batch, workers)
     with progress_bar("Fitting", shown) as report:
-        for task, found in workers.completed(
-            _work, _tasks(estimator, columns, key, batch, workers)
-        ):
-            some = (
-                [failed_row(found.reason)] * len(task.places) if isinstance(found, Lost) else found
-            )
-            rows |= zip(task.places, some, strict=True)
+        for task, finished in workers.completed(_work, tasks):
+            if isinstance(finished, Lost):
+                finished = [failed_row(finished.reason)] * len(task.places)
+            rows |= zip(task.places, finished, strict=True)
             report(len(rows) / len(columns))
-    each = Sample(columns[0], None, None).element_names(estimator.values()[0])
-    blank = [name + end for name in each for end in ("", "_se")]
+    domains, _, _ = estimator.values()
+    estimates = [name + end for name in numbered_names(domains) for end in ("", "_se")]
     table = table_of([rows[i] for i in range(len(columns))]).set_axis(names)
-    table = table.reindex(columns=[*blank, *CRITERIA, *VERDICT])
+    table = table.reindex(columns=[*estimates, *CRITERIA, *STATUS])
     if failed := int((~table["converged"]).sum()):
         warn(f"{failed:,} of {len(table):,} fits failed, and have no estimates: see `reason`")
     return table
 
 
-def _columns(frame: Any) -> tuple[pd.Index, list[pd.Series]]:
-    """Their names, and each from its first value to its last."""
+def _columns(frame: ByColumn) -> tuple[pd.Index, list[pd.Series]]:
+    """Return the names of the series, and each series without its leading and trailing gaps."""
     if isinstance(frame, dict):
-        names, whole = (
-            pd.Index(list(frame), tupleize_cols=False),
-            [one_series(y) for y in frame.values()],
-        )
+        names = pd.Index(list(frame), tupleize_cols=False)
+        whole = [one_series(y) for y in frame.values()]
     else:
         frame = as_table("the table", frame)
         names, whole = frame.columns, [column for _, column in frame.items()]
@@ -114,7 +125,7 @@ def _trimmed(y: pd.Series) -> pd.Series:
 def _tasks(
     estimator: Estimator, columns: list[pd.Series], key: Key, batch: int | None, workers: Workers
 ) -> Iterator[_Task]:
-    """Series that are padded to one length go together."""
+    """Divide the columns into tasks, each of series that have the same padded length."""
     groups: dict[int, list[int]] = {}
     for place, column in enumerate(columns):
         groups.setdefault(capacity(max(len(column), 1)), []).append(place)

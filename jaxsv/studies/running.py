@@ -1,35 +1,44 @@
-"""`study`: simulate, estimate and tabulate."""
+"""`study`: simulate series, estimate from each of them, and tabulate the errors."""
 
 import itertools
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from jaxsv.api.evaluation import simulate
+from jaxsv.api.evaluation import Simulation, observations, simulate
+from jaxsv.api.panel_simulation import PanelSimulation
 from jaxsv.backend.batching import in_batches
 from jaxsv.backend.devices import Device
 from jaxsv.backend.padding import capacity
 from jaxsv.core.errors import NumericalError, check_count, public
 from jaxsv.core.spec import Count
 from jaxsv.engines.simulation import Path
-from jaxsv.models.panel import PanelModel
+from jaxsv.inputs.sample import DataKind
 from jaxsv.numerics.keys import Key, keys_of
 from jaxsv.runtime.progress import is_shown, progress_bar
 from jaxsv.runtime.reporting import warn
 from jaxsv.runtime.settings import api_settings
 from jaxsv.studies.batch import simulate_batch
-from jaxsv.studies.design import Design, Truth, design_of
+from jaxsv.studies.design import Design, GivenEstimators, GivenTruths, Truth, design_of
 from jaxsv.studies.estimating import Case, estimated
 from jaxsv.studies.folder import IDENTITY, Folder
 from jaxsv.studies.rows import Row, failed_row, table_of
 from jaxsv.studies.tables import Study, tabulated
 from jaxsv.studies.workers import Lost, Workers, workers_for
 
+if TYPE_CHECKING:
+    from distributed import Client
+
+_Simulated = Simulation | PanelSimulation | Path | NumericalError
+
 
 class _Task(NamedTuple):
+    """Some replications of one cell of the design, which a worker runs in batches of `size`."""
+
     design: Design
     cell: tuple[str, int, str]  # the truth, the length and the estimator
     replications: list[int]
@@ -38,37 +47,51 @@ class _Task(NamedTuple):
 
 @public
 def study(
-    truths: Any,
+    truths: GivenTruths,
     n: int | Sequence[int],
     replications: int = 100,
     *,
-    estimators: Any = None,
-    vary: Mapping[str, Any] | None = None,
+    estimators: GivenEstimators = None,
+    vary: Mapping[str, Sequence[ArrayLike]] | None = None,
     paths: bool = True,
     key: Key = 0,
     folder: str | os.PathLike[str] | None = None,
     batch: int | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     progress: bool | None = None,
     device: Device | None = None,
 ) -> Study:
-    """A Monte Carlo study of every estimator, at every truth and length.
+    """Run a Monte Carlo study of every estimator, under every true model and at every length.
 
     Args:
-        truths: a model and its parameters as a pair, or a list of pairs, or a dict of them by name.
-        n: the length of a series, or several.
-        estimators: a list or a dict by name. Each is a method, a model to fit in place of the true
-            one, or a dict of arguments for `fit` with perhaps a "model". With "estimator": "sample"
-            they are for `sample`. All see the same series.
+        truths: a pair of a model and its true parameters, or a list of pairs, or a dict of pairs by
+            name.
+        n: the length of each series, or several lengths.
+        replications: the number of series to simulate for each truth and length.
+        estimators: a list, or a dict by name. Each entry is the name of a method, a model to fit in
+            place of the true one, or a dict of arguments of `fit`, which may include a "model".
+            With `"estimator": "sample"` they are arguments of `sample`. All the estimators see the
+            same series. By default the true model is fitted by the default method.
         vary: true values to try in every combination, such as `{"phi": [0.9, 0.98]}`.
-        paths: also measure how well each estimate recovers the volatility.
-        key: with its truth, length, estimator and number, this alone fixes a replication.
-        folder: where finished batches are kept. A study that finds its own there resumes, and may
-            have more replications, lengths, truths or estimators than before.
+        paths: whether to measure also how well each estimation recovers the volatility.
+        key: an integer or a JAX key. A replication depends only on this key, its truth, its length,
+            its estimator and its number.
+        folder: where finished batches are kept. If it holds the same study, that study is resumed,
+            and may have more replications, lengths, truths or estimators than before.
         batch, client, progress, device: as in `fit_many`.
+
+    Returns:
+        A `Study`. Its statistics leave out failed replications, which a `FitWarning` counts.
 
     Raises:
         InputError: an argument cannot be used, or the folder holds another study.
+        NumericalError: a short trial simulation of one of the truths overflowed.
+
+    Example:
+        >>> truth = jaxsv.GARCH(kind="arch"), {"const": 0.0, "omega": 0.6, "alpha": [0.4]}
+        >>> result = jaxsv.study(truth, n=400, replications=8, paths=False)
+        >>> result.table[["true", "bias", "rmse"]].shape
+        (3, 3)
     """
     check_count("replications", replications, 1, 10**7)
     shown = is_shown(progress)
@@ -87,13 +110,13 @@ def study(
     count = sum(row in done for row in wanted)
     with progress_bar("Study", shown) as report:
         tasks = _tasks(design, cells, replications, done, batch, workers)
-        for task, found in workers.completed(_work, tasks):
-            if isinstance(found, Lost):  # not stored, so that a resumed study tries them again
-                found = _table(task, [failed_row(found.reason)] * len(task.replications))
+        for task, finished in workers.completed(_work, tasks):
+            if isinstance(finished, Lost):  # not stored, so that a resumed study tries them again
+                finished = _table(task, [failed_row(finished.reason)] * len(task.replications))
             elif store:
-                store.write(found)
-            batches.append(found)
-            report((count := count + len(found)) / len(wanted))
+                store.write(finished)
+            batches.append(finished)
+            report((count := count + len(finished)) / len(wanted))
     rows = pd.concat(batches).drop_duplicates(IDENTITY).set_index(IDENTITY).reindex(wanted)
     result = tabulated(design, rows)
     if result.notes:
@@ -109,6 +132,7 @@ def _tasks(
     batch: int | None,
     workers: Workers,
 ) -> Iterator[_Task]:
+    """Divide the replications that are not yet `done` into tasks."""
     for truth, n, name in cells:
         left = [i for i in range(replications) if (truth, n, name, i) not in done]
         if not left:
@@ -122,39 +146,40 @@ def _tasks(
 
 
 def _work(task: _Task) -> pd.DataFrame:
+    """Simulate and estimate the replications of a task. This runs on a worker."""
     design, (truth, n, name) = task.design, task.cell
     estimator = design.estimator(truth, name)
     data_keys, keys = zip(*design.seeds(*task.cell, task.replications), strict=True)
-    realised = len(getattr(estimator.model, "day_shape", ())) > 1
+    kind = DataKind.of(estimator.model)
     rows: dict[int, Row] = {}
     cases: dict[int, Case] = {}
-    for i, world in enumerate(_simulated(design.truths[truth], n, data_keys, task.size)):
-        if isinstance(world, NumericalError):
-            rows[i] = failed_row(world)
+    for i, simulation in enumerate(_simulated(design.truths[truth], n, data_keys, task.size)):
+        if isinstance(simulation, NumericalError):
+            rows[i] = failed_row(simulation)
         else:
-            y = world.covariance if realised else world.returns
-            cases[i] = Case(y, keys[i], np.asarray(world.volatility) if design.paths else None)
+            y = observations(simulation, kind)
+            cases[i] = Case(y, keys[i], np.asarray(simulation.volatility) if design.paths else None)
     rows |= zip(cases, estimated(estimator, list(cases.values()), task.size), strict=True)
     return _table(task, [rows[i] for i in range(len(keys))])
 
 
 def _table(task: _Task, rows: list[Row]) -> pd.DataFrame:
-    """A task's rows, each under its truth, length, estimator and number."""
+    """Join a task's rows, each labelled with its truth, length, estimator and number."""
     labels = (dict(zip(IDENTITY, (*task.cell, i), strict=True)) for i in task.replications)
     return table_of([label | row for label, row in zip(labels, rows, strict=True)])
 
 
 @api_settings()
-def _simulated(truth: Truth, n: int, keys: Sequence[int], size: int) -> list[Any]:
-    """For each key, an object with the `returns` and their `volatility`, or the error."""
+def _simulated(truth: Truth, n: int, keys: Sequence[int], size: int) -> list[_Simulated]:
+    """Simulate a series with each key. A simulation that overflowed is replaced by its error."""
 
-    def alone(key: int) -> Any:
+    def alone(key: int) -> _Simulated:
         try:
             return simulate(truth.model, truth.params, n, key=key)
         except NumericalError as error:
             return error
 
-    if isinstance(truth.model, PanelModel):
+    if DataKind.of(truth.model) is not DataKind.SERIES:
         return [alone(key) for key in keys]
     paths = in_batches(
         lambda some: simulate_batch(*truth, Count(value=n), keys_of(some)), keys, size

@@ -1,27 +1,30 @@
-"""What a Monte Carlo study reports. Each function gives a figure and its Monte Carlo error."""
+"""The statistics of a Monte Carlo study over R replications, each with its standard error."""
 
 import numpy as np
 from jaxtyping import Float
 
 Draws = Float[np.ndarray, " R"]
-Figure = tuple[float, float]
+Statistic = tuple[float, float]
 
 
-def mean(x: Draws) -> Figure:
-    """Also of a share, where x holds truth values."""
+def mean(x: Draws) -> Statistic:
+    """Return the mean and its standard error. For booleans this is a proportion."""
     x = np.asarray(x, float)
     error = float(x.std(ddof=1) / np.sqrt(len(x))) if len(x) > 1 else np.nan
     return float(x.mean()) if len(x) else np.nan, error
 
 
-def root_mean(squares: Draws) -> Figure:
-    """By the delta method."""
-    centre, error = mean(squares)
-    return centre**0.5, error / (2 * centre**0.5) if centre > 0 else error
+def root_mean(squares: Draws) -> Statistic:
+    """Return the square root of the mean, and its standard error by the delta method."""
+    mean_square, error = mean(squares)
+    return mean_square**0.5, error / (2 * mean_square**0.5) if mean_square > 0 else error
 
 
-def norm_of_mean(errors: Float[np.ndarray, "R p"]) -> Figure:
-    """The length of the vector of biases. Noise alone makes it positive."""
+def norm_of_mean(errors: Float[np.ndarray, "R p"]) -> Statistic:
+    """Return the Euclidean norm of the bias vector, and its standard error by the delta method.
+
+    Sampling noise makes the norm positive even for an unbiased estimator.
+    """
     if not errors.size:
         return np.nan, np.nan
     bias = errors.mean(0)

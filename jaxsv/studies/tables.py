@@ -1,5 +1,6 @@
-"""The result of a study."""
+"""`Study`, the result of a Monte Carlo study, and the tables that summarise its replications."""
 
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -7,14 +8,13 @@ import numpy as np
 import pandas as pd
 
 from jaxsv.core.errors import check_choice, public_methods
-from jaxsv.inputs.panel import PanelSample
-from jaxsv.inputs.sample import Sample
-from jaxsv.models.panel import PanelModel
+from jaxsv.inputs.sample import numbered_names
 from jaxsv.results.summary import Report, Summary
 from jaxsv.studies import statistics
-from jaxsv.studies.design import Design, Truth, spelled
+from jaxsv.studies.design import Design, Truth, canonical
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 CELL = ["truth", "n", "estimator"]
@@ -27,16 +27,20 @@ FORMATS |= {
 @public_methods
 @dataclass(frozen=True, eq=False, repr=False)
 class Study(Report):
-    """What `jaxsv.study` found. A column that ends in `_error` is a Monte Carlo standard error.
+    """The results of `jaxsv.study`. A column that ends in `_error` is a Monte Carlo standard error.
 
     Attributes:
-        table: for each truth, length, estimator and parameter, over the converged replications:
-            the `true` value, the `mean` estimate, `bias`, `rmse`, and the `coverage` of the 95%
-            `intervals`, of which there are fewer where an estimate has no standard error.
-        overall: how many `failed`; the norms of the bias and of the RMSE over the parameters; and
-            the RMSE of the smoothed volatility, over as many `paths`.
+        table: a row for each truth, length, estimator and parameter, computed over the converged
+            replications. It has the `true` value, the `mean` estimate, `bias`, `rmse`, and the
+            `coverage` of the 95% intervals. `intervals` counts those, since an estimate without a
+            standard error has none.
+        overall: a row for each truth, length and estimator. It has the number that `failed`, the
+            norms of the bias and of the RMSE over the parameters, and the RMSE of the smoothed
+            volatility, with the number of `paths` that it is computed from.
         selection: the share of all the replications in which AIC and BIC choose each fitted model.
-        replications: a row for each, as in `fit_many`, with the intervals' `_lower` and `_upper`.
+        replications: a row for each replication, as in `fit_many`, with the `_lower` and `_upper`
+            ends of each interval.
+        notes: a remark on each combination in which some replications failed.
     """
 
     table: pd.DataFrame
@@ -46,16 +50,36 @@ class Study(Report):
     notes: tuple[str, ...]
 
     def summary(self) -> Summary:
-        """The three tables."""
+        """Summarise `table`, `overall` and `selection`.
+
+        Returns:
+            A `Summary`, which prints as text and converts to HTML or LaTeX.
+        """
         selection = self.selection.replace({"true_model": {True: "yes", False: "no"}})
         more = {"Overall": self.overall} | ({"Chosen": selection} if len(selection) else {})
         facts = {"Replications": f"{self.overall['replications'].max():,} in each cell"}
         return Summary(facts, self.table, self.notes, FORMATS, more)
 
     def plot(
-        self, kind: str = "estimates", *, truth: str | None = None, ax: Any = None
+        self,
+        kind: str = "estimates",
+        *,
+        truth: str | None = None,
+        ax: "Sequence[Axes] | None" = None,
     ) -> "Figure":
-        """Draw a truth's "estimates" as boxes, or their "rmse", with axes for each parameter."""
+        """Plot the results for one truth, with a panel for each parameter.
+
+        Args:
+            kind: "estimates" for box plots of the estimates, or "rmse" for their RMSE.
+            truth: the name of the truth; by default the first.
+            ax: existing axes to draw on, one for each parameter.
+
+        Returns:
+            The matplotlib figure.
+
+        Raises:
+            InputError: `kind` or `truth` is unknown.
+        """
         from jaxsv.plots.studies import plot_study
 
         names = self.overall.index.unique("truth").tolist()
@@ -65,57 +89,53 @@ class Study(Report):
 
 
 def _true_values(truth: Truth) -> dict[str, float]:
-    """By the names that estimates have."""
-    model: Any = truth.model
-    domains, sample = model.parameters, Sample(pd.Series(), None, None)
-    if isinstance(model, PanelModel):
-        sample = PanelSample(pd.DataFrame(columns=range(model.series)), None, None)  # type: ignore[arg-type]
-    values = np.concatenate(
-        [truth.params[name][domain.distinct] for name, domain in domains.items()]
-    )
-    return dict(zip(sample.element_names(domains, model), values, strict=True))
+    """Return the true value of each element of the parameters, named as the estimates are."""
+    domains = truth.model.parameters
+    values = [truth.params[name][domain.distinct] for name, domain in domains.items()]
+    return dict(zip(numbered_names(domains), np.concatenate(values), strict=True))
 
 
-def _figures(**figures: tuple[float, float]) -> dict[str, float]:
-    return {
-        name + end: x
-        for name, both in figures.items()
-        for end, x in zip(("", "_error"), both, strict=True)
-    }
+def _with_errors(**statistics: tuple[float, float]) -> dict[str, float]:
+    """Turn each pair of a value and its standard error into the columns NAME and NAME_error."""
+    columns: dict[str, float] = {}
+    for name, (value, error) in statistics.items():
+        columns |= {name: value, f"{name}_error": error}
+    return columns
 
 
-def _parameter(good: pd.DataFrame, name: str, true: float) -> dict[str, Any]:
-    errors, (lower, upper) = (
-        good[name] - true,
-        (good[f"{name}_{end}"] for end in ("lower", "upper")),
-    )
+def _parameter_row(converged: pd.DataFrame, name: str, true: float) -> dict[str, float]:
+    """Summarise the estimates of one parameter. `true` is NaN if the true model lacks it."""
+    errors = converged[name] - true
+    lower, upper = converged[f"{name}_lower"], converged[f"{name}_upper"]
     covered = ((lower <= true) & (true <= upper))[lower.notna()]
     known = not np.isnan(true)
-    figures = _figures(
+    figures = _with_errors(
         bias=statistics.mean(errors.to_numpy()),
         rmse=statistics.root_mean(errors.to_numpy() ** 2),
         coverage=statistics.mean(covered.to_numpy() if known else np.empty(0)),
     )
-    return {"true": true, "mean": good[name].mean(), **figures, "intervals": len(covered)}
+    return {"true": true, "mean": converged[name].mean(), **figures, "intervals": len(covered)}
 
 
 def tabulated(design: Design, rows: pd.DataFrame) -> Study:
-    """From a row for every replication."""
-    rows = _tidy(design, rows)
-    table: dict[Any, Any] = {}
+    """Summarise a table with a row for every replication."""
+    rows = _ordered_columns(design, rows)
+    table: dict[tuple[Hashable, ...], dict[str, float]] = {}
     overall, notes = {}, []
     for cell, own in rows.groupby(CELL, sort=False):
         truth, n, name = cell
-        true, good = _true_values(design.truths[str(truth)]), own[own["converged"]]
-        held = design.estimators[str(name)].get("fixed") or {}
-        names = [x for x in _estimates(good) if x.partition("[")[0] not in held]
-        table |= {(*cell, x): _parameter(good, x, true.get(x, np.nan)) for x in names}
+        true, converged = _true_values(design.truths[str(truth)]), own[own["converged"]]
+        fixed = design.estimators[str(name)].get("fixed") or {}
+        names = [x for x in _parameter_names(converged) if x.partition("[")[0] not in fixed]
+        table |= {(*cell, x): _parameter_row(converged, x, true.get(x, np.nan)) for x in names}
         shared = [x for x in names if x in true]
-        errors = good[shared].to_numpy(float) - [true[x] for x in shared]
-        paths = good["path_mse"].dropna().to_numpy() if "path_mse" in good else np.empty(0)
+        errors = converged[shared].to_numpy(float) - [true[x] for x in shared]
+        paths = (
+            converged["path_mse"].dropna().to_numpy() if "path_mse" in converged else np.empty(0)
+        )
         overall[cell] = (
-            {"replications": len(own), "failed": len(own) - len(good)}
-            | _figures(
+            {"replications": len(own), "failed": len(own) - len(converged)}
+            | _with_errors(
                 failure=statistics.mean(~own["converged"].to_numpy()),
                 bias_norm=statistics.norm_of_mean(errors),
                 rmse_norm=statistics.root_mean((errors**2).sum(1) if shared else np.empty(0)),
@@ -132,8 +152,8 @@ def tabulated(design: Design, rows: pd.DataFrame) -> Study:
     return Study(*tables, rows, tuple(notes))
 
 
-def _tidy(design: Design, rows: pd.DataFrame) -> pd.DataFrame:
-    """With columns that do not depend on the order in which the batches ended."""
+def _ordered_columns(design: Design, rows: pd.DataFrame) -> pd.DataFrame:
+    """Put the columns in an order that does not depend on which batch finished first."""
     cells = ((truth, name) for truth in design.truths for name in design.estimators)
     models = [design.estimator(*cell).model for cell in cells]
     known = list(dict.fromkeys(name for model in models for name in model.parameters))
@@ -142,7 +162,7 @@ def _tidy(design: Design, rows: pd.DataFrame) -> pd.DataFrame:
         stem = name.partition("[")[0]
         return known.index(stem) if stem in known else len(known), stem
 
-    names = sorted(_estimates(rows), key=place)
+    names = sorted(_parameter_names(rows), key=place)
     rest = [
         x
         for x in ("loglik", "aic", "bic", "nobs", "path_mse")
@@ -152,25 +172,28 @@ def _tidy(design: Design, rows: pd.DataFrame) -> pd.DataFrame:
     return rows[[*each, *rest, "converged", "reason", "notes"]]
 
 
-def _estimates(good: pd.DataFrame) -> list[str]:
-    """The names of the parameters that some rows have."""
-    return [x for x in good.columns if f"{x}_se" in good and good[x].notna().any()]
+def _parameter_names(converged: pd.DataFrame) -> list[str]:
+    """Return the names of the parameters that are estimated in at least one of these rows."""
+    return [x for x in converged.columns if f"{x}_se" in converged and converged[x].notna().any()]
 
 
-def _frame(rows: dict[Any, dict[str, Any]], levels: list[str]) -> pd.DataFrame:
+def _frame(rows: Mapping[Any, Mapping[str, float]], levels: list[str]) -> pd.DataFrame:
     return pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(list(rows), names=levels))
 
 
 def _selection(design: Design, rows: pd.DataFrame) -> pd.DataFrame:
-    """Each fitted model stands once, by its first estimator with a likelihood."""
-    found = {}
+    """Tabulate how often AIC and BIC choose each model.
+
+    A model that several estimators fit is represented by the first of them that has a likelihood.
+    """
+    selection = {}
     for (truth, n), own in rows.groupby(CELL[:2], sort=False) if "aic" in rows else ():
         rivals: dict[str, str] = {}
         for name in design.estimators:
             estimator = design.estimator(str(truth), name)
             if own["aic"].xs(name, level="estimator").notna().any():
                 rivals.setdefault(
-                    str(spelled([estimator.model, estimator.settings.get("fixed")])), name
+                    str(canonical([estimator.model, estimator.settings.get("fixed")])), name
                 )
         for name in rivals.values() if len(rivals) > 1 else ():
             shares = {}
@@ -180,5 +203,5 @@ def _selection(design: Design, rows: pd.DataFrame) -> pd.DataFrame:
             true = repr(design.estimator(str(truth), name).model) == repr(
                 design.truths[str(truth)].model
             )
-            found[truth, n, name] = {"true_model": true} | _figures(**shares)
-    return _frame(found, CELL)
+            selection[truth, n, name] = {"true_model": true} | _with_errors(**shares)
+    return _frame(selection, CELL)

@@ -1,4 +1,4 @@
-"""Where tasks run: on this machine's devices, or on a Dask cluster."""
+"""Run the tasks of `fit_many` or a study on this machine's threads, or on a Dask cluster."""
 
 import concurrent.futures as futures
 import contextlib
@@ -7,7 +7,7 @@ import itertools
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import jax
 
@@ -17,16 +17,19 @@ from jaxsv.backend.parallel import chosen_form, on_cpu, parallel_in_time
 from jaxsv.backend.threads import with_current_settings
 from jaxsv.core.errors import InputError
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-WAITING = 3  # tasks for each worker that are sent ahead. It keeps the memory flat
-POLL = 1.0  # seconds between two looks at a cluster's workers
+QUEUED = 3  # the most tasks submitted for each worker at once, which bounds the memory in use
+POLL = 1.0  # seconds between checks of the number of workers
 PATIENCE = 5.0  # seconds without any worker, after which the user is told
 
 
 class Lost(NamedTuple):
-    """In place of the result of a task that killed every worker that tried it."""
+    """Stands for the result of a task that killed every worker that tried it."""
 
     reason: str = (
         "its batch killed the workers that tried it, perhaps for lack of memory; lower batch=, or"
@@ -35,15 +38,18 @@ class Lost(NamedTuple):
 
 
 class Workers(NamedTuple):
-    """This machine, or with a `client` a cluster. A `device` of None is each worker's default."""
+    """Where tasks run: on this machine, or on the cluster of `client`.
 
-    client: Any
+    If `device` is None, each worker uses its own default device.
+    """
+
+    client: "Client | None"
     device: Device | None
 
     def call(self, function: Callable[[Task], Result], argument: Task) -> Result:
-        """One cheap call where the tasks will run, such as a question about the device there."""
+        """Make one cheap call where the tasks will run, such as to ask about the device there."""
         if self.client is None:
-            return _placed(chosen_form(), self.device, function, argument)
+            return _run_as_caller(chosen_form(), self.device, function, argument)
         ((_, answer),) = self.completed(function, [argument])
         if isinstance(answer, Lost):
             raise InputError("the cluster's workers die on starting JAX; see their logs")
@@ -52,12 +58,13 @@ class Workers(NamedTuple):
     def completed(
         self, work: Callable[[Task], Result], tasks: Iterable[Task]
     ) -> Iterator[tuple[Task, Result | Lost]]:
-        """Each task with `work(task)`, as they end.
+        """Yield each task with `work(task)`, in the order in which they finish.
 
         Dask repeats the tasks of a worker that dies, and in the end gives up on all that were
-        waiting for it. Those get a last try, one at a time, so that only the culprit is lost.
+        queued for it. Those get a last try, one at a time, so that only the task that causes the
+        deaths is `Lost`.
         """
-        run = functools.partial(_placed, chosen_form(), self.device, work)
+        run = functools.partial(_run_as_caller, chosen_form(), self.device, work)
         pool = _Threads(self.device) if self.client is None else _Cluster(self.client)
         suspects = []
         try:
@@ -79,7 +86,7 @@ def _as_completed(
     tasks, running = iter(tasks), dict[futures.Future[Result], Task]()
     try:
         while True:
-            room = max(WAITING * pool.count() - len(running), 0)
+            room = max(QUEUED * pool.count() - len(running), 0)
             running |= {pool.submit(run, one): one for one in itertools.islice(tasks, room)}
             if not running:
                 return
@@ -91,11 +98,11 @@ def _as_completed(
             one.cancel()
 
 
-def workers_for(client: Any, device: Device | None, days: int) -> Workers:
-    """Check the user's choices, and choose a device where there is none.
+def workers_for(client: "Client | None", device: Device | None, days: int) -> Workers:
+    """Check the user's client and device, and choose a device if none was given.
 
-    Args:
-        days: those of all the series that one compiled program will fit, or 0 if none will.
+    `days` is the total length of the series that one compiled program will fit, or 0 if the
+    estimations are not batched.
     """
     device = chosen_device(device)
     if client is None:
@@ -106,22 +113,24 @@ def workers_for(client: Any, device: Device | None, days: int) -> Workers:
     return Workers(client, getattr(device, "platform", device) or (None if days else "cpu"))
 
 
-def _placed(
-    form: bool | None, device: Device | None, work: Callable[[Task], Result], task: Task
+def _run_as_caller(
+    time_parallel: bool | None, device: Device | None, work: Callable[[Task], Result], task: Task
 ) -> Result:
-    """Run a task in the caller's form and on the caller's device, even in another process."""
-    with parallel_in_time(form), running_on(device or jax.default_backend()):
+    """Run a task with the caller's device and `parallel_in_time`, even in another process."""
+    with parallel_in_time(time_parallel), running_on(device or jax.default_backend()):
         return work(task)
 
 
 class _Threads:
-    """A thread for each core. A GPU has two, so that one prepares the next batch."""
+    """A pool with a thread for each core. A GPU gets two, so that one prepares the next batch."""
 
     deaths: tuple[type[Exception], ...] = ()
 
     def __init__(self, device: Device | None) -> None:
         with running_on(device):
-            cores = core_count() if len(local_devices()) == 1 else 1  # devices share a batch
+            cores = (
+                core_count() if len(local_devices()) == 1 else 1
+            )  # several devices split a batch
             self.threads = cores if on_cpu() else 2
         self.executor = futures.ThreadPoolExecutor(self.threads)
 
@@ -133,22 +142,22 @@ class _Threads:
 
 
 class _Cluster:
-    """A Dask cluster, whose workers come and go."""
+    """A Dask cluster as a pool. Its number of workers may change at any time."""
 
-    def __init__(self, client: Any) -> None:
+    def __init__(self, client: "Client") -> None:
         from distributed import KilledWorker
 
         self.client, self.executor = client, client.get_executor(pure=False)
         self.deaths = (KilledWorker,)
-        self.tell_at = time.monotonic() + PATIENCE
+        self.warn_at = time.monotonic() + PATIENCE
 
     def count(self) -> int:
         threads = sum(self.client.nthreads().values())
         if threads:
-            self.tell_at = time.monotonic() + PATIENCE
-        elif time.monotonic() > self.tell_at:
+            self.warn_at = time.monotonic() + PATIENCE
+        elif time.monotonic() > self.warn_at:
             print("jaxsv: the cluster has no workers; waiting for one to join", file=sys.stderr)
-            self.tell_at = float("inf")
+            self.warn_at = float("inf")
         return max(threads, 1)
 
     def submit(self, run: Callable[[Task], Result], task: Task) -> futures.Future[Result]:
