@@ -47,7 +47,7 @@ def first_out_of_order(index: pd.Index) -> int | None:
     if (times := times_of(index)) is None:
         return None
     rows = np.flatnonzero(times.notna())
-    back = np.flatnonzero(gaps_in_days(times.values) < 0)
+    back = np.flatnonzero(_gaps(times) < 0)
     return int(rows[back[0] + 1]) if back.size else None
 
 
@@ -152,10 +152,15 @@ def _parsed(cells: np.ndarray, order: str) -> pd.DatetimeIndex | None:
     return None
 
 
+def _gaps(times: pd.DatetimeIndex) -> np.ndarray:
+    """Return the days between consecutive times, in UTC so that a change of clocks is no gap."""
+    return gaps_in_days(times.to_numpy(f"M8[{times.unit}]"))
+
+
 def _irregularity(times: pd.DatetimeIndex) -> tuple[int, float]:
     """The number of steps against the prevailing direction, and the longest step in days.
 
     Both tend to be larger when day, month and year are parsed in the wrong order.
     """
-    steps = gaps_in_days(times.values)
+    steps = _gaps(times)
     return int(min(np.sum(steps < 0), np.sum(steps > 0))), float(np.abs(steps).max(initial=0))

@@ -31,7 +31,7 @@ def test_fits_are_ranked_and_a_boundary_takes_a_mixture():
     assert pvalue == pytest.approx(stats.chi2.sf(ratio, 1) / 2 if ratio else 1)
 
 
-def test_a_held_parameter_is_tested_by_the_law_that_suits_it():
+def test_a_fixed_parameter_is_tested_by_the_right_null_distribution():
     def test(fixed, y=Y, **how):
         fits = {"small": jaxsv.fit(GARCH(), y, fixed=fixed), "large": jaxsv.fit(GARCH(), y)}
         return jaxsv.compare(fits, **how).tests.loc["small", "large"]

@@ -1,4 +1,4 @@
-"""Past a limit the refusal comes before the memory, and a misspelt name gets the nearest one."""
+"""An input past a limit is refused before any allocation, and a misspelt name is corrected."""
 
 import inspect
 import tracemalloc
@@ -37,12 +37,6 @@ PAST = {
     "pure regressors": (lambda: functional.fit(SV, Y, x_vol=vast(10**7 + 1)), "x_vol is over"),
     "simulated days": (lambda: jaxsv.simulate(SV, PARAMS, 10**7 + 1), "to 10,000,000,"),
     "pure days": (lambda: functional.simulate(SV, PARAMS, 10**7 + 1, key=0), "to 10,000,000,"),
-    "order": (lambda: jaxsv.SV(order=9), "order .* to 8,"),
-    "factors": (lambda: jaxsv.SV(factors=6), "factors .* to 5,"),
-    "ar": (lambda: jaxsv.SV(ar=31), "ar .* to 30,"),
-    "regimes": (lambda: jaxsv.SwitchingSV(regimes=9), "regimes .* to 8,"),
-    "p": (lambda: jaxsv.GARCH(p=31), "p .* to 30,"),
-    "q": (lambda: jaxsv.GARCH(q=11), "q .* to 10,"),
     "nodes": (lambda: loglik(method="quadrature", nodes=4097), "to 4,096,"),
     "particles": (lambda: loglik(method="particle", particles=10**6 + 1), "to 1,000,000,"),
     "pmmh": (lambda: jaxsv.sample(SV, Y, method="pmmh", particles=10**6 + 1), "to 1,000,000,"),
@@ -76,9 +70,21 @@ def test_past_a_limit_nothing_large_is_allocated(name):
         tracemalloc.stop()
 
 
-def test_a_limit_itself_is_allowed():
-    jaxsv.SV(order=8, ar=30), jaxsv.SV(factors=5), jaxsv.SwitchingSV(regimes=8)
-    jaxsv.GARCH(p=30, q=10)
+@pytest.mark.parametrize(
+    ("family", "option", "limit", "parameter"),
+    [
+        (jaxsv.SV, "order", 8, "phi"),
+        (jaxsv.SV, "ar", 30, "ar"),
+        (jaxsv.SV, "factors", 5, "sigma"),
+        (jaxsv.SwitchingSV, "regimes", 8, "mu"),
+        (jaxsv.GARCH, "p", 30, "alpha"),
+        (jaxsv.GARCH, "q", 10, "beta"),
+    ],
+)
+def test_a_limit_itself_is_allowed(family, option, limit, parameter):
+    assert family(**{option: limit}).parameters[parameter].shape == (limit,)
+    with pytest.raises(jaxsv.InputError, match=f"{option} .* to {limit}, not {limit + 1}"):
+        family(**{option: limit + 1})
 
 
 @pytest.mark.parametrize("count", [0, -1, 2.0, True, "2", None])

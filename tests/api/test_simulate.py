@@ -17,8 +17,8 @@ def test_paths_follow_the_model_equations(name):
     e = ((path.returns - p["const"]) / path.volatility).to_numpy()
     shock = (h[1:] - p["mu"] - p["phi"] * (h[:-1] - p["mu"])) / p["sigma"]
     nu = p.get("nu")
-    law = stats.t(nu, scale=np.sqrt(1 - 2 / nu)) if nu else stats.norm
-    assert stats.kstest(e, law.cdf).pvalue > 1e-3
+    distribution = stats.t(nu, scale=np.sqrt(1 - 2 / nu)) if nu else stats.norm
+    assert stats.kstest(e, distribution.cdf).pvalue > 1e-3
     assert stats.kstest(shock, "norm").pvalue > 1e-3
     # corr(e, eta) = rho E sqrt((nu - 2) / chi2(nu)), and tomorrow's return is not involved.
     damping = np.sqrt(nu / 2 - 1) * gamma((nu - 1) / 2) / gamma(nu / 2) if nu else 1

@@ -156,26 +156,26 @@ def test_damage_to_text_is_refused_or_stays_in_its_row(seed):
 
 @seeded(75)
 @given(SEEDS, st.sampled_from([None, "a byte", "a field"]))
-def test_the_short_cut_changes_nothing(seed, spoilt):
+def test_the_fast_path_changes_nothing(seed, corrupted):
     rng = np.random.default_rng(seed)
     times = pd.date_range("2020", periods=40, freq=rng.choice(["D", "min"]))
     prices = pd.Series(990 + rng.normal(1, 1, 40).cumsum(), times).round(rng.choice([0, 3, 15]))
     content = prices.to_csv(header=["x"], sep=(mark := rng.choice(list(",;\t")))).encode()
-    if spoilt == "a field":  # a separator inside a number
+    if corrupted == "a field":  # a separator inside a number
         at = content.index(b"\n", rng.integers(len(content))) - 1
         content = content[:at] + mark.encode() + content[at:]
-    elif spoilt:
+    elif corrupted:
         content = damaged(content, seed)
     with mock.patch.multiple(delimited, HEAD=8, TAIL=4):
         with mock.patch.object(delimited, "gather", wraps=delimited.gather) as gather:
-            quick = outcome(content)
-        assert spoilt or not gather.called
+            fast = outcome(content)
+        assert corrupted or not gather.called
         with mock.patch.object(delimited, "read_regular", return_value=None):
             slow = outcome(content)
-    assert (quick is None) == (slow is None)
-    if quick is not None:
-        pd.testing.assert_series_equal(quick, slow, check_exact=True)
-        assert quick.attrs == slow.attrs
+    assert (fast is None) == (slow is None)
+    if fast is not None:
+        pd.testing.assert_series_equal(fast, slow, check_exact=True)
+        assert fast.attrs == slow.attrs
 
 
 @pytest.mark.parametrize(

@@ -117,7 +117,7 @@ def test_a_long_table_of_returns():
         ([], {"align": "comon"}, "did you mean 'common'"),
     ],
 )
-def test_refusals_of_a_long_table(extra, arguments, message):
+def test_bad_long_tables_are_refused(extra, arguments, message):
     with pytest.raises(jaxsv.InputError, match=message):
         read(text([("ticker", "date", "x"), *LONG, *extra]), **arguments)
 

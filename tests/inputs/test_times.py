@@ -8,7 +8,9 @@ import pytest
 
 import jaxsv
 from jaxsv import InputError
+from jaxsv.inputs.extending import with_future
 from jaxsv.inputs.frequency import returns_per_year
+from jaxsv.inputs.sample import sample_of
 from jaxsv.inputs.times import comparable, times_of
 from tests.support.plain_series import DATES, DAYS, MODELS, TRUTH, at_truth, series
 
@@ -85,7 +87,9 @@ def test_fit_many_gives_the_order_as_its_reason():
 def test_a_stray_label_does_not_hide_the_order(stray):
     y = series("gjr", days=300)
     y.index = pd.Index([*y.index[:-1].strftime("%Y-%m-%d"), stray])
-    assert jaxsv.diagnostics(y) is not None
+    assert list(times_of(y.index)[:-1]) == list(DATES[:299]) and times_of(y.index)[-1] is pd.NaT
+    undated = jaxsv.diagnostics(y.to_numpy())
+    pd.testing.assert_frame_equal(jaxsv.diagnostics(y).table, undated.table)
     with pytest.raises(InputError, match="out of order"):
         jaxsv.diagnostics(y[::-1])
 
@@ -110,10 +114,11 @@ def test_labels_of_different_types_match_by_date():
     moved = at_truth("gjr").update(relabelled(y.iloc[-9:], text))
     pd.testing.assert_series_equal(moved.returns, y, check_freq=False)
     x = pd.Series(np.arange(len(DATES)) / 1000, text(DATES))[::-1]
-    fit = jaxsv.fit(MODEL, y, x_mean=x, fixed=PARAMS | {"beta_mean": [1.0]})
-    np.testing.assert_array_equal(fit.x_mean.iloc[:, 0], np.arange(len(y)) / 1000)
-    ahead = (len(y) + np.arange(2)) / 1000
-    pd.testing.assert_frame_equal(fit.forecast(2, x_mean=x), fit.forecast(2, x_mean=ahead))
+    sample = sample_of(y, x, None)
+    np.testing.assert_array_equal(sample.x_mean.iloc[:, 0], np.arange(len(y)) / 1000)
+    ahead = with_future(sample, 2, x, None)
+    np.testing.assert_array_equal(ahead.x_mean.iloc[:, 0], np.arange(len(y) + 2) / 1000)
+    assert ahead.returns.isna().tolist() == [False] * len(y) + [True] * 2
 
 
 def test_a_stored_result_of_reversed_dates_opens_with_a_warning(tmp_path):

@@ -95,7 +95,7 @@ def test_the_tables_are_those_of_the_replications(whole):
         pyplot.close(figure)
 
 
-def test_monte_carlo_errors_are_the_spread_over_studies():
+def test_monte_carlo_errors_are_the_standard_deviation_over_studies():
     errors = np.random.default_rng(0).normal([0.5, -1], [1, 2], size=(1000, 200, 2))
     for figure in statistics.norm_of_mean, lambda x: statistics.root_mean((x**2).sum(1)):
         values, claimed = np.array([figure(one) for one in errors]).T
@@ -124,8 +124,8 @@ def test_criteria_choose_between_models_and_failures_are_counted():
 def test_lambda_errors_have_their_quantiles():
     model = jaxsv.SV(mean="zero", errors=jaxsv.GeneralisedLambda())
     path = jaxsv.simulate(model, {"mu": 0, "phi": 0.5, "sigma": 0.3}, 20_000)
-    law = stats.tukeylambda(-1 / 6, scale=1 / 6)
-    assert stats.kstest(path.returns / path.volatility, law.cdf).pvalue > 1e-3
+    distribution = stats.tukeylambda(-1 / 6, scale=1 / 6)
+    assert stats.kstest(path.returns / path.volatility, distribution.cdf).pvalue > 1e-3
     with pytest.raises(jaxsv.InputError, match="for simulating"):
         jaxsv.fit(model, path.returns[:100])
 

@@ -1,4 +1,7 @@
-"""Where the year, month, day, time and zone stand in the shape of a written date."""
+"""Locate the year, month, day, time and zone within the shape of a written date.
+
+A shape is a cell's text with every digit written as 0, such as "00/00/0000".
+"""
 
 import functools
 import re
@@ -25,9 +28,9 @@ _FILLERS |= set("年月日년월일")
 
 
 class Form(NamedTuple):
-    """The spans of a shape's numbers, by name."""
+    """Where each field of a date stands in its shape, as spans of characters."""
 
-    readings: dict[str, dict[str, Span]]  # by order, such as "dmy"; "" where there is no doubt
+    readings: dict[str, dict[str, Span]]  # by order, such as "dmy"; "" if only one is possible
     month: int  # 0 unless it is written as a word
     months_each: int  # 3 if the month's number counts quarters
     clock: dict[str, Span]
@@ -37,7 +40,7 @@ class Form(NamedTuple):
 
 @functools.lru_cache(maxsize=4096)
 def form_of(shape: str) -> Form | None:
-    """None if the shape is not a date's."""
+    """Analyse a shape as a date, or return None if it cannot be one."""
     if len(shape) > LONGEST_CELL:
         return None
     time = CLOCK.search(shape) or _COMPACT_CLOCK.search(shape)

@@ -1,4 +1,4 @@
-"""Numbers as people write them: either decimal mark, thousands, currencies and percent signs."""
+"""Parse numbers with either decimal mark, thousands separators, currencies and percent signs."""
 
 import functools
 import re
@@ -28,10 +28,10 @@ _SETTLE = "say which mark is the decimal one with decimal= (--decimal)"
 
 
 class Form(NamedTuple):
-    """What the shape of a number says."""
+    """How to read the numbers of one shape, which is a cell's text with each digit as 0."""
 
     marks: str  # the decimal marks under which it is a number
-    grouped: bool  # whether it is another number under each, as 1,234 is
+    grouped: bool  # whether its value depends on the decimal mark, as that of 1,234 does
     negative: bool
     unit: str
     span: tuple[int, int]  # of the digits and the exponent
@@ -42,7 +42,7 @@ _Groups = list[tuple[Form, np.ndarray, np.ndarray]]  # a form, its rows, and the
 
 @functools.lru_cache(maxsize=4096)
 def form_of(shape: str) -> Form | None:
-    """None if the shape is not a number's."""
+    """Analyse a shape as a number, or return None if it cannot be one."""
     if len(shape) > LONGEST_CELL or not (match := _NUMBER.fullmatch(shape)):
         return None
     signs = [sign for sign in match.group("open", "sign", "inner", "trailing") if sign]
@@ -68,7 +68,7 @@ def is_number(cell: str) -> bool:
 
 
 def marks_shown(cells: Iterable[str]) -> set[str]:
-    """The decimal marks that some cell leaves no doubt about."""
+    """Return the decimal marks that at least one cell uses unambiguously."""
     shown = set()
     for cell in set(map(tidy, cells)):
         if form := form_of(shape_of(cell)):
@@ -82,12 +82,12 @@ def marks_shown(cells: Iterable[str]) -> set[str]:
 def parse_numbers(
     cells: np.ndarray, decimal: str | None, nearby: set[str], missing: Collection[str] = ()
 ) -> tuple[np.ndarray, str]:
-    """The values, NaN where missing, and their unit.
+    """Parse a column of text. Return the values, with NaN where missing, and their unit.
 
     Args:
         cells: the text of one column.
-        decimal: the decimal mark, or None to tell it from the cells.
-        nearby: the marks that the rest of the file suggests, for when the cells do not tell.
+        decimal: the decimal mark, or None to infer it from the cells.
+        nearby: the marks that the rest of the file suggests, used if the cells are ambiguous.
         missing: further marks of a missing value.
     """
     groups = []
@@ -125,7 +125,7 @@ def _decimal_mark(groups: _Groups, nearby: set[str]) -> str:
     doubtful = [(rows[0], texts[0][slice(*f.span)]) for f, rows, texts in groups if f.grouped]
     if not doubtful:
         return "."
-    # With nothing else to go by, 1.234 has a decimal point, unless it stands beside 987.
+    # Without other evidence, 1.234 has a decimal point, unless the column also has values like 987.
     hundreds = any(not form.grouped and np.ptp(form.span) == 3 for form, _, _ in groups)
     if len(nearby) == 1 and not (hundreds and any(min(nearby) in text for _, text in doubtful)):
         return min(nearby)
@@ -137,7 +137,7 @@ def _decimal_mark(groups: _Groups, nearby: set[str]) -> str:
 
 
 def _check_stray_marks(groups: _Groups, values: np.ndarray, mark: str) -> None:
-    """Refuse a 1,085 among values like 1.0851, where it is no thousand."""
+    """Refuse a value such as 1,085 among values such as 1.0851, where its comma is a mistake."""
     present, decimals = np.flatnonzero(~np.isnan(values)), np.zeros(len(values), bool)
     for form, rows, texts in groups:
         decimals[rows] = mark in texts[0][slice(*form.span)]
@@ -152,7 +152,10 @@ def _check_stray_marks(groups: _Groups, values: np.ndarray, mark: str) -> None:
 
 
 def _one_unit(groups: _Groups, values: np.ndarray) -> str:
-    """A currency may be left out of some cells, but not a percent sign: 0.01 may mean 1%."""
+    """Return the unit of the column, and refuse a mixture of units.
+
+    Some cells may omit a currency. None may omit a percent sign, because 0.01 could mean 1%.
+    """
     unit = next((form.unit for form, _, _ in groups if form.unit), "")
     for form, rows, _ in groups:
         if form.unit != unit and (form.unit or (unit == "%" and values[rows].any())):

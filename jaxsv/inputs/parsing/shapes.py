@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxsv.core.errors import InputError
 
-LONGEST_CELL = 100  # that can be a number or a date
+LONGEST_CELL = 100  # the most characters in a cell that is read as a number or a date
 MISSING = frozenset(
     {"", ".", "..", "...", "-", "--", "—", "?", "na", "n/a", "n.a.", "n.a", "<na>", "nan", "nat"}
     | {"null", "none", "nil", "missing", "nd", "n/d", "n.d.", "k.a.", "\\n"}
@@ -26,7 +26,7 @@ _SIGNS = str.maketrans(
 
 
 class BadCell(InputError):
-    """A cell that cannot be read. Whoever knows the row's line or date completes the message."""
+    """A cell that cannot be read. The caller completes the message with the row's line or date."""
 
     def __init__(self, row: SupportsIndex, cause: str) -> None:
         super().__init__(cause)
@@ -34,7 +34,7 @@ class BadCell(InputError):
 
 
 def tidy(cell: str) -> str:
-    """A cell with plain digits, spaces and signs, and no margins."""
+    """Normalise a cell's Unicode digits, spaces and signs, and strip the spaces around it."""
     if not cell.isascii():
         cell = "".join(c if unicodedata.category(c) == "No" else _fold(c) for c in cell[:400])
     return cell.strip()
@@ -55,7 +55,7 @@ def is_missing(cell: str) -> bool:
 
 
 def by_shape(cells: np.ndarray) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-    """Each shape in order of appearance, its rows, and their tidy cells."""
+    """Yield each shape in order of appearance, with its rows and their tidied cells."""
     if not len(cells):
         return
     texts = [cell.strip() if cell.isascii() else tidy(cell) for cell in cells.tolist()]

@@ -15,11 +15,11 @@ def split(name: str) -> tuple[str, ...]:
 
 
 def plain(name: str) -> str:
-    """A name as it is compared with others."""
+    """Normalise a name for comparison, by joining its words without case, accents or spaces."""
     return "".join(split(name))
 
 
-# Words that only help to tell an encoding. Every word below joins them, with its accents.
+# The spellings that help to detect an encoding. `_set` adds every word below, with its accents.
 _SPELLINGS = {*"年月日円元년월일원", "始値", "高値", "安値", "銘柄", "株価", "価額", "平均", "為替"}
 _SPELLINGS |= {"データ", "コード", "レート", "开盘", "開盤", "最高", "最低", "代码", "시가", "고가"}
 
@@ -35,7 +35,7 @@ DATE = _set(
     " 日付 日時 年月日 日期 时间 時間 날짜 일자 تاريخ תאריך tradedate opentime closetime yyyymmdd"
     " dtyyyymmdd"
 )
-# Beside one of those, these are the dates of something else, such as the last balance sheet.
+# If a table also has a column named in `DATE`, these date something else, such as a balance sheet.
 DATABASE_DATE = _set("datadate trddt dlycaldt")
 DATE |= DATABASE_DATE
 CLOCK = _set(
@@ -109,7 +109,7 @@ NAMES = DATE | CLOCK | CLOSE | ADJUSTED_CLOSE | LAST | PRICE | VOLUME | RETURN |
 
 @functools.lru_cache(maxsize=1024)
 def month(word: str) -> int | None:
-    """The month that alone has a name starting with these three or more letters."""
+    """Return the number of the only month whose name starts with these three or more letters."""
     start = plain(word)
     found = [
         i for i, names in enumerate(_MONTH_NAMES, 1) if any(n.startswith(start) for n in names)

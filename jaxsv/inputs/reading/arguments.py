@@ -1,6 +1,6 @@
-"""The arguments of `read_returns`, checked before the file is touched."""
+"""The arguments of `read_returns`, which are checked before the file is opened."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -15,7 +15,7 @@ EVERY = "*"
 
 @dataclass(frozen=True)
 class Arguments:
-    """See `read_returns`. `names` is empty where the columns are left to the reader."""
+    """The arguments of `read_returns`. `column` is split into `names` and `every`, for "*"."""
 
     names: list[str]
     every: bool
@@ -57,7 +57,7 @@ class Arguments:
             raise InputError(f"column has more names than the limit of {MOST['columns']:,}")
 
 
-def names_of(column: Any) -> list[str]:
+def names_of(column: str | Sequence[str] | None) -> list[str]:
     """The names in the argument `column`."""
     if column is None or (isinstance(column, str) and column == EVERY):
         return []
@@ -67,7 +67,7 @@ def names_of(column: Any) -> list[str]:
     return names
 
 
-def marks_of(missing: Any) -> list[str]:
+def marks_of(missing: str | float | Sequence[str | float]) -> list[str]:
     """The marks in the argument `missing`, as text."""
     marks = _listed(missing)
     if not all(isinstance(mark, str | int | float) for mark in marks):
@@ -75,6 +75,7 @@ def marks_of(missing: Any) -> list[str]:
     return [str(mark).strip() for mark in marks]
 
 
-def _listed(value: Any) -> list[Any]:
-    many = isinstance(value, Iterable) and not isinstance(value, str | bytes)
-    return list(value) if many else [value]
+def _listed(value: object) -> list[Any]:
+    if isinstance(value, Iterable) and not isinstance(value, str | bytes):
+        return list(value)
+    return [value]

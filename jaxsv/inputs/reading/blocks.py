@@ -19,7 +19,7 @@ class Block(NamedTuple):
 
 
 def find_blocks(table: Table, date_column: str | None) -> list[Block]:
-    """The blocks, with their series named by any tickers above them. Empty for another layout."""
+    """Find the blocks, and name their series by any tickers above. Other layouts give none."""
     starts = timeline.date_columns(table.columns, date_column)
     if len(starts) < 2:
         return []

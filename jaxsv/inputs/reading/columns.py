@@ -13,7 +13,7 @@ _NO_CLOSE = words.OTHER | words.VOLUME | words.RETURN | words.DATE
 
 
 def find(columns: Sequence[Column], name: str, what: str = "column") -> list[Column]:
-    """The columns that answer to a name: exactly, or else loosely, or else in any header row."""
+    """Find the columns that match a name: exactly, or else loosely, or else in any header row."""
     loose = words.plain(name) or name
     for matches in (
         lambda column: column.name == name,
@@ -28,12 +28,12 @@ def find(columns: Sequence[Column], name: str, what: str = "column") -> list[Col
 
 
 def by_name(columns: Sequence[Column], name: str) -> Column:
-    """The column of that name. A ticker above several columns means the close among them."""
+    """Find one column by name. If a ticker heads several columns, choose its close."""
     return _one(_preferred(find(columns, name)))
 
 
 def by_default(columns: Sequence[Column]) -> Column:
-    """An adjusted close, a close, a last price, a price, or the only series."""
+    """Choose an adjusted close, a close, a last price, a price, or else the only series."""
     best = _preferred([column for column in columns if column.kind not in ("missing", "date")])
     if best and _rank(best[0]) != _UNRANKED:
         return _one(best)
@@ -43,7 +43,7 @@ def by_default(columns: Sequence[Column]) -> Column:
 
 
 def every_series(columns: Sequence[Column]) -> list[Column]:
-    """The columns of numbers. Beside a close, its open, volume and so on are not series."""
+    """Choose all the columns of numbers, except the opens, volumes and so on beside a close."""
     series = _series(columns)
     if not series:
         raise InputError("no column holds numbers")
@@ -63,7 +63,7 @@ def is_price(column: Column) -> bool:
 
 
 def counts_rows(column: Column) -> bool:
-    """Whether the column numbers the rows. Under no name, it may leave some numbers out."""
+    """Return whether the column holds row numbers. An unnamed first column may skip some."""
     cells = column.sample[:200]
     if len(cells) < 2 or not all(re.fullmatch(r"[0-9]{1,9}(\.0)?", cell) for cell in cells):
         return False
@@ -85,7 +85,7 @@ def _series(columns: Sequence[Column]) -> list[Column]:
 
 
 def _nearly_numbers(column: Column) -> bool:
-    """Text such as "12.5 pts" may be the series, so another column is not the only one."""
+    """Return whether a text column has cells such as "12.5 pts", and so may be the series."""
     if column.kind != "text":
         return False
     figures = {cell for cell in column.sample if re.search(r"\d[.,]\d|^\d+ \D+$", cell)}
@@ -108,7 +108,7 @@ def _bare(label: str) -> str:
 
 
 def _rank(column: Column) -> int:
-    """How plainly a name means the closing price, from 0."""
+    """Rank how clearly a column's name means the closing price. The best rank is 0."""
     name = _bare(column.label)
     parts = set(words.split(name))
     adjusted = words.has(column.label, words.ADJUSTED) and not parts & {"not", "non", "un"}

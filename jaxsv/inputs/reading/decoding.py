@@ -1,4 +1,4 @@
-"""Text in any usual encoding, with any line ending, as UTF-8 with line feeds."""
+"""Convert text in any usual encoding, and with any line ending, to UTF-8 with line feeds."""
 
 import codecs
 import re
@@ -23,8 +23,11 @@ _RARE = ["euc_jp", "koi8_r", "cp866"]
 
 
 def decode(content: bytes, encoding: str | None, expected: Iterable[str]) -> tuple[bytes, str]:
-    """The text, and the encoding it was in. `expected` are names that the file should hold."""
-    encoding = encoding or _marked(content) or _unmarked(content, expected)
+    """Return the text as UTF-8, and its original encoding.
+
+    `expected` lists names that the file should contain, which help to detect the encoding.
+    """
+    encoding = encoding or _from_byte_order_mark(content) or _guessed_encoding(content, expected)
     if not (encoding == "utf-8" and content.isascii()):
         try:
             content = content.decode(encoding).replace("\ufeff", "").encode()
@@ -53,11 +56,11 @@ def _with_line_feeds(content: bytes) -> bytes:
     return content.replace(b"\r", b"")  # several times as fast as replacing a pair
 
 
-def _marked(content: bytes) -> str | None:
+def _from_byte_order_mark(content: bytes) -> str | None:
     return next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
 
 
-def _unmarked(content: bytes, expected: Iterable[str]) -> str:
+def _guessed_encoding(content: bytes, expected: Iterable[str]) -> str:
     start = content[:4096]
     even, odd = start[::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 4 > 4 * min(even, odd):  # digits have a zero high byte
@@ -66,9 +69,9 @@ def _unmarked(content: bytes, expected: Iterable[str]) -> str:
         if not content.isascii():
             content.decode()
     except UnicodeError:
-        mended = _ends(content).decode(errors="replace")
-        whole = len(re.sub(r"[\0-\x7f\ufffd]", "", mended))
-        if whole <= 2 + 3 * mended.count("\ufffd"):  # or else it is UTF-8 with a little damage
+        replaced = _ends(content).decode(errors="replace")
+        whole = len(re.sub(r"[\0-\x7f\ufffd]", "", replaced))
+        if whole <= 2 + 3 * replaced.count("\ufffd"):  # or else it is UTF-8 with a little damage
             return _code_page(content, expected)
     return "utf-8"
 

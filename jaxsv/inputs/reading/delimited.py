@@ -1,4 +1,4 @@
-"""A table from text. Its two ends show the layout, and the `csv` module reads what lies between."""
+"""Read a `Table` from delimited text. The first and last lines determine the layout."""
 
 import csv
 import io
@@ -71,7 +71,7 @@ def _last_lines(text: bytes, count: int) -> list[tuple[int, str]]:
 
 
 def _start_of(text: bytes, line: int, count: int) -> int:
-    """The offset of a line, sought from the nearer end."""
+    """Return the byte offset of a line, searching from the nearer end of the text."""
     if line > count:
         return len(text)
     if line < count / 2:
@@ -110,7 +110,7 @@ def _swallows_data(cells: list[str], separator: str) -> bool:
 
 
 def _check_not_cut(layout: Layout, series: Sequence[Column]) -> None:
-    """A download that stopped inside the last number leaves it short, and no line end."""
+    """Refuse a last number with too few decimals and no line end, as after a broken download."""
     column = layout.columns[-1]
     cells = [cell for cell in column.sample if kind_of(cell) == "number"]
     if column not in series or len(cells) < 20 or cells[-1] != column.sample[-1]:

@@ -6,20 +6,24 @@ from collections import Counter
 
 from jaxsv.core.errors import InputError
 from jaxsv.inputs.parsing import words
-from jaxsv.inputs.reading.table import Column, Row, kind_of, kind_of_column
+from jaxsv.inputs.reading.table import Column, Kind, Row, kind_of, kind_of_column
 
 
 def name_columns(above: list[Row], samples: list[list[str]], separator: str | None) -> list[Column]:
-    """The main header is the row with the most known names. Others tell like names apart."""
+    """Name the columns from the header rows.
+
+    The main header is the row with the most known names. The other rows distinguish columns that
+    have the same name in it.
+    """
     kinds = [kind_of_column(cells) for cells in samples]
     series = [i for i, kind in enumerate(kinds) if kind in ("number", "missing")]
     if above and "date" not in kinds and list(map(kind_of, above[-1].cells)).count("date") > 4:
         raise InputError(f"the dates run across line {above[-1].line}; put each in its own row")
     headers = {}
     for line, cells in above:
-        fitted = _fit(cells, samples, kinds, separator)
-        if fitted and any(fitted[i] and kind_of(fitted[i]) != "date" for i in series):
-            headers[line] = fitted
+        aligned = _aligned(cells, samples, kinds, separator)
+        if aligned and any(aligned[i] and kind_of(aligned[i]) != "date" for i in series):
+            headers[line] = aligned
     if not headers:
         if above and len(cells := above[-1].cells) > 1 and _known(cells):
             raise InputError(
@@ -39,7 +43,7 @@ def name_columns(above: list[Row], samples: list[list[str]], separator: str | No
     main = max(headers, key=merit)
     others = [headers[line] for line in headers if line != main and line >= min(block, main)]
     if len({headers[main][i] for i in series}) < len(series):
-        others = [_spread(cells) for cells in others]
+        others = [_fill_right(cells) for cells in others]
     labels = list(zip(headers[main], *others, strict=True))
     for i, kind in enumerate(kinds):  # the dates may be named in another row
         if kind == "date" or (i == 0 and len(kinds) > 1):
@@ -68,18 +72,18 @@ def _known(cells: list[str]) -> int:
     return sum(len(cell) < 30 and words.has(cell, words.NAMES) for cell in cells)
 
 
-def _spread(cells: list[str]) -> list[str]:
-    """A merged cell names the columns to its right too."""
-    spread = cells[:1]
+def _fill_right(cells: list[str]) -> list[str]:
+    """Copy each name into the empty cells to its right, which a merged cell leaves."""
+    filled = cells[:1]
     for cell in cells[1:]:
-        spread.append(cell or spread[-1])
-    return spread
+        filled.append(cell or filled[-1])
+    return filled
 
 
-def _fit(
-    cells: list[str], samples: list[list[str]], kinds: list, separator: str | None
+def _aligned(
+    cells: list[str], samples: list[list[str]], kinds: list[Kind], separator: str | None
 ) -> list[str] | None:
-    """The row with one cell for each column, or None if it has another number of names."""
+    """Return the header row with one cell for each column, or None if its length does not fit."""
     width = len(samples)
     if separator == " ":
         cells = _rejoin(cells, kinds)
@@ -95,12 +99,12 @@ def _fit(
     return None
 
 
-def _leads(cells: list[str], kinds: list) -> bool:
+def _leads(cells: list[str], kinds: list[Kind]) -> bool:
     return kinds[0] == "date" and len(kinds) > 1 and words.plain(cells[0]) in words.DATE
 
 
 def _has_row_names(
-    cells: list[str], samples: list[list[str]], kinds: list, separator: str | None
+    cells: list[str], samples: list[list[str]], kinds: list[Kind], separator: str | None
 ) -> bool:
     """Whether the first column goes unnamed, as R writes it, and no number was split in two."""
     if kinds[0] == "date" and words.has(cells[0], words.DATE):
@@ -114,8 +118,8 @@ def _has_row_names(
     return len(cells) > 1 or not re.search(r"\s", cells[0])
 
 
-def _rejoin(cells: list[str], kinds: list) -> list[str]:
-    """Undo what spaces did to a name such as Adj Close, and to a date followed by its time."""
+def _rejoin(cells: list[str], kinds: list[Kind]) -> list[str]:
+    """Repair a header that was split at spaces: rejoin "Adj Close", and add a name for a time."""
     cells = list(cells)
     for i in reversed(range(len(cells) - 1)):
         if words.plain(cells[i]) in words.ADJUSTED and words.plain(cells[i + 1]) in words.CLOSE:

@@ -14,7 +14,7 @@ from jaxsv.inputs.reading.headers import name_columns
 from jaxsv.inputs.reading.limits import check_limit
 from jaxsv.inputs.reading.table import Body, Column, Kind, Row, kind_of, kind_of_column
 
-_SPOILT = re.compile(r"#\S+[!?]|(\S+ )?\S*\d[.,]\d\S*( \S+)?")  # such as #REF! or "about 1.5"
+_BAD_NUMBER = re.compile(r"#\S+[!?]|(\S+ )?\S*\d[.,]\d\S*( \S+)?")  # such as #REF! or "about 1.5"
 _COMPACT_DATE = re.compile(r"(19|20)\d\d[01]\d[0-3]\d")
 
 
@@ -30,15 +30,20 @@ class Layout:
 
 
 class _Pattern:
-    """What the rows of data look like. The anchor is their first column of dates, or of numbers."""
+    """The width and the column kinds of a typical row of data.
+
+    The anchor is the first column of dates, or failing that the first column of numbers.
+    """
 
     def __init__(self, rows: list[Row]) -> None:
         numeric = [row.cells for row in rows if "number" in map(kind_of, row.cells)]
         if not numeric:
-            spoilt = next((row for row in rows[1:] if re.search(r"\d", "".join(row.cells))), None)
-            if spoilt:
-                shown = " ".join(spoilt.cells)[:60]
-                raise InputError(f"no column holds numbers: line {spoilt.line} has {shown!r}")
+            malformed = next(
+                (row for row in rows[1:] if re.search(r"\d", "".join(row.cells))), None
+            )
+            if malformed:
+                shown = " ".join(malformed.cells)[:60]
+                raise InputError(f"no column holds numbers: line {malformed.line} has {shown!r}")
             raise InputError(
                 "no column holds numbers" if len(rows) > 1 else "the file is empty below its header"
             )
@@ -63,7 +68,7 @@ class _Pattern:
         return cells[self.anchor], [cells[i] for i in self.numeric]
 
     def is_data(self, row: Row) -> bool:
-        """Whether the row is beyond doubt."""
+        """Return whether the row is certainly data."""
         anchor, values = self._parts(row)
         if kind_of(anchor) != self.kinds[self.anchor] or "number" not in map(kind_of, values):
             return False
@@ -71,7 +76,10 @@ class _Pattern:
         return self.keyed or not any(summary)
 
     def may_be_data(self, row: Row) -> bool:
-        """Whether a row next to the data has gaps or is spoilt. It is then read, or refused."""
+        """Return whether a row next to the data may be data with gaps or errors.
+
+        Such a row is read or refused, and never skipped as a note.
+        """
         anchor, values = self._parts(row)
         kinds = set(map(kind_of, values))
         if any(words.has(cell, words.SUMMARY) for cell in row.cells):
@@ -88,12 +96,12 @@ class _Pattern:
             if quoted and len(row.cells) == self.width and not words.has(anchor, words.DATE):
                 return True
             return figures and ("number" in kinds or len(row.cells) > self.width)
-        spoilt = (figures and " " not in anchor) or _SPOILT.fullmatch(anchor)
-        return "number" in kinds or (bool(spoilt) and kind_of(anchor) == "text")
+        malformed = (figures and " " not in anchor) or _BAD_NUMBER.fullmatch(anchor)
+        return "number" in kinds or (bool(malformed) and kind_of(anchor) == "text")
 
 
 def find_layout(head: list[Row], tail: list[Row], separator: str | None = None) -> Layout:
-    """Lay a table out from its first and last rows that are not empty, which may overlap."""
+    """Find the layout from the first and the last non-empty rows. The two lists may overlap."""
     if not head:
         raise InputError("the file is empty")
     check_limit("columns", max(len(row.cells) for row in head + tail))
@@ -154,7 +162,10 @@ def gather(rows: Iterable[Row], layout: Layout, wanted: Sequence[Column]) -> Bod
 
 
 def _check_ragged(line: int, cells: list[str], width: int, filled: int) -> None:
-    """A row may lack or add trailing remarks, or be a bare date. Otherwise its values may shift."""
+    """Refuse a row of the wrong width, in which values may have moved to other columns.
+
+    A row is harmless if it only lacks or adds remarks at its end, or holds only a date.
+    """
     kinds = [kind_of(tidy(cell)) for cell in cells]
     if len(cells) < filled:
         harmless = "date" in kinds and set(kinds) <= {"date", "time", "missing"}

@@ -1,4 +1,4 @@
-"""How much a file may hold. Each limit is checked before the memory for it is taken."""
+"""Limits on the size of a file. Each is checked before the memory for it is allocated."""
 
 from jaxsv.core.errors import InputError
 

@@ -22,14 +22,14 @@ class Loaded(NamedTuple):
     """The file's values, indexed by date or else by line number, and a record of the parsing."""
 
     frame: pd.DataFrame
-    dates: str | None  # how they were read
+    dates: str | None  # a description of the date columns, their format and their order
     percent: set[str]  # the columns that carry a percent sign
     skipped: dict[str, int]
     warnings: list[str]
 
 
 def load(table: Table, chosen: Selection, given: Arguments) -> Loaded:
-    """A column for each chosen series, or for each security of a long table."""
+    """Load a column for each chosen series, or for each security of a long table."""
     loader = _Loader(table, chosen, given)
     parts = [part for block in chosen.blocks for part in loader.parts(block, chosen.by)]
     if not parts:
@@ -73,12 +73,12 @@ class _Loader:
         self.nearby: set[str] | None = None
 
     def parts(self, block: Block, by: Column | None) -> list[pd.DataFrame]:
-        """One frame of the block's series, or one for each security."""
-        index, how = pd.Index(self.body.lines, name=self.table.row_word), ""
+        """Parse a block into one frame of its series, or into one frame for each security."""
+        index, date_format = pd.Index(self.body.lines, name=self.table.row_word), ""
         if block.dates:
-            with self._located(block.dates):
+            with self._locating_errors(block.dates):
                 cells = [self.body.columns[column.position] for column in block.dates]
-                times, how = timeline.read_dates(
+                times, date_format = timeline.read_dates(
                     block.dates, cells, self.given.date_order, self.table.from_1904
                 )
             index = times.rename("date")
@@ -87,32 +87,34 @@ class _Loader:
         if not block.dates:
             return [frame]
         if by is None:
-            done = [self._in_time(frame, np.arange(len(frame)), block.dates, securities.ADVICE)]
+            done = [
+                self._sorted_by_time(frame, np.arange(len(frame)), block.dates, securities.ADVICE)
+            ]
         else:
-            with self._located([by]):
+            with self._locating_errors([by]):
                 groups = dict(securities.rows_of_each(self.body.columns[by.position], frame))
             # The dates restart at each new security, and a restart may have been mistaken for a
             # change of century.
-            if CENTURIES in how and len(groups) > 1 and index.is_unique:
+            if CENTURIES in date_format and len(groups) > 1 and index.is_unique:
                 raise InputError("the centuries of the dates are unclear; write years in full")
             done = [
-                self._in_time(frame.iloc[rows].set_axis([name], axis=1), rows, block.dates)
+                self._sorted_by_time(frame.iloc[rows].set_axis([name], axis=1), rows, block.dates)
                 for name, rows in groups.items()
             ]
         orders = {order for _, order in done}
         names = " and ".join(repr(column.name) for column in block.dates)
         order = orders.pop() if len(orders) == 1 else "unsorted"
-        self.described[", ".join(filter(None, [names, how, order]))] = None
+        self.described[", ".join(filter(None, [names, date_format, order]))] = None
         return [part for part, _ in done]
 
     @contextlib.contextmanager
-    def _located(
+    def _locating_errors(
         self,
         columns: Sequence[Column],
         index: pd.Index | None = None,
         rows: np.ndarray | None = None,
     ) -> Iterator[None]:
-        """Complete the message about a bad cell, among `rows`, with its line, text and date."""
+        """Add the line, text and date of a bad cell to its error. `rows` maps it to the file."""
         try:
             yield
         except BadCell as error:
@@ -126,7 +128,7 @@ class _Loader:
 
     def _values(self, column: Column, index: pd.Index) -> np.ndarray:
         values, given = self.body.columns[column.position], self.given
-        with self._located([column], index):
+        with self._locating_errors([column], index):
             if values.dtype == object:
                 self.nearby = _marks_nearby(self.table) if self.nearby is None else self.nearby
                 values, unit = numbers.parse_numbers(
@@ -142,7 +144,7 @@ class _Loader:
             values = np.where(np.isin(values, codes), np.nan, values)
         return np.abs(values) if given.absolute else values
 
-    def _in_time(
+    def _sorted_by_time(
         self, frame: pd.DataFrame, rows: np.ndarray, dates: Sequence[Column], advice: str = ""
     ) -> tuple[pd.DataFrame, str]:
         """Sort the rows by date and merge duplicates. Also return the order that the file had.
@@ -150,12 +152,12 @@ class _Loader:
         `rows` holds the position in `self.body` of each row of `frame`, for error messages.
         """
         if (undated := np.asarray(frame.index.isna())).any():
-            with self._located(dates, rows=rows):
+            with self._locating_errors(dates, rows=rows):
                 if (lost := undated & frame.notna().any(axis=1).to_numpy()).any():
                     raise BadCell(lost.argmax(), "so its value has no date")
             self.skipped["missing"] += int(undated.sum())
             frame, rows = frame[~undated], rows[~undated]
-        with self._located(dates, rows=rows):
+        with self._locating_errors(dates, rows=rows):
             frame, order = ordering.oldest_first(frame)
         merged = ordering.once_each(frame, advice)
         self.skipped["repeated"] += len(frame) - len(merged)
@@ -163,7 +165,7 @@ class _Loader:
 
 
 def _marks_nearby(table: Table) -> set[str]:
-    """The decimal marks in the table, or both if none is and the separator is a semicolon."""
+    """Return the decimal marks that the table uses. If it shows none, a ";" file allows both."""
     numeric = [column for column in table.columns if column.kind == "number"]
     shown = numbers.marks_shown(cell for column in numeric[:50] for cell in column.sample)
     return shown or ({".", ","} if table.details.get("separator") == ";" else set())

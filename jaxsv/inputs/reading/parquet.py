@@ -1,9 +1,9 @@
-"""A table from a Parquet file. Its numbers and times keep their types, and its text is parsed."""
+"""Read a `Table` from a Parquet file. Numbers and times keep their types, and text is parsed."""
 
 import json
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -15,9 +15,12 @@ from jaxsv.inputs.reading.limits import check_limit
 from jaxsv.inputs.reading.sources import library_errors
 from jaxsv.inputs.reading.table import HEAD, Body, Column, Table
 
+if TYPE_CHECKING:
+    from pyarrow import Array, Field
+
 
 def read_parquet(content: bytes) -> Table:
-    """The table, with rows counted from 1. The limits are held against the file's own index."""
+    """Read the table, with rows counted from 1, after checking the sizes in its metadata."""
     try:
         import pyarrow as pa
         import pyarrow.parquet as pq
@@ -68,15 +71,18 @@ def _identifier(cell: object) -> str:
 
 
 def _labels(name: str) -> tuple[str, ...]:
-    """pandas stores an unnamed index under a made-up name, and a header of two rows as a tuple."""
+    """Recover a column's labels from the name that pandas stored.
+
+    pandas stores an unnamed index under a generated name, and a header of two rows as a tuple.
+    """
     if re.fullmatch(r"__index_level_\d+__", name):
         return ("",)
     levels = re.fullmatch(r"\('([^']*)', '([^']*)'\)", name)
     return levels.groups() if levels else (name,)
 
 
-def _values(array: Any, field: Any) -> Any:
-    """Floats, times or text."""
+def _values(array: "Array", field: "Field") -> Any:
+    """Convert an Arrow array to floats, a `DatetimeIndex` or an array of text."""
     import pyarrow as pa
 
     if pa.types.is_dictionary(array.type):
@@ -104,7 +110,7 @@ def _values(array: Any, field: Any) -> Any:
     return np.fromiter(texts, object, len(array))
 
 
-def _sample(values: Any) -> list[str]:
+def _sample(values: np.ndarray | pd.DatetimeIndex) -> list[str]:
     if isinstance(values, pd.DatetimeIndex):
         return [str(time) for time in values]
     if values.dtype == object:

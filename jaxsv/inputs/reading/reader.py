@@ -1,4 +1,4 @@
-"""`read_returns`: from a file to returns, step by step."""
+"""`read_returns`: open a file, choose and parse its columns, and convert prices to returns."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -42,23 +42,23 @@ def read_returns(
     absolute: bool = False,
     align: str | None = None,
 ) -> Any:
-    """Read returns, oldest first, from a text, Excel or Parquet file of prices or returns.
+    r"""Read returns, oldest first, from a text, Excel or Parquet file of prices or returns.
 
     Prices become percent log returns between consecutive available prices, dated by the later one.
-    Returns are passed on unchanged, with NaN where one is missing. The layout is told from the
-    file. What the file leaves ambiguous is refused, naming the argument that settles it.
+    Returns are passed on unchanged, with NaN where one is missing. The layout is inferred from the
+    file. If the file is ambiguous, the error names the argument that settles the question.
 
     Args:
         path: a path, an open file, or "-" for standard input.
-        column: the column to read; by default an adjusted close, a close, or the only series.
-            A list of names, or "*" for every series, gives a DataFrame.
-        kind: "prices", "returns", or "auto" to tell from the values.
+        column: the column to read; by default an adjusted close, a close, or the only series. A
+            list of names, or "*" for every series, gives a DataFrame.
+        kind: "prices", "returns", or "auto" to infer which from the values.
         date_column: the column of dates, or False to take the rows in the file's order.
         date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/03.
         decimal: "." or ",", for numbers such as 1,234.
         separator: the character between fields; " " for any run of spaces, "" for none.
         missing: further marks of a missing value, such as "holiday" or -99.99.
-        encoding: that of a text file, such as "cp1250".
+        encoding: the encoding of a text file, such as "cp1250".
         sheet: the name of a workbook's sheet.
         by: the column that names the security, in a table with a row for each date and security.
             The result is a DataFrame with a column for each identifier, as text.
@@ -66,11 +66,22 @@ def read_returns(
         align: "common" for returns between the dates on which every column has a price.
 
     Returns:
-        A Series, or a DataFrame in which each column is as it would be alone, with NaN on the
-        others' dates. `attrs` holds what was chosen: `column`, `kind`, `dates` and `skipped`.
+        A Series, or a DataFrame in which each column is as it would be if read alone, with NaN on
+        the other columns' dates. `attrs` records what was chosen: `column`, `kind`, `dates` and
+        `skipped`.
+
+    Raises:
+        InputError: the file is ambiguous, damaged or too large, or an argument cannot be used.
+        OSError: the file cannot be opened.
 
     Warns:
-        FitWarning: if some prices seem to be in other units, or the last row breaks the calendar.
+        FitWarning: some prices seem to be in other units, or the last row breaks the calendar.
+
+    Example:
+        >>> import io
+        >>> file = io.StringIO("Date,Close\n2024-01-02,100\n2024-01-03,101\n2024-01-04,103\n")
+        >>> jaxsv.read_returns(file).round(2).tolist()
+        [1.0, 1.96]
     """
     given = Arguments(
         names=names_of(column),
@@ -117,7 +128,7 @@ def _open(path: Source, given: Arguments) -> Table:
 
 
 def _read(table: Table, given: Arguments) -> tuple[pd.DataFrame, dict[str, object], list[str]]:
-    """The returns, what was chosen, and the warnings."""
+    """Return the table of returns, the record of what was chosen, and any warnings."""
     chosen = select(table, given)
     frame, dates, percent, skipped, concerns = load(table, chosen, given)
     if not dates and len(table.columns) == 1:
@@ -125,7 +136,7 @@ def _read(table: Table, given: Arguments) -> tuple[pd.DataFrame, dict[str, objec
     if chosen.by:
         concerns += securities.like_identifiers(frame.columns)
     optional = given.every or chosen.by is not None
-    faults = {name: fault for name in frame if (fault := returns.fault(frame[name]))}
+    faults = {name: fault for name in frame if (fault := returns.unusable_reason(frame[name]))}
     if faults and (not optional or len(faults) == frame.shape[1]):
         raise InputError("column {!r} is {}".format(*next(iter(faults.items()))))
     frame = frame.drop(columns=list(faults)) if faults else frame
@@ -151,38 +162,38 @@ def _read(table: Table, given: Arguments) -> tuple[pd.DataFrame, dict[str, objec
         frame = returns.from_prices(frame, common=given.align is not None)
     else:
         returns.check_returns(frame, common=given.align is not None)
-    frame.index = _without_step(frame.index) if dates else pd.RangeIndex(len(frame))
+    frame.index = _without_frequency(frame.index) if dates else pd.RangeIndex(len(frame))
     concerns += [f"in {n!r}, {text}" for n in frame for text in unit_error_warnings(frame[n])]
     return frame, {**attrs, "skipped": skipped, **table.details}, concerns
 
 
-def _without_step(index: Any) -> pd.DatetimeIndex:
-    """Joining columns may infer a frequency that one column alone would lack."""
-    index = index.copy()
-    index.freq = None
-    return index
+def _without_frequency(index: pd.Index) -> pd.DatetimeIndex:
+    """Drop the frequency that pandas may infer on joining columns, which one column would lack."""
+    return pd.DatetimeIndex(index, freq=None)  # type: ignore[arg-type]
 
 
 def _kind(frame: pd.DataFrame, chosen: Selection, percent: set[str]) -> str:
-    """One kind for all the columns, since a frame of both would mix its units."""
+    """Infer whether the columns hold prices or returns, and refuse a mixture of the two."""
     columns = {column.name: column for column in chosen.series}
 
-    def tell(name: str, price: bool = False) -> str | None:
+    def infer(name: str, price: bool = False) -> str | None:
         column = chosen.series[0] if chosen.by else columns[name]
         values = frame[name].rename(column.name)
-        return returns.tell_kind(values, price or is_price(column), column.name in percent)
+        return returns.infer_kind(values, price or is_price(column), column.name in percent)
 
-    told = {name: tell(name) for name in frame.columns}
+    inferred = {name: infer(name) for name in frame.columns}
     if chosen.by:  # all are from one column, so a few short series do not decide
         votes: Counter[str] = Counter()
         for name, count in zip(frame.columns, frame.count(), strict=True):
-            votes[told[name] or ""] += count
+            votes[inferred[name] or ""] += count
         for kind, other in (("prices", "returns"), ("returns", "prices")):
             if votes[kind] > max(9 * votes[other], votes[""]):
                 return kind
-    if None in told.values() and "prices" in told.values():
-        told = {name: tell(name, True) for name in told}  # a pegged rate is a price like the rest
-    kinds = {kind: name for name, kind in told.items()}
+    if None in inferred.values() and "prices" in inferred.values():
+        inferred = {
+            name: infer(name, True) for name in inferred
+        }  # a pegged rate is a price like the rest
+    kinds = {kind: name for name, kind in inferred.items()}
     if None in kinds:
         signed = "; for prices with signs, add absolute=True (--absolute)"
         raise InputError(

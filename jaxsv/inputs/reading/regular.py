@@ -1,6 +1,7 @@
-"""A short cut: pandas reads a body whose every line has the same fields, many times faster.
+"""The fast path, through pandas, for text whose lines all have the same fields.
 
-It must give what `layout.gather` and the parsers would give. On any doubt it gives None instead.
+It is many times faster than `layout.gather` and the parsers, and must give the same result. If
+there is any doubt it returns None, and the general path is used.
 """
 
 import io
@@ -39,7 +40,7 @@ def read_regular(
     series: Sequence[Column],
     texts: Sequence[Column],
 ) -> Body | None:
-    """Plain numbers as floats, ISO dates as times, and other columns as text."""
+    """Read plain numbers as floats, ISO dates as times, and other columns as text."""
     width, count = len(layout.columns), layout.last - layout.first + 1
     if not _is_regular(body, separator.encode(), width, count):
         return None
@@ -48,7 +49,7 @@ def read_regular(
     floats += [c for c in dates if len(dates) == 1 and all(map(str.isdigit, c.sample))]
     iso = len(dates) == 1 and _is_iso(dates[0])
     wanted = {f"c{column.position}": column for column in [*dates, *series, *texts]}
-    types: dict[Any, Any] = {n: float if c in floats else object for n, c in wanted.items()}
+    types: dict[str, type] = {n: float if c in floats else object for n, c in wanted.items()}
     times = [next(iter(wanted))] * iso
     try:
         with warnings.catch_warnings():
@@ -90,7 +91,10 @@ def _is_regular(body: bytes, mark: bytes, width: int, count: int) -> bool:
 
 
 def _is_iso(column: Column) -> bool:
-    """One ISO shape and one offset. From a first month above 12, pandas would guess on."""
+    """Return whether the sample has ISO dates of a single shape and a single offset.
+
+    The first month must be at most 12, or pandas would guess another order of the fields.
+    """
     shapes = set(map(shape_of, column.sample))
     if len(shapes) != 1 or not _ISO.fullmatch(shape := shapes.pop()):
         return False
@@ -99,7 +103,10 @@ def _is_iso(column: Column) -> bool:
 
 
 def _are_sound(times: pd.DatetimeIndex) -> bool:
-    """pandas takes "now" and "today" for the clock's time, which shows in its microseconds."""
+    """Return whether the parsed times are all present, in range, and really from the file.
+
+    pandas reads "now" and "today" as the current time, which is recognised by its microseconds.
+    """
     first, last = times.min(), times.max()
     if times.hasnans or not YEARS[0] <= first.year <= last.year <= YEARS[1]:
         return False
@@ -120,7 +127,10 @@ def _is_plain(column: Column, decimal: str, separator: str) -> bool:
 
 
 def _as_sampled(column: Column, values: np.ndarray) -> bool:
-    """Whether the values are finite, and whole if the sample is: 1.002 may follow 998."""
+    """Return whether the values are finite, and are integers if the sample has only integers.
+
+    A value such as 1.002 after 998 probably has a thousands separator.
+    """
     if np.isinf(values).any():
         return False
     whole = all(cell.isdigit() or kind_of(cell) == "missing" for cell in column.sample)

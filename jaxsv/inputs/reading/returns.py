@@ -1,4 +1,4 @@
-"""Tell prices from returns, and turn the first into the second."""
+"""Distinguish prices from returns, and convert prices to percent log returns."""
 
 import re
 
@@ -15,7 +15,7 @@ _CODES_FOR_A_GAP = -99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -99999
 
 
 def percent_log_returns(prices: pd.Series) -> pd.Series:
-    """100 log(p[t] / p[t-1]) between consecutive available prices."""
+    """Compute 100 log(p[t] / p[t-1]) between consecutive available prices."""
     prices = prices.dropna() if prices.hasnans else prices
     if (bad := np.flatnonzero(prices.to_numpy() <= 0)).size:
         advice = "if the sign is only a mark, as in CRSP's prices, set absolute=True (--absolute)"
@@ -61,13 +61,13 @@ def check_returns(returns: pd.DataFrame, common: bool) -> None:
 
 
 def place(index: pd.Index, position: int) -> str:
-    """A row's date, or its number under an index named "line" or "row"."""
+    """Name a row for a message: by its date, or else by its line or row number."""
     word = "" if isinstance(index, pd.DatetimeIndex) else f"{index.name} "
     return f"on {word}{label(index, position)}"
 
 
-def fault(values: pd.Series) -> str | None:
-    """Why a column is no series at all, if it is none."""
+def unusable_reason(values: pd.Series) -> str | None:
+    """Say why a column cannot be a series, or return None if it can."""
     if not (count := values.count()):
         return "empty"
     if count > 1 and (high := values.max()) == values.min():
@@ -75,15 +75,21 @@ def fault(values: pd.Series) -> str | None:
     return None
 
 
-def tell_kind(values: pd.Series, named_price: bool, percent: bool) -> str | None:
-    """Prices or returns, by the values. A name or a percent sign can tip or block "prices"."""
+def infer_kind(values: pd.Series, named_price: bool, percent: bool) -> str | None:
+    """Return "prices" or "returns" from the values, or None if they could be either.
+
+    A column that is named as a price needs less evidence. A column in percent, or one named as a
+    logarithm or a return, is never taken for prices.
+    """
     present = values.to_numpy()[values.notna().to_numpy()]
     present = present / (np.abs(present).max() or 1)
     negative = np.count_nonzero(present < 0) / (np.count_nonzero(present) or 1)
-    smooth = len(present) > 2 and (looks_like_prices(present) or _spoilt_prices(present))
+    smooth = len(present) > 2 and (
+        looks_like_prices(present) or _looks_like_prices_with_errors(present)
+    )
     if len(present) > 2 and not smooth and 0.1 <= negative <= 0.9:
-        wanders = len(present) >= 50 and np.var(np.diff(present)) < 0.1 * np.var(present)
-        if not wanders and not _signed_prices(present):
+        persistent = len(present) >= 50 and np.var(np.diff(present)) < 0.1 * np.var(present)
+        if not persistent and not _looks_like_signed_prices(present):
             return "returns"
     doubted = percent or _is_derived(str(values.name))
     if not doubted and (smooth or (named_price and negative < 0.1)):
@@ -100,19 +106,21 @@ def _is_derived(name: str) -> bool:
     return words.plain(name) in words.RETURN or bool(returned and "index" not in parts)
 
 
-def _spoilt_prices(values: np.ndarray) -> bool:
+def _looks_like_prices_with_errors(values: np.ndarray) -> bool:
     """Whether the values look like prices, apart from a few in wrong units or not above zero."""
     above = values[values > 0]
     if len(above) == len(values):
         logs = np.log(values)
-        wanders = np.median(np.abs(np.diff(logs))) < 0.7 * np.median(np.abs(logs - np.median(logs)))
-        return bool(wanders and unit_error_warnings(pd.Series(100 * np.diff(logs))))
+        persistent = np.median(np.abs(np.diff(logs))) < 0.7 * np.median(
+            np.abs(logs - np.median(logs))
+        )
+        return bool(persistent and unit_error_warnings(pd.Series(100 * np.diff(logs))))
     if len(above) < max(3, 0.7 * len(values)):
         return False
     return bool(np.median(np.abs(np.diff(above))) < 0.1 * np.median(above))
 
 
-def _signed_prices(values: np.ndarray) -> bool:
+def _looks_like_signed_prices(values: np.ndarray) -> bool:
     """Whether values of both signs are as smooth as prices once the signs are dropped."""
     sizes = np.abs(values)
     if len(sizes) < 10 or not looks_like_prices(sizes):
@@ -121,7 +129,7 @@ def _signed_prices(values: np.ndarray) -> bool:
 
 
 def check_no_count(values: pd.Series) -> None:
-    """Refuse an undated column that begins or ends with its own length, unlike all the rest."""
+    """Refuse an undated column whose first or last value seems to be a count of the other rows."""
     for at, rest in ((0, values.iloc[1:]), (-1, values.iloc[:-1])):
         if values.iloc[at] == len(rest) >= 10 and _stands_out(len(rest), rest):
             raise InputError(
@@ -135,7 +143,7 @@ def _stands_out(value: float, rest: pd.Series) -> bool:
 
 
 def _check_no_gap_code(returns: pd.Series) -> None:
-    """Refuse a return such as -99.99 that dwarfs the rest: some publishers write that for a gap."""
+    """Refuse an extreme return such as -99.99, which some publishers write for a missing value."""
     values = returns.to_numpy()
     if (lowest := returns.min()) in _CODES_FOR_A_GAP:
         coded = np.isin(values, _CODES_FOR_A_GAP)

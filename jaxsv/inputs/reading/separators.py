@@ -1,4 +1,4 @@
-"""Tell what separates the fields of a text file."""
+"""Detect the character that separates the fields of a text file."""
 
 import csv
 import re
@@ -29,7 +29,7 @@ def find_separator(lines: list[str], decimal: str | None) -> str:
     trial = lines[::-step]
     scores = {mark: [_explained(line, mark) for line in trial] for mark in _CANDIDATES}
     best = max(_CANDIDATES, key=lambda mark: sum(scores[mark]))
-    # Where the lines of data are whole numbers too, a stray title must not decide.
+    # If most lines also parse as a single number, decide from those lines and not from a title.
     numbers = [line for line in lines if kind_of(tidy(line)) == "number"]
     if len(numbers) > len(lines) / 2 or best == NONE:
         return _one_column_or_two(lines, numbers, decimal)
@@ -51,7 +51,7 @@ def _explained(line: str, separator: str) -> int:
 
 
 def _one_column_or_two(lines: list[str], numbers: list[str], decimal: str | None) -> str:
-    """Whether lines such as 1,234 are one number or two."""
+    """Decide whether lines such as 1,234 hold one number or two, and return the separator."""
     for mark in ", ":
         parts = [split(line, mark) for line in numbers]
         parts = [cells for cells in parts if all(kind_of(tidy(c)) == "number" for c in cells)]

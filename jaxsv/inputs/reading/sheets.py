@@ -1,4 +1,4 @@
-"""A table from a sheet of an Excel workbook. Cells become text, to be read as any other."""
+"""Read a `Table` from a sheet of an Excel workbook. Its cells become text, as in any other file."""
 
 import dataclasses
 import datetime
@@ -18,7 +18,7 @@ from jaxsv.inputs.reading.limits import check_limit
 from jaxsv.inputs.reading.sources import library_errors
 from jaxsv.inputs.reading.table import HEAD, TAIL, Body, Column, Row, Table, kind_of
 
-_Sheets = dict[str, tuple[bool, Callable[[], Iterable[Sequence[Any]]]]]  # visible, and the rows
+_Sheets = dict[str, tuple[bool, Callable[[], Iterable[Sequence[object]]]]]  # visible, and the rows
 _FORMULA = "\0formula"  # stands for a formula without a stored value; no cell can hold this text
 
 
@@ -55,8 +55,10 @@ def read_sheet(content: bytes, old: bool, sheet: str | None, decimal: str | None
 
     def load(dates: Sequence[Column], series: Sequence[Column], texts: Sequence[Column]) -> Body:
         wanted = [*dates, *series, *texts]
-        if spoilt := affected.intersection(column.position for column in wanted):
-            raise InputError(_uncalculated(*next(at for at in formulas if at[1] in spoilt)))
+        if uncalculated_columns := affected.intersection(column.position for column in wanted):
+            raise InputError(
+                _uncalculated(*next(at for at in formulas if at[1] in uncalculated_columns))
+            )
         data = [row for row in rows if layout.first <= row.line <= layout.last]
         body = gather(data, layout, wanted)
         return body._replace(empty=layout.last - layout.first + 1 - len(data))
@@ -87,7 +89,10 @@ def _uncalculated(line: int, position: int) -> str:
 
 
 def _only_sheet(sheets: _Sheets) -> str:
-    """The visible sheet with numbers. Beside a long one, a sheet with a few is a cover."""
+    """Choose the only visible sheet with numbers.
+
+    If one sheet has many rows of numbers, a sheet with only a few is taken for a cover page.
+    """
     counts = {}
     for name, (visible, values) in sheets.items():
         rows = itertools.islice(_rows(values(), "."), HEAD if visible else 0)
@@ -105,7 +110,7 @@ def _only_sheet(sheets: _Sheets) -> str:
     return found[0]
 
 
-def _rows(values: Iterable[Sequence[Any]], decimal: str) -> Iterator[Row]:
+def _rows(values: Iterable[Sequence[object]], decimal: str) -> Iterator[Row]:
     """The rows that are not empty. A small file can place a cell very far down or to the right."""
     total = 0
     for line, row in enumerate(values, 1):
@@ -120,7 +125,7 @@ def _rows(values: Iterable[Sequence[Any]], decimal: str) -> Iterator[Row]:
             yield Row(line, cells)
 
 
-def _text(value: Any, decimal: str) -> str:
+def _text(value: object, decimal: str) -> str:
     if isinstance(value, float):
         if value.is_integer() and abs(value) < 1e19:
             return str(int(value))
@@ -141,7 +146,7 @@ def _open_xlsx(content: bytes) -> tuple[_Sheets, bool]:
     has_formulas, placeholders = _formulas_in(content)
     written = opened(io.BytesIO(content)) if has_formulas else book
 
-    def rows(name: str) -> Iterable[Sequence[Any]]:
+    def rows(name: str) -> Iterable[Sequence[object]]:
         for sheet in (book[name], written[name]):
             sheet.reset_dimensions()  # some programs state too small a size, which cuts the data
         if not has_formulas:
@@ -149,7 +154,7 @@ def _open_xlsx(content: bytes) -> tuple[_Sheets, bool]:
         pairs = zip(book[name].iter_rows(), written[name].iter_rows(), strict=True)
         return (list(map(value, *pair)) for pair in pairs)
 
-    def value(stored: Any, source: Any) -> Any:
+    def value(stored: Any, source: Any) -> object:
         absent = stored.value is None and stored.data_type != "str"  # "" is a value
         uncalculated = source.data_type == "f" and (absent or (placeholders and stored.value == 0))
         return _FORMULA if uncalculated else stored.value
@@ -180,7 +185,7 @@ def _open_xls(content: bytes) -> tuple[_Sheets, bool]:
 
     book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO(), ragged_rows=True)
 
-    def value(cell: Any) -> Any:
+    def value(cell: Any) -> object:
         if cell.ctype == xlrd.XL_CELL_DATE:
             moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
             return moment.time() if cell.value < 1 else moment
@@ -188,7 +193,7 @@ def _open_xls(content: bytes) -> tuple[_Sheets, bool]:
             return xlrd.error_text_from_code[cell.value]
         return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
 
-    def rows(sheet: Any) -> Callable[[], Iterable[Sequence[Any]]]:
+    def rows(sheet: Any) -> Callable[[], Iterable[Sequence[object]]]:
         return lambda: ([value(cell) for cell in row] for row in sheet.get_rows())
 
     sheets = {sheet.name: (not sheet.visibility, rows(sheet)) for sheet in book.sheets()}

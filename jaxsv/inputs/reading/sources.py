@@ -1,4 +1,4 @@
-"""The bytes of a path, an open file or standard input, unpacked, and the format they are in."""
+"""Fetch and unpack the bytes of a path, an open file or standard input, and detect their format."""
 
 import contextlib
 import gzip
@@ -29,7 +29,7 @@ _ADVICE = "save the table as CSV, .xlsx or Parquet"
 
 
 def name_of(source: Source) -> str:
-    """What messages call the source."""
+    """Return the name by which messages refer to the source."""
     name = source if isinstance(source, str | os.PathLike) else getattr(source, "name", None)
     if not isinstance(name, str | os.PathLike):
         return "the open file"
@@ -43,7 +43,7 @@ def fetch(source: Source) -> tuple[bytes, str]:
         return content.encode(errors="replace"), "decoded"
     if content.startswith(b"\x1f\x8b"):
         with library_errors("gzip file"):
-            content = _drain(gzip.GzipFile(fileobj=io.BytesIO(content)))
+            content = _read_limited(gzip.GzipFile(fileobj=io.BytesIO(content)))
     if content.startswith(b"PK\x03\x04"):
         with library_errors("workbook or zip file"):
             content = _unzip(content)
@@ -55,7 +55,7 @@ def fetch(source: Source) -> tuple[bytes, str]:
 
 @contextlib.contextmanager
 def library_errors(what: str) -> Iterator[None]:
-    """Report as damage whatever a format's library raises: such errors have no common type."""
+    """Report any error of a format's library as a damaged file. Such errors have no common type."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and other parts that are not read
@@ -67,26 +67,26 @@ def library_errors(what: str) -> Iterator[None]:
         raise InputError(f"the {what} is damaged, cut short or encrypted ({cause!a})") from None
 
 
-def _content(source: Source) -> Any:
+def _content(source: Source) -> bytes | str:
     if isinstance(source, str | os.PathLike):
         if os.fspath(source) != "-":
             with open(os.path.expanduser(source), "rb") as file:
                 size = os.fstat(file.fileno()).st_size
                 check_limit("bytes", size)
-                return _drain(file, size + 1)
+                return _read_limited(file, size + 1)
         if sys.stdin is None or sys.stdin.isatty():
             raise InputError("nothing is piped in")
         source = getattr(sys.stdin, "buffer", sys.stdin)
     if not hasattr(source, "read"):
         raise InputError(f"expected a path, '-' or an open file, not a {type(source).__name__}")
     try:
-        return _drain(source)
+        return _read_limited(source)
     except UnicodeError:
         raise InputError("it was opened in the wrong encoding; open it with mode 'rb'") from None
 
 
-def _drain(file: Any, first: int = 1 << 20) -> Any:
-    """All that is left of a stream, which is abandoned as soon as it passes the limit."""
+def _read_limited(file: Any, first: int = 1 << 20) -> Any:
+    """Read the rest of a stream, but stop with an error as soon as it passes the size limit."""
     pieces = [file.read(first)]
     size = len(pieces[0])
     while size <= MOST["bytes"] and (piece := file.read(1 << 20)):
@@ -97,7 +97,10 @@ def _drain(file: Any, first: int = 1 << 20) -> Any:
 
 
 def _unzip(content: bytes) -> bytes:
-    """A workbook as it is, or an archive's only file. `zipfile` stops at the declared sizes."""
+    """Return a workbook unchanged, or unpack the only file of an archive.
+
+    Checking the declared sizes is enough, because `zipfile` never unpacks more than those.
+    """
     archive = zipfile.ZipFile(io.BytesIO(content))
     check_limit("bytes", sum(member.file_size for member in archive.infolist()))
     names = [name for name in archive.namelist() if not name.startswith("__MACOSX/")]
@@ -112,7 +115,7 @@ def _unzip(content: bytes) -> bytes:
         return content
     if len(names) != 1:
         raise InputError(f"the archive holds {len(names)} files; unpack the one to read")
-    inner = _drain(archive.open(names[0]))
+    inner = _read_limited(archive.open(names[0]))
     if inner.startswith(b"PK\x03\x04"):
         raise InputError("the archive holds a workbook or another archive; unpack it")
     return inner

@@ -1,4 +1,8 @@
-"""What every format is turned into: names, a sample to choose by, and a way to load columns."""
+"""`Table`, the form into which every file format is converted.
+
+A table has named columns with a sample of their cells, from which the reader chooses. Only the
+chosen columns are then loaded in full.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -10,7 +14,7 @@ import numpy as np
 from jaxsv.inputs.parsing import date_forms, numbers
 from jaxsv.inputs.parsing.shapes import is_missing, shape_of
 
-HEAD, TAIL = 600, 300  # the rows at each end in which titles, notes and the sample are sought
+HEAD, TAIL = 600, 300  # the numbers of first and last rows that show the layout and the sample
 
 Kind = Literal["missing", "number", "date", "time", "text"]
 
@@ -23,11 +27,15 @@ class Row(NamedTuple):
 
 
 class Body(NamedTuple):
-    """Whole columns by position: arrays of text, or floats or times if they came as such."""
+    """The loaded columns by position, and the line number of each row.
+
+    A column is an array of text, or else floats or a `DatetimeIndex` if the file stores those
+    types.
+    """
 
     columns: dict[int, Any]
     lines: np.ndarray
-    empty: int = 0  # the rows left out
+    empty: int = 0  # the number of empty rows that were left out
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +60,10 @@ class Column:
 
 @dataclass(frozen=True)
 class Table:
-    """`load(dates, series, texts)` takes the columns to be read as dates, numbers and text."""
+    """The columns of a file, and a function that loads some of them.
+
+    `load(dates, series, texts)` takes the columns to read as dates, as numbers and as text.
+    """
 
     columns: list[Column]
     load: Callable[[Sequence[Column], Sequence[Column], Sequence[Column]], Body]
@@ -82,7 +93,11 @@ def _kind_of_shape(shape: str) -> Kind:
 
 
 def kind_of_column(cells: Sequence[str]) -> Kind:
-    """Text only if it is nearly all text, so that a spoilt series is refused, not passed over."""
+    """Return the commonest kind of the cells, or "text" if nearly all of them are text.
+
+    A series with some bad cells thus still counts as numbers, and is refused instead of being
+    skipped.
+    """
     kinds: list[Kind] = [kind for cell in cells if (kind := kind_of(cell)) != "missing"]
     if not kinds:
         return "missing"

@@ -1,4 +1,8 @@
-"""Find the columns that date the rows, and read them. Missing them could reverse a series."""
+"""Find the columns that date the rows, and read them.
+
+A date column that went unnoticed could leave a series in reverse order, so anything that resembles
+dates but cannot be read is refused.
+"""
 
 import re
 from collections.abc import Sequence
@@ -25,7 +29,11 @@ _FROM_1900_TO_1904 = pd.Timedelta(days=1462)
 def find_dates(
     columns: Sequence[Column], named: str | Literal[False] | None, taken: Sequence[Column]
 ) -> list[Column]:
-    """No column; one of dates; that and one of times; or three, of years, months and days."""
+    """Choose the columns that date the rows, among those that are not `taken`.
+
+    The result is empty, or one column of dates, or that and a column of times, or the columns of
+    years, months and days.
+    """
     if named is False:
         return []
     free = [column for column in columns if column not in taken]
@@ -72,7 +80,7 @@ def date_columns(columns: Sequence[Column], named: str | None) -> list[Column]:
 def read_dates(
     found: Sequence[Column], cells: Sequence[Any], order: str | None, from_1904: bool = False
 ) -> tuple[pd.DatetimeIndex, str]:
-    """The times in the columns that `find_dates` gave, and how they were read if that is news."""
+    """Parse the columns that `find_dates` chose, and describe their format unless it is obvious."""
     if len(found) == 1 and isinstance(cells[0], pd.DatetimeIndex):
         return dates.in_utc(cells[0]).as_unit("us"), ""
     if len(found) > 1 and found[1] in _year_month_day(found)[1]:
@@ -105,7 +113,7 @@ def read_dates(
 
 
 def _year_month_day(columns: Sequence[Column]) -> list[list[Column]]:
-    """The columns named as each. Initials count only if all three are there."""
+    """Find the columns named as years, months and days. "y", "m" and "d" count only together."""
     initials = [[c for c in columns if words.plain(c.label) == letter] for letter in "ymd"]
     if all(initials):
         return initials
@@ -165,32 +173,36 @@ def _is_compact_clock(column: Column) -> bool:
 
 
 def _holds_numeric_dates(column: Column, columns: Sequence[Column]) -> bool:
-    """Under a date's name, anything that reads as dates. Otherwise, only a run of them in order."""
-    named, hinted = _is_named_date(column), words.has(column.label, words.DATE)
+    """Return whether a column of numbers holds dates.
+
+    If it is named as a date, its values only need to parse as dates. Otherwise they must also be in
+    order.
+    """
+    named, partly_named = _is_named_date(column), words.has(column.label, words.DATE)
     placed = column.position in (columns[0].position, 1, columns[-1].position)
-    if column.kind != "number" or not (hinted or placed):
+    if column.kind != "number" or not (partly_named or placed):
         return False
-    if not hinted and words.has(column.label, words.NAMES):
+    if not partly_named and words.has(column.label, words.NAMES):
         return False
     values = _sampled_numbers(column)
-    if len(values) < 2 or not (hinted or (values % 1 == 0).all()):
+    if len(values) < 2 or not (partly_named or (values % 1 == 0).all()):
         return False
     steps = np.diff(values)
     ordered = bool(steps.any() and max(np.mean(steps >= 0), np.mean(steps <= 0)) > 0.95)
     try:
         read = dates.from_numbers(values, None)
-    except BadCell:  # ambiguous or spoilt, which reading them in full will say
+    except BadCell:  # they are ambiguous or invalid, which the full read will report
         compact = np.mean((values > 19e6) & (values < 21e6) & (values % 100 <= 31)) > 0.8
         return named or bool(compact and ordered)
     if read is None or named:
         return read is not None
-    if hinted or read[1] in ("", "epochs"):
+    if partly_named or read[1] in ("", "epochs"):
         return ordered
     return ordered and column.position == 0 and (read[1] == "years" or values.min() > 20_000)
 
 
 def _check_is_no_date(column: Column) -> None:
-    """Refuse what seems to be dates in an unknown form, unless it plainly runs forward."""
+    """Refuse a column that seems to hold dates in an unknown format, unless it increases."""
     cells = [cell for cell in column.sample if not is_missing(cell)]
     if not cells and _is_named_date(column):
         raise InputError(f"column {column.name!r} has no dates; fill it in, {_OR_NONE}")
@@ -212,7 +224,7 @@ def _check_is_no_date(column: Column) -> None:
 
 
 def _check_no_countdown(column: Column) -> None:
-    """Row numbers, or times on some unknown scale, that only fall show a table newest first."""
+    """Refuse a column that falls in every row, which suggests that the rows are newest first."""
     if column.kind != "number":
         return
     values = _sampled_numbers(column)
@@ -225,7 +237,10 @@ def _check_no_countdown(column: Column) -> None:
 
 
 def _main(found: list[Column]) -> Column:
-    """The first of several date columns, if they keep in step; or the only one named as a date."""
+    """Choose among several date columns: the only one named as a date, or the first if all agree.
+
+    Columns agree if they differ by a constant.
+    """
     found = [column for column in found if len(set(column.sample)) > 1] or found
     if len(found) == 1 or all(column.sample == found[0].sample for column in found):
         return found[0]
@@ -248,7 +263,7 @@ def _several(found: Sequence[Column]) -> InputError:
 
 
 def with_clock(main: Column, columns: Sequence[Column]) -> list[Column]:
-    """A column of dates, and the column that gives the time of day if the dates do not."""
+    """Return the column of dates, followed by any column that adds the time of day."""
     if any(re.search(r"[1-9]\d?:\d\d|:\d?[1-9]|\d{10}", cell) for cell in main.sample):
         return [main]
     for column in sorted(columns, key=lambda column: abs(column.position - main.position)):
