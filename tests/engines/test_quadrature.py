@@ -5,7 +5,7 @@ from scipy import integrate, stats
 import jaxsv
 from jaxsv import functional
 from jaxsv.engines.quadrature import refinement
-from jaxsv.engines.quadrature.placement import LONG, coarsest_spacing
+from jaxsv.engines.quadrature.placement import LONG_SERIES, max_spacing
 from tests.support import dense
 from tests.support.cases import MODELS, awkward, params_for, sp500
 
@@ -28,7 +28,7 @@ def test_likelihood_and_volatility_match_a_dense_grid(name):
 @pytest.mark.slow
 def test_a_series_long_enough_for_a_better_grid_matches_a_dense_one():
     params = params_for(BASIC)
-    y = jaxsv.simulate(BASIC, params, 2 * LONG).returns.to_numpy()
+    y = jaxsv.simulate(BASIC, params, 2 * LONG_SERIES).returns.to_numpy()
     want = dense.Filter(params, y, np.linspace(-7, 7, 161)).loglik
     assert jaxsv.loglik(BASIC, params, y) == pytest.approx(want, abs=5e-4, rel=0)
 
@@ -107,9 +107,9 @@ def test_a_regime_beyond_the_grid_adds_nothing_inside_it():
 
 
 def test_a_fit_gives_up_soon_when_the_volatility_collapses_on_zeros(monkeypatch):
-    y, passes, scored = sp500("2004-01-01", 600).round(1).to_numpy(copy=True), [], refinement.scored
+    y, passes, score_pass = sp500("2004-01-01", 600).round(1).to_numpy(copy=True), [], refinement.score_pass
     y[200:280] = 0
-    monkeypatch.setattr(refinement, "scored", lambda *args: passes.append(1) or scored(*args))
+    monkeypatch.setattr(refinement, "score_pass", lambda *args: passes.append(1) or score_pass(*args))
     with pytest.warns(jaxsv.FitWarning, match="exactly zero.*not converged"):
         assert not jaxsv.fit(BASIC, y).converged
     assert len(passes) < 80
@@ -143,7 +143,7 @@ def test_the_error_estimate_covers_the_error_and_blocks_the_result(nodes, x64):
 
 def test_a_coarse_spacing_is_noticed(x64, monkeypatch):
     """The edges carry no mass here, so only the consistency check can see the error."""
-    monkeypatch.setattr(refinement, "coarsest_spacing", lambda *args: 4 * coarsest_spacing(*args))
+    monkeypatch.setattr(refinement, "max_spacing", lambda *args: 4 * max_spacing(*args))
     value, error, _ = functional.likelihood(BASIC, params_for(BASIC), awkward(), nodes=24)
     assert np.isnan(value)
     assert error > 1e-3

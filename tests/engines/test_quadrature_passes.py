@@ -13,8 +13,9 @@ from jaxsv.backend.blocks import SEGMENT, scan_blocks
 from jaxsv.backend.options import tuned
 from jaxsv.backend.padding import BLOCK_DAYS, ORDINARY_LENGTH
 from jaxsv.backend.parallel import in_wide_batch
-from jaxsv.engines.quadrature import Quadrature, moves
-from jaxsv.engines.quadrature.gaussian import Form
+from jaxsv.engines.quadrature import Quadrature
+from jaxsv.engines.quadrature.gaussian import KernelType
+from jaxsv.engines.quadrature.kernels import NormalShock, sum_over_i, sum_over_j
 from jaxsv.inputs.sample import sample_of
 from jaxsv.numerics.keys import key_of
 from jaxsv.numerics.special import chi_cumulants
@@ -26,12 +27,12 @@ BASIC, T_LEVERAGE = MODELS["basic"], MODELS["t-leverage"]
 
 
 def solved(model, params, y, **options):
-    """The chain on which the likelihood ended, and the outcome of its search."""
+    """The HMM on which the search for a grid ended, and its solution."""
     with api_settings():
         data = sample_of(y, None, None).data(model, skips_padding=True)
         arrays = {name: np.asarray(value, float) for name, value in params.items()}
-        problem, found = Quadrature(**options)._solved(model, arrays, data)
-    return problem.chains[found.chain], found
+        problem, found = Quadrature(**options)._solve(model, arrays, data)
+    return problem.hmms[found.hmm_index], found
 
 
 def slopes(function, params, step=1e-5):
@@ -93,8 +94,8 @@ def test_the_cumulants_of_a_chi_variable(dof, x64):
 def test_the_edgeworth_form_estimates_its_own_error():
     y, params = awkward(60), params_for(T_LEVERAGE, nu=3.0, rho=-0.85)
     want = dense.Filter(params, y, np.linspace(-7, 9, 161)).loglik
-    chain, found = solved(T_LEVERAGE, params, y, tolerance=0.1)
-    assert chain.form is Form.EDGEWORTH
+    hmm, found = solved(T_LEVERAGE, params, y, tolerance=0.1)
+    assert hmm.kernel_type is KernelType.EDGEWORTH
     assert 1e-5 < abs(found.value - want) < 2 * found.error
 
 
@@ -102,8 +103,8 @@ def test_the_edgeworth_form_estimates_its_own_error():
 def test_the_exact_form_takes_over_where_the_edgeworth_form_is_poor(monkeypatch):
     monkeypatch.setattr(dense, "CHI_NODES", 150)
     y, params = awkward(60), params_for(T_LEVERAGE, nu=2.2, rho=-0.97, sigma=0.8)
-    chain, found = solved(T_LEVERAGE, params, y)
-    assert chain.form is Form.PAIRWISE
+    hmm, found = solved(T_LEVERAGE, params, y)
+    assert hmm.kernel_type is KernelType.PAIRWISE
     want = dense.Filter(params, y, np.linspace(-7, 11, 121)).loglik
     assert found.value == pytest.approx(want, abs=1e-3)
 
@@ -115,8 +116,8 @@ def test_fast_gridding_matches_the_matrix(nodes, dtype, x64):
     vector, matrix = rng.random(nodes), np.exp(-((intercept[:, None] + 1.1 * j) ** 2) / 2)
 
     def products(intercept, slope, vector):
-        kernel = jax.tree.map(lambda x: x[0], moves.Normal.of(intercept[None], slope[None, None]))
-        return kernel.spread(vector), kernel.gather(vector)
+        kernel = jax.tree.map(lambda x: x[0], NormalShock.of(intercept[None], slope[None, None]))
+        return sum_over_i(kernel, vector), sum_over_j(kernel, vector)
 
     got = quick(products)(*(np.asarray(x, dtype) for x in (intercept, 1.1, vector)))
     accuracy = {"rtol": 1e-8, "atol": 1e-150} if dtype == "f8" else {"rtol": 1e-4, "atol": 1e-30}
@@ -287,7 +288,7 @@ def test_xla_compiles_a_marked_loop_as_one_kernel_even_if_it_ignores_an_argument
 def test_a_fit_compiles_few_programs_and_shares_them(compilations):
     jax.clear_caches()
     fit = jaxsv.fit(BASIC, sp500("2005-01-01", 1500))
-    assert compilations.count("scored") == 1
+    assert compilations.count("score_pass") == 1
     assert len(compilations) <= 6, compilations
     compilations.clear()
     jaxsv.fit(BASIC, sp500("2008-01-01", 2300), tolerance=1e-3)

@@ -1,8 +1,12 @@
-"""The method "quadrature", and the rough grid that is its pilot if the state is not Gaussian."""
+"""The method "quadrature", and the rough likelihood that gives its fits a starting point.
+
+Every method of `Quadrature` first searches for an accurate grid (`refinement.search`), and then
+computes what it was asked for from that solution.
+"""
 
 import dataclasses
 import functools
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from jaxtyping import Int, PRNGKeyArray
@@ -12,13 +16,16 @@ from jaxsv.core.errors import InputError, check_count
 from jaxsv.core.types import Params, Scalar
 from jaxsv.engines.base import DrawsPaths, Engine, GivesScore, HasLocalForms, LocalLikelihood
 from jaxsv.engines.laplace import gaussian_pilot
-from jaxsv.engines.quadrature import local, paths, states
-from jaxsv.engines.quadrature.chain import Chain, Grid
+from jaxsv.engines.quadrature import paths, states
 from jaxsv.engines.quadrature.derivatives import differentiable_value
-from jaxsv.engines.quadrature.gaussian import Form, GaussianChain, cheapest_form
-from jaxsv.engines.quadrature.passes import scored
-from jaxsv.engines.quadrature.placement import Window, placed, range_of_returns
-from jaxsv.engines.quadrature.refinement import Outcome, Problem, search, unstarted
+from jaxsv.engines.quadrature.gaussian import GaussianHMM, KernelType, cheapest_kernel
+from jaxsv.engines.quadrature.grid import Grid
+from jaxsv.engines.quadrature.hmm import GridHMM
+from jaxsv.engines.quadrature.local import local_likelihoods
+from jaxsv.engines.quadrature.passes import score_pass
+from jaxsv.engines.quadrature.placement import Window, log_variance_range, place_grid
+from jaxsv.engines.quadrature.problem import Problem, Solution, unsolved
+from jaxsv.engines.quadrature.refinement import search
 from jaxsv.engines.quadrature.scalar import ScalarChain
 from jaxsv.engines.results import PATHS, Filtered, Likelihood, Predicted, Score, Smoothed, States
 from jaxsv.models.data import Data
@@ -27,19 +34,23 @@ from jaxsv.models.markov import Model
 from jaxsv.models.scalar_state import ScalarStateModel
 from jaxsv.optimize.quasi_newton import Request
 
-# The grid sizes that are tried in turn. Each one that is needed is a program to compile.
-GAUSSIAN_SIZES = 32, 48, 80, 128, 320, 1024
-SCALAR_SIZES = 48, 80, 128, 224, 448, 1024
-TRACED = 0, 1, 3, 5  # under a transformation every size compiles, so only these are used
-MOST_EDGEWORTH = 128  # a larger grid is so rare that it is not worth two programs
+Supported = GaussianStateModel | ScalarStateModel
+
+# The default numbers of nodes, which are tried in turn. Each size is a program to compile. On
+# concrete values only those that are needed compile. Under a JAX transformation all of them do, so
+# there are fewer.
+GAUSSIAN_SIZES, TRACED_GAUSSIAN_SIZES = (32, 48, 80, 128, 320, 1024), (32, 48, 128, 1024)
+SCALAR_SIZES, TRACED_SCALAR_SIZES = (48, 80, 128, 224, 448, 1024), (48, 80, 224, 1024)
+# Larger grids are so rare that they compile only with the exact kernel.
+MAX_EDGEWORTH_NODES = 128
 
 
-class Quadrature(Engine, DrawsPaths, HasLocalForms):
+class Quadrature(Engine[Supported], DrawsPaths[Supported], HasLocalForms[Supported]):
     """Numerical integration over a scalar state: deterministic, and exact to `tolerance`.
 
     Args:
-        nodes: the number of nodes a day, or several numbers to try in turn. By default they run
-            up to 1,024.
+        nodes: the number of nodes a day, or several numbers to try from the smallest up. By default
+            they run from 32 or 48 up to 1,024.
         tolerance: the largest estimated error of the log-likelihood at which a result is returned.
     """
 
@@ -61,133 +72,156 @@ class Quadrature(Engine, DrawsPaths, HasLocalForms):
         if not (isinstance(self.tolerance, int | float) and self.tolerance > 0):
             raise InputError(f"tolerance must be a positive number, not {self.tolerance!r}")
 
-    def _given_sizes(self) -> tuple[Any, ...]:
+    def _given_sizes(self) -> tuple:
+        """The option `nodes` as a tuple, whose elements have yet to be checked."""
         if isinstance(self.nodes, tuple) and self.nodes:
             return self.nodes
         return () if self.nodes is None else (self.nodes,)
 
-    def sizes(self, model: Model) -> tuple[int, ...]:
-        """The grid sizes to try, in increasing order."""
-        default = GAUSSIAN_SIZES if isinstance(model, GaussianStateModel) else SCALAR_SIZES
-        return tuple(sorted(set(self._given_sizes()))) or default
+    def sizes(self, model: Model, traced: bool = False) -> tuple[int, ...]:
+        """The grid sizes to try, in increasing order. `traced` is for use under a transformation."""
+        if self.nodes is not None:
+            return tuple(sorted(set(self._given_sizes())))
+        if isinstance(model, GaussianStateModel):
+            return TRACED_GAUSSIAN_SIZES if traced else GAUSSIAN_SIZES
+        return TRACED_SCALAR_SIZES if traced else SCALAR_SIZES
 
     def smallest(self, model: Model, count: int) -> "Quadrature":
         """The same engine with only its `count` smallest grids. It fails sooner on a hard case."""
         return dataclasses.replace(self, nodes=self.sizes(model)[:count])
 
-    def unsupported_reason(self, model: Any) -> str | None:
-        gaussian = isinstance(model, GaussianStateModel) and outline(model)[:2] == (1, 1)
-        scalar = gaussian or isinstance(model, ScalarStateModel)
-        return None if scalar else "its state is not a single number"
+    def unsupported_reason(self, model: Model) -> str | None:
+        if isinstance(model, GaussianStateModel):
+            supported = outline(model).state == outline(model).shocks == 1
+        else:
+            supported = isinstance(model, ScalarStateModel)
+        return None if supported else "its state is not a single number"
 
     @property
     def allowed_error(self) -> float:
         return self.tolerance
 
-    def pilot(self, model: Any) -> GivesScore | None:
+    def pilot(self, model: Supported) -> GivesScore | None:
         if not isinstance(model, GaussianStateModel):
             return RoughGrid()
-        # Any other form costs so little that a pilot would not repay its compilation.
-        return gaussian_pilot(model) if cheapest_form(model) is Form.PAIRWISE else None
+        # The other kernels cost so little that a pilot would not repay its compilation.
+        return gaussian_pilot(model) if cheapest_kernel(model) is KernelType.PAIRWISE else None
 
-    def _problem(self, model: Model, params: Params, data: Data, by_data: bool = False) -> Problem:
-        tolerance: Any = np.asarray(self.tolerance, data.y.dtype)
-        sizes = self.sizes(model)
-        if self.nodes is None and is_traced((params, data)):
-            sizes = tuple(sizes[place] for place in TRACED)
-        return Problem(_chains(model, sizes, by_data), params, data, tolerance)
+    def _problem(
+        self, model: Supported, params: Params, data: Data, data_gradient: bool = False
+    ) -> Problem:
+        hmms = _hmms(model, self.sizes(model, is_traced((params, data))), data_gradient)
+        return Problem(hmms, params, data, np.asarray(self.tolerance, data.y.dtype))  # type: ignore[arg-type]
 
-    def _solved(self, model: Model, params: Params, data: Data) -> tuple[Problem, Outcome]:
-        """The problem, and its grid. The grid is a constant in any derivative."""
-        problem = self._problem(model, params, data, by_data=is_traced(data))
-        return problem, search(problem.constant(), unstarted(problem), Request(), check=True)
+    def _solve(self, model: Supported, params: Params, data: Data) -> tuple[Problem, Solution]:
+        """Search for a grid from a cold start, and check it. No derivative passes to the grid."""
+        problem = self._problem(model, params, data, data_gradient=is_traced(data))
+        return problem, search(problem.stop_gradient(), unsolved(problem), Request(), check=True)
 
-    def likelihood(self, model: Any, params: Params, data: Data, key: PRNGKeyArray) -> Likelihood:
-        problem, found = self._solved(model, params, data)
-        value = differentiable_value(problem, found) if is_traced(problem) else found.value
-        factor = array_module(found).where(problem.accepts(found.error), 1, np.nan)
-        return Likelihood(value * factor.astype(value.dtype), found.error)
+    def likelihood(
+        self, model: Supported, params: Params, data: Data, key: PRNGKeyArray
+    ) -> Likelihood:
+        problem, solution = self._solve(model, params, data)
+        value = differentiable_value(problem, solution) if is_traced(problem) else solution.value
+        # Multiplying by NaN, unlike selecting it, makes the gradient NaN too.
+        factor = array_module(solution).where(problem.accepts(solution.error), 1, np.nan)
+        return Likelihood(value * factor.astype(value.dtype), solution.error)
 
-    def cold_start(self, model: Any, params: Params, data: Data) -> Outcome:
-        return unstarted(self._problem(model, params, data))
+    def cold_start(self, model: Supported, params: Params, data: Data) -> Solution:
+        return unsolved(self._problem(model, params, data))
 
     def score(
         self,
-        model: Any,
+        model: Supported,
         params: Params,
         data: Data,
         key: PRNGKeyArray,
-        warm_start: Outcome,
+        warm_start: Solution,
         request: Request,
     ) -> Score:
-        found = search(self._problem(model, params, data), warm_start, request, request.confirming)
-        least_h = found.window.centres.min() if data.x_vol is None else None
-        return Score(found.value, found.gradient.params, found.error, found, least_h)
+        problem = self._problem(model, params, data)
+        solution = search(problem, warm_start, request, request.confirming)
+        least_h = solution.region.centres.min() if data.x_vol is None else None
+        return Score(solution.value, solution.gradient.params, solution.error, solution, least_h)
 
     def filtered(
-        self, model: Any, params: Params, data: Data, key: PRNGKeyArray, level: Scalar | float
+        self, model: Supported, params: Params, data: Data, key: PRNGKeyArray, level: Scalar | float
     ) -> Filtered:
-        return states.filtered(*self._solved(model, params, data), level)
+        return states.filtered(*self._solve(model, params, data), level)
 
     def smoothed(
-        self, model: Any, params: Params, data: Data, key: PRNGKeyArray, level: Scalar | float
+        self, model: Supported, params: Params, data: Data, key: PRNGKeyArray, level: Scalar | float
     ) -> Smoothed:
-        return states.smoothed(*self._solved(model, params, data), level)
+        return states.smoothed(*self._solve(model, params, data), level)
 
     def predicted(
-        self, model: Any, params: Params, data: Data, key: PRNGKeyArray, rows: Int[np.ndarray, " R"]
+        self,
+        model: Supported,
+        params: Params,
+        data: Data,
+        key: PRNGKeyArray,
+        rows: Int[np.ndarray, " R"],
     ) -> Predicted:
-        return states.predicted(*self._solved(model, params, data), rows)
+        return states.predicted(*self._solve(model, params, data), rows)
 
-    def drawn(self, model: Any, params: Params, data: Data, key: PRNGKeyArray) -> States:
-        problem, found = self._solved(model, params, data)
-        nan: Any = np.full((PATHS, len(data.y)), np.nan, data.y.dtype)
-        regimes: Any = np.zeros(nan.shape, np.int32) if model.regime_count > 1 else None
+    def drawn(self, model: Supported, params: Params, data: Data, key: PRNGKeyArray) -> States:
+        problem, solution = self._solve(model, params, data)
+        nan = np.full((PATHS, len(data.y)), np.nan, data.y.dtype)
+        regimes = np.zeros(nan.shape, np.int32) if model.regime_count > 1 else None
 
         def draw(_: States) -> States:
-            return problem.run(paths.draw, found.chain, found.grid, key)
+            return problem.run(paths.draw, solution.hmm_index, solution.grid, key)
 
-        return when(problem.accepts(found.error), draw, States(nan, regimes))
+        return when(problem.accepts(solution.error), draw, States._make([nan, regimes]))
 
     def local_forms(
-        self, model: Any, params: Params, data: Data
-    ) -> list[tuple[LocalLikelihood, Any]]:
-        return local.forms(*self._solved(model, params, data))
+        self, model: Supported, params: Params, data: Data
+    ) -> list[tuple[LocalLikelihood, Window]]:
+        return local_likelihoods(*self._solve(model, params, data))
 
 
 @functools.lru_cache(maxsize=256)
-def _chains(model: Model, sizes: tuple[int, ...], by_data: bool = False) -> tuple[Chain, ...]:
-    """A chain for each size. If their moves are approximate, exact ones follow."""
+def _hmms(model: Supported, sizes: tuple[int, ...], data_gradient: bool) -> tuple[GridHMM, ...]:
+    """An HMM for each size. If their kernel is approximate, HMMs with the exact one follow."""
     if not isinstance(model, GaussianStateModel):
-        return tuple(ScalarChain(model=model, nodes=nodes, by_data=by_data) for nodes in sizes)
-    form = cheapest_form(model)
-    kinds = [(form, nodes) for nodes in sizes]
-    if form is Form.EDGEWORTH:
-        kinds = [kind for kind in kinds if kind[1] <= MOST_EDGEWORTH]
-        kinds += [(Form.PAIRWISE, nodes) for nodes in sizes]
-    return tuple(GaussianChain(model=model, nodes=n, by_data=by_data, form=f) for f, n in kinds)
+        return tuple(ScalarChain(model=model, nodes=n, data_gradient=data_gradient) for n in sizes)
+    kernel = cheapest_kernel(model)
+    if kernel is KernelType.EDGEWORTH:
+        kinds = [(kernel, n) for n in sizes if n <= MAX_EDGEWORTH_NODES]
+        kinds += [(KernelType.PAIRWISE, n) for n in sizes]
+    else:
+        kinds = [(kernel, n) for n in sizes]
+    return tuple(
+        GaussianHMM(model=model, nodes=n, data_gradient=data_gradient, kernel_type=kernel_type)
+        for kernel_type, n in kinds
+    )
 
 
-class RoughGrid(GivesScore):
-    """The likelihood on the smallest grid, blurred, over the range that the returns suggest."""
+class RoughGrid(GivesScore[ScalarStateModel]):
+    """A cheap approximate likelihood, which serves as the pilot for a state that is not Gaussian.
+
+    It uses the smallest grid, inflated, over the range of log-variances that the returns suggest.
+    The grid does not depend on the parameters, so the value is smooth and needs no search.
+    """
 
     skips_padding: ClassVar[bool] = True
 
-    def cold_start(self, model: Any, params: Params, data: Data) -> Grid:
-        (chain,), (low, high) = _chains(model, SCALAR_SIZES[:1]), range_of_returns(data)
-        xp, half = array_module(data), (high - low) / 2
-        centres = xp.full(np.prod(chain.layout(data)), low + half)
-        return placed(Window(centres, xp.stack([half, half])), chain.nodes, half, blurred=True)
+    def cold_start(self, model: ScalarStateModel, params: Params, data: Data) -> Grid:
+        hmm, (low, high) = ScalarChain(model=model, nodes=SCALAR_SIZES[0]), log_variance_range(data)
+        xp, half_width = array_module(data), (high - low) / 2
+        centres = xp.full(hmm.row_count(data), low + half_width)
+        region = Window(centres, xp.stack([half_width, half_width]))
+        return place_grid(region, hmm.nodes, half_width, inflated=True)
 
     def score(
         self,
-        model: Any,
+        model: ScalarStateModel,
         params: Params,
         data: Data,
         key: PRNGKeyArray,
         warm_start: Grid,
         request: Request,
     ) -> Score:
-        (chain,), zero = _chains(model, SCALAR_SIZES[:1]), np.zeros((), data.y.dtype)
-        value, gradient, _ = host(scored(chain, params, data, warm_start, zero))  # type: ignore[arg-type]
+        hmm, zero = ScalarChain(model=model, nodes=SCALAR_SIZES[0]), np.zeros((), data.y.dtype)
+        value, gradient, _ = host(score_pass(hmm, params, data, warm_start, zero))  # type: ignore[arg-type]
         return Score(value, gradient.params, zero, warm_start)  # type: ignore[arg-type]

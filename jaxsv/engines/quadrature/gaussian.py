@@ -1,28 +1,32 @@
-"""The chain of a Gaussian state of one number, on a grid that follows its posterior mean.
+"""The HMM of a Gaussian AR(1) state, on a grid that follows its posterior mean.
 
-    x[t+1] = level + phi (x[t] - level) + sigma eta[t]
+    x[t+1] = level + phi (x[t] - level) + sigma eta[t],    eta[t] standard normal
 
-The shock that leads from node i of row t to node j of the next is
+With u the offsets of the nodes from their centre, divided by sigma, the shock that leads from node
+i of row t to node j of the next row is
 
-    eta = drift[t] + (offset[j] - phi offset[i]) / sigma,
+    eta = drift[t] + u[j] - phi u[i],
 
-where the drift is the shock that leads from one centre to the other. The weight of that move is the
-density of eta given the day's return, which has one of four forms, from the cheapest up:
+where the drift is the shock that leads from one centre to the other. The transition kernel is
+spacing / |sigma| times the density of eta given the day's return. Under leverage, eta has the
+correlation rho with the standard normal z behind the return. There are four types of kernel, from
+the cheapest to the most costly:
 
-- Without leverage it is the standard normal. The square of eta then splits into one matrix for all
-  days, and terms that are linear in either day's offset and so join the weights of the nodes.
-- Where the return fixes the normal z behind it, eta is N(rho z, 1 - rho^2).
-- Where the model gives the cumulants of z, as for t errors, it is a normal times an Edgeworth
-  polynomial. The next order of that expansion estimates its error.
-- Otherwise it is the standard normal times the model's `log_coupling`, at every pair of nodes.
+- INDEPENDENT. Without leverage, eta is standard normal. Its square then splits into one matrix for
+  all days, and terms that are linear in u[i] or in u[j], which join the emission weights.
+- NORMAL. If h and the return determine z, as with normal errors, eta is N(rho z, 1 - rho^2).
+- EDGEWORTH. If the model gives the cumulants of z, as with t errors, the density is approximated by
+  a normal one times an Edgeworth polynomial. The next order of that expansion estimates its error.
+- PAIRWISE. Otherwise it is the standard normal density times the exponential of the model's
+  `log_coupling`, which is evaluated at every pair of nodes.
 
-With same-day leverage the return of day t depends on the node that the move reaches. Row t then
-holds the log-variance of the day before, and the return's density is part of the move.
+With same-day leverage, the return of day t is correlated with the shock that leads into day t. Row
+t then holds the log-variance of the day before, and the return's density is part of the kernel.
 """
 
 import enum
 import functools
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,30 +34,30 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsv.core.types import Params, Scalar
-from jaxsv.engines.quadrature import recursion
-from jaxsv.engines.quadrature.chain import Chain, Grid, Rows, Scales, at_nodes
-from jaxsv.engines.quadrature.moves import (
-    Edgeworth,
-    Kernel,
-    NextDayMoves,
-    Normal,
-    Pairwise,
-    SameDayMoves,
-    off_zero,
+from jaxsv.engines.quadrature.forward_backward import Block, Distribution, ForwardPass
+from jaxsv.engines.quadrature.grid import Grid
+from jaxsv.engines.quadrature.hmm import FilteredDays, GridHMM, Rows, Scales, at_nodes
+from jaxsv.engines.quadrature.kernels import (
+    EdgeworthShock,
+    NextDayKernel,
+    NormalShock,
+    PairwiseShock,
+    SameDayKernel,
+    ShockDensity,
+    away_from_zero,
 )
-from jaxsv.engines.quadrature.recursion import Block, Distribution, Filter
 from jaxsv.engines.results import Predicted
 from jaxsv.models.data import Data, Day
 from jaxsv.models.gaussian_state import GaussianStateModel, outline
 from jaxsv.numerics.special import LOG_2PI, fast_exp, fast_log, log_normal
 
-BLUR = 0.95  # the least standard deviation of a move on a blurred grid, over the spacing
-LARGE_SURPRISE, LARGE_SHOCK, RIVAL_REACH = 25.0, 6.0, 3.0  # see `least_reach`
-SHOCK_SPACING, SHOCK_NODES = 0.4, 41  # of a same-day shock, as part of a predicted state
+INFLATED_STD = 0.95  # the least standard deviation of a transition on an inflated grid, in spacings
+LARGE_SURPRISE, LARGE_SHOCK, SHOCKS_COVERED = 25.0, 6.0, 3.0  # see `min_half_width`
+SHOCK_SPACING, SHOCK_NODES = 0.4, 41  # the grid of a same-day shock; see `markov_states`
 
 
-class Form(enum.Enum):
-    """The form of the shock's density given the return."""
+class KernelType(enum.Enum):
+    """The form of the shock's density given the return. The module's docstring describes each."""
 
     INDEPENDENT = enum.auto()
     NORMAL = enum.auto()
@@ -62,44 +66,57 @@ class Form(enum.Enum):
 
 
 @functools.lru_cache(maxsize=256)
-def cheapest_form(model: GaussianStateModel) -> Form:
-    """The first form that the model allows."""
+def cheapest_kernel(model: GaussianStateModel) -> KernelType:
+    """The cheapest type of kernel that the model allows. Nothing is computed to find it."""
     if outline(model).signal == 1:
-        return Form.INDEPENDENT
-    number: Any = jax.ShapeDtypeStruct((), jnp.float32)
+        return KernelType.INDEPENDENT
+    number = jax.ShapeDtypeStruct((), jnp.float32)
     params = {name: number.update(shape=domain.shape) for name, domain in model.parameters.items()}
-    arguments = params, number, Day(number, number.update(dtype=bool), number)
+    arguments = params, number, Day._make([number, number.update(dtype=bool), number])
     if jax.eval_shape(model.normal_score, *arguments) is not None:
-        return Form.NORMAL
+        return KernelType.NORMAL
     if jax.eval_shape(model.normal_cumulants, *arguments) is not None:
-        return Form.EDGEWORTH
-    return Form.PAIRWISE
+        return KernelType.EDGEWORTH
+    return KernelType.PAIRWISE
 
 
 class Autoregression(NamedTuple):
-    """The dynamics in the units of the log-variance. `sigma` has the sign of the shock's effect."""
+    """The model's dynamics, in the units of the log-variance x."""
 
     level: Scalar
     phi: Scalar
-    sigma: Scalar
+    sigma: Scalar  # negative if a positive shock lowers x
     rho: Scalar
-    first_deviation: Scalar
+    first_std: Scalar  # of x[0]
     loading: Scalar  # the change in x for a unit of the model's own state
 
     @property
-    def move_deviation(self) -> Scalar:
+    def transition_std(self) -> Scalar:
+        """The standard deviation of x[t+1] given x[t] and z[t]."""
         return jnp.abs(self.sigma) * jnp.sqrt(1 - self.rho**2)
 
-    def shock(self, x: Array, following: Array) -> Array:
-        return (following - self.level - self.phi * (x - self.level)) / self.sigma
+    def shock(self, x: Array, next_x: Array) -> Array:
+        """The eta that leads from `x` to `next_x`."""
+        return (next_x - self.level - self.phi * (x - self.level)) / self.sigma
+
+    def on_grid(self, grid: Grid) -> "Autoregression":
+        """The same dynamics, with more variance if the grid is inflated.
+
+        Inflation adds independent noise to the shock, so the return's effect, sigma rho, stays.
+        """
+        min_std = jnp.where(grid.inflated, INFLATED_STD * grid.spacing, 0)
+        growth = jnp.sqrt(1 + jnp.maximum(min_std**2 - self.transition_std**2, 0) / self.sigma**2)
+        first_std = jnp.maximum(self.first_std, min_std)
+        return self._replace(sigma=self.sigma * growth, rho=self.rho / growth, first_std=first_std)
 
 
-class GaussianChain(Chain):
-    """The chain of a `GaussianStateModel` whose state is one number."""
+class GaussianHMM(GridHMM):
+    """The HMM of a `GaussianStateModel` whose state is one number."""
 
-    follows: ClassVar[bool] = True
+    moving_grid: ClassVar[bool] = True
 
-    form: Form
+    model: GaussianStateModel
+    kernel_type: KernelType
 
     @property
     def lag(self) -> int:
@@ -107,90 +124,95 @@ class GaussianChain(Chain):
 
     @property
     def approximate(self) -> bool:
-        return self.form is Form.EDGEWORTH
+        return self.kernel_type is KernelType.EDGEWORTH
 
     @property
     def batches_well(self) -> bool:
-        return self.form in (Form.INDEPENDENT, Form.NORMAL)
+        return self.kernel_type in (KernelType.INDEPENDENT, KernelType.NORMAL)
 
-    def autoregression(self, params: Params, grid: Grid | None = None) -> Autoregression:
-        """The dynamics, with wider moves if the grid is blurred."""
+    @property
+    def _has_constant_kernel(self) -> bool:
+        return self.kernel_type is KernelType.INDEPENDENT and not self.lag
+
+    def _autoregression(self, params: Params) -> Autoregression:
         dynamics = self.model.dynamics(params)
-        impact, first = dynamics.impact[0, 0], dynamics.first_root[0, 0]
+        impact, first_root = dynamics.impact[0, 0], dynamics.first_root[0, 0]
         loading = dynamics.loading[0] if dynamics.lead is None else dynamics.lead[0] / impact
-        rho = 0 * impact if dynamics.leverage is None else dynamics.leverage[0]
-        phi, sigma = dynamics.transition[0, 0], loading * impact
-        found = Autoregression(dynamics.level, phi, sigma, rho, jnp.abs(loading * first), loading)
-        if grid is None:
-            return found
-        # Blurring adds noise to the shock, and leaves the effect of the return as it is.
-        least = jnp.where(grid.blurred, BLUR * grid.spacing, 0)
-        growth = jnp.sqrt(1 + jnp.maximum(least**2 - found.move_deviation**2, 0) / sigma**2)
-        first = jnp.maximum(found.first_deviation, least)
-        return found._replace(sigma=sigma * growth, rho=rho / growth, first_deviation=first)
+        return Autoregression(
+            level=dynamics.level,
+            rho=0 * impact if dynamics.leverage is None else dynamics.leverage[0],
+            phi=dynamics.transition[0, 0],
+            sigma=loading * impact,
+            first_std=jnp.abs(loading * first_root),
+            loading=loading,
+        )
 
-    def scales(self, params: Params, data: Data, ends: Float[Array, " 2"]) -> Scales:
-        state = self.autoregression(params)
-        first, move = state.first_deviation, state.move_deviation
-        move = move if outline(self.model).known_start else jnp.minimum(first, move)
-        return Scales(state.level, jnp.zeros_like(ends), first, move, state.loading, state.rho)
+    def scales(self, params: Params, data: Data, interval: Float[Array, " 2"]) -> Scales:
+        ar = self._autoregression(params)
+        min_std = ar.transition_std
+        if not outline(self.model).known_start:  # the grid must also resolve the first state
+            min_std = jnp.minimum(ar.first_std, min_std)
+        return Scales(ar.level, jnp.zeros_like(interval), ar.first_std, min_std, ar.loading, ar.rho)
 
-    def first(self, params: Params, grid: Grid) -> Distribution:
-        state, offsets = self.autoregression(params, grid), self.offsets(grid)
+    def initial(self, params: Params, grid: Grid) -> Distribution:
+        ar, offsets = self._autoregression(params).on_grid(grid), self.offsets(grid)
         if outline(self.model).known_start:
             return (offsets == 0).astype(offsets.dtype)[None]
-        log_density = log_normal(grid.centres[0] + offsets, state.level, state.first_deviation**2)
+        log_density = log_normal(grid.centres[0] + offsets, ar.level, ar.first_std**2)
         return (grid.spacing * fast_exp(log_density))[None]
 
-    def centred(self, params: Params, rows: Rows) -> Rows:
+    def pin_known_start(self, params: Params, rows: Rows) -> Rows:
         if not outline(self.model).known_start:
             return rows
-        level = self.autoregression(params).level
-        centre = jnp.where(rows.number == 0, level, rows.centre)
+        level = self._autoregression(params).level
         return rows._replace(
-            centre=centre, previous=jnp.where(rows.number == 1, level, rows.previous)
+            centre=jnp.where(rows.number == 0, level, rows.centre),
+            previous_centre=jnp.where(rows.number == 1, level, rows.previous_centre),
         )
 
     def block(self, params: Params, grid: Grid, rows: Rows) -> Block:
-        state, rows = self.autoregression(params, grid), self.centred(params, rows)
+        ar, rows = self._autoregression(params).on_grid(grid), self.pin_known_start(params, rows)
         h, log_densities = self._log_densities(params, grid, rows)
-        steps, cell = self.offsets(grid) / state.sigma, grid.spacing / state.sigma
-        drift, linked = state.shock(rows.centre, rows.following)[:, None], rows.linked[:, None]
-        log_scale = jnp.log(jnp.abs(cell)) - LOG_2PI / 2
-        if self._has_constant_moves:
-            # With u = steps and d = drift, -eta^2 / 2 is -(u[j] - phi u[i])^2 / 2, plus
-            # d (phi u[i] - d / 2), which joins this row's weights, less d u[j], the next row's.
-            leaving = jnp.where(linked, log_scale + drift * (state.phi * steps - drift / 2), 0)
-            log_weights = log_densities + leaving - _drift_into(state, rows) * steps
-            moves = fast_exp(-0.5 * (steps - state.phi * steps[:, None]) ** 2)
-            return Block(log_weights, None, constant=moves[None])
+        u, du = self.offsets(grid) / ar.sigma, grid.spacing / ar.sigma
+        drift, has_next = ar.shock(rows.centre, rows.next_centre)[:, None], rows.has_next[:, None]
+        log_scale = jnp.log(jnp.abs(du)) - LOG_2PI / 2  # the log of the kernel's constant factor
 
-        rho = jnp.where(rows.day.observed, state.rho, 0)[:, None]
-        middle = steps[self.nodes // 2]
+        if self._has_constant_kernel:
+            # With d the drift, -eta^2 / 2 is the sum of three terms. The kernel keeps
+            # -(u[j] - phi u[i])^2 / 2, this row's weights take d (phi u[i] - d / 2), and the next
+            # row's weights take -d u[j].
+            leaving = jnp.where(has_next, log_scale + drift * (ar.phi * u - drift / 2), 0)
+            log_weights = log_densities + leaving - _drift_into(ar, rows) * u
+            matrix = fast_exp(-0.5 * (u - ar.phi * u[:, None]) ** 2)
+            return Block(log_weights, None, matrix[None])
+
+        # Write eta as intercept[i] + slope j, where i is the node that the return depends on.
+        rho = jnp.where(rows.day.observed, ar.rho, 0)[:, None]
+        middle = u[self.nodes // 2]
         if self.lag:
-            shock = drift + steps - state.phi * middle, -state.phi * cell
+            intercept, slope = drift + u - ar.phi * middle, -ar.phi * du
         else:
-            shock = drift + middle - state.phi * steps, cell
-        kernel, log_factor = self._kernel(params, rows.day, h, rho, *shock)
+            intercept, slope = drift + middle - ar.phi * u, du
+        density, log_factor = self._shock_density(params, rows.day, h, rho, intercept, slope)
         log_scale += log_factor
         if not self.lag:
-            log_weights = log_densities + jnp.where(linked, log_scale, 0)
-            return Block(log_weights, None, daily=NextDayMoves(kernel))
-        peaks = jax.lax.stop_gradient(log_densities).max(1, keepdims=True)
-        daily = SameDayMoves(kernel, fast_exp(log_scale + log_densities - peaks))
-        return Block(jnp.broadcast_to(peaks, h.shape), None, daily=daily)
+            log_weights = log_densities + jnp.where(has_next, log_scale, 0)
+            return Block(log_weights, None, NextDayKernel(density))
+        # The return's density joins the kernel. Only its maximum stays in the emission weights,
+        # where it is held as a logarithm and so cannot underflow.
+        largest = jax.lax.stop_gradient(log_densities).max(1, keepdims=True)
+        kernel = SameDayKernel(density, fast_exp(log_scale + log_densities - largest))
+        return Block(jnp.broadcast_to(largest, h.shape), None, kernel)
 
-    @property
-    def _has_constant_moves(self) -> bool:
-        return self.form is Form.INDEPENDENT and not self.lag
-
-    def _log_densities(self, params: Params, grid: Grid, rows: Rows) -> tuple[Array, Array]:
+    def _log_densities(
+        self, params: Params, grid: Grid, rows: Rows
+    ) -> tuple[Float[Array, "B N"], Float[Array, "B N"]]:
         """The day's log-variance h at each node, and log p(y[t] | h)."""
-        centre = rows.following if self.lag else rows.centre
+        centre = rows.next_centre if self.lag else rows.centre
         h = (centre + rows.day.shift)[:, None] + self.offsets(grid)
         return h, at_nodes(functools.partial(self.model.log_day, params), rows.day, h)
 
-    def _kernel(
+    def _shock_density(
         self,
         params: Params,
         days: Day,
@@ -198,80 +220,87 @@ class GaussianChain(Chain):
         rho: Float[Array, "B 1"],
         intercept: Float[Array, "B N"],
         slope: Scalar,
-    ) -> tuple[Kernel, Array]:
-        """The density of the shock `intercept + slope * j`, and the log of a factor left out."""
+    ) -> tuple[ShockDensity, Float[Array, "B #N"]]:
+        """The density of eta = intercept[i] + slope j, and the log of the factor that it omits."""
         model = self.model
-        if self.form is Form.PAIRWISE:
-            each_row = jax.tree.map(
+        if self.kernel_type is KernelType.PAIRWISE:
+            # The recursion scans over every array of a kernel, so each needs an axis of rows.
+            slope, params = jax.tree.map(
                 lambda x: jnp.broadcast_to(x, (len(h), *x.shape)), (slope, params)
             )
             days = days._replace(observed=days.observed.astype(h.dtype))
-            return Pairwise(intercept, each_row[0], model, each_row[1], days, h, rho[:, 0]), 0 * rho
+            return PairwiseShock(intercept, slope, model, params, days, h, rho[:, 0]), 0 * rho
+
         mean, variance, higher = 0.0, 0.0, []  # the cumulants of z given h and the return
-        if self.form is Form.NORMAL:
+        if self.kernel_type is KernelType.NORMAL:
             mean = at_nodes(lambda day, h: model.normal_score(params, h, day), days, h)
-        elif self.form is Form.EDGEWORTH:
+        elif self.kernel_type is KernelType.EDGEWORTH:
             cumulants = at_nodes(lambda day, h: model.normal_cumulants(params, h, day), days, h)
             mean, variance, *higher = cumulants
-        sharpness = jax.lax.rsqrt(1 - rho**2 * (1 - variance))  # 1 / the shock's deviation
-        r = sharpness * (intercept - rho * mean), sharpness * slope
+        # Standardise eta, which is rho z plus independent normal noise of variance 1 - rho^2.
+        inverse_std = jax.lax.rsqrt(1 - rho**2 * (1 - variance))
+        intercept, slope = inverse_std * (intercept - rho * mean), inverse_std * slope
         if not higher:
-            return Normal.of(*r), jnp.log(sharpness)
-        k3, k4, k5 = (k * (rho * sharpness) ** order for order, k in enumerate(higher, 3))
+            return NormalShock.of(intercept, slope), jnp.log(inverse_std)
+        k3, k4, k5 = (k * (rho * inverse_std) ** order for order, k in enumerate(higher, 3))
         omitted = jnp.zeros((len(h), 2), h.dtype)
-        return Edgeworth(r[0], off_zero(r[1]), k3, k4, k5, omitted), fast_log(sharpness)
+        density = EdgeworthShock(intercept, away_from_zero(slope), k3, k4, k5, omitted)
+        return density, fast_log(inverse_std)
 
     def approximation_error(self, derivatives: Block) -> Float[Array, "B 2"] | None:
-        return derivatives.daily.kernel.omitted if self.form is Form.EDGEWORTH else None
+        density = getattr(derivatives.kernel, "density", None)
+        return density.omitted if isinstance(density, EdgeworthShock) else None
 
-    def least_reach(
-        self, params: Params, means: Float[Array, " rows"], deviation: Scalar, surprise: Scalar
+    def min_half_width(
+        self, params: Params, means: Float[Array, " rows"], max_std: Scalar, surprise: Scalar
     ) -> Scalar:
-        """The half-width that covers a possible second mode.
+        """The half-width that covers a possible second mode of the posterior.
 
         Under next-day leverage, a huge return can also be explained by a very low log-variance on
         the day before, whose huge z drove the shock. Nothing near the first mode shows that. A mode
         k standard deviations away costs about k^2 / 2 in log density, and gains at most `surprise`,
-        so cover k = sqrt(2 surprise). After a large shock, also cover `RIVAL_REACH` times its move.
+        so after a large surprise the grid covers k = sqrt(2 surprise). After a large shock, it also
+        covers `SHOCKS_COVERED` times the change in x that the shock caused.
         """
-        if self.form is Form.INDEPENDENT or self.lag:
-            return super().least_reach(params, means, deviation, surprise)
-        state = self.autoregression(params)
-        shock = jnp.nanmax(jnp.abs(state.shock(means[:-1], means[1:])), initial=0)
+        if self.kernel_type is KernelType.INDEPENDENT or self.lag:
+            return super().min_half_width(params, means, max_std, surprise)
+        ar = self._autoregression(params)
+        shock = jnp.nanmax(jnp.abs(ar.shock(means[:-1], means[1:])), initial=0)
         return jnp.maximum(
-            jnp.where(surprise > LARGE_SURPRISE, deviation * jnp.sqrt(2 * surprise), 0),
-            jnp.where(shock > LARGE_SHOCK, RIVAL_REACH * shock * jnp.abs(state.sigma), 0),
+            jnp.where(surprise > LARGE_SURPRISE, max_std * jnp.sqrt(2 * surprise), 0),
+            jnp.where(shock > LARGE_SHOCK, SHOCKS_COVERED * shock * jnp.abs(ar.sigma), 0),
         )
 
-    def read_filter(
-        self, params: Params, grid: Grid, rows: Rows, found: Filter
-    ) -> tuple[Float[Array, "B K N"], Float[Array, "B K N"], Float[Array, " B"]]:
+    def filtered_days(
+        self, params: Params, grid: Grid, rows: Rows, forward_pass: ForwardPass
+    ) -> FilteredDays:
         if self.lag:
+            # Day t's log-variance is on the next row. Apply the kernel without the return to
+            # predict it, and with the return to filter it.
             block = self.block(params, grid, rows)
-            unseen = rows._replace(day=rows.day._replace(observed=jnp.zeros_like(rows.used)))
-            before, after = (
-                self._moved(one, found) for one in (self.block(params, grid, unseen), block)
-            )
-            log_before, log_joint = _log(before, rows), _log(after, rows) + block.log_weights
+            missing = rows._replace(day=rows.day._replace(observed=jnp.zeros_like(rows.used)))
+            prior = _next_rows(self.block(params, grid, missing), forward_pass)
+            joint = _next_rows(block, forward_pass)
+            log_prior = _safe_log(prior, rows)
+            log_joint = _safe_log(joint, rows) + block.log_weights
         else:
-            log_before = _log(found.predicted[:, 0], rows)
-            if self._has_constant_moves:  # restore the factor that `block` put in the weights
-                state = self.autoregression(params, grid)
-                log_before -= _drift_into(state, rows) * self.offsets(grid) / state.sigma
-            log_before = jax.nn.log_softmax(log_before)
-            log_joint = log_before + self._log_densities(params, grid, rows)[1]
-        predicted, filtered = jax.nn.softmax(log_before), jax.nn.softmax(log_joint)
-        return predicted[:, None], filtered[:, None], jax.nn.logsumexp(log_joint, axis=1)
+            log_prior = _safe_log(forward_pass.predicted[:, 0], rows)
+            if self._has_constant_kernel:  # restore the term -d u[j] that went to the weights
+                ar = self._autoregression(params).on_grid(grid)
+                log_prior -= _drift_into(ar, rows) * self.offsets(grid) / ar.sigma
+            log_prior = jax.nn.log_softmax(log_prior)
+            log_joint = log_prior + self._log_densities(params, grid, rows)[1]
+        predicted, filtered = jax.nn.softmax(log_prior), jax.nn.softmax(log_joint)
+        return FilteredDays(predicted[:, None], filtered[:, None], jax.nn.logsumexp(log_joint, 1))
 
-    def _moved(self, block: Block, found: Filter) -> Float[Array, "B N"]:
-        move = functools.partial(recursion.advance, block)
-        return jax.lax.map(lambda row: move(*row)[0], (block.daily, found.filtered))
-
-    def markov_states(self, scales: Scales, x: np.ndarray, weights: np.ndarray) -> Predicted:
+    def markov_states(
+        self, scales: Scales, x: Float[np.ndarray, "R N"], weights: Float[np.ndarray, "R K N"]
+    ) -> Predicted:
         states, weights = ((x - scales.level) / scales.loading)[..., None], weights[:, 0]
         if not self.lag:
             return Predicted(states, weights, np.zeros((), x.dtype))  # type: ignore[arg-type]
-        # The state also holds the day's own shock, which earlier returns say nothing about.
+        # With same-day leverage the state also holds the day's own shock, which is independent of
+        # earlier returns. It gets a trapezoid rule of its own, whose error is known.
         shock = SHOCK_SPACING * (np.arange(SHOCK_NODES, dtype=x.dtype) - SHOCK_NODES // 2)
         states = np.stack(np.broadcast_arrays(states, shock), -1).reshape(len(x), -1, 2)
         weights = (weights[..., None] * np.exp(-(shock**2) / 2)).reshape(len(x), -1)
@@ -279,13 +308,18 @@ class GaussianChain(Chain):
         return Predicted(states, weights, error)  # type: ignore[arg-type]
 
 
-def _log(probabilities: Float[Array, "B N"], rows: Rows) -> Float[Array, "B N"]:
-    """The logarithm, whose derivative is finite on padding and after an underflow."""
+def _next_rows(block: Block, forward_pass: ForwardPass) -> Float[Array, "B N"]:
+    """Apply each row's daily kernel to its filtered distribution."""
+    return jax.lax.map(lambda row: row[0].forward(row[1])[0], (block.kernel, forward_pass.filtered))
+
+
+def _safe_log(probabilities: Float[Array, "B N"], rows: Rows) -> Float[Array, "B N"]:
+    """The logarithm, with a derivative that is finite on padding and after an underflow."""
     probabilities = jnp.where(rows.used[:, None], probabilities, 1)
     zero = probabilities == 0
     return jnp.where(zero, -jnp.inf, jnp.log(jnp.where(zero, 1, probabilities)))
 
 
-def _drift_into(state: Autoregression, rows: Rows) -> Float[Array, "B 1"]:
-    """The drift of the move into each row."""
-    return jnp.where(rows.number > 0, state.shock(rows.previous, rows.centre), 0)[:, None]
+def _drift_into(ar: Autoregression, rows: Rows) -> Float[Array, "B 1"]:
+    """The drift of the transition into each row, which is zero for row 0."""
+    return jnp.where(rows.number > 0, ar.shock(rows.previous_centre, rows.centre), 0)[:, None]

@@ -1,60 +1,66 @@
-"""The likelihood at many parameter values on the window of some central ones, for a sampler.
+"""A faster likelihood for MCMC, which evaluates many parameter values near a central one.
 
-This saves the search for a grid and, unless the moves are approximate, the backward pass. The error
-of a result is the posterior probability of the grid's edges.
+Every evaluation reuses the region that the search found at the central parameters, and adapts only
+the spacing. That saves the search and, unless the kernel is approximate, the backward pass. The
+reported error is the posterior probability of the grid's edges, so the sampler can tell when a
+parameter value is too far from the centre, and fall back on a larger grid or on the full search.
 """
 
-from typing import Any
+import math
 
 import jax.numpy as jnp
 
 from jaxsv.backend.parallel import is_parallel
 from jaxsv.core.types import Params
 from jaxsv.engines.base import LocalLikelihood
-from jaxsv.engines.quadrature.chain import Chain
-from jaxsv.engines.quadrature.passes import forward_only, scored
-from jaxsv.engines.quadrature.placement import Window, coarsest_spacing, ends_of, placed
-from jaxsv.engines.quadrature.refinement import Outcome, Problem, scales_for
+from jaxsv.engines.quadrature.hmm import GridHMM
+from jaxsv.engines.quadrature.passes import likelihood_pass, score_pass
+from jaxsv.engines.quadrature.placement import Window, max_spacing, place_grid
+from jaxsv.engines.quadrature.problem import Problem, Solution
 from jaxsv.engines.results import Likelihood
 from jaxsv.models.data import Data
+from jaxsv.models.markov import Model
 
-MARGINS = 1.2, 1.5, 2.0  # the nodes of each form, over those that the central parameters need
-MOST_NODES = 384
-NARROWEST = 0.8  # of the window: a grid that spans less might miss a separate mode
-BATCH = 16
+SIZE_FACTORS = 1.2, 1.5, 2.0  # the grid sizes, as multiples of what the central parameters need
+MAX_NODES = 384
+MIN_COVERAGE = 0.8  # a grid that spans a smaller share of the region might miss a separate mode
+BATCH = 16  # the number of parameter values to evaluate at once, if that is faster
 
 
 class OnWindow(LocalLikelihood):
-    """One pass of a chain. Its centre is a `Window`."""
+    """The likelihood from one pass over a given region, which is the argument `centre`."""
 
-    chain: Chain
+    chain: GridHMM
 
-    def evaluate(self, model: Any, params: Params, data: Data, centre: Window) -> Likelihood:
-        chain = self.chain
-        coarsest = coarsest_spacing(chain.scales(params, data, ends_of(centre)), data)
-        grid = placed(centre, chain.nodes, coarsest)
-        # The error of approximate moves shows only in a backward pass. A GPU always makes one:
-        # the forward pass's error accumulates over all days, so its blocks cannot run side by side.
-        if chain.approximate or is_parallel():
-            value, _, review = scored(chain, params, data, grid, 0 * coarsest)
-            error = review.edges.sum() + review.approximation_error
+    def evaluate(self, model: Model, params: Params, data: Data, centre: Window) -> Likelihood:
+        hmm = self.chain
+        coarsest = max_spacing(hmm.scales(params, data, centre.first_interval), data)
+        grid = place_grid(centre, hmm.nodes, coarsest)
+        # The error of an approximate kernel shows only in a backward pass. A GPU always makes one:
+        # the forward pass's error accumulates over all days, so its blocks cannot run in parallel.
+        if hmm.approximate or is_parallel():
+            value, _, diagnostics = score_pass(hmm, params, data, grid, 0 * coarsest)
+            error = diagnostics.edge_mass.sum() + diagnostics.approximation_error
         else:
-            value, error = forward_only(chain, params, data, grid)
-        wide = (chain.nodes - 1) * grid.spacing >= NARROWEST * centre.reach.sum()
-        return Likelihood(value, jnp.where(wide, error, jnp.inf))
+            value, error = likelihood_pass(hmm, params, data, grid)
+        wide_enough = (hmm.nodes - 1) * grid.spacing >= MIN_COVERAGE * centre.width
+        return Likelihood(value, jnp.where(wide_enough, error, jnp.inf))
 
 
-def forms(problem: Problem, found: Outcome) -> list[tuple[LocalLikelihood, Window]]:
-    """Forms with more and more nodes, on the window that a search found."""
-    if not problem.accepts(found.error):
+def local_likelihoods(problem: Problem, solution: Solution) -> list[tuple[LocalLikelihood, Window]]:
+    """Local likelihoods of increasing grid size, each with the region of the solution.
+
+    The list is empty if the solution is not accurate.
+    """
+    if not problem.accepts(solution.error):
         return []
-    chain, window = problem.chains[found.chain], found.window
-    need = window.reach.sum() / coarsest_spacing(scales_for(problem, window), problem.data)
-    step = 8 if need < 64 else 32  # rounding the sizes lets similar series share their programs
-    sizes = sorted({step * -int(-margin * need // step) for margin in MARGINS})
-    batch = BATCH if chain.batches_well else 1
+    hmm, region = problem.hmms[solution.hmm_index], solution.region
+    needed = region.width / max_spacing(problem.scales(region), problem.data)
+    step = 8 if needed < 64 else 32  # rounding the sizes up lets similar series share programs
+    sizes = sorted({step * math.ceil(factor * needed / step) for factor in SIZE_FACTORS})
+    batch = BATCH if hmm.batches_well else 1
     return [
-        (OnWindow(chain=chain.resized(nodes), batch=batch), window)
+        (OnWindow(chain=hmm.resized(nodes), batch=batch), region)
         for nodes in sizes
-        if nodes <= MOST_NODES
+        if nodes <= MAX_NODES
     ]

@@ -1,6 +1,17 @@
-"""The log-likelihood on one grid: with its score and a review of the grid, or alone."""
+"""The log-likelihood on one given grid.
 
-from typing import Any, NamedTuple
+`score_pass` runs the recursion forwards and backwards. Besides the log-likelihood, it returns the
+score, and diagnostics from which the search estimates the error and places the next grid.
+`likelihood_pass` runs only forwards, and gives the log-likelihood with a simpler error estimate.
+
+The score is the chain rule applied to Fisher's identity. The backward pass gives the derivatives of
+the log-likelihood with respect to the HMM's terms (see `forward_backward`), and `jax.vjp` carries
+them back to the parameters. The parameters enter in three places, whose contributions are added:
+the initial distribution, each block's weights and kernels, and the days themselves, through the
+residuals of the mean equation and the regressors' shift of the log-variance.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,26 +21,26 @@ from jaxtyping import Array, Float
 from jaxsv.backend.blocks import scan_blocks
 from jaxsv.backend.programs import program
 from jaxsv.core.types import Params, Scalar
-from jaxsv.engines.quadrature import recursion
-from jaxsv.engines.quadrature.chain import (
-    Chain,
-    Grid,
-    Rows,
-    blocks_used,
-    edge_mass,
-    forward_then_back,
-    no_ratio,
+from jaxsv.engines.quadrature.blocks import blocks_used, run_forward_backward
+from jaxsv.engines.quadrature.forward_backward import (
+    Block,
+    Distribution,
+    ForwardPass,
+    backward,
+    forward_tracking_edges,
+    sum_over_regimes,
 )
-from jaxsv.engines.quadrature.recursion import Distribution, Filter, over_regimes
+from jaxsv.engines.quadrature.grid import Grid, edge_mass
+from jaxsv.engines.quadrature.hmm import GridHMM, Rows
 from jaxsv.models.data import Data
 from jaxsv.models.markov import days_of, in_range
 
-EDGE_SHARE = 0.2  # of the tolerance: the probability that either edge of a grid should have
-SLOW = 3.5  # a state is slow if its posterior standard deviation spans more nodes than this
+EDGE_SHARE = 0.2  # the target for the probability beyond either edge, as a share of the tolerance
+WIDE_POSTERIOR = 3.5  # a posterior standard deviation, in spacings; see `_diagnose`
 
 
 class Gradient(NamedTuple):
-    """The derivatives of the log-likelihood in the parameters, and perhaps in the data."""
+    """The derivatives of the log-likelihood with respect to the parameters and perhaps the data."""
 
     params: Params
     y: Float[Array, " T"] | None = None
@@ -37,118 +48,159 @@ class Gradient(NamedTuple):
     x_vol: Float[Array, "T b"] | None = None
 
     @classmethod
-    def arguments(cls, chain: Chain, params: Params, data: Data) -> "Gradient":
-        """What they are the derivatives in, in the same structure."""
-        return cls(params, data.y, data.x_mean, data.x_vol) if chain.by_data else cls(params)
+    def variables(cls, hmm: GridHMM, params: Params, data: Data) -> "Gradient":
+        """The variables of differentiation, arranged as their gradient is."""
+        return cls(params, data.y, data.x_mean, data.x_vol) if hmm.data_gradient else cls(params)
 
 
-class Review(NamedTuple):
-    """Where the posterior lies on a grid. Pairs are for below and above the centres."""
+class Diagnostics(NamedTuple):
+    """How the posterior of the state lies on a grid. Pairs are for below and above the centres.
 
-    means: Float[Array, " rows"]  # the centres themselves, if they do not follow the posterior
-    shift: Scalar  # the largest distance of a mean from its centre
-    deviation: Scalar  # the largest standard deviation of any row, or 0 if they do not follow
-    edges: Float[Array, " 2"]  # the estimated probability beyond the grid, summed over the rows
-    reach: Float[Array, " 2"]  # the distance beyond which it is negligible, or else the grid's
-    least_reach: Scalar  # see `Chain.least_reach`
+    Attributes:
+        means: the posterior mean of each row. For a fixed grid, these are the centres.
+        max_off_centre: the largest distance of a row's mean from its centre.
+        max_std: the largest posterior standard deviation of any row, or 0 for a fixed grid.
+        edge_mass: the estimated probability beyond the grid, summed over the rows.
+        half_widths: the distances from the centres beyond which that probability is negligible. If
+            it is not negligible at an edge, this is the distance to that edge.
+        min_half_width: see `GridHMM.min_half_width`.
+        approximation_error: the estimated error of an approximate kernel, or else 0.
+    """
+
+    means: Float[Array, " rows"]
+    max_off_centre: Scalar
+    max_std: Scalar
+    edge_mass: Float[Array, " 2"]
+    half_widths: Float[Array, " 2"]
+    min_half_width: Scalar
     approximation_error: Scalar
 
 
-class Pass(NamedTuple):
-    """The log-likelihood on one grid, which is NaN if a parameter is out of range."""
+class PassResult(NamedTuple):
+    """The results of `score_pass`."""
 
-    value: Scalar
+    value: Scalar  # the log-likelihood, or NaN if a parameter is out of range
     gradient: Gradient
-    review: Review
+    diagnostics: Diagnostics
+
+
+class _Posterior(NamedTuple):
+    """What the diagnostics need to know of each block's smoothed distributions."""
+
+    node_mass: Float[Array, "*blocks N"]  # the probability of each node, summed over the rows
+    moments: tuple[Array, Array] | None  # each row's mean offset and mean squared offset
+    kernel_errors: Float[Array, "*blocks B 2"] | None  # see `GridHMM.approximation_error`
+
+
+class _BlockResult(NamedTuple):
+    """The results of the backward pass over one block."""
+
+    derivatives: tuple[Params, Array, Array]  # in the parameters, and in each day's y and shift
+    posterior: _Posterior
+    first_ratio: Distribution
 
 
 @program
-def scored(chain: Chain, params: Params, data: Data, grid: Grid, tolerance: Scalar) -> Pass:
-    """One forward and one backward pass."""
+def score_pass(
+    hmm: GridHMM, params: Params, data: Data, grid: Grid, tolerance: Scalar
+) -> PassResult:
+    """The log-likelihood, its gradient and the grid's diagnostics.
 
-    def blocked_days(given: Gradient) -> tuple[Any, Any]:
+    `tolerance` only sets the probability that `Diagnostics.half_widths` treats as negligible.
+    """
+
+    def rows_at(variables: Gradient) -> tuple[tuple[Array, Array], Rows]:
         series = data
-        if given.y is not None:
-            series = data._replace(y=given.y, x_mean=given.x_mean, x_vol=given.x_vol)
-        days = chain.in_blocks(data, days_of(chain.model, given.params, series))
-        return (days.y, days.shift), days
+        if variables.y is not None:
+            series = data._replace(y=variables.y, x_mean=variables.x_mean, x_vol=variables.x_vol)
+        rows = hmm.rows(days_of(hmm.model, variables.params, series), data.length, grid)
+        return (rows.day.y, rows.day.shift), rows
 
-    _, pull_back_days, days = jax.vjp(
-        blocked_days, Gradient.arguments(chain, params, data), has_aux=True
-    )
-    rows, offsets = chain.rows(data, days, grid), chain.offsets(grid)
+    _, pull_back_days, rows = jax.vjp(rows_at, Gradient.variables(hmm, params, data), has_aux=True)
+    offsets = hmm.offsets(grid)
 
-    def back(ratio: Distribution, rows: Rows, found: Filter) -> tuple[Distribution, Any]:
-        def terms(params: Params, y: Array, shift: Array) -> recursion.Block:
-            return chain.block(params, grid, rows._replace(day=rows.day._replace(y=y, shift=shift)))
+    def backward_step(
+        next_ratio: Distribution, rows: Rows, forward_pass: ForwardPass
+    ) -> tuple[Distribution, _BlockResult]:
+        def block_at(params: Params, y: Array, shift: Array) -> Block:
+            return hmm.block(params, grid, rows._replace(day=rows.day._replace(y=y, shift=shift)))
 
-        block, pull_back = jax.vjp(terms, params, rows.day.y, rows.day.shift)
-        last = rows.used & ~rows.linked
-        ratio, smoothed, derivatives = recursion.backward(block, found, last, ratio)
-        nodes, errors = over_regimes(smoothed), chain.approximation_error(derivatives)
-        moments = (nodes @ offsets, nodes @ offsets**2) if chain.follows else None
-        summary = rows.used.astype(nodes.dtype) @ nodes, moments, errors
-        return ratio, (pull_back(derivatives), summary, ratio)
+        block, pull_back = jax.vjp(block_at, params, rows.day.y, rows.day.shift)
+        ratio, smoothed, d_block = backward(block, forward_pass, rows.is_last, next_ratio)
+        marginals = sum_over_regimes(smoothed)
+        posterior = _Posterior(
+            moments=(marginals @ offsets, marginals @ offsets**2) if hmm.moving_grid else None,
+            node_mass=rows.used.astype(marginals.dtype) @ marginals,
+            kernel_errors=hmm.approximation_error(d_block),
+        )
+        return ratio, _BlockResult(pull_back(d_block), posterior, ratio)
 
-    log_totals, (derivatives, summaries, ratios) = forward_then_back(
-        chain, params, grid, rows, back, no_ratio(chain, grid)
-    )
-    (from_first,) = jax.vjp(lambda params: chain.first(params, grid), params)[1](ratios[0])
-    (gradient,) = pull_back_days(derivatives[1:])
-    total = {
-        name: from_first[name] + derivatives[0][name].sum(0) + gradient.params[name]
+    logliks, blocks = run_forward_backward(hmm, params, grid, rows, backward_step)
+    from_blocks, d_y, d_shift = blocks.derivatives
+    # The derivative with respect to the initial distribution is the ratio of row 0.
+    _, pull_back_initial = jax.vjp(lambda params: hmm.initial(params, grid), params)
+    (from_initial,) = pull_back_initial(blocks.first_ratio[0])
+    (from_days,) = pull_back_days((d_y, d_shift))
+    score = {
+        name: from_initial[name] + from_blocks[name].sum(0) + from_days.params[name]
         for name in params
     }
-    review = _review(
-        chain, params, grid, chain.centred(params, rows), tolerance, log_totals, *summaries
-    )
-    value = jnp.where(in_range(chain.model, params), log_totals.sum(), jnp.nan)
-    return Pass(value, gradient._replace(params=total), review)
+    rows = hmm.pin_known_start(params, rows)
+    diagnostics = _diagnose(hmm, params, grid, rows, tolerance, logliks, blocks.posterior)
+    value = jnp.where(in_range(hmm.model, params), logliks.sum(), jnp.nan)
+    return PassResult(value, from_days._replace(params=score), diagnostics)
 
 
-def _review(
-    chain: Chain,
+def _diagnose(
+    hmm: GridHMM,
     params: Params,
     grid: Grid,
     rows: Rows,
     tolerance: Scalar,
-    log_totals: Float[Array, "blocks B"],
-    totals: Float[Array, "blocks N"],
-    moments: tuple[Float[Array, "blocks B"], Float[Array, "blocks B"]] | None,
-    errors: Float[Array, "blocks B 2"] | None,
-) -> Review:
-    """`totals` are the smoothed probabilities of the nodes, summed over each block's rows."""
-    totals, offsets, zero = totals.sum(0), chain.offsets(grid), jnp.zeros_like(grid.spacing)
-    means, shift, deviation = rows.centre, zero, zero
-    if moments is not None:
-        means, shift = means + moments[0], jnp.abs(moments[0]).max()
-        deviation = jnp.sqrt((moments[1] - moments[0] ** 2).max())
+    logliks: Float[Array, "blocks B"],
+    posterior: _Posterior,
+) -> Diagnostics:
+    """Combine the summaries of all blocks."""
+    node_mass, offsets = posterior.node_mass.sum(0), hmm.offsets(grid)
+    zero = jnp.zeros_like(grid.spacing)
+    means, max_off_centre, max_std = rows.centre, zero, zero
+    if posterior.moments is not None:
+        first, second = posterior.moments
+        means, max_off_centre = means + first, jnp.abs(first).max()
+        max_std = jnp.sqrt((second - first**2).max())
+
     # Paths that leave the grid are dropped. If the posterior spans many nodes, that depletes the
-    # edge nodes, so scale their mass up.
-    edges = edge_mass(totals) * jnp.maximum(deviation / (SLOW * grid.spacing), 1)
-    # The tail from each node outwards; a product with a triangle compiles sooner than a `cumsum`.
-    triangle, negligible = np.tri(chain.nodes, dtype=totals.dtype), EDGE_SHARE * tolerance
-    tails = jnp.stack([triangle @ totals, totals @ triangle])
-    spare = jnp.maximum(jnp.sum(tails < negligible, axis=1) - 1, 0) * (edges < negligible)
-    reach = jnp.stack([-offsets[0], offsets[-1]]) - grid.spacing * spare
-    surprise = jnp.where(rows.day.observed, -log_totals - (means + rows.day.shift) / 2, 0).max()
-    known = jnp.where(rows.used, means, jnp.nan).ravel()
-    least_reach = chain.least_reach(params, known, deviation, surprise)
-    error = zero
-    if errors is not None:  # the estimates have either sign, and must not be trusted to cancel
-        error = jnp.abs(errors.sum((0, 1))).sum() + jnp.linalg.norm(errors[..., 0])
-    return Review(means.ravel(), shift, deviation, edges, reach, least_reach, error)
+    # edge nodes, so their mass understates the error and is scaled up.
+    beyond = edge_mass(node_mass) * jnp.maximum(max_std / (WIDE_POSTERIOR * grid.spacing), 1)
+
+    # Count the spare nodes on each side: those from which the whole tail outwards is negligible.
+    # A product with a triangular matrix gives the tails, and compiles faster than a `cumsum`.
+    triangle, negligible = np.tri(hmm.nodes, dtype=node_mass.dtype), EDGE_SHARE * tolerance
+    tails = jnp.stack([triangle @ node_mass, node_mass @ triangle])
+    spare = jnp.maximum(jnp.sum(tails < negligible, axis=1) - 1, 0) * (beyond < negligible)
+    half_widths = jnp.stack([-offsets[0], offsets[-1]]) - grid.spacing * spare
+
+    surprise = jnp.where(rows.day.observed, -logliks - (means + rows.day.shift) / 2, 0).max()
+    used_means = jnp.where(rows.used, means, jnp.nan).ravel()
+    min_half_width = hmm.min_half_width(params, used_means, max_std, surprise)
+
+    kernel_error = zero
+    if (errors := posterior.kernel_errors) is not None:
+        # The rows' estimates have either sign and may cancel by chance, so their norm is added.
+        kernel_error = jnp.abs(errors.sum((0, 1))).sum() + jnp.linalg.norm(errors[..., 0])
+    return Diagnostics(
+        means.ravel(), max_off_centre, max_std, beyond, half_widths, min_half_width, kernel_error
+    )
 
 
-def forward_only(chain: Chain, params: Params, data: Data, grid: Grid) -> tuple[Scalar, Scalar]:
-    """The log-likelihood, and the probability that the path touches an edge of the grid."""
-    rows = chain.rows(data, chain.in_blocks(data, days_of(chain.model, params, data)), grid)
+def likelihood_pass(hmm: GridHMM, params: Params, data: Data, grid: Grid) -> tuple[Scalar, Scalar]:
+    """The log-likelihood, and the posterior probability that the path touches the grid's edge."""
+    rows = hmm.rows(days_of(hmm.model, params, data), data.length, grid)
 
     def step(predicted: Array, rows: Rows) -> tuple[Array, tuple[Array, Array]]:
-        block = chain.block(params, grid, rows)
-        return recursion.forward_to_edges(block, rows.used, predicted)
+        return forward_tracking_edges(hmm.block(params, grid, rows), rows.used, predicted)
 
-    first = chain.first(params, grid)
-    start = jnp.stack([first, jnp.zeros_like(first)], 1)
-    log_totals, touched = scan_blocks(step, start, rows, blocks_used(rows))
-    return log_totals.sum(), jnp.where(rows.used & ~rows.linked, touched, 0).sum()
+    initial = hmm.initial(params, grid)
+    start = jnp.stack([initial, jnp.zeros_like(initial)], 1)
+    logliks, touched = scan_blocks(step, start, rows, blocks_used(rows))
+    return logliks.sum(), jnp.where(rows.is_last, touched, 0).sum()

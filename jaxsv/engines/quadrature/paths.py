@@ -1,12 +1,18 @@
-"""Draws of the whole path: filter forwards, then pick the nodes backwards.
+"""Posterior draws of the whole path, by forward filtering and backward sampling.
 
-A grid at a uniformly random offset is a stratified sample of the state, whose total weight hardly
-varies. If each day has its own offset, a path picked by weight is therefore a draw from the
-continuous posterior. A grid that all days share needs a few Metropolis steps afterwards.
+After the filter has run, the last row's state is drawn from its filtered distribution. Each earlier
+state (s, i) is then drawn given the later one (r, j), with a probability proportional to
+
+    filtered[t](s, i) P(s, r) M[t](r, i, j).
+
+Such a path lies on the nodes, while the state is continuous. So the grid is first shifted by a
+uniformly random fraction of its spacing. The nodes are then a stratified sample of the state, whose
+total weight hardly varies. On a moving grid each day has its own shift, and a path that is picked
+by weight is a draw from the continuous posterior. On a fixed grid all days share one shift, so a
+few Metropolis steps follow.
 """
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,63 +21,73 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsv.backend.programs import program
 from jaxsv.core.types import Params, Scalar
-from jaxsv.engines.quadrature.chain import Chain, Grid, Rows, forward_then_back
-from jaxsv.engines.quadrature.recursion import Filter
+from jaxsv.engines.quadrature.blocks import run_forward_backward
+from jaxsv.engines.quadrature.forward_backward import DailyKernel, ForwardPass
+from jaxsv.engines.quadrature.grid import Grid
+from jaxsv.engines.quadrature.hmm import GridHMM, Rows
+from jaxsv.engines.quadrature.scalar import ScalarChain
 from jaxsv.engines.results import PATH_STREAM, PATHS, States
 from jaxsv.models.data import Data, Day
 from jaxsv.models.markov import days_of
 from jaxsv.models.scalar_state import ScalarStateModel
 from jaxsv.numerics.special import log_normal
 
-SWEEPS = 6  # of Metropolis steps, each over every second day
+Picks = Int[Array, " paths"]  # the state of each path on one row, as regime * N + node
+
+SWEEPS = 6  # of Metropolis steps, which update the even and the odd days alternately
 
 
 @program
-def draw(chain: Chain, params: Params, data: Data, grid: Grid, key: PRNGKeyArray) -> States:
-    """`PATHS` paths of the log-variance, and of the regime if there is one."""
-    offset_key, pick_key, sweep_key = jax.random.split(jax.random.fold_in(key, PATH_STREAM), 3)
-    shape = grid.centres.shape if chain.follows else ()
-    moves = jax.random.uniform(offset_key, shape, grid.centres.dtype, -0.5, 0.5)
-    grid = grid._replace(centres=grid.centres + grid.spacing * moves)
-    days = days_of(chain.model, params, data)
-    rows = chain.centred(params, chain.rows(data, chain.in_blocks(data, days), grid))
+def draw(hmm: GridHMM, params: Params, data: Data, grid: Grid, key: PRNGKeyArray) -> States:
+    """Draw `PATHS` paths of the log-variance, and of the regime if there is one."""
+    shift_key, pick_key, sweep_key = jax.random.split(jax.random.fold_in(key, PATH_STREAM), 3)
+    shape = grid.centres.shape if hmm.moving_grid else ()
+    fractions = jax.random.uniform(shift_key, shape, grid.centres.dtype, -0.5, 0.5)
+    grid = grid._replace(centres=grid.centres + grid.spacing * fractions)
+    days = days_of(hmm.model, params, data)
+    rows = hmm.pin_known_start(params, hmm.rows(days, data.length, grid))
 
-    def back(later: Int[Array, " S"], rows: Rows, found: Filter) -> tuple[Array, Array]:
-        block = chain.block(params, grid, rows)
+    def sample_block(later: Picks, rows: Rows, forward_pass: ForwardPass) -> tuple[Picks, Array]:
+        block = hmm.block(params, grid, rows)
 
-        def step(later: Int[Array, " S"], row: Any) -> tuple[Array, Array]:
-            filtered, linked, uniforms, today = row
-            moves = today.matrices() if block.constant is None else block.constant
-            regime, node = jnp.divmod(later, chain.nodes)
-            into = moves[regime, :, node][:, None]
-            if block.transition is not None:
-                into = block.transition.T[regime][:, :, None] * into
-            picked = _pick((filtered * jnp.where(linked, into, 1)).reshape(PATHS, -1), uniforms)
-            return picked, picked
+        def step(later: Picks, row: tuple[Array, Array, Array, DailyKernel]) -> tuple[Picks, Picks]:
+            filtered, has_next, uniforms, daily_kernel = row
+            matrices = block.kernel if isinstance(block.kernel, Array) else daily_kernel.matrices()
+            regime, node = jnp.divmod(later, hmm.nodes)
+            transitions = matrices[regime, :, node][:, None]
+            if block.regime_transition is not None:
+                transitions = block.regime_transition.T[regime][:, :, None] * transitions
+            weights = filtered * jnp.where(has_next, transitions, 1)
+            picks = _categorical(weights.reshape(PATHS, -1), uniforms)
+            return picks, picks
 
+        # Each row has its own key, so that the draws do not depend on the size of the blocks.
         keys = jax.vmap(partial(jax.random.fold_in, pick_key))(rows.number)
         uniforms = jax.vmap(lambda key: jax.random.uniform(key, (PATHS,), jnp.float32))(keys)
-        inputs = found.filtered, rows.linked, uniforms, block.daily
-        return jax.lax.scan(step, later, inputs, reverse=True)
+        inputs = forward_pass.filtered, rows.has_next, uniforms, block.daily_kernel
+        return jax.lax.scan(step, later, inputs, reverse=True)  # type: ignore[arg-type]
 
-    _, picked = forward_then_back(chain, params, grid, rows, back, jnp.zeros(PATHS, jnp.int32))
-    regime, node = jnp.divmod(picked.reshape(-1, PATHS).T, chain.nodes)
-    x = rows.centre.ravel() + chain.offsets(grid)[node]
-    x, regime = (part[:, chain.lag : chain.lag + len(data.y)] for part in (x, regime))
-    if not chain.follows:
-        smooth = partial(_off_the_nodes, chain.model, params, days, data.length, grid.spacing)
-        x = jax.vmap(smooth)(x, regime, jax.random.split(sweep_key, PATHS))
-    return States(x + days.shift, regime if chain.model.regime_count > 1 else None)
+    _, picks = run_forward_backward(
+        hmm, params, grid, rows, sample_block, jnp.zeros(PATHS, jnp.int32)
+    )
+    regime, node = jnp.divmod(picks.reshape(-1, PATHS).T, hmm.nodes)
+    x = rows.centre.ravel() + hmm.offsets(grid)[node]
+    x, regime = (part[:, hmm.lag : hmm.lag + len(data.y)] for part in (x, regime))
+    if isinstance(hmm, ScalarChain):
+        sweeps = partial(_metropolis_sweeps, hmm.model, params, days, data.length, grid.spacing)
+        x = jax.vmap(sweeps)(x, regime, jax.random.split(sweep_key, PATHS))
+    return States(x + days.shift, regime if hmm.model.regime_count > 1 else None)
 
 
-def _pick(weights: Float[Array, "S N"], uniforms: Float[Array, " S"]) -> Int[Array, " S"]:
-    """An index for each row of weights. A product with a triangle is faster than a `cumsum`."""
-    running = weights @ np.tri(weights.shape[1], dtype=weights.dtype).T
-    before = running[:, :-1] <= uniforms[:, None] * running[:, -1:]
+def _categorical(weights: Float[Array, "paths n"], uniforms: Float[Array, " paths"]) -> Picks:
+    """Draw an index from each row of unnormalised weights, by inverting its distribution."""
+    # A product with a triangular matrix is faster than a `cumsum`.
+    cumulative = weights @ np.tri(weights.shape[1], dtype=weights.dtype).T
+    before = cumulative[:, :-1] <= uniforms[:, None] * cumulative[:, -1:]
     return before.sum(1, dtype=jnp.int32)
 
 
-def _off_the_nodes(
+def _metropolis_sweeps(
     model: ScalarStateModel,
     params: Params,
     days: Day,
@@ -81,23 +97,26 @@ def _off_the_nodes(
     regime: Int[Array, " T"],
     key: PRNGKeyArray,
 ) -> Float[Array, " T"]:
-    """On a fixed grid, each move is a whole number of nodes. Metropolis steps undo that."""
+    """Move one path off a fixed grid, on which its increments are multiples of the spacing.
+
+    Given the regimes and the odd days, the even days are independent, and the other way round. So a
+    sweep makes a random-walk Metropolis step on every second day at once.
+    """
     t = jnp.arange(len(x))
 
-    def log_terms(x: Array) -> Array:
-        """Those of each day's x: its return, the move into it and the move out of it."""
-        mean, deviation = jax.vmap(model.move, (None, 0, 0, 0))(
-            params, x, jnp.roll(regime, -1), days
-        )
-        out = jnp.where(t < length - 1, log_normal(jnp.roll(x, -1), mean, deviation**2), 0)
-        mean, deviation = model.first_law(params, regime[0])
-        into = jnp.append(log_normal(x[0], mean, deviation**2), out[:-1])
+    def log_conditionals(x: Float[Array, " T"]) -> Float[Array, " T"]:
+        """The terms of log p(x, y) that hold x[t]: the transitions in and out, and the return."""
+        mean, std = jax.vmap(model.move, (None, 0, 0, 0))(params, x, jnp.roll(regime, -1), days)
+        out = jnp.where(t < length - 1, log_normal(jnp.roll(x, -1), mean, std**2), 0)
+        mean, std = model.first_law(params, regime[0])
+        into = jnp.append(log_normal(x[0], mean, std**2), out[:-1])
         return into + out + jax.vmap(model.log_day, (None, 0, 0))(params, days, x + days.shift)
 
     def sweep(x: Array, inputs: tuple[Array, PRNGKeyArray]) -> tuple[Array, None]:
         parity, key = inputs
-        move, chance = jax.random.uniform(key, (2, len(x)), jnp.float32)
-        trial = x + jnp.where(t % 2 == parity, spacing * (move - 0.5), 0)
-        return jnp.where(jnp.log(chance) < log_terms(trial) - log_terms(x), trial, x), None
+        step, uniform = jax.random.uniform(key, (2, len(x)), jnp.float32)
+        proposal = x + jnp.where(t % 2 == parity, spacing * (step - 0.5), 0)
+        accept = jnp.log(uniform) < log_conditionals(proposal) - log_conditionals(x)
+        return jnp.where(accept, proposal, x), None
 
     return jax.lax.scan(sweep, x, (jnp.arange(SWEEPS) % 2, jax.random.split(key, SWEEPS)))[0]

@@ -1,96 +1,123 @@
-"""Where a grid lies, and how far apart its nodes are."""
+"""Where a grid lies, and how far apart its nodes are.
 
-from typing import Any, NamedTuple
+The parameters determine the largest spacing that is accurate (`max_spacing`). The posterior
+determines the region that the grid must cover. That region is first guessed from the parameters and
+the returns (`first_region`), and then read from the diagnostics of each pass (`next_region`).
+`place_grid` lays a given number of nodes over it.
+
+These functions run in NumPy on concrete values, and in JAX under a transformation.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxsv.backend.control import array_module
 from jaxsv.core.types import Scalar
-from jaxsv.engines.quadrature.chain import Grid, Scales
-from jaxsv.engines.quadrature.passes import EDGE_SHARE, Review
+from jaxsv.engines.quadrature.grid import Grid
+from jaxsv.engines.quadrature.hmm import Scales
+from jaxsv.engines.quadrature.passes import EDGE_SHARE, Diagnostics
 from jaxsv.models.data import Data, convolved, observed_mean
 
-DENSITY_SPACING = 0.75  # a return's density in h needs this spacing, however wide the moves are
-LONG = 30_000  # beyond this many days, each day's share of the tolerance calls for a finer grid
-DEVIATIONS = 4.2  # the least reach, in posterior standard deviations of the least certain day
+DENSITY_SPACING = 0.75  # the spacing that resolves a return's density as a function of h
+LONG_SERIES = 30_000  # days; beyond this, each day's share of the tolerance calls for a finer grid
+MIN_STDS = 4.2  # the least half-width of a moving grid, in the largest posterior standard deviation
 
 
 class Window(NamedTuple):
-    """Where the next grid should lie: from centres - reach[0] to centres + reach[1]."""
+    """The region to cover: from centres[t] - half_widths[0] to centres[t] + half_widths[1]."""
 
     centres: Float[Array, " rows"]
-    reach: Float[Array, " 2"]
+    half_widths: Float[Array, " 2"]
+
+    @property
+    def width(self) -> Scalar:
+        return self.half_widths.sum()
+
+    @property
+    def first_interval(self) -> Float[Array, " 2"]:
+        """The lower and upper end on the first row."""
+        return self.centres[0] + self.half_widths * np.array([-1, 1], self.half_widths.dtype)
 
 
-def ends_of(window: Window) -> Float[Array, " 2"]:
-    """The lower and upper end of a window on its first row."""
-    return window.centres[0] + window.reach * np.array([-1, 1], window.reach.dtype)
+def max_spacing(scales: Scales, data: Data) -> Scalar:
+    """The largest spacing that resolves every transition and every return's density.
 
-
-def coarsest_spacing(scales: Scales, data: Data) -> Scalar:
-    """The largest spacing that resolves every move and every return's density."""
+    The integrand is the product of those two densities, so their precisions add. At this spacing a
+    day's error is about exp(-2 pi^2). On a long series the spacing shrinks a little further, so
+    that the sum of the days' errors stays about what it is at `LONG_SERIES` days.
+    """
     xp, dtype = array_module(scales, data.length), scales.level.dtype
-    excess = xp.log(xp.maximum(xp.asarray(data.length, dtype) / LONG, 1))
-    return ((scales.move_deviation**-2 + DENSITY_SPACING**-2) * (1 + excess / 18)) ** -0.5
+    excess = xp.log(xp.maximum(xp.asarray(data.length, dtype) / LONG_SERIES, 1))
+    return ((scales.transition_std**-2 + DENSITY_SPACING**-2) * (1 + excess / 18)) ** -0.5
 
 
-def placed(window: Window, nodes: Any, coarsest: Scalar, blurred: Any = False) -> Grid:
-    """A grid of `nodes` nodes over a window. Nodes to spare make it both finer and wider."""
-    xp, (below, above) = array_module(window, nodes, coarsest, blurred), window.reach
+def place_grid(
+    region: Window, nodes: Scalar | int, coarsest: Scalar, inflated: Bool[Array, ""] | bool = False
+) -> Grid:
+    """Lay `nodes` nodes over a region, with a spacing of at most `coarsest`.
+
+    Nodes to spare make the grid both finer and wider than it must be. With too few nodes, it covers
+    only the middle of the region. An `inflated` grid ignores `coarsest`, and spans the region.
+    """
+    xp, (below, above) = array_module(region, nodes, coarsest, inflated), region.half_widths
     gaps = xp.asarray(nodes - 1, below.dtype)
-    finest = (below + above) / gaps
-    spacing = xp.minimum(coarsest, coarsest ** (2 / 3) * finest ** (1 / 3))
-    spacing = xp.where(blurred, finest, spacing)
-    middle = xp.round(gaps / 2 + (below - above) / (2 * spacing))
-    return Grid(window.centres, spacing, xp.asarray(middle), xp.asarray(blurred))
+    spanning = (below + above) / gaps
+    spacing = xp.minimum(coarsest, coarsest ** (2 / 3) * spanning ** (1 / 3))
+    spacing = xp.where(inflated, spanning, spacing)
+    centre_node = xp.round(gaps / 2 + (below - above) / (2 * spacing))
+    return Grid(region.centres, spacing, xp.asarray(centre_node), xp.asarray(inflated))
 
 
 @np.errstate(all="ignore")
-def range_of_returns(data: Data) -> tuple[Scalar, Scalar]:
-    """The log-variances of the calmest month and the wildest week, each with a margin."""
+def log_variance_range(data: Data) -> tuple[Scalar, Scalar]:
+    """The log sample variances of the calmest month and the most volatile week, with margins."""
     y, xp = data.unpadded().y, array_module(data)
     observed, variance = ~xp.isnan(y), data.scale**2
     squares = xp.where(observed, (y - observed_mean(y)) ** 2 + 1e-3 * variance, 0)
 
     def moving_variance(days: int) -> Array:
-        total, seen = (convolved(x, np.ones(days, y.dtype)) for x in (squares, observed))
-        return xp.where(seen > days / 2, total / seen, variance)
+        total, count = (convolved(x, np.ones(days, y.dtype)) for x in (squares, observed))
+        return xp.where(count > days / 2, total / count, variance)
 
-    calm = xp.minimum(xp.log(moving_variance(21).min()), xp.log(variance) - 1)
-    wild = xp.maximum(xp.log(moving_variance(5).max()), xp.log(variance) + 1)
-    return calm - 1, wild + 1
-
-
-def first_window(scales: Scales, data: Data, rows: int) -> Window:
-    """Every log-variance that the first day's distribution or the returns suggest."""
-    xp, (low, high) = array_module(scales, data), range_of_returns(data)
-    prior = xp.abs(scales.first_means) + xp.minimum(5 * scales.first_deviation, 3)
-    reach = xp.maximum(xp.stack([scales.level - low, high - scales.level]) + 0.5, prior)
-    return Window(xp.full(rows, scales.level), reach)
+    low = xp.minimum(xp.log(moving_variance(21).min()), xp.log(variance) - 1)
+    high = xp.maximum(xp.log(moving_variance(5).max()), xp.log(variance) + 1)
+    return low - 1, high + 1
 
 
-def levelled(grid: Grid, nodes: Any) -> Window:
-    """A window with one centre for all rows that covers the middle of every row of a grid."""
+def first_region(scales: Scales, data: Data, rows: int) -> Window:
+    """One interval for all rows, which covers the initial distribution and `log_variance_range`."""
+    xp, (low, high) = array_module(scales, data), log_variance_range(data)
+    initial = xp.abs(scales.first_means) + xp.minimum(5 * scales.first_std, 3)
+    half_widths = xp.maximum(xp.stack([scales.level - low, high - scales.level]) + 0.5, initial)
+    return Window(xp.full(rows, scales.level), half_widths)
+
+
+def enclosing_region(grid: Grid, nodes: Scalar) -> Window:
+    """One interval for all rows, which covers half a grid's width beyond its extreme centres."""
     xp, low, high = array_module(grid, nodes), grid.centres.min(), grid.centres.max()
-    reach = (high - low + grid.spacing * xp.asarray(nodes, low.dtype)) / 2
-    return Window(xp.full(len(grid.centres), (low + high) / 2), xp.stack([reach, reach]))
+    half_width = (high - low + grid.spacing * xp.asarray(nodes, low.dtype)) / 2
+    return Window(xp.full(len(grid.centres), (low + high) / 2), xp.stack([half_width, half_width]))
 
 
-def next_window(
-    grid: Grid, review: Review, coarsest: Scalar, tolerance: Scalar, follows: bool
+def next_region(
+    grid: Grid, diagnostics: Diagnostics, coarsest: Scalar, tolerance: Scalar, moving_grid: bool
 ) -> Window:
-    """Where a pass says that the posterior lies."""
-    xp = array_module(grid, review)
-    # Where the grid cut the posterior off, go as much further as a normal tail would need.
-    excess = xp.log(xp.maximum(review.edges / (EDGE_SHARE * tolerance), 1))
-    reach = review.reach + (xp.sqrt(1 + excess / 8) - 1) * review.reach.mean()
-    if not follows:
-        return Window(review.means, reach)
-    # Re-centring saves up to `shift`, but the grid keeps `DEVIATIONS` standard deviations.
-    reach = xp.maximum(reach - review.shift, DEVIATIONS * review.deviation)
+    """The region in which the posterior lies, according to a pass on `grid`."""
+    xp, half_widths = array_module(grid, diagnostics), diagnostics.half_widths
+    # Where the grid cut the posterior off, extend it as far as a normal tail would need to fall to
+    # the target. That assumes an edge near 4 standard deviations, where the log density is -8.
+    excess = xp.log(xp.maximum(diagnostics.edge_mass / (EDGE_SHARE * tolerance), 1))
+    half_widths = half_widths + (xp.sqrt(1 + excess / 8) - 1) * half_widths.mean()
+    if not moving_grid:
+        return Window(diagnostics.means, half_widths)
+    # Centring each row on its mean saves up to `max_off_centre` on either side.
+    half_widths = half_widths - diagnostics.max_off_centre
+    half_widths = xp.maximum(half_widths, MIN_STDS * diagnostics.max_std)
     # A persistent state's posterior standard deviation grows as the square root of its
-    # transition's. Undo what blurring added to it.
-    cut_off = review.edges.sum() > 1
-    blur = xp.where(grid.blurred & ~cut_off, xp.clip(grid.spacing / coarsest, 1, 9), 1)
-    return Window(review.means, xp.maximum(reach / xp.sqrt(blur), review.least_reach))
+    # transition's. Undo what inflation added to it, unless the grid cut the posterior off.
+    cut_off = diagnostics.edge_mass.sum() > 1
+    inflation = xp.where(grid.inflated & ~cut_off, xp.clip(grid.spacing / coarsest, 1, 9), 1)
+    half_widths = xp.maximum(half_widths / xp.sqrt(inflation), diagnostics.min_half_width)
+    return Window(diagnostics.means, half_widths)

@@ -1,305 +1,274 @@
 """The search for a grid on which the log-likelihood is accurate.
 
-The trapezoid rule has two errors, and both are measured.
+The search repeats three steps:
 
-- The grid may be too narrow. The posterior probability of its outermost nodes measures that.
-- It may be too coarse. That error falls as exp(-2 pi^2 s^2 / spacing^2), where s is the standard
-  deviation of a day's move, so the spacing is kept below s. A consistency check on a slightly
-  coarser grid then shows what is left.
+1. Choose a grid for the region in which the posterior is thought to lie (`_next_trial`). The first
+   region covers every log-variance that the parameters or the returns suggest. If the grid is too
+   small to resolve the transitions over all of it, the grid is inflated (see `Grid`).
+2. Run `score_pass` on that grid.
+3. Estimate the error, and update the region (`_after_pass`). The error is the posterior probability
+   beyond the grid's edges, plus the error of the kernel if that is approximate.
 
-The first pass uses the smallest grid, stretched over every log-variance that the parameters or the
-returns suggest. It is blurred (see `Grid`) if that makes it too coarse. Each pass shows where the
-posterior lies, and the next is placed there. If the posterior does not fit, or a check fails, the
-next grid has more nodes. A warm start from nearby parameters usually needs one pass.
+Once the error is small enough, the consistency check repeats the pass with a slightly larger
+spacing (`_after_check`). The error of the trapezoid rule grows so fast with the spacing that the
+difference between the two values normally exceeds the error that the spacing causes in the first.
+The final estimate is the larger of that difference and the error of step 3. If it is too large, the
+search goes on with the next size of grid.
 
-The same code runs on the host, where only the grids that are needed compile, and under a JAX
-transformation, where all of them do.
+From a cold start, a typical search makes an inflated pass, an accurate pass and the check. From a
+warm start at nearby parameters, one pass usually suffices, and a fit checks only its final point.
+
+The same code runs in NumPy on concrete values, where only the sizes that are needed compile, and
+under a JAX transformation, where all of them do. That is why its decisions are written with `where`
+and `branch`, and not with `if`.
 """
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
-from jaxsv.backend.control import (
-    array_module,
-    branch,
-    host,
-    is_traced,
-    staged,
-    switch,
-    when,
-    while_loop,
-)
-from jaxsv.backend.programs import program
-from jaxsv.core.types import Params, Scalar
-from jaxsv.engines.base import is_accurate
-from jaxsv.engines.quadrature.chain import Chain, Grid, Scales
-from jaxsv.engines.quadrature.passes import Gradient, Pass, scored
+from jaxsv.backend.control import array_module, branch, host, staged, when, while_loop
+from jaxsv.core.types import Scalar
+from jaxsv.engines.quadrature.grid import Grid
+from jaxsv.engines.quadrature.passes import Diagnostics, PassResult, score_pass
 from jaxsv.engines.quadrature.placement import (
-    LONG,
+    LONG_SERIES,
     Window,
-    coarsest_spacing,
-    ends_of,
-    first_window,
-    levelled,
-    next_window,
-    placed,
+    enclosing_region,
+    first_region,
+    max_spacing,
+    next_region,
+    place_grid,
 )
-from jaxsv.models.data import Data
+from jaxsv.engines.quadrature.problem import Problem, Solution
 from jaxsv.optimize.quasi_newton import Request
 
-Result = TypeVar("Result")
+Flag = Bool[Array, ""]
 
-MOST_PASSES = 24
-COARSER = 1.05  # the consistency check's spacing; it multiplies that error by about five
-SHARPER = 4.0  # the most by which one pass reduces the blur, or it may lose the posterior
-TIGHT = 1.2  # a grid is worth one try if the posterior seems to need this many times its nodes
-NARROWER = 0.7  # blurred passes go on while each cuts the nodes that seem needed to this share
-HOPELESS, SMALL = 2.0, 64  # see `_hopeless`
-MISSED = 0.1  # a warm start has missed the posterior if its edges hold this much, on average a day
-SIDE_BY_SIDE = 64  # under `vmap`, a grid with more nodes takes its batch elements in turn
-
-
-class Problem(NamedTuple):
-    """A model and a series. `chains` are the grid sizes to try, in order."""
-
-    chains: tuple[Chain, ...]
-    params: Params
-    data: Data
-    tolerance: Scalar
-
-    def accepts(self, error: Scalar, allowed: Scalar | float = 0.0) -> Bool[Array, ""]:
-        """Whether an error is within the tolerance, or within `allowed` if that is larger."""
-        largest = array_module(allowed, self.tolerance).maximum(allowed, self.tolerance)
-        return is_accurate(error, largest, self.data)
-
-    def constant(self) -> "Problem":
-        """The same problem, through which no derivative passes."""
-        return jax.lax.stop_gradient(self) if is_traced(self) else self
-
-    def run(self, function: Callable[..., Result], place: Int[Array, ""], *others: Any) -> Result:
-        """`function(chains[place], params, data, *others)`."""
-        functions = [partial(function, chain) for chain in self.chains]
-        in_turn = [chain.nodes > SIDE_BY_SIDE for chain in self.chains]
-        return switch(place, functions, (self.params, self.data, *others), in_turn)
-
-
-class Outcome(NamedTuple):
-    """The last pass of a search. The value is usable only if the error is small enough."""
-
-    value: Scalar
-    error: Scalar
-    gradient: Gradient
-    grid: Grid
-    chain: Int[Array, ""]  # its place in `Problem.chains`
-    least_chain: Int[Array, ""]  # those before this one have failed a check
-    window: Window  # NaN if the search has lost the posterior, or has not begun
+MAX_PASSES = 24
+CHECK_SPACING = 1.05  # the check multiplies the spacing by this, and so its error by about five
+MAX_DEFLATION = 4.0  # dividing an inflated spacing by more at once could lose the posterior
+SLACK = 1.2  # the factor by which a guess at the number of nodes needed may be wrong
+PROGRESS = 0.7  # inflated passes go on while each cuts the number of nodes needed to this share
+LARGE_GRID = 128  # nodes; a larger grid costs too much to try on a guess
+MISSED_MASS = 0.1  # a warm start has missed the posterior if this much a day lies beyond the grid
 
 
 class _Trial(NamedTuple):
+    """The grid for the next pass."""
+
     grid: Grid
-    chain: Int[Array, ""]
-    need: Scalar  # the number of nodes that the posterior seems to need
+    hmm_index: Int[Array, ""]
+    nodes_needed: Scalar  # to cover the region at the spacing `coarsest`
     coarsest: Scalar  # the largest spacing that the parameters allow
 
 
-class _Search(NamedTuple):
-    outcome: Outcome
-    last_need: Scalar  # the nodes that the posterior seemed to need before the last blurred pass
+class _State(NamedTuple):
+    """The state of the search between two passes."""
+
+    solution: Solution
+    previously_needed: Scalar  # the last trial's `nodes_needed` if it was inflated, else infinity
     passes: Int[Array, ""]
-    checking: Bool[Array, ""]  # whether the next pass is the consistency check
-    running: Bool[Array, ""]
-
-
-@program
-def scales_of(chain: Chain, params: Params, data: Data, ends: Float[Array, " 2"]) -> Scales:
-    """`Chain.scales`, as a program."""
-    return chain.scales(params, data, ends)
-
-
-def scales_for(problem: Problem, window: Window) -> Scales:
-    """The scales of the parameters within a window."""
-    return host(scales_of(problem.chains[0], problem.params, problem.data, ends_of(window)))
-
-
-def unstarted(problem: Problem) -> Outcome:
-    """What a search starts from when there is no result at nearby parameters."""
-    blocks, size = problem.chains[0].layout(problem.data)
-    nan: Any = np.full((), np.nan, problem.data.y.dtype)
-    centres, first, no = np.full(blocks * size, nan), np.int32(0), np.False_
-    arguments = Gradient.arguments(problem.chains[0], problem.params, problem.data)
-    gradient = jax.tree.map(lambda x: np.full(x.shape, nan), arguments)
-    grid, window = Grid(centres, nan, nan, no), Window(centres, np.full(2, nan))  # type: ignore[arg-type]
-    return Outcome(nan, nan, gradient, grid, first, first, window)  # type: ignore[arg-type]
+    checking: Flag  # whether the next pass is the consistency check
+    running: Flag
 
 
 @staged
-def search(
-    problem: Problem, start: Outcome, request: Request, check: Bool[Array, ""] | bool
-) -> Outcome:
+def search(problem: Problem, start: Solution, request: Request, check: Flag | bool) -> Solution:
     """Make passes until the error is small enough, or no grid is left to try.
 
     Args:
-        start: the result at nearby parameters, or `unstarted`.
-        request: `allowed_error` loosens the tolerance, and the search stops once the negative
-            log-likelihood is clearly above `ceiling`. `differencing` makes one pass on the grid of
-            `start`. `confirming` says that `start` was computed at these very parameters, so if
-            it is accurate, only the consistency check remains.
+        start: the solution at nearby parameters, or `unsolved(problem)`.
+        request: what an optimiser needs of this evaluation. `allowed_error` loosens the tolerance.
+            The search stops once the negative log-likelihood is clearly above `ceiling`.
+            `differencing` asks for one pass on the grid of `start`, so that finite differences are
+            smooth. `confirming` says that `start` was computed at these very parameters, so if it
+            is accurate, only the consistency check remains.
         check: whether the result must also pass the consistency check.
     """
     allowed, dtype = request.allowed_error, problem.data.y.dtype
 
-    def same_grid(state: _Search) -> _Trial:
-        """The last grid, or for the consistency check a slightly coarser one."""
-        grid, xp, unused = state.outcome.grid, array_module(state), state.last_need
-        spacing = xp.where(state.checking, COARSER * grid.spacing, grid.spacing)
-        return _Trial(grid._replace(spacing=spacing), state.outcome.chain, unused, unused)
+    def step(state: _State) -> _State:
+        reuse = state.checking | request.differencing
+        trial = branch(reuse, _repeated_trial, partial(_next_trial, problem), state)
+        result = host(problem.run(score_pass, trial.hmm_index, trial.grid, problem.tolerance))
 
-    def step(state: _Search) -> _Search:
-        keep = state.checking | request.differencing
-        trial = branch(keep, same_grid, partial(_next_trial, problem), state)
-        found = host(problem.run(scored, trial.chain, trial.grid, problem.tolerance))
+        def after_difference() -> _State:
+            solution = state.solution._replace(value=result.value, gradient=result.gradient)
+            return state._replace(solution=solution, running=array_module(state).asarray(False))
 
-        def differenced() -> _Search:
-            outcome = state.outcome._replace(value=found.value, gradient=found.gradient)
-            return state._replace(outcome=outcome, running=no)
-
-        def searched() -> _Search:
+        def after_search_pass() -> _State:
             return branch(
                 state.checking,
-                lambda: _after_check(problem, state, found, allowed),
-                lambda: _after_pass(problem, state, trial, found, allowed, check),
+                lambda: _after_check(problem, state, result, allowed),
+                lambda: _after_pass(problem, state, trial, result, allowed, check),
             )
 
-        after, passes = branch(request.differencing, differenced, searched), state.passes + 1
-        # A grid that holds most of the posterior hardly understates the likelihood.
-        poor = -found.value > request.ceiling + found.review.edges.sum()
-        running = after.running & ~poor & (passes < MOST_PASSES)
-        return after._replace(passes=passes, running=running)
+        updated = branch(request.differencing, after_difference, after_search_pass)
+        passes = state.passes + 1
+        # A grid that holds most of the posterior hardly understates the likelihood, so a better
+        # grid could not bring such a value back below the ceiling.
+        rejected = -result.value > request.ceiling + result.diagnostics.edge_mass.sum()
+        running = updated.running & ~rejected & (passes < MAX_PASSES)
+        return updated._replace(passes=passes, running=running)
 
-    no: Any = np.False_
     checking = problem.accepts(start.error) & request.confirming
-    first = _Search(start, np.full((), np.inf, dtype), np.int32(0), checking, ~no)  # type: ignore[arg-type]
+    first = _State._make([start, np.full((), np.inf, dtype), np.int32(0), checking, np.True_])
     last = while_loop(lambda state: state.running, step, first)
-    unchecked = array_module(last).where(last.checking, np.inf, last.outcome.error)
-    return last.outcome._replace(error=unchecked.astype(dtype))
+    # If the search was stopped before a check that was due, the result does not count as accurate.
+    error = array_module(last).where(last.checking, np.inf, last.solution.error)
+    return last.solution._replace(error=error.astype(dtype))
 
 
-def _next_trial(problem: Problem, state: _Search) -> _Trial:
+def _repeated_trial(state: _State) -> _Trial:
+    """The last grid again, or for the consistency check a slightly coarser one."""
+    grid, xp, unused = state.solution.grid, array_module(state), state.previously_needed
+    spacing = xp.where(state.checking, CHECK_SPACING * grid.spacing, grid.spacing)
+    return _Trial(grid._replace(spacing=spacing), state.solution.hmm_index, unused, unused)
+
+
+def _next_trial(problem: Problem, state: _State) -> _Trial:
     """Choose the next grid, by the first of these rules that applies.
 
-    1. After a very coarse blurred pass, divide the spacing by no more than `SHARPER`.
-    2. If the window fits the present size, keep that size, or on the first pass take a smaller one
-       that suffices. After a warm start or a blurred pass the window is only a guess, so it may be
-       `TIGHT` times too large.
-    3. If the window is new, or the last blurred pass narrowed it, make a blurred pass.
-    4. Take the smallest size that fits, or stay blurred if none comes close.
+    1. After a very coarse inflated pass, make another, with the spacing divided by no more than
+       `MAX_DEFLATION`.
+    2. If the region fits the present size, keep that size, or on the first pass take a smaller one
+       that suffices. After a warm start or an inflated pass the region is only a guess, so it may
+       be `SLACK` times too large.
+    3. If the region is new, or the last inflated pass narrowed it, or no size comes close to
+       covering it, make an inflated pass of the present size.
+    4. Take the smallest size that fits.
 
-    On a long series a wasted pass costs more than compiling another size. There a guessed window
-    must fit with room to spare, and only a very coarse pass is followed by another blurred one.
+    On a long series a wasted pass costs more than compiling another size. There a guessed region
+    must fit with room to spare, and only a very coarse pass is followed by another inflated one.
     """
-    last = state.outcome
-    scales = scales_for(problem, last.window)
-    xp, coarsest = array_module(scales, state), coarsest_spacing(scales, problem.data)
-    lost = ~xp.isfinite(last.window.reach.sum())
-    window = when(
-        lost, lambda old: first_window(scales, problem.data, len(old.centres)), last.window
+    last = state.solution
+    scales = problem.scales(last.region)
+    xp, coarsest = array_module(scales, state), max_spacing(scales, problem.data)
+    is_new = ~xp.isfinite(last.region.width)
+    region = when(
+        is_new, lambda old: first_region(scales, problem.data, len(old.centres)), last.region
     )
-    need = window.reach.sum() / coarsest + 1
+    needed = region.width / coarsest + 1
 
-    sizes = xp.asarray([chain.nodes for chain in problem.chains], need.dtype)
-    places, size = xp.arange(len(sizes), dtype=np.int32), sizes[last.chain]
-    allowed, largest = places >= last.least_chain, np.int32(len(sizes) - 1)
+    sizes = xp.asarray(problem.sizes, needed.dtype)
+    size, indices = sizes[last.hmm_index], xp.arange(len(sizes), dtype=np.int32)
+    first_pass, is_long = state.passes == 0, host(problem.data.length) > LONG_SERIES
+    is_guess = first_pass | last.grid.inflated
 
     def smallest_with(nodes: Scalar) -> Int[Array, ""]:
-        return xp.where(allowed & (sizes >= nodes), places, largest).min()
+        """The first HMM that is still allowed and has this many nodes, or else the last."""
+        suitable = (indices >= last.min_index) & (sizes >= nodes)
+        return xp.where(suitable, indices, np.int32(len(sizes) - 1)).min()
 
-    untried = (state.passes == 0) | last.grid.blurred
-    very_coarse = last.grid.blurred & (last.grid.spacing > SHARPER * coarsest)
-    costly = host(problem.data.length) > LONG
-    wanted = need * xp.where(untried & costly, TIGHT, 1)
-    fits = wanted <= size * xp.where(untried & ~costly, TIGHT, 1)
-    narrowed = untried & (need < NARROWER * state.last_need)
-    narrowing = lost | (narrowed & (very_coarse | ~costly))
-    smaller = xp.where(state.passes == 0, smallest_with(TIGHT * need), last.chain)
-    # A blurred pass overstates the need, and the largest grids cost too much to try on a guess.
-    wanted = xp.where(last.grid.blurred & (need > 2 * SMALL), wanted / TIGHT**2, wanted)
-    larger = xp.where(_hopeless(problem, need), last.chain, smallest_with(wanted))
-    chain = xp.where(fits, xp.minimum(smaller, last.chain), xp.where(narrowing, last.chain, larger))
-    blurred = ~fits & (narrowing | _hopeless(problem, need))
+    # Rule 1. Widening the region keeps the spacing from shrinking too fast.
+    very_coarse = last.grid.inflated & (last.grid.spacing > MAX_DEFLATION * coarsest)
+    widening = last.grid.spacing / MAX_DEFLATION * (size - 1) / region.width
+    deflating = ~first_pass & very_coarse & (widening > 1)
+    region = region._replace(half_widths=xp.where(deflating, widening, 1) * region.half_widths)
 
-    widening = last.grid.spacing / SHARPER * (size - 1) / window.reach.sum()
-    gradual = (state.passes > 0) & very_coarse & (widening > 1)
-    chain = xp.where(gradual, last.chain, chain)
-    window = window._replace(reach=xp.where(gradual, widening, 1) * window.reach)
-    return _Trial(placed(window, sizes[chain], coarsest, blurred | gradual), chain, need, coarsest)
+    # Rule 2.
+    wanted = needed * xp.where(is_guess & is_long, SLACK, 1)
+    fits = wanted <= size * xp.where(is_guess & ~is_long, SLACK, 1)
+    smaller = xp.minimum(smallest_with(SLACK * needed), last.hmm_index)
+    fitting = xp.where(first_pass, smaller, last.hmm_index)
+
+    # Rule 3.
+    narrowed = is_guess & (needed < PROGRESS * state.previously_needed)
+    locating = is_new | (narrowed & (very_coarse | ~is_long)) | _out_of_reach(problem, needed)
+    inflated = deflating | (~fits & locating)
+
+    # Rule 4. An inflated pass overstates the need, so discount it before choosing a large grid.
+    overstated = last.grid.inflated & (needed > LARGE_GRID)
+    larger = smallest_with(xp.where(overstated, wanted / SLACK**2, wanted))
+
+    index = xp.where(inflated, last.hmm_index, xp.where(fits, fitting, larger))
+    return _Trial(place_grid(region, sizes[index], coarsest, inflated), index, needed, coarsest)
 
 
-def _hopeless(problem: Problem, need: Scalar) -> Bool[Array, ""]:
-    """Whether the largest grid is so far too small that it is not worth its cost."""
-    return need > HOPELESS * max(problem.chains[-1].nodes, SMALL)
+def _out_of_reach(problem: Problem, nodes_needed: Scalar) -> Flag:
+    """Whether even the largest grid is so far too small that it is not worth its cost."""
+    return nodes_needed > max(2 * problem.sizes[-1], LARGE_GRID)
 
 
 def _after_pass(
     problem: Problem,
-    state: _Search,
+    state: _State,
     trial: _Trial,
-    found: Pass,
+    result: PassResult,
     allowed: Scalar | float,
-    check: Bool[Array, ""] | bool,
-) -> _Search:
-    """Take in a pass on `trial.grid`, and decide whether to go on."""
-    xp, (grid, _, need, coarsest), review = array_module(state, found), trial, found.review
-    size = xp.asarray([chain.nodes for chain in problem.chains])[trial.chain]
-    half_width = (size - 1).astype(need.dtype) * grid.spacing / 2
-    too_short = half_width < 0.9 * review.least_reach  # that bound moves a little between passes
-    edge_error = xp.where(grid.blurred | too_short, np.inf, review.edges.sum())
-    finite = xp.isfinite(found.value + review.edges.sum())
-    error = xp.where(finite, edge_error + review.approximation_error, np.nan)
+    check: Flag | bool,
+) -> _State:
+    """Estimate the error of a pass, update the region, and decide whether to go on."""
+    xp, diagnostics = array_module(state, result), result.diagnostics
+    grid, needed = trial.grid, trial.nodes_needed
+    size = xp.asarray(problem.sizes, needed.dtype)[trial.hmm_index]
+    finite = xp.isfinite(result.value + diagnostics.edge_mass.sum())
+    grid_error = _grid_error(grid, size, diagnostics)
+    error = xp.where(finite, grid_error + diagnostics.approximation_error, np.nan)
     accurate = problem.accepts(error, allowed)
-    window = next_window(grid, review, coarsest, problem.tolerance, problem.chains[0].follows)
-    if not problem.chains[0].follows:  # a fixed grid that has failed must not shrink and fail again
-        ends = grid.spacing * xp.stack([grid.middle, size.astype(need.dtype) - 1 - grid.middle])
-        least_reach = xp.where(accurate | grid.blurred | (state.passes == 0), 0, ends)
-        window = window._replace(reach=xp.maximum(window.reach, least_reach))
-    # A window from other parameters may miss the posterior altogether. Then start again.
-    warm = (state.passes == 0) & xp.isfinite(state.outcome.window.reach.sum())
-    missed = ~finite | (warm & (review.edges.sum() > MISSED * problem.data.length + 1))
-    window = window._replace(reach=xp.where(missed, np.nan, window.reach))
 
-    # Centres that move many standard deviations a day can make the weights underflow.
-    retry = ~finite & ~warm & (xp.ptp(grid.centres) > 0) & (state.passes < MOST_PASSES // 2)
-    window = branch(retry, lambda: levelled(grid, size), lambda: window)
+    moving_grid = problem.hmms[0].moving_grid
+    region = next_region(grid, diagnostics, trial.coarsest, problem.tolerance, moving_grid)
+    if not moving_grid:  # a fixed grid that has failed must not shrink and fail again
+        own = grid.spacing * xp.stack([grid.centre_node, size - 1 - grid.centre_node])
+        floor = xp.where(accurate | grid.inflated | (state.passes == 0), 0, own)
+        region = region._replace(half_widths=xp.maximum(region.half_widths, floor))
 
-    # If the grid is wide enough, it is the approximation of the moves that is not good enough.
-    first_exact = sum(chain.approximate for chain in problem.chains)
-    inexact = problem.accepts(2 * edge_error, allowed) & ~accurate & (trial.chain < first_exact)
-    least = xp.where(inexact, first_exact, state.outcome.least_chain).astype(np.int32)
+    # A region from other parameters may miss the posterior altogether. Then start afresh.
+    warm = (state.passes == 0) & xp.isfinite(state.solution.region.width)
+    missed = warm & (diagnostics.edge_mass.sum() > MISSED_MASS * problem.data.length + 1)
+    region = region._replace(half_widths=xp.where(missed | ~finite, np.nan, region.half_widths))
 
-    largest = problem.chains[-1].nodes
-    narrower = need < NARROWER * state.last_need
-    hopeless = grid.blurred & ~narrower & _hopeless(problem, need)
-    exhausted = ~grid.blurred & (size == largest) & (need > largest) & (review.shift < grid.spacing)
-    stop = (~finite & ~warm & ~retry) | hopeless | (exhausted & ~inexact)
-    outcome = Outcome(
-        found.value, error, found.gradient, grid, xp.maximum(trial.chain, least), least, window
+    # Centres that move many standard deviations a day can make the weights underflow. Then try
+    # again with one centre for all rows.
+    failed = ~finite & ~warm
+    retry = failed & (xp.ptp(grid.centres) > 0) & (state.passes < MAX_PASSES // 2)
+    region = branch(retry, lambda: enclosing_region(grid, size), lambda: region)
+
+    # If the grid is good and the error is still too large, the approximate kernel is the cause.
+    first_exact = sum(hmm.approximate for hmm in problem.hmms)
+    good_grid = problem.accepts(2 * grid_error, allowed)
+    needs_exact = good_grid & ~accurate & (trial.hmm_index < first_exact)
+    min_index = xp.where(needs_exact, first_exact, state.solution.min_index).astype(np.int32)
+    index = xp.maximum(trial.hmm_index, min_index)
+
+    # Give up if inflated passes no longer narrow a region that is out of reach, or if the largest
+    # grid is well centred and still too small.
+    narrowed = needed < PROGRESS * state.previously_needed
+    stalled = grid.inflated & ~narrowed & _out_of_reach(problem, needed)
+    centred = ~grid.inflated & (diagnostics.max_off_centre < grid.spacing)
+    exhausted = centred & (size == problem.sizes[-1]) & (needed > size) & ~needs_exact
+    give_up = (failed & ~retry) | stalled | exhausted
+
+    return _State(
+        solution=Solution(result.value, error, result.gradient, grid, index, min_index, region),
+        previously_needed=xp.where(grid.inflated, needed, np.inf),
+        passes=state.passes,
+        checking=accurate & check,
+        running=xp.where(accurate, check, ~give_up),
     )
-    last_need = xp.where(grid.blurred, need, np.inf)
-    running = xp.where(accurate, check, ~stop)
-    return _Search(outcome, last_need, state.passes, accurate & check, running)
 
 
-def _after_check(problem: Problem, state: _Search, found: Pass, allowed: Scalar | float) -> _Search:
-    """Take in the consistency check. If it fails, go on with the next larger grid."""
-    xp, last = array_module(state, found), state.outcome
-    error = xp.maximum(last.error, xp.abs(found.value - last.value))
-    more = xp.asarray([chain.nodes < problem.chains[-1].nodes for chain in problem.chains])
-    running = ~problem.accepts(error, allowed) & more[last.chain]
-    chain = (last.chain + running).astype(np.int32)
-    least = xp.where(running, chain, last.least_chain)
-    outcome = last._replace(error=error, chain=chain, least_chain=least)
-    return state._replace(outcome=outcome, checking=xp.asarray(False), running=running)
+def _grid_error(grid: Grid, nodes: Scalar, diagnostics: Diagnostics) -> Scalar:
+    """The probability beyond the grid, or infinity if the grid is inflated or may miss a mode."""
+    half_width = (nodes - 1) * grid.spacing / 2
+    too_narrow = half_width < 0.9 * diagnostics.min_half_width  # the bound varies between passes
+    xp = array_module(grid, nodes, diagnostics)
+    return xp.where(grid.inflated | too_narrow, np.inf, diagnostics.edge_mass.sum())
+
+
+def _after_check(
+    problem: Problem, state: _State, result: PassResult, allowed: Scalar | float
+) -> _State:
+    """Add the consistency check to the error. If it fails, go on with the next larger grid."""
+    xp, last = array_module(state, result), state.solution
+    error = xp.maximum(last.error, xp.abs(result.value - last.value))
+    has_larger = xp.asarray([nodes < problem.sizes[-1] for nodes in problem.sizes])
+    running = ~problem.accepts(error, allowed) & has_larger[last.hmm_index]
+    index = (last.hmm_index + running).astype(np.int32)
+    min_index = xp.where(running, index, last.min_index)
+    solution = last._replace(error=error, hmm_index=index, min_index=min_index)
+    return state._replace(solution=solution, checking=xp.asarray(False), running=running)

@@ -1,7 +1,9 @@
-"""The chain of any scalar state that takes normal steps, with or without regimes.
+"""The HMM of any scalar state with normal transitions, with or without regimes.
 
-All days share one grid. So if the model's steps do not depend on the day, one matrix serves them
-all, whatever the form of the steps.
+    x[t+1] ~ N(mean, std^2),    where both are any functions of x[t], the next regime and day t
+
+All days share one fixed grid. So if the transition does not depend on the day, one matrix for each
+regime serves the whole series, however nonlinear the transition is in x.
 """
 
 from functools import partial
@@ -14,133 +16,147 @@ from jaxtyping import Array, Float, Int
 
 from jaxsv.backend.reductions import product
 from jaxsv.core.types import Params
-from jaxsv.engines.quadrature.chain import Chain, Grid, Rows, Scales, at_nodes
-from jaxsv.engines.quadrature.recursion import Block, Distribution, Filter, times
+from jaxsv.engines.quadrature.forward_backward import Block, Distribution, per_regime
+from jaxsv.engines.quadrature.grid import Grid
+from jaxsv.engines.quadrature.hmm import GridHMM, Rows, Scales, at_nodes
+from jaxsv.engines.quadrature.kernels import centred_indices
 from jaxsv.engines.results import Predicted
 from jaxsv.models.data import Data, Day
 from jaxsv.models.markov import days_of
-from jaxsv.models.scalar_state import State
+from jaxsv.models.scalar_state import ScalarStateModel, State
 from jaxsv.numerics.special import LOG_2PI, fast_exp
 
-BLUR = 0.55  # the least standard deviation of a move on a blurred grid, over the spacing
-PROBES = 48  # the states at which the smallest standard deviation of a move is sought
+INFLATED_STD = 0.55  # the least standard deviation of a transition on an inflated grid, in spacings
+PROBES = 48  # the number of states at which the smallest standard deviation is sought
 
 
-class Normals(NamedTuple):
-    """Normal distributions over the nodes, measured in nodes from the first.
+class DiscreteNormals(NamedTuple):
+    """Normal distributions over the nodes, in units in which node j lies at j.
 
-    With one distribution for each regime and node, they are `DailyMoves`.
+    Node j has the probability scale * exp(-((j - mean) * inverse_std)^2 / 2). With one distribution
+    for each regime and each node of origin, they are a `DailyKernel`.
     """
 
-    mean: Array
-    sharpness: Array  # 1 / the standard deviation
-    scale: Array
+    mean: Float[Array, "*shape"]
+    inverse_std: Float[Array, "*shape"]
+    scale: Float[Array, "*shape"]
 
-    def _shapes(self, nodes: int) -> Float[Array, "*shape N"]:
-        r = (np.arange(nodes, dtype=self.mean.dtype) - self.mean[..., None]) * self.sharpness[
-            ..., None
-        ]
-        return fast_exp(-0.5 * r**2)
+    def _unscaled(self, nodes: int) -> Float[Array, "*shape N"]:
+        distances = np.arange(nodes, dtype=self.mean.dtype) - self.mean[..., None]
+        return fast_exp(-0.5 * (distances * self.inverse_std[..., None]) ** 2)
 
     def probabilities(self, nodes: int) -> Float[Array, "*shape N"]:
-        """If a mean lies off the grid, add 1 at that edge, so that the edge's check sees it."""
+        """The probability of each node.
+
+        If a mean lies beyond the grid, the nearest node gets an extra probability of 1. Otherwise
+        that mass would vanish unseen, and the estimate of the error at the edges would miss it.
+        """
         j, mean = np.arange(nodes), self.mean[..., None]
         beyond = ((j == 0) & (mean < 0)) | ((j == nodes - 1) & (mean > nodes - 1))
-        return self.scale[..., None] * self._shapes(nodes) + beyond
+        return self.scale[..., None] * self._unscaled(nodes) + beyond
 
     @property
-    def plain(self) -> bool:
-        return True
+    def runs_model_code(self) -> bool:
+        return False
 
     def matrices(self) -> Float[Array, "K N N"]:
         return self.probabilities(self.mean.shape[-1])
 
-    def advance(self, mixed: Array) -> Array:
-        return times(mixed, self.matrices(), product)
+    def forward(self, origin: Float[Array, "K *rows N"]) -> Float[Array, "K *rows N"]:
+        return per_regime(origin, self.matrices(), product)
 
-    def retreat(self, mixed: Distribution, later: Distribution) -> tuple[Distribution, "Normals"]:
-        """The derivatives follow from the first moments of the node that is reached."""
-        j = np.arange(later.shape[1], dtype=later.dtype) - later.shape[1] // 2
-        shapes = self._shapes(len(j)).mT
-        m0, m1, m2 = times(later[:, None] * np.stack([j**0, j, j**2]), shapes, product).swapaxes(
-            0, 1
+    def backward(
+        self, origin: Distribution, next_ratio: Distribution
+    ) -> tuple[Distribution, "DiscreteNormals"]:
+        """The gradient follows from the moments m0, m1 and m2 of the destination node j."""
+        j = centred_indices(next_ratio)
+        unscaled = self._unscaled(len(j)).mT
+        moments = per_regime(next_ratio[:, None] * np.stack([j**0, j, j**2]), unscaled, product)
+        m0, m1, m2 = moments.swapaxes(0, 1)
+        mean, weights = self.mean + j[0], origin * self.scale * self.inverse_std
+        first, second = m1 - mean * m0, m2 - mean * (2 * m1 - mean * m0)  # about the mean
+        below = (self.mean < 0) * next_ratio[:, :1]
+        beyond = below + (self.mean > len(j) - 1) * next_ratio[:, -1:]
+        gradient = DiscreteNormals(
+            mean=weights * self.inverse_std * first,
+            inverse_std=-weights * second,
+            scale=origin * m0,
         )
-        mean, weights = self.mean + j[0], mixed * self.scale * self.sharpness
-        first, second = m1 - mean * m0, m2 - mean * (2 * m1 - mean * m0)
-        beyond = (self.mean < 0) * later[:, :1] + (self.mean > len(j) - 1) * later[:, -1:]
-        derivatives = Normals(weights * self.sharpness * first, -weights * second, mixed * m0)
-        return self.scale * m0 + beyond, derivatives
+        return self.scale * m0 + beyond, gradient
 
 
-class ScalarChain(Chain):
-    """The chain of a `ScalarStateModel`."""
+class ScalarChain(GridHMM):
+    """The HMM of a `ScalarStateModel`."""
 
-    follows: ClassVar[bool] = False
+    moving_grid: ClassVar[bool] = False
+
+    model: ScalarStateModel
 
     @property
     def _regimes(self) -> Int[Array, " K"]:
         return jnp.arange(self.model.regime_count, dtype=jnp.int32)
 
-    def _first(self, params: Params) -> tuple[Float[Array, " K"], Float[Array, " K"]]:
+    def _initial_moments(self, params: Params) -> tuple[Float[Array, " K"], Float[Array, " K"]]:
+        """The mean and standard deviation of x[0] in each regime."""
         return jax.vmap(partial(self.model.first_law, params))(self._regimes)
 
-    def _steps(self, params: Params, x: Float[Array, " N"], days: Day) -> tuple[Array, Array]:
-        """The mean and standard deviation of the move into each regime from each x.
+    def _transition_moments(
+        self, params: Params, x: Float[Array, " N"], days: Day
+    ) -> tuple[Float[Array, "*days K N"], Float[Array, "*days K N"]]:
+        """The mean and standard deviation of the transition from each x into each regime.
 
-        They are (K, N) arrays if they are the same on all the days, and (days, K, N) otherwise.
+        They have no axis of days if they do not depend on the day.
         """
 
         def one_day(day: Day) -> tuple[Array, Array]:
-            move = jax.vmap(lambda s, x: self.model.move(params, x, s, day), (None, 0))
-            return jax.vmap(move, (0, None))(self._regimes, x)
+            from_each_x = jax.vmap(lambda s, x: self.model.move(params, x, s, day), (None, 0))
+            return jax.vmap(from_each_x, (0, None))(self._regimes, x)
 
         try:
             return jax.vmap(one_day, out_axes=None)(days)
-        except ValueError:  # what `vmap` raises when a result does vary
+        except ValueError:  # `vmap` raises this if a result does depend on the day
             return jax.vmap(one_day)(days)
 
-    def _normals(self, grid: Grid, mean: Array, deviation: Array) -> Normals:
-        lowest = grid.centres[0] - grid.spacing * grid.middle
-        mean, deviation = (mean - lowest) / grid.spacing, deviation / grid.spacing
-        # A blurred move stays on the grid. It is still narrow, so it is divided by its sum over
-        # the nodes, which Poisson's summation formula gives.
-        mean = jnp.where(grid.blurred, jnp.clip(mean, 0, self.nodes - 1), mean)
-        wider = (deviation**4 + BLUR**4) ** 0.25
-        total = 1 + 2 * jnp.exp(-2 * (jnp.pi * wider) ** 2) * jnp.cos(2 * jnp.pi * mean)
-        sharpness = 1 / jnp.where(grid.blurred, wider, deviation)
-        scale = sharpness * np.exp(-LOG_2PI / 2).item() / jnp.where(grid.blurred, total, 1)
-        return Normals(mean, sharpness, scale)
+    def _discretise(self, grid: Grid, mean: Array, std: Array) -> DiscreteNormals:
+        """The normal distributions of these means and standard deviations, on the grid."""
+        lowest = grid.centres[0] - grid.spacing * grid.centre_node
+        mean, std = (mean - lowest) / grid.spacing, std / grid.spacing
+        # On an inflated grid, no transition leaves the grid. The density is still too narrow for
+        # the trapezoid rule, so it is divided by its sum over the nodes, which Poisson's summation
+        # formula gives.
+        mean = jnp.where(grid.inflated, jnp.clip(mean, 0, self.nodes - 1), mean)
+        inflated_std = (std**4 + INFLATED_STD**4) ** 0.25
+        total = 1 + 2 * jnp.exp(-2 * (jnp.pi * inflated_std) ** 2) * jnp.cos(2 * jnp.pi * mean)
+        inverse_std = 1 / jnp.where(grid.inflated, inflated_std, std)
+        scale = inverse_std * np.exp(-LOG_2PI / 2).item() / jnp.where(grid.inflated, total, 1)
+        return DiscreteNormals(mean, inverse_std, scale)
 
-    def scales(self, params: Params, data: Data, ends: Float[Array, " 2"]) -> Scales:
-        means, deviations = self._first(params)
+    def scales(self, params: Params, data: Data, interval: Float[Array, " 2"]) -> Scales:
+        means, first_stds = self._initial_moments(params)
         extremes, level = jnp.stack([means.min(), means.max()]), means.mean()
-        low, high = jnp.where(jnp.isnan(ends), extremes, ends)
+        low, high = jnp.where(jnp.isnan(interval), extremes, interval)
         x = jnp.linspace(low, high, PROBES)
-        moves = self._steps(params, x, days_of(self.model, params, data))[1]
-        smallest = jnp.minimum(moves.min(), deviations.min())
-        found = level, extremes - level, deviations.max(), smallest, 1, 0
-        return Scales(*(jnp.asarray(value, ends.dtype) for value in found))
+        _, transition_stds = self._transition_moments(params, x, days_of(self.model, params, data))
+        min_std = jnp.minimum(transition_stds.min(), first_stds.min())
+        values = level, extremes - level, first_stds.max(), min_std, 1, 0
+        return Scales(*(jnp.asarray(value, interval.dtype) for value in values))
 
-    def first(self, params: Params, grid: Grid) -> Distribution:
-        nodes = self._normals(grid, *self._first(params)).probabilities(self.nodes)
+    def initial(self, params: Params, grid: Grid) -> Distribution:
+        nodes = self._discretise(grid, *self._initial_moments(params)).probabilities(self.nodes)
         return self.model.first_regimes(params)[:, None] * nodes
 
     def block(self, params: Params, grid: Grid, rows: Rows) -> Block:
         x = grid.centres[0] + self.offsets(grid)
         h = x + rows.day.shift[:, None]
         log_weights = at_nodes(partial(self.model.log_day, params), rows.day, h)
-        transition = self.model.transition(params) if self.model.regime_count > 1 else None
-        moves = self._normals(grid, *self._steps(params, x, rows.day))
-        if moves.mean.ndim == 2:
-            return Block(log_weights, transition, constant=moves.matrices())
-        return Block(log_weights, transition, daily=moves)
+        regime_transition = self.model.transition(params) if self.model.regime_count > 1 else None
+        kernel = self._discretise(grid, *self._transition_moments(params, x, rows.day))
+        is_constant = kernel.mean.ndim == 2
+        return Block(log_weights, regime_transition, kernel.matrices() if is_constant else kernel)
 
-    def read_filter(
-        self, params: Params, grid: Grid, rows: Rows, found: Filter
-    ) -> tuple[Float[Array, "B K N"], Float[Array, "B K N"], Float[Array, " B"]]:
-        return found.predicted, found.filtered, found.log_totals
-
-    def markov_states(self, scales: Scales, x: np.ndarray, weights: np.ndarray) -> Predicted:
+    def markov_states(
+        self, scales: Scales, x: Float[np.ndarray, "R N"], weights: Float[np.ndarray, "R K N"]
+    ) -> Predicted:
         regimes = np.arange(weights.shape[1], dtype=np.int32)[:, None]
         x, regimes, weights = (
             part.reshape(len(x), -1) for part in np.broadcast_arrays(x[:, None], regimes, weights)

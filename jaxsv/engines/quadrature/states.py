@@ -1,8 +1,14 @@
-"""The filter, the smoother and predictions, on grids around those of the likelihood."""
+"""The filtered, smoothed and predictive distributions of the state.
+
+The grid that is good enough for the likelihood is not good enough for these. Quantiles need a finer
+spacing, and the filter strays further from the smoothed mean than the smoother does, since it
+cannot foresee a crash. So each function widens the region that the likelihood's search has found,
+and tries ever larger grids on it until its own estimate of the error is within the tolerance.
+"""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,202 +18,260 @@ from jaxtyping import Array, Float, Int
 from jaxsv.backend.control import array_module, call_if, host, is_traced, staged
 from jaxsv.backend.programs import program
 from jaxsv.core.types import Params, Scalar
-from jaxsv.engines.quadrature import recursion
 from jaxsv.engines.quadrature.bands import band
-from jaxsv.engines.quadrature.chain import (
-    Chain,
-    Grid,
-    Rows,
-    Scales,
-    edge_mass,
-    forward,
-    forward_then_back,
-    no_ratio,
+from jaxsv.engines.quadrature.blocks import run_forward, run_forward_backward
+from jaxsv.engines.quadrature.forward_backward import (
+    Distribution,
+    ForwardPass,
+    backward,
+    sum_over_regimes,
 )
-from jaxsv.engines.quadrature.placement import Window, coarsest_spacing, placed
-from jaxsv.engines.quadrature.recursion import Distribution, Filter, over_regimes
-from jaxsv.engines.quadrature.refinement import SIDE_BY_SIDE, Outcome, Problem, scales_for
+from jaxsv.engines.quadrature.grid import Grid, edge_mass
+from jaxsv.engines.quadrature.hmm import GridHMM, Rows, Scales
+from jaxsv.engines.quadrature.placement import Window, max_spacing, place_grid
+from jaxsv.engines.quadrature.problem import MAX_BATCHED_NODES, Problem, Solution
 from jaxsv.engines.results import Band, Filtered, Predicted, Smoothed
 from jaxsv.models.data import Data
 from jaxsv.models.markov import days_of
 
-Result = TypeVar("Result")
+# The spacing, as a share of the largest that the likelihood allows: for the quantiles of a band,
+# and for a predictive distribution, which is only integrated over.
+BAND_SPACING, PREDICTIVE_SPACING = 0.7, 0.9
+FIRST_DAY_STDS = 5.0  # the filter's grid covers this many standard deviations of the first state
 
-# Shares of the largest spacing that the likelihood allows. Quantiles need a finer grid than means.
-BAND_SPACING, MIXTURE_SPACING = 0.7, 0.9
-# A filter strays further than the smoother, since it cannot foresee a crash. These multiply the
-# likelihood's reach, for a grid that follows the posterior mean and for one that does not.
-SMOOTHER_REACH, FILTER_REACH = (1.15, 1.05), (2.0, 1.25)
-FIRST_DEVIATIONS = 5.0  # of the first day's prediction
+
+class _PredictedNodes(NamedTuple):
+    """Each day's predictive distribution over the regimes and the nodes centres[t] + offsets."""
+
+    centres: Float[Array, " rows"]
+    offsets: Float[Array, " N"]
+    weights: Float[Array, "T K N"]
+    error: Scalar
+
+
+class _Summary(NamedTuple):
+    """What is reported of each row's distribution."""
+
+    band: Band  # of exp(offset / 2), which is the volatility relative to that at the row's centre
+    edge_error: Float[Array, " B"]
+    regimes: Float[Array, "B K"] | None  # their probabilities, or None without regimes
+
+
+Tree = TypeVar("Tree")
+Result = TypeVar("Result", Filtered, Smoothed, _PredictedNodes)
 
 
 @staged
-def filtered(problem: Problem, found: Outcome, level: Any) -> Filtered:
+def filtered(problem: Problem, solution: Solution, level: Scalar | float) -> Filtered:
     """The predicted and filtered volatility, given the search for the likelihood's grid."""
-    return _refined(_filter, problem, found, _filter_window, BAND_SPACING, level)[0]
+    return _refine(_filter, problem, solution, _filter_region, BAND_SPACING, level)[0]
 
 
 @staged
-def smoothed(problem: Problem, found: Outcome, level: Any) -> Smoothed:
-    """The smoothed volatility."""
-    return _refined(_smooth, problem, found, _smoother_window, BAND_SPACING, level)[0]
+def smoothed(problem: Problem, solution: Solution, level: Scalar | float) -> Smoothed:
+    """The smoothed volatility, given the search for the likelihood's grid."""
+    return _refine(_smooth, problem, solution, _smoother_region, BAND_SPACING, level)[0]
 
 
 @np.errstate(all="ignore")
-def predicted(problem: Problem, found: Outcome, rows: Int[np.ndarray, " R"]) -> Predicted:
-    """The predicted distribution of the model's state on some rows. It cannot be transformed."""
-    (x, weights, error), scales = host(
-        _refined(_predict, problem, found, _filter_window, MIXTURE_SPACING)
-    )
-    if not problem.accepts(error):
-        return Predicted(None, np.empty(0), error)  # type: ignore[arg-type]
+def predicted(problem: Problem, solution: Solution, rows: Int[np.ndarray, " R"]) -> Predicted:
+    """The predictive distribution of the model's state on some rows. It needs concrete values."""
+    nodes, scales = host(_refine(_predict, problem, solution, _filter_region, PREDICTIVE_SPACING))
+    if not problem.accepts(nodes.error):
+        return Predicted(None, np.empty(0), nodes.error)  # type: ignore[arg-type]
     rows = np.minimum(rows, int(problem.data.length) - 1)
-    x = x[0][rows, None] + x[1]
-    states, weights, more = problem.chains[0].markov_states(scales, x, weights[rows])
-    states = states if problem.accepts(error + more) else None
-    return Predicted(states, weights / weights.sum(1, keepdims=True), error + more)
+    x = nodes.centres[rows, None] + nodes.offsets
+    states, weights, added_error = problem.hmms[0].markov_states(scales, x, nodes.weights[rows])
+    error = nodes.error + added_error
+    weights = weights / weights.sum(1, keepdims=True)
+    return Predicted(states if problem.accepts(error) else None, weights, error)
 
 
-def _smoother_window(chain: Chain, window: Window, scales: Scales) -> Window:
-    more = (SMOOTHER_REACH[not chain.follows] - 1) * window.reach.mean()
-    return window._replace(reach=window.reach + more)
+def _smoother_region(hmm: GridHMM, region: Window, scales: Scales) -> Window:
+    """The likelihood's region, slightly wider."""
+    return _widened(region, 1.15 if hmm.moving_grid else 1.05)
 
 
-def _filter_window(chain: Chain, window: Window, scales: Scales) -> Window:
-    """Wide enough also for the first day's prediction, and for its mean volatility."""
-    xp, deviation = array_module(window, scales), scales.first_deviation
-    more = (FILTER_REACH[not chain.follows] - 1) * window.reach.mean()
-    means = (scales.level + scales.first_means - window.centres[0]) * np.array([-1, 1], np.int8)
-    first = means + FIRST_DEVIATIONS * deviation + deviation**2 / 2 * np.array([0, 1], np.int8)
-    return window._replace(reach=xp.maximum(window.reach + more, first))
+def _filter_region(hmm: GridHMM, region: Window, scales: Scales) -> Window:
+    """The likelihood's region, much wider, and covering the first day's prediction.
 
-
-def _refined(
-    run: Callable[..., Any],
-    problem: Problem,
-    found: Outcome,
-    widen: Callable[[Chain, Window, Scales], Window],
-    fineness: float,
-    *arguments: Any,
-) -> tuple[Any, Scales]:
-    """`run` on one grid after another, until the `error` of its result is small enough.
-
-    Grids that are certain to be too small are skipped. Every array of a failed result is NaN.
+    The mean of exp(x / 2) comes from values about std^2 / 2 above the mean of x, so the upper end
+    lies that much further out.
     """
-    chains, scales = problem.chains, scales_for(problem.constant(), found.window)
-    window = widen(chains[0], found.window, scales)
-    spacing = fineness * coarsest_spacing(scales, problem.data)
-    xp, need = array_module(window, spacing), window.reach.sum() / spacing + 1
-    usable = problem.accepts(found.error)
+    xp, std = array_module(region, scales), scales.first_std
+    region = _widened(region, 2.0 if hmm.moving_grid else 1.25)
+    means = (scales.level + scales.first_means - region.centres[0]) * np.array([-1, 1], np.int8)
+    first_day = means + FIRST_DAY_STDS * std + std**2 / 2 * np.array([0, 1], np.int8)
+    return region._replace(half_widths=xp.maximum(region.half_widths, first_day))
 
-    def blank() -> Any:
-        grid = placed(window, chains[0].nodes, spacing)
-        shapes = jax.eval_shape(run, chains[0], *problem[1:3], grid, *arguments)
+
+def _widened(region: Window, factor: float) -> Window:
+    """Multiply the width of a region by `factor`, adding as much below as above."""
+    added = (factor - 1) * region.half_widths.mean()
+    return region._replace(half_widths=region.half_widths + added)
+
+
+def _refine(
+    compute: Callable[..., Result],
+    problem: Problem,
+    solution: Solution,
+    widen: Callable[[GridHMM, Window, Scales], Window],
+    relative_spacing: float,
+    *arguments: Scalar | float,
+) -> tuple[Result, Scales]:
+    """Call `compute(hmm, params, data, grid, *arguments)` on ever larger grids until it is accurate.
+
+    Grids that are certain to be too small are skipped. If none succeeds, or the likelihood's search
+    has failed, every array of the result is NaN except its `error`.
+    """
+    hmms, params, data, _ = problem
+    scales = problem.stop_gradient().scales(solution.region)
+    region = widen(hmms[0], solution.region, scales)
+    spacing = relative_spacing * max_spacing(scales, data)
+    xp, nodes_needed = array_module(region, spacing), region.width / spacing + 1
+    solved = problem.accepts(solution.error)
+
+    def nan_result() -> Result:
+        grid = place_grid(region, hmms[0].nodes, spacing)
+        shapes = jax.eval_shape(compute, hmms[0], params, data, grid, *arguments)
         return jax.tree.map(lambda x: np.full(x.shape, np.nan, x.dtype), shapes)
 
-    result = blank() if is_traced((problem, found, arguments)) or not usable else None
-    for place, chain in enumerate(chains):
-        worth_trying = usable & (place >= found.chain)
-        if chain.nodes < chains[-1].nodes:
-            worth_trying &= chain.nodes >= need
-        pending = True if result is None else ~problem.accepts(host(result.error))
-        inputs = problem.params, problem.data, placed(window, chain.nodes, spacing), *arguments
-        in_turn = chain.nodes > SIDE_BY_SIDE
-        result = call_if(worth_trying & pending, partial(run, chain), inputs, result, in_turn)
-    result = blank() if result is None else result
-    error = xp.where(usable, host(result.error), found.error)
+    # A traced conditional needs a result to start from. Concrete values spare that extra trace.
+    result = nan_result() if is_traced((problem, solution, arguments)) else None
+    for index, hmm in enumerate(hmms):
+        worth_trying = solved & (index >= solution.hmm_index)
+        if hmm.nodes < hmms[-1].nodes:
+            worth_trying &= hmm.nodes >= nodes_needed
+        if result is not None:
+            worth_trying &= ~problem.accepts(host(result.error))
+        inputs = params, data, place_grid(region, hmm.nodes, spacing), *arguments
+        one_at_a_time = hmm.nodes > MAX_BATCHED_NODES
+        result = call_if(worth_trying, partial(compute, hmm), inputs, result, one_at_a_time)
+    final = nan_result() if result is None else result
+    error = xp.where(solved, host(final.error), solution.error)
     factor = xp.where(problem.accepts(error), 1, np.nan).astype(error.dtype)
     if is_traced(factor) or np.isnan(factor):
-        result = jax.tree.map(lambda x: host(x) * factor, result)
-    return result._replace(error=error), scales
+        final = jax.tree.map(lambda x: host(x) * factor, final)
+    return final._replace(error=error), scales
 
 
-def _rows(chain: Chain, params: Params, data: Data, grid: Grid) -> Rows:
-    days = chain.in_blocks(data, days_of(chain.model, params, data))
-    return chain.centred(params, chain.rows(data, days, grid))
+@program
+def _filter(
+    hmm: GridHMM, params: Params, data: Data, grid: Grid, level: Scalar | float
+) -> Filtered:
+    rows, offsets = _rows(hmm, params, data, grid), hmm.offsets(grid)
+
+    def summarise(
+        rows: Rows, forward_pass: ForwardPass
+    ) -> tuple[tuple[_Summary, Array, Array], Scalar]:
+        days = hmm.filtered_days(params, grid, rows, forward_pass)
+        lost_mass = _lost_mass(days.predicted)
+        # One loop serves both distributions, so that `_summarise` compiles once. They end up on the
+        # last axis.
+        both = jnp.stack([days.predicted, days.filtered])
+        summary = jax.lax.map(lambda one: _summarise(offsets, one, level), both)
+        summary = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), summary)
+        return (summary, lost_mass, days.logliks), forward_pass.log_normalisers.sum()
+
+    daily, block_logliks = run_forward(hmm, params, grid, rows, summarise)
+    (bands, edge_errors, regimes), lost_mass, logliks = _by_day(daily, data)
+    logliks = jnp.where(data.observed, logliks, 0)
+    error = _total_error(edge_errors.sum(1) + lost_mass, data) + _mismatch(logliks, block_logliks)
+    centres = _by_day(rows.centre, data, hmm.lag)
+    predicted, filtered = (
+        _volatility_band(Band(*(x[:, k] for x in bands)), centres, rows, data) for k in (0, 1)
+    )
+    both_regimes = (None, None) if regimes is None else (regimes[..., 0], regimes[..., 1])
+    return Filtered(predicted, filtered, logliks, error, *both_regimes)
 
 
-def _by_day(rows: Result, data: Data, skip: int = 0) -> Result:
-    """Arrays of (blocks, B, ...) with a row for each day of the series."""
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[skip : skip + len(data.y)], rows)
+@program
+def _smooth(
+    hmm: GridHMM, params: Params, data: Data, grid: Grid, level: Scalar | float
+) -> Smoothed:
+    rows, offsets = _rows(hmm, params, data, grid), hmm.offsets(grid)
+
+    def backward_step(
+        next_ratio: Distribution, rows: Rows, forward_pass: ForwardPass
+    ) -> tuple[Distribution, _Summary]:
+        block = hmm.block(params, grid, rows)
+        ratio, distributions, _ = backward(block, forward_pass, rows.is_last, next_ratio)
+        return ratio, _summarise(offsets, distributions, level)
+
+    _, summaries = run_forward_backward(hmm, params, grid, rows, backward_step)
+    summary, centres = _by_day((summaries, rows.centre), data, hmm.lag)
+    volatility = _volatility_band(summary.band, centres, rows, data)
+    return Smoothed(volatility, _total_error(summary.edge_error, data), summary.regimes)
 
 
-def _scaled(found: Band, centres: Array, rows: Rows, data: Data) -> Band:
-    """A band of the offsets, as one of the volatility."""
-    factor = jnp.exp((centres + _by_day(rows.day.shift, data)) / 2)
-    return Band(*(factor * part for part in found))
+@program
+def _predict(hmm: GridHMM, params: Params, data: Data, grid: Grid) -> _PredictedNodes:
+    rows, offsets = _rows(hmm, params, data, grid), hmm.offsets(grid)
+
+    def summarise(
+        rows: Rows, forward_pass: ForwardPass
+    ) -> tuple[tuple[Array, Array, Array], Scalar]:
+        days = hmm.filtered_days(params, grid, rows, forward_pass)
+        power = 0.5 if hmm.moving_grid else 1.0
+        errors = _edge_error(offsets, sum_over_regimes(days.predicted), power)
+        filtered_errors = _edge_error(offsets, sum_over_regimes(days.filtered), 0.5)
+        errors += filtered_errors + _lost_mass(days.predicted)
+        # With same-day leverage, the model's state holds the log-variance of the day before.
+        weights = forward_pass.predicted if hmm.lag else days.predicted
+        return (weights, errors, days.logliks), forward_pass.log_normalisers.sum()
+
+    daily, block_logliks = run_forward(hmm, params, grid, rows, summarise)
+    weights, errors, logliks = _by_day(daily, data)
+    mismatch = _mismatch(jnp.where(data.observed, logliks, 0), block_logliks)
+    centres = rows.centre.ravel()
+    return _PredictedNodes(centres, offsets, weights, _total_error(errors, data) + mismatch)
 
 
-def _spill(offsets: Float[Array, " N"], nodes: Float[Array, "B N"], power: float) -> Array:
-    """The edges' share of each row's probability, and of its mean of exp(power * h)."""
-    moments = nodes * jnp.exp(power * (offsets - offsets[-1]))
-    return edge_mass(nodes).sum(1) + edge_mass(moments).sum(1) / moments.sum(1)
+def _rows(hmm: GridHMM, params: Params, data: Data, grid: Grid) -> Rows:
+    rows = hmm.rows(days_of(hmm.model, params, data), data.length, grid)
+    return hmm.pin_known_start(params, rows)
 
 
-def _summary(
-    offsets: Float[Array, " N"], distributions: Float[Array, "B K N"], level: Any
-) -> tuple[Band, Float[Array, " B"], Float[Array, "B K"] | None]:
-    """The band of exp(offset / 2), the error at the edges, and the regimes' probabilities."""
+def _by_day(blocks: Tree, data: Data, skip: int = 0) -> Tree:
+    """Reshape arrays from (blocks, B, ...) to (T, ...), leaving out the first `skip` rows."""
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[skip : skip + len(data.y)], blocks)
+
+
+def _summarise(
+    offsets: Float[Array, " N"], distributions: Float[Array, "B K N"], level: Scalar | float
+) -> _Summary:
     regimes = distributions.sum(2)
     total = regimes.sum(1, keepdims=True)
-    total = jnp.where(total > 0, total, 1)  # on padding
-    nodes = over_regimes(distributions) / total
+    total = jnp.where(total > 0, total, 1)  # it is zero on padding
+    marginals = sum_over_regimes(distributions) / total
     shares = regimes / total if regimes.shape[1] > 1 else None
-    return band(offsets, nodes, level), _spill(offsets, nodes, 0.5), shares
+    return _Summary(band(offsets, marginals, level), _edge_error(offsets, marginals, 0.5), shares)
 
 
-def _total(daily: Float[Array, " T"], data: Data) -> Scalar:
-    return jnp.where(jnp.arange(len(daily)) < data.length, daily, 0).sum()
+def _volatility_band(relative: Band, centres: Float[Array, " T"], rows: Rows, data: Data) -> Band:
+    """Multiply a band of exp(offset / 2) by the volatility at each day's centre."""
+    factor = jnp.exp((centres + _by_day(rows.day.shift, data)) / 2)
+    return Band(*(factor * part for part in relative))
 
 
-@program
-def _filter(chain: Chain, params: Params, data: Data, grid: Grid, level: Any) -> Filtered:
-    rows, offsets = _rows(chain, params, data, grid), chain.offsets(grid)
-
-    def read(rows: Rows, found: Filter) -> Any:
-        *both, logliks = chain.read_filter(params, grid, rows, found)
-        lost = jnp.abs(both[0].sum((1, 2)) - 1)
-        summaries = jax.lax.map(lambda one: _summary(offsets, one, level), jnp.stack(both))
-        summaries = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), summaries)
-        return (*summaries, lost, logliks), found.log_totals.sum()
-
-    daily, totals = forward(chain, params, grid, rows, read)
-    bands, spills, regimes, lost, logliks = _by_day(daily, data)
-    logliks = jnp.where(data.observed, logliks, 0)
-    # The days' terms are computed apart from the recursion's own total, and must add up to it.
-    error = _total(spills.sum(1) + lost, data) + jnp.abs(logliks.sum() - totals.sum())
-    centres = _by_day(rows.centre, data, chain.lag)
-    before, after = (_scaled(Band(*(x[:, k] for x in bands)), centres, rows, data) for k in (0, 1))
-    shares = (None, None) if regimes is None else (regimes[..., 0], regimes[..., 1])
-    return Filtered(before, after, logliks, error, *shares)
+def _edge_error(
+    offsets: Float[Array, " N"], probabilities: Float[Array, "B N"], power: float
+) -> Float[Array, " B"]:
+    """The probability beyond the grid, plus the share of the mean of exp(power h) beyond it."""
+    terms = probabilities * jnp.exp(power * (offsets - offsets[-1]))
+    return edge_mass(probabilities).sum(1) + edge_mass(terms).sum(1) / terms.sum(1)
 
 
-@program
-def _smooth(chain: Chain, params: Params, data: Data, grid: Grid, level: Any) -> Smoothed:
-    rows, offsets = _rows(chain, params, data, grid), chain.offsets(grid)
-
-    def back(ratio: Distribution, rows: Rows, found: Filter) -> tuple[Distribution, Any]:
-        block, last = chain.block(params, grid, rows), rows.used & ~rows.linked
-        ratio, distributions, _ = recursion.backward(block, found, last, ratio)
-        return ratio, _summary(offsets, distributions, level)
-
-    _, daily = forward_then_back(chain, params, grid, rows, back, no_ratio(chain, grid))
-    (bands, spills, regimes), centres = _by_day((daily, rows.centre), data, chain.lag)
-    return Smoothed(_scaled(bands, centres, rows, data), _total(spills, data), regimes)
+def _lost_mass(predicted: Float[Array, "B K N"]) -> Float[Array, " B"]:
+    """How far each predictive distribution is from summing to 1."""
+    return jnp.abs(predicted.sum((1, 2)) - 1)
 
 
-@program
-def _predict(chain: Chain, params: Params, data: Data, grid: Grid) -> Predicted:
-    """The `states` of the result are the centres and the offsets."""
-    rows, offsets = _rows(chain, params, data, grid), chain.offsets(grid)
+def _mismatch(logliks: Float[Array, " T"], block_logliks: Float[Array, " blocks"]) -> Scalar:
+    """The gap between two sums of the log-likelihood: by `filtered_days`, and by the recursion."""
+    return jnp.abs(logliks.sum() - block_logliks.sum())
 
-    def read(rows: Rows, found: Filter) -> Any:
-        before, after, logliks = chain.read_filter(params, grid, rows, found)
-        errors = _spill(offsets, over_regimes(before), 0.5 if chain.follows else 1.0)
-        errors += _spill(offsets, over_regimes(after), 0.5) + jnp.abs(before.sum((1, 2)) - 1)
-        return (found.predicted if chain.lag else before, errors, logliks), found.log_totals.sum()
 
-    daily, totals = forward(chain, params, grid, rows, read)
-    weights, errors, logliks = _by_day(daily, data)
-    mismatch = jnp.abs(jnp.where(data.observed, logliks, 0).sum() - totals.sum())
-    return Predicted((rows.centre.ravel(), offsets), weights, _total(errors, data) + mismatch)
+def _total_error(errors: Float[Array, " T"], data: Data) -> Scalar:
+    """The sum over the days that are not padding."""
+    return jnp.where(jnp.arange(len(errors)) < data.length, errors, 0).sum()

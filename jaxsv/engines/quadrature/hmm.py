@@ -1,0 +1,192 @@
+"""`GridHMM`: the interface between a model and the forward-backward recursion.
+
+It turns a model, its parameters and a grid into the terms of a hidden Markov model: the initial
+distribution, the emission weights and the transition kernels. `gaussian` and `scalar` implement it.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsv.backend.blocks import block_layout
+from jaxsv.core.spec import Spec
+from jaxsv.core.types import Params, Scalar
+from jaxsv.engines.quadrature.forward_backward import Block, Distribution, ForwardPass
+from jaxsv.engines.quadrature.grid import Grid
+from jaxsv.engines.results import Predicted
+from jaxsv.models.data import Data, Day
+from jaxsv.models.markov import LogVarianceModel
+
+Result = TypeVar("Result")
+
+
+class Scales(NamedTuple):
+    """The scales of the log-variance that the parameters imply, which determine the grid."""
+
+    level: Scalar  # a typical log-variance on the first day
+    first_means: Float[Array, " 2"]  # its least and greatest mean over the regimes, less `level`
+    first_std: Scalar  # its largest standard deviation over the regimes
+    transition_std: Scalar  # the smallest standard deviation of a transition, given the return
+    loading: Scalar  # the change in the log-variance for a unit of the model's own state
+    leverage: Scalar  # the correlation of the state's shock with the return's
+
+
+class Rows(NamedTuple):
+    """What the terms of each row depend on, besides the parameters.
+
+    The arrays have the shape (blocks, B) for a whole series, and (B,) within one block.
+    """
+
+    day: Day
+    previous_centre: Float[Array, "*blocks B"]
+    centre: Float[Array, "*blocks B"]
+    next_centre: Float[Array, "*blocks B"]
+    number: Int[Array, "*blocks B"]  # counted from 0
+    used: Bool[Array, "*blocks B"]  # false on padding
+    has_next: Bool[Array, "*blocks B"]  # whether a used row follows
+
+    @property
+    def is_last(self) -> Bool[Array, "*blocks B"]:
+        """True on the last row before the padding."""
+        return self.used & ~self.has_next
+
+
+class FilteredDays(NamedTuple):
+    """The distribution of each day's log-variance and regime, before and after its return."""
+
+    predicted: Float[Array, "B K N"]
+    filtered: Float[Array, "B K N"]
+    logliks: Float[Array, " B"]  # log p(y[t] | earlier returns)
+
+
+class GridHMM(Spec):
+    """A model as a hidden Markov model on grids of a given size.
+
+    It holds no parameter values and is static under `jit`, so each one compiles its own programs.
+
+    Attributes:
+        nodes: the number of nodes on each row.
+        data_gradient: whether the score also has the derivatives with respect to the data.
+    """
+
+    moving_grid: ClassVar[bool]  # whether the centres follow the posterior mean, or are all equal
+
+    model: LogVarianceModel
+    nodes: int
+    data_gradient: bool = False
+
+    @property
+    def lag(self) -> int:
+        """1 with same-day leverage, and otherwise 0.
+
+        The return of day t belongs to row t, and its log-variance is the state on row t + lag.
+        """
+        return 0
+
+    @property
+    def approximate(self) -> bool:
+        """Whether the transition kernel is an approximation to the model's."""
+        return False
+
+    @property
+    def batches_well(self) -> bool:
+        """Whether a row is so little work that a CPU gains by taking many parameters at once."""
+        return False
+
+    def scales(self, params: Params, data: Data, interval: Float[Array, " 2"]) -> Scales:
+        """The scales over an `interval` of states, or over the first day's means if it is NaN."""
+        raise NotImplementedError
+
+    def initial(self, params: Params, grid: Grid) -> Distribution:
+        """The predicted distribution of row 0."""
+        raise NotImplementedError
+
+    def block(self, params: Params, grid: Grid, rows: Rows) -> Block:
+        """The emission weights and transitions of one block of rows."""
+        raise NotImplementedError
+
+    def filtered_days(
+        self, params: Params, grid: Grid, rows: Rows, forward_pass: ForwardPass
+    ) -> FilteredDays:
+        """The model's filter on the days of one block.
+
+        It differs from the HMM's own filter if there is a `lag`, or if `block` has shifted factors
+        between the kernel and the emission weights.
+        """
+        return FilteredDays(
+            forward_pass.predicted, forward_pass.filtered, forward_pass.log_normalisers
+        )
+
+    def markov_states(
+        self, scales: Scales, x: Float[np.ndarray, "R N"], weights: Float[np.ndarray, "R K N"]
+    ) -> Predicted:
+        """Convert the nodes x of R rows to the model's own states, with unnormalised weights."""
+        raise NotImplementedError
+
+    def pin_known_start(self, params: Params, rows: Rows) -> Rows:
+        """If the first state is not random, centre row 0 on it, so that it is a node."""
+        return rows
+
+    def approximation_error(self, derivatives: Block) -> Float[Array, "B 2"] | None:
+        """For an approximate kernel, each row's estimated error and a bound on the remainder.
+
+        `derivatives` are those of the log-likelihood with respect to the block's terms.
+        """
+        return None
+
+    def min_half_width(
+        self, params: Params, means: Float[Array, " rows"], max_std: Scalar, surprise: Scalar
+    ) -> Scalar:
+        """The half-width that the grid must have even if its edges carry no probability.
+
+        Args:
+            means: the posterior mean of each row, which is NaN on padding.
+            max_std: the largest posterior standard deviation of any row.
+            surprise: the largest -log p(y[t] | earlier returns), with y[t] measured in units of
+                its volatility.
+        """
+        return jnp.zeros((), means.dtype)
+
+    def resized(self, nodes: int) -> Self:
+        """The same HMM on a grid of another size."""
+        return dataclasses.replace(self, nodes=nodes)
+
+    def offsets(self, grid: Grid) -> Float[Array, " N"]:
+        """The signed distance of each node from the centre of its row."""
+        return grid.spacing * (jnp.arange(self.nodes, dtype=grid.spacing.dtype) - grid.centre_node)
+
+    def row_count(self, data: Data) -> int:
+        """The number of rows, including the padding that fills the last block."""
+        blocks, size = block_layout(len(data.y) + self.lag)
+        return blocks * size
+
+    def rows(self, days: Day, length: Int[Array, ""], grid: Grid) -> Rows:
+        """Arrange a series of `length` days in blocks of rows. Added rows count as missing days."""
+        blocks, size = block_layout(len(days.y) + self.lag)
+        padding = 0, blocks * size - len(days.y)
+        y, shift = (jnp.pad(x, padding, "edge") for x in (days.y, days.shift))
+        number, count = jnp.arange(blocks * size, dtype=jnp.int32), length + self.lag
+        last_centre = grid.centres[count - 1]
+        centres = jnp.where(number < count, grid.centres, last_centre)
+        rows = Rows(
+            day=Day(y, jnp.pad(days.observed, padding), shift),
+            previous_centre=jnp.append(centres[0], centres[:-1]),
+            centre=centres,
+            next_centre=jnp.append(centres[1:], last_centre),
+            number=number,
+            used=number < count,
+            has_next=number < count - 1,
+        )
+        return jax.tree.map(lambda x: x.reshape(blocks, size), rows)
+
+
+def at_nodes(
+    function: Callable[[Day, Scalar], Result], days: Day, h: Float[Array, "B N"]
+) -> Result:
+    """Evaluate `function(day, h)` at every node of every row."""
+    return jax.vmap(jax.vmap(function, (None, 0)))(days, h)
