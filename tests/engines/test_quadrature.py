@@ -107,9 +107,15 @@ def test_a_regime_beyond_the_grid_adds_nothing_inside_it():
 
 
 def test_a_fit_gives_up_soon_when_the_volatility_collapses_on_zeros(monkeypatch):
-    y, passes, score_pass = sp500("2004-01-01", 600).round(1).to_numpy(copy=True), [], refinement.score_pass
+    y, passes, score_pass = (
+        sp500("2004-01-01", 600).round(1).to_numpy(copy=True),
+        [],
+        refinement.score_pass,
+    )
     y[200:280] = 0
-    monkeypatch.setattr(refinement, "score_pass", lambda *args: passes.append(1) or score_pass(*args))
+    monkeypatch.setattr(
+        refinement, "score_pass", lambda *args: passes.append(1) or score_pass(*args)
+    )
     with pytest.warns(jaxsv.FitWarning, match="exactly zero.*not converged"):
         assert not jaxsv.fit(BASIC, y).converged
     assert len(passes) < 80

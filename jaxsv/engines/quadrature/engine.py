@@ -79,7 +79,7 @@ class Quadrature(Engine[Supported], DrawsPaths[Supported], HasLocalForms[Support
         return () if self.nodes is None else (self.nodes,)
 
     def sizes(self, model: Model, traced: bool = False) -> tuple[int, ...]:
-        """The grid sizes to try, in increasing order. `traced` is for use under a transformation."""
+        """The grid sizes to try, in increasing order. `traced` means under a transformation."""
         if self.nodes is not None:
             return tuple(sorted(set(self._given_sizes())))
         if isinstance(model, GaussianStateModel):
@@ -186,11 +186,10 @@ def _hmms(model: Supported, sizes: tuple[int, ...], data_gradient: bool) -> tupl
     if not isinstance(model, GaussianStateModel):
         return tuple(ScalarChain(model=model, nodes=n, data_gradient=data_gradient) for n in sizes)
     kernel = cheapest_kernel(model)
+    kinds = [(kernel, n) for n in sizes]
     if kernel is KernelType.EDGEWORTH:
         kinds = [(kernel, n) for n in sizes if n <= MAX_EDGEWORTH_NODES]
         kinds += [(KernelType.PAIRWISE, n) for n in sizes]
-    else:
-        kinds = [(kernel, n) for n in sizes]
     return tuple(
         GaussianHMM(model=model, nodes=n, data_gradient=data_gradient, kernel_type=kernel_type)
         for kernel_type, n in kinds

@@ -26,7 +26,7 @@ t then holds the log-variance of the day before, and the return's density is par
 
 import enum
 import functools
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -231,12 +231,12 @@ class GaussianHMM(GridHMM):
             days = days._replace(observed=days.observed.astype(h.dtype))
             return PairwiseShock(intercept, slope, model, params, days, h, rho[:, 0]), 0 * rho
 
-        mean, variance, higher = 0.0, 0.0, []  # the cumulants of z given h and the return
+        cumulants: Any = 0.0, 0.0  # of z given h and the return; they matter only with leverage
         if self.kernel_type is KernelType.NORMAL:
-            mean = at_nodes(lambda day, h: model.normal_score(params, h, day), days, h)
+            cumulants = at_nodes(lambda day, h: model.normal_score(params, h, day), days, h), 0.0
         elif self.kernel_type is KernelType.EDGEWORTH:
             cumulants = at_nodes(lambda day, h: model.normal_cumulants(params, h, day), days, h)
-            mean, variance, *higher = cumulants
+        mean, variance, *higher = cumulants
         # Standardise eta, which is rho z plus independent normal noise of variance 1 - rho^2.
         inverse_std = jax.lax.rsqrt(1 - rho**2 * (1 - variance))
         intercept, slope = inverse_std * (intercept - rho * mean), inverse_std * slope

@@ -35,7 +35,6 @@ from jaxsv.engines.quadrature.grid import Grid
 from jaxsv.engines.quadrature.passes import Diagnostics, PassResult, score_pass
 from jaxsv.engines.quadrature.placement import (
     LONG_SERIES,
-    Window,
     enclosing_region,
     first_region,
     max_spacing,

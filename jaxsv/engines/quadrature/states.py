@@ -80,8 +80,8 @@ def predicted(problem: Problem, solution: Solution, rows: Int[np.ndarray, " R"])
     if not problem.accepts(nodes.error):
         return Predicted(None, np.empty(0), nodes.error)  # type: ignore[arg-type]
     rows = np.minimum(rows, int(problem.data.length) - 1)
-    x = nodes.centres[rows, None] + nodes.offsets
-    states, weights, added_error = problem.hmms[0].markov_states(scales, x, nodes.weights[rows])
+    x, mass = np.asarray(nodes.centres[rows, None] + nodes.offsets), np.asarray(nodes.weights[rows])
+    states, weights, added_error = problem.hmms[0].markov_states(scales, x, mass)
     error = nodes.error + added_error
     weights = weights / weights.sum(1, keepdims=True)
     return Predicted(states if problem.accepts(error) else None, weights, error)
@@ -119,7 +119,7 @@ def _refine(
     relative_spacing: float,
     *arguments: Scalar | float,
 ) -> tuple[Result, Scales]:
-    """Call `compute(hmm, params, data, grid, *arguments)` on ever larger grids until it is accurate.
+    """Call `compute(hmm, params, data, grid, *arguments)` on larger grids until it is accurate.
 
     Grids that are certain to be too small are skipped. If none succeeds, or the likelihood's search
     has failed, every array of the result is NaN except its `error`.
