@@ -1,7 +1,15 @@
-"""The parts of a model or an error law of your own.
+"""Base classes and building blocks for your own model or error distribution.
 
-Subclass the most specific protocol that fits: it decides which methods can run the model. Options
-are annotated class attributes with hashable values, and become keyword arguments.
+Subclass the most specific base class that fits, because it decides which methods can run the model:
+
+- `ErrorLaw`, for a new distribution of the errors in a built-in model.
+- `GaussianStateModel`, if the log-variance is linear in a Gaussian state, which `Dynamics` gives.
+- `ScalarStateModel`, if the log-variance takes normal steps, perhaps under a regime.
+- `Model`, for any other Markov state.
+
+`Real`, `Positive`, `Interval`, `LogVariance` and `Transitions` give the ranges of the parameters.
+`Day` is what a step sees of the data, and `Data` is the whole series. To give a subclass an option,
+add an annotated class attribute with a hashable value: it becomes a keyword argument.
 """
 
 from jaxsv.distributions.errors import ErrorLaw

@@ -1,1 +1,19 @@
-"""The model protocols, and each family as pure single steps."""
+"""The model protocols, and the built-in model families, written as pure one-day steps.
+
+Protocols, which are all that the engines know of a model:
+
+- `markov`: the steps that every model has. Read this first.
+- `gaussian_state` with `dynamics`, `scalar_state`, and `known_state`: more structure, for speed.
+- `theory` and `nesting`: optional analytical results.
+- `data` and `mean`: the series, and the part of its mean that is known a day ahead.
+
+Built-in families:
+
+- `family` and `returns`: the options that the families share, and the distribution of a return.
+- `sv` with `gaussian_theory`, and `switching`: stochastic volatility.
+- `garch`, with `garch_kinds`, `garch_start` and `garch_theory`.
+- `panel`: the protocols and families for several series.
+
+`space` maps parameters to the vector that an optimiser moves, and `registry` finds a family by
+name.
+"""

@@ -1,4 +1,8 @@
-"""A series as the engines hold it, and one day of it as a model sees it."""
+"""A series as the engines hold it (`Data`), and one day of it as a model's step sees it (`Day`).
+
+The functions below them are rough sample statistics, from which starting values are made. They run
+in NumPy on concrete values, so that they compile nothing, and in JAX under a transformation.
+"""
 
 import math
 from typing import NamedTuple
@@ -17,11 +21,21 @@ Start = dict[str, ArrayLike]  # starting values for a fit, by name
 
 
 class Data(NamedTuple):
-    """Returns, NaN where missing, and any regressors. Row t of those explains y[t].
+    """A series of returns and its regressors, padded to a standard length. `Model.starts` gets one.
 
-    Rows from `length` on are padding: NaN in `y`, and zero in the regressors. A recursion that
-    takes its start from the returns uses the first `window` rows, or all of them if that is None.
-    A panel's `y` has a column for each series, or for each day a matrix of realised covariances.
+    Attributes:
+        y: The returns, with NaN on missing days and in the padding. For a panel it has a column for
+            each series, or a realised covariance matrix for each day.
+        length: The number of days. The rows from this one on are padding.
+        x_mean: The regressors of the mean, or None. Row t explains y[t], and the padding is zero.
+        x_vol: The regressors of the log-variance, in the same form.
+        window: The number of leading rows from which a recursion such as GARCH may compute its
+            initial state, or None for all rows.
+
+    Example:
+        >>> data = jaxsv.custom.Data(np.array([1.0, np.nan, -1.0]), length=3)
+        >>> data.observed.tolist(), float(data.scale)
+        ([True, False, True], 1.0)
     """
 
     y: Float[Array, " T"]
@@ -32,12 +46,12 @@ class Data(NamedTuple):
 
     @property
     def observed(self) -> Bool[Array, " T"]:
-        """Which rows hold a return."""
+        """True for each row that holds a return, and False for missing days and padding."""
         return ~array_module(self.y).isnan(self.y)
 
     @property
     def opening(self) -> Bool[Array, " T"]:
-        """Which returns a recursion may take its start from."""
+        """True for the returns from which a recursion may compute its initial state."""
         if self.window is None:
             return self.observed
         xp = array_module(self.y, self.window)
@@ -45,25 +59,28 @@ class Data(NamedTuple):
 
     @property
     def scale(self) -> Float[Array, ""]:
-        """The standard deviation of the returns, or 1 if they have none. A panel has a vector."""
+        """The returns' standard deviation, or 1 if they do not vary. A panel's is a vector."""
         y = self.unpadded().y
         xp, mean = array_module(y), observed_mean(y)
         if y.ndim == 3:
             return xp.sqrt(xp.diag(mean))
         with np.errstate(all="ignore"):
-            deviation = xp.sqrt(observed_mean((y - mean) ** 2))
-        return xp.where(deviation > 0, deviation, 1)
+            std = xp.sqrt(observed_mean((y - mean) ** 2))
+        return xp.where(std > 0, std, 1)
 
     def unpadded(self) -> "Data":
-        """The first `length` rows in NumPy, for work on the host. Traced data stay as they are."""
+        """The first `length` rows, as NumPy arrays. Traced data are returned unchanged."""
         return self if is_traced(self) else self.head(int(np.asarray(self.length)))
 
     def trimmed(self) -> "Data":
-        """Padded as for a computation that does not skip padding. Traced data stay as they are."""
+        """Cut the padding down to the nearest standard length. Traced data are returned unchanged.
+
+        This suits a computation that cannot skip the padding, and so pays for every row.
+        """
         return self if is_traced(self) else self.head(capacity(int(self.length)))
 
     def head(self, rows: int) -> "Data":
-        """The same series with less padding, in NumPy unless it is traced."""
+        """The first `rows` rows, at least `length` of them, as NumPy arrays unless traced."""
         y, length, x_mean, x_vol, window = host(self)
         x_mean, x_vol = (x if x is None else x[:rows] for x in (x_mean, x_vol))
         return Data(y[:rows], length, x_mean, x_vol, window)
@@ -76,9 +93,32 @@ class Data(NamedTuple):
 
     @property
     def regressors(self) -> dict[str, Float[Array, "T columns"]]:
-        """Those that are given, by the name of their coefficients."""
+        """The regressors that are present, keyed by the name of their coefficients."""
         named = {"beta_mean": self.x_mean, "beta_vol": self.x_vol}
         return {name: x for name, x in named.items() if x is not None}
+
+
+class Day(NamedTuple):
+    """The data of one day, as a model's steps see them.
+
+    The engines also use it for a whole series, in which case each field has a leading time axis.
+
+    Attributes:
+        y: The return, less the part of its mean that is known a day ahead (the constant, the lags
+            and the regressors). On a missing day it is a finite placeholder.
+        observed: False if the return is missing.
+        shift: The amount that the regressors add to the log-variance.
+
+    Example:
+        >>> def bad_news(day):  # for use in a step: 1 after a fall, and 0 on a missing day
+        ...     return jnp.where(day.observed, day.y < 0, 0)
+        >>> int(bad_news(jaxsv.custom.Day(y=-0.4, observed=True, shift=0.0)))
+        1
+    """
+
+    y: Float[Array, ""]
+    observed: Bool[Array, ""]
+    shift: Float[Array, ""]
 
 
 def dtype_of(params: Params) -> np.dtype:
@@ -97,7 +137,7 @@ def observed_mean(values: Float[Array, "T *N"]) -> Float[Array, "*N"]:
 
 
 def log_variance_moments(centred: Float[Array, "T *N"]) -> tuple[Array, Array]:
-    """A guess at the mean and the variance of each series' h, from two absolute moments."""
+    """Estimate the mean and variance of each series' h from E|y| and E sqrt|y|."""
     xp = array_module(centred)
     size = xp.abs(centred)
     first, half = observed_mean(size), observed_mean(xp.sqrt(size))
@@ -107,18 +147,20 @@ def log_variance_moments(centred: Float[Array, "T *N"]) -> tuple[Array, Array]:
 
 
 def convolved(values: Float[Array, " T"], weights: Float[np.ndarray, " k"]) -> Float[Array, " n"]:
-    """The full convolution. For a GPU it is a sum of shifts, which spares loading cuDNN."""
-    xp, spare = array_module(values), len(weights) - 1
+    """The full convolution. On a GPU it is a sum of shifted copies, to avoid loading cuDNN."""
+    xp, padding = array_module(values), len(weights) - 1
     if xp is np or not is_parallel():
         return xp.convolve(values, weights)
-    first, *others = (w * jnp.pad(values, (lag, spare - lag)) for lag, w in enumerate(weights))
+    first, *others = (w * jnp.pad(values, (lag, padding - lag)) for lag, w in enumerate(weights))
     return sum(others, first)
 
 
 def leverage_moment(centred: Float[Array, " T"], days: int) -> Float[Array, ""]:
-    """The mean of a return's sign times the rise in the log squares, from `days` before to after.
+    """The mean of a return's sign times the change in the log squared returns around it.
 
-    The days before add nothing to its mean, but they remove the level of the volatility.
+    The change is the average over the `days` days after the return, less that over the `days` days
+    before it. The earlier days do not affect the expectation, but subtracting them removes the
+    level of the volatility, and so reduces the noise.
     """
     xp = array_module(centred)
     logs = xp.log(centred**2 + 0.01 * observed_mean(xp.abs(centred)) ** 2)
@@ -129,26 +171,16 @@ def leverage_moment(centred: Float[Array, " T"], days: int) -> Float[Array, ""]:
 
 
 def moving_log_variance(data: Data, days: int) -> Float[Array, " T"]:
-    """The log of the mean square over a centred window. NaN where half of it is missing."""
-    counts = data.observed.astype(data.y.dtype)
-    squares = jnp.nan_to_num(data.y - jnp.nanmean(data.y)) ** 2 + 1e-3 * data.scale**2 * counts
-    total, count = (
-        convolved(part, np.ones(days, part.dtype))[days // 2 :][: len(part)]
-        for part in (squares, counts)
-    )
-    return jnp.log(total / jnp.where(count > days / 2, count, jnp.nan))
+    """The log of the variance in a centred window of `days` days, an odd number.
 
-
-class Day(NamedTuple):
-    """What a model's step may use. Engines stack days along a leading axis.
-
-    Attributes:
-        y: the return, less the part of its mean that is known beforehand (the constant, lags and
-            regressors of the mean equation). A harmless stand-in if the return is missing.
-        observed: false if it is missing.
-        shift: what the regressors add to the log-variance.
+    It is NaN where over half of the window is missing. A thousandth of the whole sample's variance
+    is added, so that a run of equal returns gives a finite value.
     """
-
-    y: Float[Array, ""]
-    observed: Bool[Array, ""]
-    shift: Float[Array, ""]
+    xp = array_module(data)
+    y, observed = xp.asarray(data.y), data.observed
+    squares = xp.where(observed, (y - observed_mean(y)) ** 2 + 1e-3 * data.scale**2, 0)
+    total, count = (
+        convolved(part, np.ones(days, y.dtype))[days // 2 :][: len(y)]
+        for part in (squares, observed.astype(y.dtype))
+    )
+    return xp.log(total / xp.where(count > days / 2, count, np.nan))

@@ -1,6 +1,9 @@
-"""Linear Gaussian dynamics of a log-variance, and the usual ways to make them."""
+"""The linear Gaussian state equation of a log-variance, and constructors for the usual cases.
 
-from typing import Any, NamedTuple
+The state-space form is that of Durbin and Koopman (2012, chapter 3). `Dynamics` has the equations.
+"""
+
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,16 +16,33 @@ from jaxsv.numerics.small import mul
 
 
 class Dynamics(NamedTuple):
-    """A state a[t] of m numbers, moved by r standard normal shocks eta[t].
+    """A linear Gaussian state a[t] of length m, driven by r standard normal shocks eta[t].
 
         a[0]   = first_root @ N(0, I)
         a[t+1] = transition @ a[t] + impact @ eta[t]
         h[t]   = level + loading @ a[t]  (+ lead @ eta[t])
         w[t]   = leverage @ eta[t]
 
-    The signal is h[t], or (h[t], w[t]) with leverage. `leverage` holds the correlations of the
-    shocks with the standard normal z[t] behind the return, so z[t] given w[t] is
-    N(w[t], 1 - leverage @ leverage). Only `same_day` sets `lead`.
+    A return depends on the state and the shocks only through the signal, which is the log-variance
+    h[t], or the pair (h[t], w[t]) under leverage. The standard normal z[t] that drives the return
+    is then N(w[t], 1 - leverage @ leverage) given w[t].
+
+    A panel's model has k log-variances and no leverage. Its `level` has the shape (k,), and its
+    `loading` the shape (k, m).
+
+    Attributes:
+        level: The value of h when the state is zero.
+        transition: The state's transition matrix, of shape (m, m).
+        impact: The effect of the shocks on the next state, of shape (m, r).
+        first_root: A square root of the covariance of a[0], of shape (m, m).
+        loading: The effect of the state on h, of shape (m,).
+        leverage: The correlation of each shock with z[t], of shape (r,), or None.
+        lead: The effect of today's shocks on today's h, or None. Only `same_day` sets it.
+
+    Example:
+        >>> ar2 = jaxsv.custom.Dynamics.autoregression(0.0, jnp.array([0.6, 0.3]), 0.2)
+        >>> ar2.transition.shape, ar2.impact.shape
+        ((2, 2), (2, 1))
     """
 
     level: Scalar
@@ -35,7 +55,19 @@ class Dynamics(NamedTuple):
 
     @classmethod
     def factors(cls, mu: Scalar, phi: Array, sigma: Array, rho: Array | None = None) -> "Dynamics":
-        """h - mu is a sum of independent stationary AR(1) factors, or one if these are scalars."""
+        """Make h - mu a sum of K independent, stationary AR(1) factors.
+
+        Scalar arguments give one factor, which is the standard SV model.
+
+        Args:
+            mu: The mean of h.
+            phi: The autoregressive coefficient of each factor.
+            sigma: The standard deviation of each factor's shock.
+            rho: The correlation of each factor's shock with the return, or None for no leverage.
+
+        Returns:
+            Dynamics whose state is the K factors, started from their stationary distribution.
+        """
         phi, sigma = jnp.atleast_1d(phi, sigma)
         unit = jnp.eye(len(phi), dtype=phi.dtype)
         first = sigma / jnp.sqrt((1 - phi) * (1 + phi))
@@ -45,22 +77,46 @@ class Dynamics(NamedTuple):
     def autoregression(
         cls, mu: Scalar, phi: Float[Array, " p"], sigma: Scalar, rho: Scalar | None = None
     ) -> "Dynamics":
-        """h - mu is a stationary AR(p). The state is its last p values."""
+        """Make h - mu a stationary AR(p) process.
+
+        Args:
+            mu: The mean of h.
+            phi: The p autoregressive coefficients.
+            sigma: The standard deviation of the shock.
+            rho: The correlation of the shock with the return, or None for no leverage.
+
+        Returns:
+            Dynamics whose state is the last p values of h - mu, started from their stationary
+            distribution.
+        """
         unit = jnp.eye(len(phi), dtype=phi.dtype)
         transition, first = jnp.vstack([phi, unit[:-1]]), sigma * stationary_root(phi)
         return cls(mu, transition, sigma * unit[:, :1], first, unit[0], _vector(rho))
 
     @classmethod
     def random_walk(cls, h0: Scalar, sigma: Scalar, rho: Scalar | None = None) -> "Dynamics":
-        """h[t+1] = h[t] + sigma eta[t], from h0."""
+        """Make h a random walk: h[t+1] = h[t] + sigma eta[t].
+
+        Args:
+            h0: The log-variance of the first day.
+            sigma: The standard deviation of the shock.
+            rho: The correlation of the shock with the return, or None for no leverage.
+
+        Returns:
+            Dynamics whose state is h - h0, which starts at exactly zero.
+        """
         one = jnp.ones((1, 1), jnp.result_type(sigma))
-        known: Any = np.zeros((1, 1), one.dtype)
+        known = cast(Array, np.zeros((1, 1), one.dtype))  # NumPy, for `known_start` to recognise
         return cls(h0, one, sigma * one, known, one[0], _vector(rho))
 
     def same_day(self) -> "Dynamics":
-        """The same process, with each return tied to the shock that formed its own h.
+        """Make leverage same-day, so that a return is correlated with the shock to its own h.
 
-        The state of day t is then that of the day before, and eta[t] completes it.
+        By default a return is correlated with the shock to the next day's h.
+
+        Returns:
+            Dynamics of the same process h, in which a[t] is the previous day's state and h[t]
+            depends on both a[t] and eta[t].
         """
         return self._replace(
             loading=mul(self.transition.T, self.loading), lead=mul(self.impact.T, self.loading)
@@ -68,13 +124,15 @@ class Dynamics(NamedTuple):
 
     @property
     def step_matrix(self) -> Float[Array, "m m+r"]:
-        """The map from (a[t], eta[t]) to a[t+1]."""
+        """The matrix that maps (a[t], eta[t]) to a[t+1]."""
         return jnp.concatenate([self.transition, self.impact], axis=1)
 
     @property
     def signal_matrix(self) -> Float[Array, "k m+r"]:
-        """The map from (a[t], eta[t]) to the signal, less its level."""
+        """The matrix that maps (a[t], eta[t]) to the signal, less its level."""
         m, r = self.impact.shape
+        if self.loading.ndim == 2:  # a panel
+            return jnp.pad(self.loading, ((0, 0), (0, r)))
         lead = jnp.zeros(r, self.impact.dtype) if self.lead is None else self.lead
         rows = [jnp.concatenate([self.loading, lead])]
         if self.leverage is not None:
@@ -82,24 +140,27 @@ class Dynamics(NamedTuple):
         return jnp.stack(rows)
 
     def covariances(
-        self, last: int, settled: Float[Array, "m m"] | None = None
+        self, last: int, stationary: Float[Array, "m m"] | None = None
     ) -> tuple[Array, Array | None]:
-        """Those of h[t] with h[t-k] and, under leverage, with z[t-k], for k from 0 to `last`.
+        """cov(h[t], h[t-k]) and cov(h[t], z[t-k]) of one series, for k = 0, ..., `last`.
 
-        `settled` is the state's stationary covariance, if that of a[0] is not.
+        The second is None without leverage. `stationary` is the state's stationary covariance, and
+        defaults to the covariance of a[0].
         """
+        # Row k is the effect of a[t-k] on h[t], and response k is that of eta[t-k].
         _, rows = jax.lax.scan(
             lambda row, _: (row @ self.transition, row), self.loading, length=last + 1
         )
         lead = jnp.zeros_like(self.impact[0]) if self.lead is None else self.lead
         responses = jnp.vstack([lead, rows[:-1] @ self.impact])
-        settled = self.first_root @ self.first_root.T if settled is None else settled
-        c = rows @ (settled @ self.loading) + responses @ lead
-        return c, None if self.leverage is None else responses @ self.leverage
+        if stationary is None:
+            stationary = self.first_root @ self.first_root.T
+        autocovariances = rows @ (stationary @ self.loading) + responses @ lead
+        return autocovariances, None if self.leverage is None else responses @ self.leverage
 
     @property
     def known_start(self) -> bool:
-        """Whether a[0] is zero whatever the parameters: `first_root` is then a NumPy zero."""
+        """Whether a[0] is zero for all parameters, which a NumPy zero as `first_root` marks."""
         return isinstance(self.first_root, np.ndarray) and not self.first_root.any()
 
 

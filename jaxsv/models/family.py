@@ -1,4 +1,14 @@
-"""What the built-in families share: the options of the mean and of the errors."""
+"""The base class of the built-in models of one series: `SV`, `SwitchingSV` and `GARCH`.
+
+Each of them has three parts, which its options choose independently:
+
+    y[t] = known mean + u[t]      `mean_equation`, see `mean.py`
+    u[t] ~ p(u[t] | h[t])         `return_law`, see `returns.py`
+    h[t]                          the subclass's own dynamics
+
+`Family` implements the first two. A subclass describes the third through the members whose names
+begin with `state_`, and `Family` combines the parameters, priors and starting values of all three.
+"""
 
 import functools
 from typing import Any
@@ -12,21 +22,31 @@ from jaxsv.core.types import Params, Scalar
 from jaxsv.distributions.errors import LAWS, ErrorLaw
 from jaxsv.distributions.priors import Distribution
 from jaxsv.domains.scalar import Domain
-from jaxsv.models.data import Data, Day, log_variance_moments
-from jaxsv.models.markov import LogVarianceModel
+from jaxsv.models.data import Data, Day, Start, log_variance_moments
+from jaxsv.models.markov import LogVarianceModel, Traits, priors_for
 from jaxsv.models.mean import MeanEquation
-from jaxsv.models.nesting import Nesting, common_nesting
+from jaxsv.models.nesting import BOUNDARY, INTERIOR, Nesting
 from jaxsv.models.returns import ReturnLaw
-from jaxsv.models.theory import Split
+from jaxsv.models.theory import Split, Theory
 
-LAW_METHODS = (
+# The methods that define a model's distributions. Overriding one invalidates the closed forms.
+DISTRIBUTION_METHODS = (
     *("log_observation", "log_coupling", "log_signal", "log_density", "draw_observation"),
     *("draw_return", "next_state", "log_variance", "dynamics", "move", "transition", "states"),
 )
 
+# How error distributions are nested, by (smaller, larger). The normal is a t at 1 / nu = 0.
+NESTED_ERRORS: dict[tuple[str | ErrorLaw, str | ErrorLaw], Nesting] = {
+    ("normal", "t"): BOUNDARY,
+    ("normal", "skew_t"): BOUNDARY,
+    ("normal", "ged"): INTERIOR,
+    ("normal", "skew_normal"): INTERIOR,
+    ("t", "skew_t"): INTERIOR,
+}
+
 
 class Family(LogVarianceModel):
-    """A model made of a mean equation, a law of the log-variance and a law of the return."""
+    """A model made of a mean equation, dynamics of the log-variance, and a return distribution."""
 
     mean: str = "constant"
     ar: int = 0
@@ -38,21 +58,23 @@ class Family(LogVarianceModel):
         check_count("ar", self.ar, 0, 30)
         check_choice("ar_start", self.ar_start, ("predicted", "stationary"))
         if self.ar_start == "stationary" and not self.ar:
-            raise InputError("ar_start='stationary' concerns the first lags, so it needs ar >= 1")
+            raise InputError("ar_start='stationary' applies to lagged returns, so it needs ar >= 1")
         if not isinstance(self.errors, ErrorLaw):
             check_choice("errors", self.errors, LAWS)
         taken = self.mean_equation.parameters | self.state_parameters
         if both := [name for name in self.error_law.parameters if name in taken]:
-            raise InputError(f"the error law's parameter {both[0]!r} is also one of the model's")
+            raise InputError(
+                f"the error distribution and the model both have a parameter named {both[0]!r}"
+            )
 
     @property
     def error_law(self) -> ErrorLaw:
-        """The law of e."""
+        """The distribution of the standardised error e."""
         return LAWS[self.errors] if isinstance(self.errors, str) else self.errors
 
     @property
     def return_law(self) -> ReturnLaw:
-        """The law of a return given its log-variance."""
+        """The distribution of a return given its log-variance."""
         return ReturnLaw(errors=self.error_law)
 
     @property
@@ -64,11 +86,11 @@ class Family(LogVarianceModel):
 
     @property
     def state_parameters(self) -> dict[str, Domain]:
-        """The parameters of the log-variance."""
+        """The ranges of the log-variance's parameters."""
         raise NotImplementedError
 
-    def state_starts(self, level: Scalar, variance: Scalar) -> list[dict[str, Any]]:
-        """Starts for them, given a guess at the mean and variance of h."""
+    def state_starts(self, level: Scalar, variance: Scalar) -> list[Start]:
+        """Starting values of those parameters, given rough estimates of h's mean and variance."""
         raise NotImplementedError
 
     @property
@@ -77,65 +99,92 @@ class Family(LogVarianceModel):
 
     @property
     def state_priors(self) -> dict[str, Distribution]:
-        """The default priors of the log-variance's parameters."""
+        """Default priors for them. Those of parameters that the model lacks are ignored."""
         return {}
 
     @property
     def default_priors(self) -> dict[str, Distribution]:
-        mean, returns = self.mean_equation, self.return_law
-        return mean.default_priors | self.state_priors | returns.default_priors
+        state = priors_for(self.state_parameters, self.state_priors)
+        return self.mean_equation.default_priors | state | self.return_law.default_priors
 
     @property
-    def state_traits(self) -> dict[str, Any]:
-        """The traits of the log-variance's parameters."""
+    def state_traits(self) -> Traits:
+        """`Model.traits` for the log-variance's parameters."""
         return {}
 
     @property
-    def traits(self) -> dict[str, Any]:
+    def traits(self) -> Traits:
         mean = {"const": "a constant mean", "ar": "autocorrelation", "premium": "a risk premium"}
-        return mean | self.state_traits | self.error_law.traits | {"jump_mean": "skewness"}
+        return {**mean, **self.state_traits, **self.error_law.traits, "jump_mean": "skewness"}
 
     @property
     def discrete(self) -> tuple[str, ...]:
         return tuple(name for name in ("jump_prob", "transition") if name in self.parameters)
 
-    def starts(self, data: Data) -> list[dict[str, Any]]:
+    def starts(self, data: Data) -> list[Start]:
         mean = self.mean_equation.start(data)
         level, variance = log_variance_moments(data.y - mean["const"])
         common = mean | self.return_law.start(array_module(level).exp(level / 2))
         return [common | start for start in self.state_starts(level, variance)]
 
     @property
-    def stock(self) -> bool:
-        """Whether no subclass from outside this package has changed a law of the model."""
-        steps = (getattr(type(self), name, None) for name in LAW_METHODS)
+    def is_unmodified(self) -> bool:
+        """Whether the model's distributions are still the built-in ones.
+
+        It is False for a user's subclass that overrides one. The closed forms then do not apply.
+        """
+        steps = (getattr(type(self), name, None) for name in DISTRIBUTION_METHODS)
         return all(step.__module__.startswith("jaxsv.") for step in steps if step)
 
     def return_split(self, params: Params) -> Split | None:
-        return self.return_law.split(params) if self.stock and self.sees_only_h else None
+        return self.return_law.split(params) if self.is_unmodified and self.sees_only_h else None
 
     def in_mean_term(self, params: Params, h: Scalar) -> Scalar | None:
         return self.return_law.premium(params, h) if self.return_law.in_mean else None
 
     def mean_given(self, params: Params, h: Scalar) -> Scalar | None:
-        return self.return_law.mean(params, h) if self.stock and self.sees_only_h else None
+        return self.return_law.mean(params, h) if self.is_unmodified and self.sees_only_h else None
 
     def has_return_moment(self, params: Params, order: Scalar) -> Scalar:
-        if not self.stock:
+        if not self.is_unmodified:
             return super().has_return_moment(params, order)
+        # A premium on the variance makes the return grow like the square of the volatility.
         power = order * (2 if self.return_law.in_mean == "variance" else 1)
         volatility = self.has_volatility_moment(params, power)
         return jnp.where(order < self.error_law.tail_index(params), volatility, 0)
 
-    def nests(self, smaller: Any) -> Nesting | None:
-        if not (isinstance(smaller, Family) and self.stock and smaller.stock):
+    def nests(self, smaller: Theory) -> Nesting | None:
+        if not (isinstance(smaller, Family) and self.is_unmodified and smaller.is_unmodified):
             return super().nests(smaller)
-        own = self.state_nests(smaller)
-        return own and own.then(common_nesting(self, smaller))
+        state = self.state_nests(smaller)
+        if state is None or not self._nests_mean(smaller):
+            return None
+        return state.then(self._return_nests(smaller))
 
-    def state_nests(self, smaller: Any) -> Nesting | None:
-        """`nests`, for the laws of the log-variance alone."""
+    def state_nests(self, smaller: "Family") -> Nesting | None:
+        """`nests`, considering only the dynamics of the log-variance."""
         return None
+
+    def _nests_mean(self, smaller: "Family") -> bool:
+        return (
+            (smaller.mean == "zero" or self.mean == "constant")
+            and smaller.ar <= self.ar
+            and (not smaller.ar or smaller.ar_start == self.ar_start)
+        )
+
+    def _return_nests(self, smaller: "Family") -> Nesting | None:
+        """`nests`, considering only the error distribution and the terms added to it."""
+        big, small = self.return_law, smaller.return_law
+        if small.in_mean not in (None, big.in_mean):
+            return None
+        if small.noise > big.noise or small.jumps > big.jumps:
+            return None
+        added = Nesting(
+            boundaries=int(big.noise > small.noise), unidentified=big.jumps > small.jumps
+        )
+        if big.errors == small.errors:
+            return added
+        return added.then(NESTED_ERRORS.get((smaller.errors, self.errors)))
 
     def log_observation(self, params: Params, h: Scalar, day: Day) -> Scalar:
         return self.return_law.log_density(params, h, day.y)
@@ -151,5 +200,5 @@ class Family(LogVarianceModel):
 
 @functools.lru_cache(maxsize=256)
 def _parameters(model: Family) -> dict[str, Domain]:
-    """A fit asks for these many times, and making them costs a tenth of a GARCH fit."""
+    """All the ranges. They are cached, as rebuilding them would take a tenth of a GARCH fit."""
     return model.mean_equation.parameters | model.state_parameters | model.return_law.parameters

@@ -1,14 +1,27 @@
-"""The GARCH family.
+"""The GARCH family (Engle, 1982; Bollerslev, 1986), as one recursion that serves every kind.
 
-The state has m = max(p, q) numbers. The first is v[t], and the k-th is the part of v[t + k] that
-earlier days have already fixed. See `garch_kinds` for v and the news.
+    y[t] = const + u[t],    u[t] = sigma[t] e[t]
+    v[t] = omega + sum over i = 1..p of news[i](t - i) + sum over j = 1..q of beta[j] v[t - j]
+
+v is a power of the volatility sigma, or the log-variance. `garch_kinds.py` defines v and the news
+impact function of each kind. In plain GARCH, v = sigma^2 and news[i](t) = alpha[i] u[t]^2.
+
+The state s[t] has m = max(p, q) elements. s[t][0] is v[t], and s[t][k] is the part of v[t + k] that
+the days before t contribute. With every vector of coefficients padded to the length m, one step is
+
+    s[t+1] = (omega, 0, ..., 0) + news(t) + beta v[t] + (s[t][1:], 0).
+
+On a missing day the news is replaced by its expectation, which is an approximation. Regressors add
+to the log-variance after the recursion, which runs on returns with their effect divided out.
+
+`garch_start.py` has the starting values of a fit, and `garch_theory.py` the moments.
 """
 
 import dataclasses
 import math
 from collections.abc import Mapping
-from functools import lru_cache, partial
-from typing import Any, ClassVar, NamedTuple
+from functools import partial
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +29,6 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxsv.backend.control import array_module
 from jaxsv.backend.parallel import is_parallel
 from jaxsv.core.errors import InputError, check_choice, check_count
 from jaxsv.core.types import Params, Scalar
@@ -24,72 +36,92 @@ from jaxsv.distributions.errors.moments import half_moments
 from jaxsv.distributions.priors import Distribution
 from jaxsv.domains.scalar import Domain
 from jaxsv.models import garch_theory
-from jaxsv.models.data import Data, Day, observed_mean
+from jaxsv.models.data import Data, Day, Start, observed_mean
 from jaxsv.models.family import Family
-from jaxsv.models.garch_kinds import KINDS, Kind, News
+from jaxsv.models.garch_kinds import KINDS, WIDER_KINDS, Kind, News
+from jaxsv.models.garch_start import recursion_starts
 from jaxsv.models.known_state import KnownStateModel
-from jaxsv.models.markov import Limit
-from jaxsv.models.nesting import Nesting, garch_nesting
+from jaxsv.models.markov import Limit, Traits
+from jaxsv.models.nesting import INTERIOR, UNIDENTIFIED, Nesting
 from jaxsv.models.returns import IN_MEAN, ReturnLaw
 from jaxsv.models.theory import Stationary
 from jaxsv.numerics.path_solvers import Path, affine_path, newton_path
-from jaxsv.numerics.recurrence import discounted_sums, recur, recur_in_parallel
+from jaxsv.numerics.recurrence import recur, recur_in_parallel
 from jaxsv.numerics.special import fast_log
 
-BACKCAST_DECAY, BACKCAST_DAYS = 0.94, 75
-TYPICAL = 0.99  # the persistence that stands in where the variance has no mean
-# Sums of alpha and of beta. A fit starts at the best of the first list, and then at the others.
-CANDIDATES = (0.03, 0.965), (0.055, 0.935), (0.09, 0.895), (0.13, 0.84), (0.2, 0.7), (0.12, 0.4)
-OTHER_STARTS = (0.2, 0.5), (0.03, 0.96), (0.5, 0.05), (0.007, 0.99)
+BACKCAST_DECAY, BACKCAST_DAYS = 0.94, 75  # as in the `arch` package
+TYPICAL_PERSISTENCE = 0.99  # replaces the model's own where the variance has no stationary mean
 
 State = Float[Array, " m"]
 
 
 class _Terms(NamedTuple):
-    """What the recursion takes from the parameters. Every vector has m elements."""
+    """The coefficients of the recursion. Every vector is padded with zeros to the length m."""
 
     omega: State
     news: News
     beta: State
-    expected: State  # the mean news: over v, or itself where v is the log-variance
-    delta: Scalar | None
+    expected: State  # E[news] / v, or E[news] itself if v is the log-variance
+    delta: Scalar | None  # the power, if it is estimated
     premium: Scalar | None
 
 
-def _best_candidate(standardised: Float[Array, " T"]) -> Float[Array, " 2"]:
-    """By the normal likelihood of a GARCH(1, 1) with a variance of 1. Single precision suffices."""
-    xp, candidates = array_module(standardised), np.array(CANDIDATES, np.float32)
-    (alpha, beta), missing = candidates.T, xp.isnan(standardised)
-    squares = xp.where(missing, 1, standardised**2).astype(np.float32)
-    variances = 1 + alpha[:, None] * discounted_sums(squares - 1, beta)
-    losses = xp.where(missing, 0, xp.log(variances) + squares / variances).sum(1)
-    return xp.asarray(CANDIDATES, standardised.dtype)[xp.argmin(losses)]
+class _Inputs(NamedTuple):
+    """One day's input to the recursion, or those of all days along a leading axis."""
+
+    x: Scalar  # the return, divided by the factor by which the regressors scale its volatility
+    observed: Bool[Array, ""]
+    factor: Scalar | None  # that factor, which only a premium on the variance needs
 
 
-@lru_cache(maxsize=256)
-def _lag_weights(count: int, decay: float, dtype: np.dtype) -> Float[np.ndarray, " count"]:
-    """Geometric weights that sum to 1."""
-    weights = decay ** np.arange(count)
-    return (weights / max(weights.sum(), 1)).astype(dtype)
+_PaddedInputs = tuple[_Inputs, Bool[Array, ""]]  # the flag is False in the padding
 
 
 class GARCH(Family, KnownStateModel):
-    """Generalised autoregressive conditional heteroskedasticity.
+    """Generalised autoregressive conditional heteroskedasticity, and its variants.
 
         y[t]       = const + u[t],    u[t] = sigma[t] e[t]
         sigma[t]^2 = omega + alpha @ u[t-1 .. t-p]^2 + beta @ sigma[t-1 .. t-q]^2
 
+    e has mean 0 and variance 1. This is the default kind; the manual's page on GARCH gives the
+    recursion of each of the others.
+
+    The model's parameters are:
+
+    - `const`: the mean return.
+    - `omega`: the intercept of the recursion.
+    - `alpha`: the p coefficients of past shocks.
+    - `beta`: the q coefficients of past variances. It is absent if q is 0.
+    - `gamma`: the p asymmetry coefficients of "egarch", "gjr", "tarch", "aparch" and "gqarch".
+    - `delta`: the power of the volatility in "aparch".
+    - Those that `ar`, `errors` and `in_mean` add.
+
     Args:
-        p, q: the lengths of `alpha` and `beta`. With q = 0, or `kind="arch"`, there is no `beta`.
-        kind: "arch", "garch", "igarch", "egarch", "gjr", "tarch", "aparch" or "gqarch". The last
-            five add `gamma`, of length p, and "aparch" adds `delta`.
-        initial: the days before the first. "sample" gives them the average news and variance of the
-            residuals; "backcast" a weighted average of the first 75 returns; "unconditional" the
-            model's own means; and a number that variance.
-        mean, ar, ar_start, in_mean, errors: as in `SV`.
+        p: The number of lagged shocks, from 1 to 30.
+        q: The number of lagged variances, from 0 to 10. `kind="arch"` sets it to 0.
+        kind: "arch", "garch", "igarch", "egarch", "gjr", "tarch", "aparch" or "gqarch".
+        initial: The presample values from which the recursion starts. "sample" uses the mean square
+            and the average news of the residuals. "backcast" uses an exponentially weighted average
+            of the first 75 squared returns. "unconditional" uses the model's own stationary means.
+            A positive number is taken as the presample variance.
+        mean: "constant", or "zero" to leave out `const`.
+        ar: The number of lagged returns in the mean, as in `SV`.
+        ar_start: "predicted" or "stationary", as in `SV`.
+        errors: The distribution of e, as in `SV`.
+        in_mean: None, "volatility" or "variance", as in `SV`.
+
+    Raises:
+        InputError: If an option is unknown or out of range, or two options conflict.
+
+    Example:
+        >>> list(jaxsv.GARCH(kind="gjr", errors="t").parameters)
+        ['const', 'omega', 'alpha', 'beta', 'gamma', 'nu']
+        >>> jaxsv.fit(jaxsv.GARCH(), y).params["alpha"].shape
+        (1,)
     """
 
-    largest_error: ClassVar[float | None] = None  # at which EGARCH's news is cut off
+    # If a subclass sets this, EGARCH clips |e| at it before computing the news.
+    largest_error: ClassVar[float | None] = None
 
     p: int = dataclasses.field(default=1, kw_only=False)
     q: int = dataclasses.field(default=1, kw_only=False)
@@ -105,7 +137,7 @@ class GARCH(Family, KnownStateModel):
         if self.kind == "arch":
             if self.q > 1:
                 raise InputError(
-                    f"kind='arch' has no beta, so q cannot be {self.q}; p is its order"
+                    f"kind='arch' has no beta, so q cannot be {self.q}; set its order with p"
                 )
             object.__setattr__(self, "q", 0)
         if isinstance(self.initial, str):
@@ -135,11 +167,10 @@ class GARCH(Family, KnownStateModel):
 
     @property
     def state_priors(self) -> dict[str, Distribution]:
-        priors = self._kind.priors(self.p, self.q)
-        return {name: law for name, law in priors.items() if name in self.state_parameters}
+        return self._kind.priors(self.p, self.q)
 
     @property
-    def state_traits(self) -> dict[str, Any]:
+    def state_traits(self) -> Traits:
         return {"gamma": "leverage"}
 
     @property
@@ -155,37 +186,37 @@ class GARCH(Family, KnownStateModel):
         """If the power `delta` is estimated, the model nests GJR (2) and TARCH (1)."""
         return () if self._kind.power else ({"delta": 2.0}, {"delta": 1.0})
 
-    def starts(self, data: Data) -> list[dict[str, Any]]:
-        def spread(total: Any, count: int, decay: float) -> Array:
-            return total * _lag_weights(count, decay, data.y.dtype)
-
-        scale, starts = data.scale, []
+    def starts(self, data: Data) -> list[Start]:
+        scale = data.scale
         common = self.mean_equation.start(data) | self.return_law.start(scale)
-        sums: Any = _best_candidate((data.y - observed_mean(data.y)) / scale), *OTHER_STARTS
-        for (alpha, beta), decay in zip(sums, (0.3, 1.0, 0.1, 1.0, 0.3), strict=True):
-            alphas = spread(alpha, self.p, decay) if self.q else spread(1 - beta / 1.5, self.p, 0.9)
-            betas = spread(beta, self.q, decay)
-            starts.append(common | self._kind.start(alphas, betas, scale))
-        return starts
+        own = recursion_starts(self._kind, self.p, self.q, data, scale)
+        return [common | start for start in own]
 
-    def _power(self, terms: _Terms) -> Any:
-        return self._kind.power or terms.delta
+    # The recursion.
+
+    def _power(self, terms: _Terms) -> Scalar | int:
+        """The power of the volatility that v is. In EGARCH, the power of |e| in the news."""
+        power = self._kind.power or terms.delta
+        assert power is not None
+        return power
 
     def _terms(self, params: Params) -> _Terms:
         omega, m, news = params["omega"], max(self.p, self.q), self._kind.news(params)
         news, beta = jax.tree.map(
             lambda x: jnp.pad(x, (0, m - len(x))), (news, params.get("beta", news.up[:0]))
         )
+        # With a symmetric square, E e^2 = 1 makes the expected slope the coefficient itself.
         power, expected = self._kind.power or params["delta"], news.up
         if self._kind.power != 2 or news.down is not None:
-            below, above = self._halves(params, power)
+            below, above = self._half_moments(params, power)
             expected = news.up * above + (news.up if news.down is None else news.down) * below
         expected += 0 if news.offset is None else news.offset
-        optional = params.get("delta") if self._kind.power is None else None
+        delta = params.get("delta") if self._kind.power is None else None
         premium = params["premium"] if self.in_mean else None
-        return _Terms(jnp.pad(omega[None], (0, m - 1)), news, beta, expected, optional, premium)
+        return _Terms(jnp.pad(omega[None], (0, m - 1)), news, beta, expected, delta, premium)
 
-    def _halves(self, params: Params, power: Any) -> Array:
+    def _half_moments(self, params: Params, power: Scalar | int) -> Float[Array, " 2"]:
+        """E[|e|^power; e < 0] and E[|e|^power; e > 0]."""
         dtype, squared = params["omega"].dtype, isinstance(power, int) and power == 2
         if squared and self.error_law.symmetric:
             return jnp.full(2, 0.5, dtype)
@@ -193,38 +224,41 @@ class GARCH(Family, KnownStateModel):
         return halves / halves.sum() if squared else halves
 
     def _volatility(self, terms: _Terms, v: Scalar) -> Scalar:
+        """sigma, given v."""
         if self._kind.logarithmic:
             return jnp.exp(v / 2)
         return jnp.sqrt(v) if self._kind.power == 2 else v ** (1 / self._power(terms))
 
     def _size(self, terms: _Terms, x: Array) -> Array:
-        """|x|^power, whose derivatives at zero are taken as zero."""
+        """|x|^power. With an estimated power, its derivatives at x = 0 are taken to be zero."""
         if self._kind.power:
             return x**2 if self._kind.power == 2 else jnp.abs(x)
         return jnp.where(x == 0, 0, jnp.where(x == 0, 1, jnp.abs(x)) ** self._power(terms))
 
     def _news(self, terms: _Terms, x: Scalar) -> State:
+        """The effect of the shock x on v over each of the next m days."""
         up, down, linear, offset = terms.news
         news = (up if down is None else jnp.where(x < 0, down, up)) * self._size(terms, x)
         news = news if linear is None else news + linear * x
         return news if offset is None else news + offset
 
     def _mean_news(self, terms: _Terms, v: Scalar) -> State:
+        """The expectation of `_news`, given v."""
         return terms.expected if self._kind.logarithmic else terms.expected * v
 
-    def _inputs(self, day: Day) -> tuple[Any, ...]:
-        """The return over `lift`, the regressors' effect on its size; `observed`; and `lift`."""
-        lift = jnp.exp(day.shift / 2)
-        return day.y / lift, day.observed, lift if self.in_mean == "variance" else None
+    def _inputs(self, day: Day) -> _Inputs:
+        """What the recursion needs of a day, with the regressors' effect divided out."""
+        factor = jnp.exp(day.shift / 2)
+        return _Inputs(day.y / factor, day.observed, factor if self.in_mean == "variance" else None)
 
-    def _step(self, terms: _Terms, state: State, inputs: Any) -> State:
-        """A missing day brings its expected news."""
-        (x, observed, lift), v = inputs, state[0]
-        if self._kind.logarithmic:
+    def _step(self, terms: _Terms, state: State, inputs: _Inputs) -> State:
+        """s[t+1], given s[t]. On a missing day the news is replaced by its expectation."""
+        (x, observed, factor), v = inputs, state[0]
+        if self._kind.logarithmic:  # the news is a function of e, and not of u
             x *= jnp.exp(-v / 2)
         if terms.premium is not None:
             volatility = self._volatility(terms, v)
-            premium = terms.premium if lift is None else terms.premium * lift * volatility
+            premium = terms.premium if factor is None else terms.premium * factor * volatility
             x -= premium if self._kind.logarithmic else premium * volatility
         if self._kind.logarithmic and self.largest_error:
             x = jnp.clip(x, -self.largest_error, self.largest_error)
@@ -233,33 +267,37 @@ class GARCH(Family, KnownStateModel):
         return added + jnp.pad(state[1:], (0, 1)) if len(state) > 1 else added
 
     def _log_variance(self, params: Params, v: Array) -> Array:
+        """h, given v. It is NaN if v is a power of the volatility and is not positive."""
         if self._kind.logarithmic:
             return v
         return jnp.where(v > 0, 2 / (self._kind.power or params["delta"]) * fast_log(v), jnp.nan)
 
-    def _after(self, terms: _Terms, news: State, v: Scalar) -> State:
-        """The state after days that all had this news and this v."""
+    # The initial state.
+
+    def _presample_state(self, terms: _Terms, news: State, v: Scalar) -> State:
+        """The state after m days that all had this news and this v."""
         return terms.omega + jnp.cumsum((news + terms.beta * v)[::-1])[::-1]
 
-    def _at_variance(self, params: Params, terms: _Terms, variance: Any) -> State:
+    def _state_at_variance(self, params: Params, terms: _Terms, variance: Scalar | float) -> State:
+        """The state after days with this variance, and shocks of that size but no sign."""
         if self._kind.logarithmic:
-            return self._after(terms, 0 * terms.beta, jnp.log(variance))
+            return self._presample_state(terms, 0 * terms.beta, jnp.log(variance))
         v, slope = variance ** (self._power(terms) / 2), self._kind.signless(params)
-        return self._after(terms, jnp.pad(slope, (0, len(terms.beta) - self.p)) * v, v)
+        return self._presample_state(terms, jnp.pad(slope, (0, len(terms.beta) - self.p)) * v, v)
 
-    def _at_rest(self, params: Params, otherwise: float) -> State:
-        """At the mean of v. If it has none, as if the persistence were `otherwise`."""
+    def _stationary_state(self, params: Params, fallback: float) -> State:
+        """The state at the stationary mean of v. If there is none, use the given persistence."""
         terms, gap = self._terms(params), 1 - self.persistence(params)
         drift = terms.expected.sum() if self._kind.logarithmic else 0
-        v = (terms.omega[0] + drift) / jnp.where(gap > 3e-5, gap, 1 - otherwise)
-        return self._after(terms, self._mean_news(terms, v), v)
+        v = (terms.omega[0] + drift) / jnp.where(gap > 3e-5, gap, 1 - fallback)
+        return self._presample_state(terms, self._mean_news(terms, v), v)
 
     def initial_state(self, params: Params, days: Day, opening: Bool[Array, " T"]) -> State:
-        terms, y = self._terms(params), self._inputs(days)[0]
+        terms, y = self._terms(params), self._inputs(days).x
         if self.initial == "unconditional":
-            return self._at_rest(params, math.nan)
+            return self._stationary_state(params, math.nan)
         if not isinstance(self.initial, str):
-            return self._at_variance(params, terms, self.initial)
+            return self._state_at_variance(params, terms, self.initial)
         weights = opening.astype(y.dtype)
         weights /= weights.sum()
         if self.initial == "backcast":
@@ -268,16 +306,19 @@ class GARCH(Family, KnownStateModel):
             weights = jnp.where(opening & (rank <= BACKCAST_DAYS), BACKCAST_DECAY**rank, 0)
             power = 1 if self.kind == "tarch" else 2
             size = weights.astype(y.dtype) @ jnp.abs(y) ** power / weights.sum()
-            return self._at_variance(params, terms, size.astype(y.dtype) ** (2 / power))
+            return self._state_at_variance(params, terms, size.astype(y.dtype) ** (2 / power))
         variance = weights @ y**2
         if self._kind.logarithmic:
-            return self._at_variance(params, terms, variance)
-        # The news is linear in these means, so its coefficients stay out of the sums over days.
+            return self._state_at_variance(params, terms, variance)
+        # The average news is linear in these sample means, so the sums over the days need not
+        # involve the coefficients.
         (up, down, linear, _), size = terms.news, self._size(terms, y)
         news = up * (weights @ size)
         news += 0 if down is None else (down - up) * (weights @ jnp.where(y < 0, size, 0))
         news += 0 if linear is None else linear * (weights @ y)
-        return self._after(terms, news, variance ** (self._power(terms) / 2))
+        return self._presample_state(terms, news, variance ** (self._power(terms) / 2))
+
+    # The states of a whole series.
 
     def advance(self, params: Params, state: State, days: Day) -> tuple[State, Float[Array, "T m"]]:
         return recur(self._step, self._terms(params), state, self._inputs(days), False)
@@ -288,17 +329,22 @@ class GARCH(Family, KnownStateModel):
         if not is_parallel():
             return super().states(params, days, opening, length)
         first = self.initial_state(params, days, opening)
-        inputs = *self._inputs(days), jnp.arange(len(days.y)) < length
+        inputs = self._inputs(days), jnp.arange(len(days.y)) < length
         terms = self._terms(params)
         return recur_in_parallel(self._path, self._padded_step, terms, first, inputs)[1]
 
-    def _padded_step(self, terms: _Terms, state: State, inputs: tuple[Array, ...]) -> State:
-        """The state stays as it is in the padding, where an overflow would spoil the gradient."""
-        return jnp.where(inputs[-1], self._step(terms, state, inputs[:-1]), state)
+    def _padded_step(self, terms: _Terms, state: State, inputs: _PaddedInputs) -> State:
+        """`_step`, but constant in the padding, where an overflow would spoil the gradient."""
+        day, in_sample = inputs
+        return jnp.where(in_sample, self._step(terms, state, day), state)
 
-    def _path(self, terms: _Terms, first: State, inputs: tuple[Array, ...]) -> Path:
-        """All states at once. The step is affine in the state unless the news depends on v."""
-        step, (x, observed, *_) = partial(self._padded_step, terms), inputs
+    def _path(self, terms: _Terms, first: State, inputs: _PaddedInputs) -> Path:
+        """Compute the states of all days at once, for the form that is parallel in time.
+
+        If the news does not depend on v, the step is affine and one associative scan suffices.
+        Otherwise Newton's method repeats such scans (Lim et al., 2024).
+        """
+        step, (x, observed, _) = partial(self._padded_step, terms), inputs[0]
         if not (self._kind.logarithmic or self.in_mean):
             return affine_path(step, first, inputs)
         # Newton's method starts at the sample variance, because `first` may be far from typical.
@@ -309,8 +355,13 @@ class GARCH(Family, KnownStateModel):
             step, first, inputs, jnp.full_like(first, v), floor=float(self._kind.logarithmic)
         )
 
+    # Analytical results.
+
     def persistence(self, params: Params) -> Scalar:
-        """The sum of the coefficients by which v's expectation decays. Below 1, v has a mean."""
+        """The persistence: the sum of the autoregressive coefficients of v's expectation.
+
+        v has a stationary mean if it is below 1.
+        """
         terms = self._terms(params)
         return terms.beta.sum() + (0 if self._kind.logarithmic else terms.expected.sum())
 
@@ -325,24 +376,24 @@ class GARCH(Family, KnownStateModel):
     def variances_ahead(
         self, params: Params, state: State, shifts: Float[Array, " n"]
     ) -> Float[Array, " n"] | None:
-        """Where v is the variance, its mean follows the recursion of missing days."""
+        """If v is the variance, its forecast is the recursion run over missing days."""
 
         def step(state: State, shift: Scalar) -> tuple[State, Scalar]:
             day = Day(jnp.zeros_like(shift), jnp.bool_(False), shift)
             return self.next_state(params, state, day, None), state[0] * jnp.exp(shift)
 
-        closed = self.stock and self._kind.power == 2
-        return jax.lax.scan(step, state, shifts)[1] if closed else None
+        has_closed_form = self.is_unmodified and self._kind.power == 2
+        return jax.lax.scan(step, state, shifts)[1] if has_closed_form else None
 
-    def finite_ahead(self, params: Params) -> Any:
+    def finite_ahead(self, params: Params) -> Bool[Array, ""]:
         squared, process = self.in_mean == "variance", self._process(params)
         if self._kind.logarithmic:
             return garch_theory.has_exponential(process, jnp.asarray(2.0 + 2 * squared)) == 1
-        return self.error_law.tail_index(params) > 2 + 2 * squared
+        return jnp.asarray(self.error_law.tail_index(params) > 2 + 2 * squared)
 
     def has_volatility_moment(self, params: Params, power: Scalar) -> Scalar:
         test = garch_theory.has_exponential if self._kind.logarithmic else garch_theory.has_power
-        return test(self._process(params), power) * (1 if self.stock else jnp.nan)
+        return test(self._process(params), power) * (1 if self.is_unmodified else jnp.nan)
 
     def shock_memory(self, params: Params, lags: int) -> Float[Array, " lags+1"] | None:
         process = self._process(params)
@@ -351,18 +402,29 @@ class GARCH(Family, KnownStateModel):
         return garch_theory.responses(process.matrix, np.eye(len(process.beta))[0], lags)
 
     def stationary_moments(self, params: Params, lags: int) -> Stationary:
-        if self.stock and self._kind.power == 2:
+        if self.is_unmodified and self._kind.power == 2:
             return garch_theory.stationary(self._process(params), lags)
         return Stationary()
 
-    def state_nests(self, smaller: Any) -> Nesting | None:
-        return garch_nesting(self, smaller) if isinstance(smaller, GARCH) else None
+    def state_nests(self, smaller: Family) -> Nesting | None:
+        if not isinstance(smaller, GARCH) or smaller.initial != self.initial:
+            return None
+        extra_p, extra_q = self.p - smaller.p, self.q - smaller.q
+        kinds = smaller.kind, *WIDER_KINDS.get(smaller.kind, ())
+        if min(extra_p, extra_q) < 0 or self.kind not in kinds:
+            return None
+        if self.kind == "egarch":  # its coefficients may have either sign
+            return INTERIOR
+        if extra_p and self.kind in ("aparch", "gqarch"):
+            return UNIDENTIFIED  # where alpha is zero, gamma has no effect or must be zero too
+        bounds_per_lag = 2 if self.kind in ("gjr", "tarch") else 1  # alpha, and alpha + gamma
+        return Nesting(boundaries=extra_p * bounds_per_lag + extra_q)
 
     def leaves_idle(self, fixed: Mapping[str, ArrayLike]) -> bool:
-        """Without news the variance is a constant, whatever `beta` is."""
+        """If all news is fixed at zero, the variance is constant and `beta` is unidentified."""
         news = {"alpha"} if self.kind == "aparch" else {"alpha", "gamma"} & self.parameters.keys()
-        silent = all(name in fixed and not np.any(fixed[name]) for name in news)
-        return silent and bool(self.q or self.kind == "aparch")
+        no_news = all(name in fixed and not np.any(fixed[name]) for name in news)
+        return no_news and bool(self.q or self.kind == "aparch")
 
     @property
     def limits(self) -> dict[str, Limit]:
@@ -376,26 +438,28 @@ class GARCH(Family, KnownStateModel):
     def expected_return(self, params: Params, shift: Scalar) -> Scalar:
         if not self.in_mean:
             return jnp.zeros_like(shift)
-        # As if the persistence were at most `TYPICAL`: the variance's mean explodes as it nears 1.
+        # The persistence is capped, because the variance's mean explodes as it nears 1.
         terms, gap = self._terms(params), 1 - self.persistence(params)
-        least = 0 if self._kind.logarithmic else 1 - TYPICAL
+        least = 0 if self._kind.logarithmic else 1 - TYPICAL_PERSISTENCE
         h = self._log_variance(params, terms.omega[0] / jnp.maximum(gap, least))
         return self.return_law.mean(params, h + shift)
 
-    def draw_noise(self, params: Params, key: PRNGKeyArray, shape: tuple[int, ...]) -> Any:
+    # The Markov steps.
+
+    def draw_noise(self, params: Params, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         keys = jax.random.split(key)
         z = jax.random.normal(keys[0], shape, params["omega"].dtype)
         return self.error_law.from_normal(params, z, self.draw_errors(params, keys[1], shape))
 
     def first_state(self, params: Params, key: PRNGKeyArray) -> State:
         if isinstance(self.initial, str):
-            return self._at_rest(params, TYPICAL)
-        return self._at_variance(params, self._terms(params), self.initial)
+            return self._stationary_state(params, TYPICAL_PERSISTENCE)
+        return self._state_at_variance(params, self._terms(params), self.initial)
 
-    def next_state(self, params: Params, state: State, day: Day, noise: Any) -> State:
+    def next_state(self, params: Params, state: State, day: Day, noise: Scalar | None) -> State:
         return self._step(self._terms(params), state, self._inputs(day))
 
-    def draw_return(self, params: Params, state: State, day: Day, noise: Any) -> Scalar:
+    def draw_return(self, params: Params, state: State, day: Day, noise: Scalar) -> Scalar:
         h = self.log_variance(params, state, day)
         return self.return_law.mean(params, h) + jnp.exp(h / 2) * noise
 

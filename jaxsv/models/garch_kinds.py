@@ -1,34 +1,52 @@
-"""The kinds of GARCH: their parameters, and what those make of a day's news.
+"""The kinds of GARCH: the parameters of each, and its news impact function.
 
-Every kind is a recursion in v, which is the volatility to a power, or the log-variance:
+Every kind is a recursion in v, which is a power of the volatility sigma, or the log-variance:
 
     v[t] = omega + sum over i of news[i](t - i) + sum over j of beta[j] v[t - j],
     news[i] = (down[i] if x < 0 else up[i]) |x|^power + linear[i] x + offset[i].
 
-x is the residual u, or the error e where v is the log-variance.
+x is the residual u, except in EGARCH, where it is the standardised error e.
+
+    kind     v            news                                  source
+    arch     sigma^2      alpha u^2, with no beta               Engle (1982)
+    garch    sigma^2      alpha u^2                             Bollerslev (1986)
+    igarch   sigma^2      alpha u^2; alpha and beta sum to 1    Engle and Bollerslev (1986)
+    gjr      sigma^2      (alpha + gamma [u < 0]) u^2           Glosten et al. (1993)
+    tarch    sigma        (alpha + gamma [u < 0]) |u|           Zakoian (1994)
+    aparch   sigma^delta  alpha (|u| - gamma u)^delta           Ding, Granger and Engle (1993)
+    gqarch   sigma^2      alpha u^2 + gamma u                   Sentana (1995)
+    egarch   log sigma^2  alpha (|e| - sqrt(2 / pi)) + gamma e  Nelson (1991)
+
+Where the range or the units of a parameter depend on other parameters, it has a `Relative` domain.
+In those, s is the standard deviation of the returns.
 """
 
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxsv.backend.control import array_module
 from jaxsv.core.spec import Spec
-from jaxsv.core.types import Params
+from jaxsv.core.types import EitherArray, Params
 from jaxsv.distributions.priors import Distribution, beta, correlation, halfnorm, lognorm, norm
 from jaxsv.domains.joint import Ball, Shares, Stationary
 from jaxsv.domains.relative import Named, Relative
 from jaxsv.domains.scalar import Domain, Interval, NonNegative, Positive, Real
+from jaxsv.models.data import Start
 
-OMEGA = 1e-8, 20.0  # the bounds of a search, for returns with a variance of 1
+OMEGA = 1e-8, 20.0  # the range in which a fit searches for omega, for returns with a variance of 1
 
 Lags = Float[Array, " p"]
 
 
 class News(NamedTuple):
-    """`down` is None where it equals `up`, and the last two where they are zero."""
+    """The coefficients of the news impact function, with one element for each lag.
+
+    `down` is None if it equals `up`. `linear` and `offset` are None if they are zero.
+    """
 
     up: Lags
     down: Lags | None = None
@@ -37,27 +55,32 @@ class News(NamedTuple):
 
 
 class _Remainder(Relative):
+    """IGARCH's beta, whose elements share what alpha leaves of 1."""
+
     needs, measure, tied, restricted = ("alpha",), "beta / (1 - sum(alpha))", True, True
     requirement, bounds = "zero or more, and sum with alpha to 1", (0.0, 1.0)
 
-    def contains(self, value: Any) -> Any:
+    def contains(self, value: EitherArray) -> ArrayLike:
         return (value >= 0).all()
 
-    def frame(self, params: Named, scale: Array) -> tuple[Any, Any]:
+    def frame(self, params: Named, scale: Array) -> tuple[ArrayLike, ArrayLike]:
         return 0, 1 - params["alpha"].sum()
 
-    def excess(self, value: Any, params: Named) -> Any:
-        return abs(value.sum() + params["alpha"].sum() - 1) - 2e-5  # room for a finite difference
+    def excess(self, value: EitherArray, params: Named) -> ArrayLike:
+        # The tolerance leaves room for the step of a finite difference.
+        return abs(value.sum() + params["alpha"].sum() - 1) - 2e-5
 
 
 class _Threshold(Relative):
+    """The gamma of GJR and TARCH, for which alpha + gamma must not be negative."""
+
     needs, measure, restricted = ("alpha",), "alpha + gamma", True
     requirement = "at least -alpha"
 
-    def frame(self, params: Named, scale: Array) -> tuple[Any, Any]:
+    def frame(self, params: Named, scale: Array) -> tuple[ArrayLike, ArrayLike]:
         return -params["alpha"], 1
 
-    def excess(self, value: Any, params: Named) -> Any:
+    def excess(self, value: EitherArray, params: Named) -> ArrayLike:
         return (-value - params["alpha"]).max()
 
     def floors(self, value: Array, params: Named) -> dict[str, Array]:
@@ -65,13 +88,15 @@ class _Threshold(Relative):
 
 
 class _Vertex(Relative):
+    """GQARCH's gamma, which must keep the minimum of the quadratic omega + news above zero."""
+
     needs, measure, restricted = ("omega", "alpha"), "gamma / (2 sqrt(omega alpha))", True
     requirement = "so small that sum(gamma^2 / alpha) <= 4 omega, or the variance can be negative"
 
-    def frame(self, params: Named, scale: Array) -> tuple[Any, Any]:
+    def frame(self, params: Named, scale: Array) -> tuple[ArrayLike, ArrayLike]:
         return 0, 2 * array_module(params).sqrt(params["omega"] * params["alpha"])
 
-    def excess(self, value: Any, params: Named) -> Any:
+    def excess(self, value: EitherArray, params: Named) -> ArrayLike:
         return (value**2 / (4 * params["omega"] * params["alpha"])).sum() - 1
 
     def floors(self, value: Array, params: Named) -> dict[str, Array]:
@@ -79,35 +104,39 @@ class _Vertex(Relative):
 
 
 class _PowerLevel(Relative):
+    """APARCH's omega, whose units are those of the returns to the power delta."""
+
     needs, measure = ("delta",), "omega / s^delta"
     requirement, bounds = "greater than 0", (0.0, math.inf)
 
-    def contains(self, value: Any) -> Any:
+    def contains(self, value: EitherArray) -> ArrayLike:
         return value > 0
 
-    def frame(self, params: Named, scale: Array) -> tuple[Any, Any]:
+    def frame(self, params: Named, scale: Array) -> tuple[ArrayLike, ArrayLike]:
         return 0, scale ** params["delta"]
 
 
 class _LogLevel(Relative):
+    """EGARCH's omega, which shifts when the returns are rescaled."""
+
     needs, measure = (), "omega - (1 - sum(beta)) log s^2"
 
-    def frame(self, params: Named, scale: Array) -> tuple[Any, Any]:
+    def frame(self, params: Named, scale: Array) -> tuple[ArrayLike, ArrayLike]:
         persistence = params["beta"].sum() if "beta" in params else 0
         return (1 - persistence) * 2 * array_module(scale).log(scale), 1
 
 
 class Kind(Spec):
-    """Bollerslev's GARCH, which the other kinds amend."""
+    """Plain GARCH. The other kinds override what differs from it."""
 
-    logarithmic: ClassVar[bool] = False
-    # False if the slope of the news may be unbounded at zero. A mere corner hardly matters: its
-    # jump in the score multiplies later days' scores, whose mean is about zero.
+    logarithmic: ClassVar[bool] = False  # whether v is the log-variance
+    # False if the slope of the news may be unbounded at x = 0. A kink, as in |x|, hardly matters:
+    # the jump in its derivative multiplies the scores of later days, whose mean is about zero.
     smooth: ClassVar[bool] = True
     power: ClassVar[int | None] = 2  # None if it is the parameter `delta`
 
     def domains(self, p: int, q: int) -> dict[str, Domain]:
-        """The ranges, with those of `beta` even if q is 0."""
+        """The ranges of the recursion's parameters. `beta` is included even if q is 0."""
         return {
             "omega": Positive(search=OMEGA, units=self.power or 0),
             "alpha": NonNegative(shape=(p,)),
@@ -115,20 +144,20 @@ class Kind(Spec):
         }
 
     def priors(self, p: int, q: int) -> dict[str, Distribution]:
-        """For returns with a variance of 1. A relative parameter's is on its measure."""
+        """Priors for returns of variance 1. That of a `Relative` parameter is on its `measure`."""
         return {"omega": lognorm(2, scale=0.05), "alpha": halfnorm(scale=0.5), "beta": beta(1, 1)}
 
-    def start(self, alpha: Lags, beta: Array, scale: Array) -> dict[str, Any]:
-        """Symmetric values at which the volatility is typically `scale`."""
+    def start(self, alpha: Lags, beta: Array, scale: Array) -> Start:
+        """Convert plain GARCH coefficients to a symmetric start with a volatility of `scale`."""
         omega = (1 - alpha.sum() - beta.sum()) * scale**2
         return {"omega": omega, "alpha": alpha, "beta": beta, "gamma": 0 * alpha}
 
     def news(self, params: Params) -> News:
-        """Its coefficients."""
+        """The coefficients of the news impact function."""
         return News(params["alpha"])
 
     def signless(self, params: Params) -> Lags:
-        """The slope of news whose size is known, but not its sign."""
+        """The coefficient of |x|^power for a presample shock, whose sign is unknown."""
         up, down, *_ = self.news(params)
         return up if down is None else (up + down) / 2
 
@@ -139,10 +168,10 @@ class _Integrated(Kind):
         return super().domains(p, q) | {"alpha": Shares(shape=(p,)), "beta": rest}
 
     def priors(self, p: int, q: int) -> dict[str, Distribution]:
-        """Uniform over the elements of alpha and beta together."""
+        """The elements of alpha and beta are jointly uniform on the simplex."""
         return {"omega": super().priors(p, q)["omega"], "alpha": beta(1, p + q - 1 - np.arange(p))}
 
-    def start(self, alpha: Lags, beta: Array, scale: Array) -> dict[str, Any]:
+    def start(self, alpha: Lags, beta: Array, scale: Array) -> Start:
         return super().start(alpha, beta, scale) | {"beta": beta / beta.sum() * (1 - alpha.sum())}
 
 
@@ -160,8 +189,8 @@ class _GJR(Kind):
 class _TARCH(_GJR):
     power = 1
 
-    def start(self, alpha: Lags, beta: Array, scale: Array) -> dict[str, Any]:
-        omega = (1 - 0.8 * alpha.sum() - beta.sum()) * scale
+    def start(self, alpha: Lags, beta: Array, scale: Array) -> Start:
+        omega = (1 - 0.8 * alpha.sum() - beta.sum()) * scale  # E|e| is about 0.8
         return super().start(alpha, beta, scale) | {"omega": omega}
 
 
@@ -178,7 +207,7 @@ class _APARCH(Kind):
     def priors(self, p: int, q: int) -> dict[str, Distribution]:
         return super().priors(p, q) | {"gamma": correlation(2, 2), "delta": lognorm(0.4, scale=1.5)}
 
-    def start(self, alpha: Lags, beta: Array, scale: Array) -> dict[str, Any]:
+    def start(self, alpha: Lags, beta: Array, scale: Array) -> Start:
         return super().start(alpha, beta, scale**0.75) | {"delta": 1.5}
 
     def news(self, params: Params) -> News:
@@ -224,7 +253,7 @@ class _EGARCH(Kind):
             "gamma": norm(scale=0.5),
         }
 
-    def start(self, alpha: Lags, beta: Array, scale: Array) -> dict[str, Any]:
+    def start(self, alpha: Lags, beta: Array, scale: Array) -> Start:
         beta = beta * (1 + alpha.sum() / beta.sum())
         omega = (1 - beta.sum()) * 2 * array_module(scale).log(scale)
         return {"omega": omega, "alpha": 1.5 * alpha, "beta": beta, "gamma": 0 * alpha}
@@ -243,4 +272,13 @@ KINDS: dict[str, Kind] = {
     "tarch": _TARCH(),
     "aparch": _APARCH(),
     "gqarch": _GQARCH(),
+}
+
+# For each kind, the other kinds that contain it as a special case.
+WIDER_KINDS = {
+    "arch": ("garch", "gjr", "aparch", "gqarch"),
+    "garch": ("arch", "gjr", "aparch", "gqarch"),  # "arch" does if q is 0
+    "igarch": ("garch", "gjr", "aparch", "gqarch"),
+    "gjr": ("aparch",),
+    "tarch": ("aparch",),
 }

@@ -1,17 +1,23 @@
-"""Closed forms for the GARCH family, and which of its moments exist.
+"""The stationary moments of the GARCH family, and the conditions under which they exist.
 
-Where v is a power of the volatility, the state moves as
+If v is a power of the volatility, the state s of `garch.py`, of length m, follows
 
     s[t+1] = omega + M s[t] + (slope(e[t]) - expected) v[t] + linear u[t],
 
-with slope(e) = (down if e < 0 else up) |e|^power. The last two terms have the mean zero.
+where slope(e) = (down if e < 0 else up) |e|^power, `expected` is its mean, and M is the companion
+matrix of beta + expected. The last two terms have mean zero given the past. So s is a vector
+autoregression with uncorrelated innovations, and its covariance solves a Lyapunov equation.
+
+Equivalently s[t+1] = omega + A(e[t]) s[t] + linear u[t], with a random matrix A. The conditions on
+A for moments to exist are those of Nelson (1990) and of Ling and McAleer (2002).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxsv.core.types import Params, Scalar
@@ -21,45 +27,48 @@ from jaxsv.models.garch_kinds import News
 from jaxsv.models.theory import LOGS, Stationary
 from jaxsv.numerics.autoregression import stationary_covariance
 
-NEAR_ONE = 1 - 3e-5  # IGARCH's coefficients need sum to 1 only this closely
-FAR = 1e8  # an error at which a tail has taken its final form
+NEAR_ONE = 1 - 3e-5  # a persistence above this counts as 1, as IGARCH's is 1 only to a tolerance
+FAR_TAIL = 1e8  # an error so large that its log-density shows the tail's asymptotic rate
 
 Vector = Float[Array, " m"]
 
 
 class Process(NamedTuple):
-    """A recursion's coefficients, and the law of its errors."""
+    """The coefficients of a recursion, and the distribution of its errors."""
 
     omega: Vector
     news: News
     beta: Vector
     expected: Vector  # the mean slope
-    power: Any
+    power: Scalar | int
     law: ErrorLaw
     params: Params
 
     @property
     def matrix(self) -> Float[Array, "m m"]:
-        """M."""
+        """The companion matrix M."""
         unit = np.eye(len(self.beta), dtype=self.beta.dtype)
         shift = np.eye(len(unit), k=1, dtype=unit.dtype)
         return shift + jnp.outer(self.beta + self.expected, unit[0])
 
     @property
     def sides(self) -> Float[Array, "2 m"]:
-        """The coefficients of a fall and of a rise."""
+        """The coefficients of a negative shock in row 0, and of a positive shock in row 1."""
         up, down, *_ = self.news
         return jnp.stack([up if down is None else down, up])
 
 
-def responses(matrix: Float[Array, "m m"], start: Any, lags: int) -> Float[Array, " lags+1"]:
-    """The first element of matrix^k start, for k from 0."""
+def responses(matrix: Float[Array, "m m"], start: ArrayLike, lags: int) -> Float[Array, " lags+1"]:
+    """The impulse response: the first element of matrix^k @ start, for k = 0, ..., `lags`."""
     start = jnp.asarray(start, matrix.dtype)
     return jax.lax.scan(lambda x, _: (matrix @ x, x[0]), start, length=lags + 1)[1]
 
 
 def square_growth(process: Process) -> Scalar:
-    """The spectral radius of E[A (x) A], where A(e) moves the state. Below 1, v^2 has a mean."""
+    """The spectral radius of E[kron(A, A)]. v^2 has a stationary mean if it is below 1.
+
+    The radius is the limit of |matrix^n|^(1/n), which repeated squaring computes.
+    """
     law, params, power, dtype = process.law, process.params, 2 * process.power, process.beta.dtype
     first = np.eye(len(process.beta), dtype=dtype)[0]
     sides = *process.sides, process.expected
@@ -76,64 +85,72 @@ def square_growth(process: Process) -> Scalar:
 
 
 def has_power(process: Process, power: Scalar) -> Scalar:
-    """Whether the volatility to this power has a mean: 1, 0, or NaN for unknown.
+    """Whether sigma^power has a stationary mean: 1 if it has, 0 if not, and NaN if unknown.
 
-    With one lag that is E (beta + slope(e))^r < 1, for r = power / the recursion's own. With more,
-    the conditions for r = 1 and 2 decide what they can.
+    That moment is E v^r, with r = power / process.power. With one lag it exists if and only if
+    E (beta + slope(e))^r < 1. With more lags only the conditions for r = 1 and r = 2 are known, and
+    the answer is NaN where those do not settle it.
     """
     r, law = power / process.power, process.law
-    heavy = power >= law.tail_index(process.params)
-    mean = (process.beta + process.expected).sum() < NEAR_ONE
+    tails_too_heavy = power >= law.tail_index(process.params)
+    has_mean = (process.beta + process.expected).sum() < NEAR_ONE
     if len(process.beta) == 1:
         e, log_weights = wide_rule(law, process.params)
         slopes = jnp.log(process.sides[(e > 0).astype(int), 0]) + process.power * np.log(np.abs(e))
         growth = jnp.exp(log_weights + r * jnp.logaddexp(jnp.log(process.beta), slopes)).sum()
-        exists = (growth < jnp.exp(log_weights).sum()) & (mean | (r < 1))
-        return jnp.where(~heavy & exists, 1.0, 0.0)
-    square = square_growth(process) < 1
-    exists = ((r <= 1) & mean) | ((r <= 2) & square)
-    lacks = heavy | ((r >= 1) & ~mean) | ((r >= 2) & ~square)
+        exists = (growth < jnp.exp(log_weights).sum()) & (has_mean | (r < 1))
+        return jnp.where(~tails_too_heavy & exists, 1.0, 0.0)
+    has_square = square_growth(process) < 1
+    exists = ((r <= 1) & has_mean) | ((r <= 2) & has_square)
+    lacks = tails_too_heavy | ((r >= 1) & ~has_mean) | ((r >= 2) & ~has_square)
     return jnp.select([lacks, exists], [0.0, 1.0], jnp.nan)
 
 
 def has_exponential(process: Process, power: Scalar) -> Scalar:
-    """The same where v is the log-variance: the errors' tails must beat any day's news.
+    """`has_power` for EGARCH, in which v is the log-variance.
 
-    v itself is a stationary sum of errors, so logarithms have moments even where no power has.
+    The moment exists if the errors' density decays faster than exp(power news / 2) grows, in both
+    tails and at every lag. v itself is a stationary linear process, so the logarithms of the
+    returns have moments even where no power of them has.
     """
     matrix = process._replace(expected=0 * process.beta).matrix
 
     up, _, linear, _ = process.news
     assert linear is not None
 
-    def beats(side: float) -> Array:
+    def tail_dominates(side: float) -> Array:
         slope = responses(matrix, up + side * linear, 500).max()
-        tail = process.law.log_density(process.params, jnp.asarray(side * FAR))
-        return tail + power / 2 * slope * FAR < 0
+        tail = process.law.log_density(process.params, jnp.asarray(side * FAR_TAIL))
+        return tail + power / 2 * slope * FAR_TAIL < 0
 
-    return jnp.where((power < 10 * LOGS) | (beats(-1.0) & beats(1.0)), 1.0, 0.0)
+    return jnp.where((power < 10 * LOGS) | (tail_dominates(-1.0) & tail_dominates(1.0)), 1.0, 0.0)
 
 
 def stationary(process: Process, lags: int) -> Stationary:
-    """The moments of a recursion in the variance."""
+    """The stationary moments of a recursion in the variance, that is, with a power of 2."""
     matrix, expected, linear = process.matrix, process.expected, process.news.linear
     mean = process.omega[0] / (1 - (process.beta + expected).sum())
-    even = process.law.symmetric
-    if linear is not None and not even:  # the rest would need E v^(3/2)
+    symmetric = process.law.symmetric
+    if linear is not None and not symmetric:  # the other moments would need E v^(3/2)
         return Stationary(mean)
     e, log_weights = wide_rule(process.law, process.params)
+    # E[e^4] over negative and over positive errors, and from it the covariance of slope(e).
     fourth = jnp.exp(log_weights + 4 * np.log(np.abs(e))).reshape(2, -1).sum(1)
     slopes = process.sides.T @ (fourth[:, None] * process.sides) - jnp.outer(expected, expected)
-    by_square = stationary_covariance(matrix, slopes)  # for each unit of E v^2
+    # The state's covariance is E[v^2] by_square + rest. Its first element then gives E[v^2].
+    by_square = stationary_covariance(matrix, slopes)
     rest = 0 * by_square
     if linear is not None:
         rest = stationary_covariance(matrix, mean * jnp.outer(linear, linear))
     square = (mean**2 + rest[0, 0]) / (1 - by_square[0, 0])
+    # cov(s[t], v[t]) and cov(s[t+1], u[t]^2), from which M gives those of all later days.
     with_v = (square * by_square + rest)[:, 0]
     with_square = matrix @ with_v + square * (fourth @ process.sides - expected)
     squares = jnp.append(square * fourth.sum() - mean**2, responses(matrix, with_square, lags - 1))
-    known = Stationary(mean, responses(matrix, with_v, lags), 0 * mean if even else None, squares)
-    if not even or process.news.down is not None:
-        return known
+    moments = Stationary(
+        mean, responses(matrix, with_v, lags), 0 * mean if symmetric else None, squares
+    )
+    if not symmetric or process.news.down is not None:
+        return moments
     later = responses(matrix, mean * (0 * expected if linear is None else linear), lags - 1)
-    return known._replace(cross=jnp.append(0, later), signless=linear is None)
+    return moments._replace(cross=jnp.append(0, later), signless=linear is None)

@@ -1,4 +1,4 @@
-"""The built-in families by name, as files and commands spell them."""
+"""The built-in families by class name, which is how stored files and commands refer to them."""
 
 from jaxsv.models.garch import GARCH
 from jaxsv.models.markov import Model

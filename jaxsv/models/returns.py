@@ -1,9 +1,16 @@
-"""The law of a return, net of its known mean, given the log-variance h.
+"""The distribution of a return u, less its known mean, given the log-variance h.
 
-u = premium term + exp(h / 2) e + noise + jump
+    u = premium exp(c h) + exp(h / 2) e + noise N(0, 1) + J N(jump_mean, jump_sd^2)
 
-Given whether there is a jump, the last two terms are one normal. So u is a mixture of one or two
-cases, in each of which e is seen through normal noise.
+c is 1/2 or 1, e is the standardised error, and J is 1 with the probability `jump_prob` and
+otherwise 0. Every term but the second is optional. The in-mean and noise terms follow Jungbacker
+and Koopman (2009).
+
+Given J, the last two terms add up to one normal. So u is a mixture of at most two components, in
+each of which e is observed with normal noise. The error distribution computes that convolution.
+
+z is the standard normal that drives e. Leverage is a correlation between z and the volatility
+shock.
 """
 
 from typing import Any, NamedTuple
@@ -18,6 +25,7 @@ from jaxsv.distributions.errors import ErrorLaw
 from jaxsv.distributions.errors.noisy import Blur, Chance, Sharp
 from jaxsv.distributions.priors import Distribution, beta, halfnorm, lognorm, norm
 from jaxsv.domains.scalar import Domain, Interval, Positive, Real
+from jaxsv.models.data import Start, dtype_of
 from jaxsv.models.theory import Split
 from jaxsv.numerics.special import log_add
 
@@ -25,16 +33,20 @@ IN_MEAN = {"volatility": 0.5, "variance": 1.0}  # the premium multiplies exp(thi
 
 
 class _Noise(NamedTuple):
-    """`from_normal` takes the first two, `to_normal` the others, and both the law's own."""
+    """The random numbers of a return that has noise or jumps.
 
-    added: Scalar
-    jump: Scalar
-    case: Scalar
-    chance: Chance
+    `from_normal` uses the first two, and `to_normal` the last two. Both use `chance.errors`, the
+    error distribution's own random numbers.
+    """
+
+    added: Scalar  # a standard normal, for the sum of the noise and the jump
+    jump: Scalar  # a uniform, which decides whether there is a jump
+    component: Scalar  # a uniform, which picks a component of the mixture given the return
+    chance: Chance  # for a draw of z within that component
 
 
 class ReturnLaw(Spec):
-    """An error law, scaled by the volatility, and the terms that are added to it."""
+    """An error distribution, scaled by the volatility, and the terms that are added to it."""
 
     errors: ErrorLaw
     in_mean: str | None = None
@@ -43,7 +55,7 @@ class ReturnLaw(Spec):
 
     @property
     def parameters(self) -> dict[str, Domain]:
-        """Those of the error law, then those of the added terms."""
+        """The ranges of the error distribution's parameters, then those of the added terms."""
         domains = dict(self.errors.parameters)
         if self.in_mean:
             domains["premium"] = Real(units=0 if self.in_mean == "volatility" else -1)
@@ -57,7 +69,7 @@ class ReturnLaw(Spec):
 
     @property
     def default_priors(self) -> dict[str, Distribution]:
-        """For returns with a standard deviation of 1. Jumps are rare, and large."""
+        """Priors for returns with a standard deviation of 1. They make jumps rare and large."""
         priors = dict(self.errors.default_priors)
         if self.in_mean:
             priors["premium"] = norm()
@@ -69,10 +81,10 @@ class ReturnLaw(Spec):
             priors["jump_sd"] = lognorm(0.75, scale=3)
         return priors
 
-    def start(self, scale: Scalar) -> dict[str, Any]:
-        """Where a fit starts them, for returns of this typical size."""
-        jumps = {"jump_prob": 0.01, "jump_mean": 0.0, "jump_sd": 3 * scale}
-        return self.errors.start | {"premium": 0.0, "noise": 0.3 * scale} | jumps
+    def start(self, scale: Scalar) -> Start:
+        """Starting values for returns whose typical size is `scale`."""
+        jumps: Start = {"jump_prob": 0.01, "jump_mean": 0.0, "jump_sd": 3 * scale}
+        return {**self.errors.start, "premium": 0.0, "noise": 0.3 * scale, **jumps}
 
     def mean(self, params: Params, h: Scalar) -> Scalar:
         """E[u | h]."""
@@ -80,64 +92,75 @@ class ReturnLaw(Spec):
         return premium + params["jump_prob"] * params["jump_mean"] if self.jumps else premium
 
     def split(self, params: Params) -> Split | None:
-        """The error law, and the cumulants of the noise and the jump. None with a premium."""
+        """The error distribution and the cumulants of noise plus jump, or None with a premium."""
         if self.in_mean:
             return None
         cumulants = [0.0, params["noise"] ** 2 if self.noise else 0.0, 0.0, 0.0]
         if self.jumps:
             m, v = params["jump_mean"], params["jump_sd"] ** 2
+            # The raw moments of a jump's size, then of J times that size, and then the cumulants.
             sizes = m, m**2 + v, m**3 + 3 * m * v, m**4 + 6 * m**2 * v + 3 * v**2
             a, b, c, d = (params["jump_prob"] * size for size in sizes)
             fourth = d - 4 * a * c - 3 * b**2 + 12 * a**2 * b - 6 * a**4
             cumulants = [a, cumulants[1] + b - a**2, c - 3 * a * b + 2 * a**3, fourth]
-        return Split(self.errors, None if self._plain else jnp.array(cumulants))
+        return Split(self.errors, None if self._is_exact else jnp.array(cumulants))
 
     def premium(self, params: Params, h: Scalar) -> Scalar:
-        """The in-mean term."""
+        """The in-mean term, or zero if there is none."""
         if not self.in_mean:
             return jnp.zeros_like(h)
         return params["premium"] * jnp.exp(IN_MEAN[self.in_mean] * h)
 
     def _error(self, params: Params, h: Scalar, u: Scalar) -> Scalar:
+        """The standardised return, which equals e if there is neither noise nor a jump."""
         return (u - self.premium(params, h) if self.in_mean else u) * jnp.exp(-h / 2)
 
     @property
-    def _plain(self) -> bool:
+    def _is_exact(self) -> bool:
+        """Whether there is neither noise nor a jump, so that h and u determine e."""
         return not (self.noise or self.jumps)
 
-    def _cases(self, params: Params, h: Scalar, u: Scalar) -> list[tuple[Any, Blur]]:
-        """The log-probability of no jump and then of a jump, each with what it says of e."""
-        law, x, shrink = self.errors, self._error(params, h, u), jnp.exp(-h / 2)
-        spread = (params["noise"] * shrink) ** 2 if self.noise else 0.0
-        calm = law.blur(params, x, jnp.asarray(spread)) if self.noise else Sharp(law, params, x)
+    def _components(
+        self, params: Params, h: Scalar, u: Scalar
+    ) -> list[tuple[Scalar | float, Blur]]:
+        """The components of the mixture: that without a jump, then any with a jump.
+
+        Each is a log-probability, and the noisy observation of e that the return then amounts to.
+        """
+        errors, x, unit = self.errors, self._error(params, h, u), jnp.exp(-h / 2)
+        variance = (params["noise"] * unit) ** 2 if self.noise else 0.0
+        if self.noise:
+            no_jump = errors.blur(params, x, jnp.asarray(variance))
+        else:
+            no_jump = Sharp(errors, params, x)
         if not self.jumps:
-            return [(0.0, calm)]
-        wider = spread + (params["jump_sd"] * shrink) ** 2
-        jump = law.blur(params, x - params["jump_mean"] * shrink, wider)
-        return [(jnp.log1p(-params["jump_prob"]), calm), (jnp.log(params["jump_prob"]), jump)]
+            return [(0.0, no_jump)]
+        jump_variance = variance + (params["jump_sd"] * unit) ** 2
+        jump = errors.blur(params, x - params["jump_mean"] * unit, jump_variance)
+        return [(jnp.log1p(-params["jump_prob"]), no_jump), (jnp.log(params["jump_prob"]), jump)]
 
     def log_density(self, params: Params, h: Scalar, u: Scalar) -> Scalar:
         """log p(u | h)."""
-        if self._plain:
+        if self._is_exact:
             return self.errors.log_density(params, self._error(params, h, u)) - h / 2
-        cases = self._cases(params, h, u)
-        return log_add(*(odds + case.log_density() for odds, case in cases)) - h / 2
+        components = self._components(params, h, u)
+        return log_add(*(log_p + part.log_density() for log_p, part in components)) - h / 2
 
     def log_tilt(
         self, params: Params, h: Scalar, u: Scalar, mean: Scalar, variance: Scalar
     ) -> Scalar:
-        """The change in log p(u | h) when the normal z behind e is N(mean, variance)."""
-        if self._plain:
+        """The change in log p(u | h) when z is N(mean, variance) rather than standard normal."""
+        if self._is_exact:
             return self.errors.log_tilt(params, self._error(params, h, u), mean, variance)
-        cases = self._cases(params, h, u)
-        tilted = log_add(*(odds + case.log_tilted(mean, variance) for odds, case in cases))
-        return tilted - log_add(*(odds + case.log_density() for odds, case in cases))
+        components = self._components(params, h, u)
+        tilted = log_add(*(log_p + part.log_tilted(mean, variance) for log_p, part in components))
+        return tilted - log_add(*(log_p + part.log_density() for log_p, part in components))
 
     def draw_noise(self, params: Params, key: PRNGKeyArray, shape: tuple[int, ...]) -> Any:
-        """Random numbers, besides z, for `from_normal` and, independently, for `to_normal`."""
-        if self._plain:
+        """The random numbers besides z. `from_normal` and `to_normal` use independent parts."""
+        if self._is_exact:
             return self.errors.draw_noise(params, key, shape)
-        keys, dtype = jax.random.split(key, 3), jnp.result_type(float, *params.values())
+        keys, dtype = jax.random.split(key, 3), dtype_of(params)
         normals = jax.random.normal(keys[0], (2, *shape), dtype)
         uniforms = jax.random.uniform(keys[1], (3, *shape), dtype)
         chance = Chance(uniforms[0], normals[0], self.errors.draw_noise(params, keys[2], shape))
@@ -145,34 +168,36 @@ class ReturnLaw(Spec):
 
     def from_normal(self, params: Params, h: Scalar, z: Scalar, noise: Any) -> Scalar:
         """A draw of u given h and z."""
-        e = self.errors.from_normal(params, z, noise if self._plain else noise.chance.errors)
+        e = self.errors.from_normal(params, z, noise if self._is_exact else noise.chance.errors)
         u = self.premium(params, h) + jnp.exp(h / 2) * e
-        if self._plain:
+        if self._is_exact:
             return u
-        deviation = params["noise"] if self.noise else 0.0
-        added = deviation * noise.added
+        noise_sd = params["noise"] if self.noise else 0.0
+        added = noise_sd * noise.added
         if not self.jumps:
             return u + added
-        jump = params["jump_mean"] + jnp.hypot(deviation, params["jump_sd"]) * noise.added
+        jump = params["jump_mean"] + jnp.hypot(noise_sd, params["jump_sd"]) * noise.added
         return u + jnp.where(noise.jump < params["jump_prob"], jump, added)
 
     def to_normal(self, params: Params, h: Scalar, u: Scalar, noise: Any) -> Scalar:
         """A draw of z given h and u."""
-        if self._plain:
+        if self._is_exact:
             return self.errors.to_normal(params, self._error(params, h, u), noise)
-        cases = self._cases(params, h, u)
-        draws = [case.draw_normal(noise.chance) for _, case in cases]
+        components = self._components(params, h, u)
+        draws = [part.draw_normal(noise.chance) for _, part in components]
         if not self.jumps:
             return draws[0]
-        calm, jump = (odds + case.log_density() for odds, case in cases)
-        return jnp.where(noise.case < jax.nn.sigmoid(jump - calm), draws[1], draws[0])
+        no_jump, jump = (log_p + part.log_density() for log_p, part in components)
+        return jnp.where(noise.component < jax.nn.sigmoid(jump - no_jump), draws[1], draws[0])
 
     def normal_score(self, params: Params, h: Scalar, u: Scalar) -> Scalar | None:
-        """z, where h and u fix it."""
-        return self.errors.normal_score(params, self._error(params, h, u)) if self._plain else None
+        """z if h and u determine it, and otherwise None."""
+        return (
+            self.errors.normal_score(params, self._error(params, h, u)) if self._is_exact else None
+        )
 
     def normal_cumulants(self, params: Params, h: Scalar, u: Scalar) -> tuple[Scalar, ...] | None:
-        """The first five cumulants of z given h and u, where it is nearly normal."""
-        if not self._plain:
+        """The first five cumulants of z given h and u if it is nearly normal, or None."""
+        if not self._is_exact:
             return None
         return self.errors.normal_cumulants(params, self._error(params, h, u))

@@ -1,4 +1,14 @@
-"""The scalar-state protocol: one number that takes normal steps, and perhaps a regime."""
+"""The scalar-state protocol: a log-variance with normal transitions, and optionally a regime.
+
+    s[t+1] ~ transition[s[t], :]                   s[0] ~ first_regimes
+    x[t+1] ~ N(move(x[t], s[t+1], y[t]))           x[0] ~ N(first_law(s[0]))
+    h[t]   = x[t] + shift[t]
+    y[t]   ~ p(y[t] | h[t])
+
+s is one of K regimes, and K is 1 by default. `first_law` and `move` each give a mean and a standard
+deviation, which may be any functions of their arguments. Because x is a scalar, a grid can
+integrate it out (Kitagawa, 1987).
+"""
 
 import itertools
 from typing import Any, NamedTuple
@@ -15,7 +25,7 @@ from jaxsv.models.markov import LogVarianceModel
 
 
 class State(NamedTuple):
-    """The log-variance before any regressors, and the regime."""
+    """The log-variance before the effect of any regressors, and the regime."""
 
     x: Scalar
     regime: Int[Array, ""]
@@ -26,25 +36,72 @@ ScalarNoise = tuple[Scalar, Scalar, Scalar, Any]
 
 
 class ScalarStateModel(LogVarianceModel[State, ScalarNoise]):
-    """A model whose log-variance takes a normal step each day, with any mean and deviation.
+    """A model whose log-variance x[t] is normal given the day before.
 
-    A subclass gives `parameters`, `first_law`, `move`, `log_observation` and `draw_observation`.
-    One with regimes also gives `regime_count` and `transition`: the regime moves first, as a Markov
-    chain that starts from its steady state. The Markov steps follow.
+    The mean and standard deviation of that normal may be any functions of the previous x, the
+    previous return and the current regime.
+
+    A subclass defines `parameters`, `first_law`, `move`, `log_observation` and `draw_observation`.
+    A model with regimes also defines `regime_count` and `transition`. The regime is a Markov chain
+    that starts from its stationary distribution, and on each day it moves before x does. The steps
+    of `Model` are derived from these.
+
+    Example:
+        >>> class RandomWalkSV(jaxsv.custom.ScalarStateModel):
+        ...     parameters = {"sigma": jaxsv.custom.Positive()}
+        ...
+        ...     def first_law(self, params, regime):
+        ...         return 0 * params["sigma"], 5 * params["sigma"]
+        ...
+        ...     def move(self, params, x, regime, day):
+        ...         return x, params["sigma"]
+        ...
+        ...     def log_observation(self, params, h, day):
+        ...         return jax.scipy.stats.norm.logpdf(day.y, 0, jnp.exp(h / 2))
+        ...
+        ...     def draw_observation(self, params, h, day, z, errors):
+        ...         return jnp.exp(h / 2) * z
+        >>> jaxsv.simulate(RandomWalkSV(), {"sigma": 0.1}, 50).returns.shape
+        (50,)
     """
 
     def first_law(self, params: Params, regime: Int[Array, ""]) -> tuple[Scalar, Scalar]:
-        """The mean and standard deviation of x[0], given s[0]."""
+        """Give the normal distribution of the first day's log-variance.
+
+        Args:
+            params: The parameters by name.
+            regime: The first regime s[0], which is 0 in a model without regimes.
+
+        Returns:
+            The mean and the standard deviation of x[0] given s[0].
+        """
         raise NotImplementedError
 
     def move(
         self, params: Params, x: Scalar, regime: Int[Array, ""], day: Day
     ) -> tuple[Scalar, Scalar]:
-        """The mean and standard deviation of x[t+1], given x[t], s[t+1] and day t."""
+        """Give the normal distribution of the next day's log-variance.
+
+        Args:
+            params: The parameters by name.
+            x: Today's log-variance x[t], without the effect of any regressors.
+            regime: The next day's regime s[t+1], which is 0 in a model without regimes.
+            day: The data of day t. Its return may be missing.
+
+        Returns:
+            The mean and the standard deviation of x[t+1].
+        """
         raise NotImplementedError
 
     def first_regimes(self, params: Params) -> Float[Array, " K"]:
-        """The probabilities of s[0]."""
+        """Give the distribution of the first regime.
+
+        Args:
+            params: The parameters by name.
+
+        Returns:
+            The probabilities of s[0]. The default is the stationary distribution of `transition`.
+        """
         transition = self.transition(params)
         return steady_state(transition) if len(transition) > 1 else transition[0]
 
@@ -57,17 +114,18 @@ class ScalarStateModel(LogVarianceModel[State, ScalarNoise]):
     def first_state(self, params: Params, key: PRNGKeyArray) -> State:
         uniform, shock, *_ = self.draw_noise(params, key, ())
         regime = pick(self.first_regimes(params), uniform)
-        mean, deviation = self.first_law(params, regime)
-        return State(mean + deviation * shock, regime)
+        mean, std = self.first_law(params, regime)
+        return State(mean + std * shock, regime)
 
     def next_state(self, params: Params, state: State, day: Day, noise: ScalarNoise) -> State:
         uniform, shock, *_ = noise
         regime = pick(self.transition(params)[state.regime], uniform)
-        mean, deviation = self.move(params, state.x, regime, day)
-        return State(mean + deviation * shock, regime)
+        mean, std = self.move(params, state.x, regime, day)
+        return State(mean + std * shock, regime)
 
     def draw_return(self, params: Params, state: State, day: Day, noise: ScalarNoise) -> Scalar:
-        return self.draw_observation(params, state.x + day.shift, day, *noise[2:])
+        _, _, z, errors = noise
+        return self.draw_observation(params, state.x + day.shift, day, z, errors)
 
     def log_density(self, params: Params, state: State, day: Day) -> Scalar:
         return self.log_observation(params, state.x + day.shift, day)
@@ -80,19 +138,20 @@ class ScalarStateModel(LogVarianceModel[State, ScalarNoise]):
 
 
 def pick(probabilities: Float[Array, " K"], uniform: Scalar) -> Int[Array, ""]:
-    """The category in which a number from [0, 1) falls. It is never one of probability zero."""
+    """Draw a category by inversion from a uniform on [0, 1), never one of probability zero."""
     *ends, total = itertools.accumulate(probabilities)
     return sum((uniform * total >= end for end in ends), jnp.zeros_like(uniform, jnp.int32))
 
 
 def steady_state(transition: Float[Array, "K K"]) -> Float[Array, " K"]:
-    """The probabilities that a transition matrix leaves unchanged, by the matrix-tree theorem.
+    """The stationary distribution of a Markov chain, by the matrix-tree theorem.
 
-    A regime that is left for good gets exactly zero: a long series could outweigh a rounding error.
+    A transient regime gets a probability of exactly zero. A rounding error would not be harmless
+    there, because the likelihood of a long series can outweigh any small probability.
     """
     moves = transition * ~np.eye(len(transition), dtype=bool)
-    rates = jnp.diag(moves.sum(1)) - moves
+    laplacian = jnp.diag(moves.sum(1)) - moves
     others = (np.delete(np.arange(len(moves)), k) for k in range(len(moves)))
-    trees = jnp.stack([jnp.linalg.det(rates[np.ix_(at, at)]) for at in others])
-    trees = jnp.where(recurrent(transition), jnp.maximum(trees, 0), 0)
-    return trees / trees.sum()
+    minors = jnp.stack([jnp.linalg.det(laplacian[np.ix_(kept, kept)]) for kept in others])
+    minors = jnp.where(recurrent(transition), jnp.maximum(minors, 0), 0)
+    return minors / minors.sum()

@@ -1,4 +1,16 @@
-"""The univariate stochastic volatility family."""
+"""The stochastic volatility (SV) model of one series, and its extensions.
+
+    y[t]   = const + exp(h[t] / 2) e[t]
+    h[t+1] = mu + phi (h[t] - mu) + sigma eta[t],    h[0] ~ N(mu, sigma^2 / (1 - phi^2))
+
+e has mean 0 and variance 1, and eta is standard normal. The basic model is Taylor's (1986).
+Leverage is timed as in Harvey and Shephard (1996). Heavy tails with leverage, and several factors,
+follow Asai (2008); lagged returns follow Choi (2011); and the in-mean and noise terms follow
+Jungbacker and Koopman (2009).
+
+Every variant has a linear Gaussian state (`gaussian_state.py`). The options change either the
+state's `Dynamics`, or the distribution of a return given h (`returns.py`).
+"""
 
 from typing import Any
 
@@ -12,40 +24,64 @@ from jaxsv.distributions.errors import ErrorLaw
 from jaxsv.distributions.priors import Distribution, correlation, halfnorm, norm
 from jaxsv.domains.joint import Ball, Decreasing, Stationary
 from jaxsv.domains.scalar import Domain, Interval, LogVariance, Positive
-from jaxsv.models.data import Data, Day, leverage_moment
+from jaxsv.models.data import Data, Day, Start, leverage_moment
 from jaxsv.models.dynamics import Dynamics
 from jaxsv.models.family import Family
 from jaxsv.models.gaussian_state import GaussianStateModel
+from jaxsv.models.markov import Traits
 from jaxsv.models.nesting import INTERIOR, UNIDENTIFIED, Nesting
 from jaxsv.models.returns import IN_MEAN, ReturnLaw
 
 
 class SV(Family, GaussianStateModel):
-    """Stochastic volatility.
+    """The stochastic volatility model of one series.
 
         y[t]   = const + exp(h[t] / 2) e[t]
         h[t+1] = mu + phi (h[t] - mu) + sigma eta[t]
 
-    e has mean 0 and variance 1, and h[0] is drawn from its stationary law. The options compose.
+    e has mean 0 and variance 1, eta is standard normal, and h[0] is drawn from its stationary
+    distribution. The options combine freely, except that `order`, `factors` and `random_walk`
+    exclude one another.
+
+    The model's parameters are:
+
+    - `const`: the mean return.
+    - `mu`: the mean of the log-variance h.
+    - `phi`: the persistence of h, between -1 and 1.
+    - `sigma`: the standard deviation of the shock to h.
+    - Those that the options below add.
 
     Args:
         mean: "constant", or "zero" to leave out `const`.
-        ar: the number of lagged returns in the mean, with the coefficients `ar`.
-        ar_start: "predicted" puts the returns' mean in place of the lags before the first day;
-            "stationary" gives the first `ar` returns the density of a stationary autoregression.
-        in_mean: "volatility" adds `premium * exp(h / 2)` to the mean; "variance" adds
-            `premium * exp(h)`.
-        errors: the law of e: "normal", "t" or "ged" (with `nu`), "skew_normal" (with `skew`),
-            "skew_t" (with both), or an `ErrorLaw` of your own.
-        noise: add independent normal noise with the standard deviation `noise`.
-        jumps: add a N(`jump_mean`, `jump_sd`^2) jump with the probability `jump_prob`.
-        leverage: True correlates e[t] with eta[t], which moves tomorrow's volatility, and
-            "same_day" with the shock that formed h[t]. `rho` is the correlation with the normal
-            behind e: the numerator of a t, or otherwise its normal score.
-        order: h - mu is an autoregression of this order; `phi` is then a vector.
-        factors: h - mu is a sum of this many AR(1) factors, the most persistent first; `phi`,
-            `sigma` and `rho` are then vectors.
-        random_walk: phi is 1, and h starts at the parameter `h0`.
+        ar: The number of lagged returns in the mean. Their coefficients are the parameter `ar`.
+        ar_start: How to treat the first `ar` returns. "predicted" replaces the lags before the
+            first day by the returns' mean. "stationary" gives those returns the density of a
+            stationary autoregression.
+        errors: The distribution of e: "normal"; "t" or "ged", which add `nu`; "skew_normal", which
+            adds `skew`; "skew_t", which adds both; or your own `jaxsv.custom.ErrorLaw`.
+        in_mean: "volatility" adds `premium * exp(h / 2)` to the mean, and "variance" adds
+            `premium * exp(h)`. None adds nothing.
+        noise: Whether to add independent normal noise to y, with the standard deviation `noise`.
+        jumps: Whether to add a N(`jump_mean`, `jump_sd`^2) jump to y with probability `jump_prob`.
+        leverage: True correlates e[t] with eta[t], so that today's return moves tomorrow's
+            volatility. "same_day" correlates it with eta[t-1], the shock that formed h[t]. The
+            correlation is `rho`. For t errors it refers to the normal in the t's numerator, and for
+            other non-normal errors to the normal score of e.
+        order: Make h - mu an autoregression of this order, up to 8. `phi` is then a vector.
+        factors: Make h - mu a sum of this many AR(1) factors, up to 5, with the most persistent
+            first. `phi`, `sigma` and `rho` are then vectors.
+        random_walk: Whether to fix phi at 1. The parameter `h0`, the first log-variance, then
+            replaces `mu` and `phi`.
+
+    Raises:
+        InputError: If an option is unknown or out of range, or two options conflict.
+
+    Example:
+        >>> model = jaxsv.SV(errors="t", leverage=True)
+        >>> list(model.parameters)
+        ['const', 'mu', 'phi', 'sigma', 'rho', 'nu']
+        >>> list(jaxsv.fit(jaxsv.SV(), y).params)
+        ['const', 'mu', 'phi', 'sigma']
     """
 
     in_mean: str | None = None
@@ -80,15 +116,15 @@ class SV(Family, GaussianStateModel):
 
     @property
     def state_parameters(self) -> dict[str, Domain]:
-        each = (self.factors,) if self.factors > 1 else ()
+        shape = (self.factors,) if self.factors > 1 else ()
         domains: dict[str, Domain] = {"h0" if self.random_walk else "mu": LogVariance()}
         if self.order > 1:
             domains["phi"] = Stationary(shape=(self.order,))
         elif not self.random_walk:
-            domains["phi"] = Decreasing(shape=each) if each else Interval()
-        domains["sigma"] = Positive(shape=each)
+            domains["phi"] = Decreasing(shape=shape) if shape else Interval()
+        domains["sigma"] = Positive(shape=shape)
         if self.leverage:
-            domains["rho"] = (Ball if each else Interval)(shape=each, margin=0.01)
+            domains["rho"] = (Ball if shape else Interval)(shape=shape, margin=0.01)
         return domains
 
     @property
@@ -97,25 +133,25 @@ class SV(Family, GaussianStateModel):
         priors = {"mu": norm(scale=100), "phi": correlation(5, 1.5), "sigma": halfnorm()}
         if later := [2] * (self.order - 1):
             priors["phi"] = correlation([5, *later], [1.5, *later])
-        shape = 4 + np.arange(self.factors)[::-1].squeeze() / 2
-        priors["rho"] = correlation(shape, shape)
-        return {name: law for name, law in priors.items() if name in self.state_parameters}
+        concentration = 4 + np.arange(self.factors)[::-1].squeeze() / 2
+        priors["rho"] = correlation(concentration, concentration)
+        return priors
 
     @property
-    def state_traits(self) -> dict[str, Any]:
+    def state_traits(self) -> Traits:
         return {"rho": "leverage"}
 
-    def starts(self, data: Data) -> list[dict[str, Any]]:
-        """With one shock, the first start also has a guess at its leverage."""
+    def starts(self, data: Data) -> list[Start]:
+        """With one shock and leverage, the first start also has a moment estimate of `rho`."""
         first, *others = super().starts(data)
         if self.leverage and self.factors == 1 and "sigma" in first:
-            # Over ten days, the moment is about half of rho times sigma.
+            # With a window of ten days, this moment is about rho sigma / 2.
             rho = 2 * leverage_moment(data.y - first["const"], 10) / first["sigma"]
             first = {"rho": array_module(rho).clip(rho, -0.7, 0.7)} | first
         return [first, *others]
 
-    def state_starts(self, level: Scalar, variance: Scalar) -> list[dict[str, Any]]:
-        """Several degrees of persistence, each with the same variance of h."""
+    def state_starts(self, level: Scalar, variance: Scalar) -> list[Start]:
+        """Starts with several degrees of persistence, all of which give h the same variance."""
         if self.random_walk:
             return [{"h0": level, "sigma": sigma} for sigma in (0.1, 0.4)]
         if self.factors > 1:
@@ -155,26 +191,28 @@ class SV(Family, GaussianStateModel):
 
     @property
     def _has_own_densities(self) -> bool:
-        """Whether no subclass has replaced a density, so that `return_law` describes them all."""
+        """Whether no subclass overrides a density, so that `return_law` still describes them."""
         densities = "log_observation", "log_coupling", "log_signal"
         return all(getattr(type(self), name) is getattr(SV, name) for name in densities)
 
-    def state_nests(self, smaller: Any) -> Nesting | None:
+    def state_nests(self, smaller: Family) -> Nesting | None:
         if not isinstance(smaller, SV) or smaller.random_walk != self.random_walk:
             return None
         if smaller.leverage not in (False, self.leverage) or smaller.order > self.order:
             return None
+        if smaller.leverage and smaller.errors == "t" and self.errors != "t":
+            return None  # rho refers to the numerator of a t, but to the normal score of a skew-t
         if smaller.factors != self.factors:
             return UNIDENTIFIED if smaller.factors < self.factors else None
         return INTERIOR
 
     def expected_return(self, params: Params, shift: Scalar) -> Scalar:
         dynamics = self.dynamics(params)
-        h = dynamics.level + shift  # the median: the mean of exp(h) explodes as phi nears 1
+        h = dynamics.level + shift  # the median, as E exp(h) explodes when phi nears 1
         mean = self.return_law.mean(params, h)
         if dynamics.lead is None or dynamics.leverage is None:
             return mean
-        # E[exp(h / 2) e] when the two are correlated, to first order.
+        # Under same-day leverage h and e are correlated. Add E[exp(h / 2) e], to first order.
         return mean + jnp.exp(h / 2) * (dynamics.lead @ dynamics.leverage) / 2
 
     def log_coupling(self, params: Params, h: Scalar, w: Scalar, day: Day) -> Scalar:

@@ -1,6 +1,12 @@
-"""Stochastic volatility whose level switches between regimes (Choi, 2011, chapter 4)."""
+"""Markov-switching stochastic volatility (So, Lam and Li, 1998; Choi, 2011, chapter 4).
 
-from typing import Any
+    y[t] = const + exp(h[t] / 2) e[t]
+    h[t] = mu[s[t]] + phi (h[t-1] - mu[s[t]]) + sigma eta[t]
+    P(s[t] = j | s[t-1] = i) = transition[i, j]
+
+There are K regimes, so `mu` has the shape (K,) and `transition` the shape (K, K). The Markov state
+is the pair (h[t], s[t]), as in `scalar_state.py`.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -12,25 +18,48 @@ from jaxsv.core.types import Params, Scalar
 from jaxsv.distributions.priors import Distribution, correlation, halfnorm, norm
 from jaxsv.domains.joint import IncreasingLogVariances, Transitions
 from jaxsv.domains.scalar import Domain, Interval, Positive
-from jaxsv.models.data import Day
+from jaxsv.models.data import Day, Start
 from jaxsv.models.family import Family
 from jaxsv.models.nesting import INTERIOR, UNIDENTIFIED, Nesting
 from jaxsv.models.scalar_state import ScalarStateModel, State
 from jaxsv.models.sv import SV
 
+_Carry = tuple[Scalar, Scalar, Float[Array, " K"]]  # of the recursion in `variances_ahead`
+
 
 class SwitchingSV(Family, ScalarStateModel):
-    """Stochastic volatility around the level of a hidden regime s[t].
+    """Stochastic volatility whose level switches with a hidden regime s[t].
 
         y[t] = const + exp(h[t] / 2) e[t]
         h[t] = mu[s[t]] + phi (h[t-1] - mu[s[t]]) + sigma eta[t]
 
-    `mu` is increasing, and `transition[i, j]` is P(s[t] = j | s[t-1] = i). s[0] is drawn from the
-    steady state, and h[0] from N(mu[s[0]], sigma^2 / (1 - phi^2)).
+    s is a Markov chain that starts from its stationary distribution, and h[0] is drawn from
+    N(mu[s[0]], sigma^2 / (1 - phi^2)).
+
+    The model's parameters are:
+
+    - `const`: the mean return.
+    - `mu`: the level of h in each regime, in increasing order, so that regime 0 is the calmest.
+    - `phi`, `sigma`: the persistence of h, and the standard deviation of its shock.
+    - `transition`: a matrix whose element [i, j] is P(s[t] = j | s[t-1] = i).
+    - Those that `ar` and `errors` add.
 
     Args:
-        regimes: their number.
-        mean, ar, ar_start, errors: as in `SV`.
+        regimes: The number of regimes, from 2 to 8.
+        mean: "constant", or "zero" to exit_rate out `const`.
+        ar: The number of lagged returns in the mean, as in `SV`.
+        ar_start: "predicted" or "stationary", as in `SV`.
+        errors: The distribution of e, as in `SV`.
+
+    Raises:
+        InputError: If an option is unknown or out of range.
+
+    Example:
+        >>> model = jaxsv.SwitchingSV(regimes=3)
+        >>> list(model.parameters)
+        ['const', 'mu', 'phi', 'sigma', 'transition']
+        >>> model.parameters["transition"].shape
+        (3, 3)
     """
 
     regimes: int = 2
@@ -54,34 +83,36 @@ class SwitchingSV(Family, ScalarStateModel):
         return {
             "mu": IncreasingLogVariances(shape=(self.regimes,)),
             "phi": Interval(margin=1e-3),
-            "sigma": Positive(search=(0.02, 10.0)),  # a grid needs a node for every sigma of width
+            # A grid's spacing is about sigma, so a smaller sigma would need too many nodes.
+            "sigma": Positive(search=(0.02, 10.0)),
             "transition": Transitions(shape=(self.regimes, self.regimes)),
         }
 
     @property
     def state_priors(self) -> dict[str, Distribution]:
-        """That of `mu` is for its average."""
+        """The prior of `mu` is on its average over the regimes."""
         return {"mu": norm(scale=100), "phi": correlation(5, 1.5), "sigma": halfnorm()}
 
-    def state_starts(self, level: Scalar, variance: Scalar) -> list[dict[str, Any]]:
-        """Long regimes under quick volatility, the reverse, a rare violent one, and brief ones."""
-        spread, unit = np.linspace(-1, 1, self.regimes), np.eye(self.regimes)
-        rare = np.where(spread == 1, 0.3, 0.005)[:, None]
-        brief = np.where(spread == 1, 0.95, 0.4)[:, None]
+    def state_starts(self, level: Scalar, variance: Scalar) -> list[Start]:
+        """Four kinds of start, because the likelihood often has a local maximum near each."""
+        levels, unit = np.linspace(-1, 1, self.regimes), np.eye(self.regimes)
+        rare = np.where(levels == 1, 0.3, 0.005)[:, None]
+        brief = np.where(levels == 1, 0.95, 0.4)[:, None]
+        # Each is phi, the regimes' levels in standard units, and the chance of leaving each regime.
         designs: list[tuple[float, np.ndarray, float | np.ndarray]] = [
-            (0.9, spread, 0.003),
-            (0.3, spread, 0.02),
-            (0.97, 6 * (spread + 1) - 0.5, rare),
-            (0.97, 10 * spread + 4, brief),
+            (0.9, levels, 0.003),  # very long regimes, and persistent volatility within them
+            (0.3, levels, 0.02),  # shorter regimes, which explain most of the persistence
+            (0.97, 6 * (levels + 1) - 0.5, rare),  # a rare regime of very high volatility
+            (0.97, 10 * levels + 4, brief),  # regimes that last only a day or two
         ]
         return [
             {
                 "mu": level + (variance / 2) ** 0.5 * offsets,
                 "phi": phi,
                 "sigma": (variance / 2 * (1 - phi**2)) ** 0.5,
-                "transition": (1 - leave) * unit + leave * (1 - unit) / (self.regimes - 1),
+                "transition": (1 - exit_rate) * unit + exit_rate * (1 - unit) / (self.regimes - 1),
             }
-            for phi, offsets, leave in designs
+            for phi, offsets, exit_rate in designs
         ]
 
     def transition(self, params: Params) -> Float[Array, "K K"]:
@@ -101,24 +132,30 @@ class SwitchingSV(Family, ScalarStateModel):
     def variances_ahead(
         self, params: Params, state: State, shifts: Float[Array, " n"]
     ) -> Float[Array, " n"] | None:
-        """h[t+k] is phi^k h[t], plus a normal, plus (1 - phi) phi^(k-j) mu[s[t+j]] for j to k."""
-        if not self.stock:
+        """E[exp(h[t+k]) | h[t], s[t]], by a recursion in k. Given the regimes,
+
+            h[t+k] = phi^k h[t] + sum over j = 1..k of (1 - phi) phi^(k-j) mu[s[t+j]] + a normal.
+
+        The recursion carries phi^k, the variance of the normal, and for each current regime the
+        expectation of the exponential of the sum.
+        """
+        if not self.is_unmodified:
             return None
         phi, transition = params["phi"], self.transition(params)
 
-        def step(carry: Any, shift: Scalar) -> tuple[Any, Scalar]:
-            reach, spread, regimes = carry
-            value = regimes[state.regime] * jnp.exp(shift + reach * state.x + spread / 2)
-            regimes = transition @ (jnp.exp((1 - phi) * reach * params["mu"]) * regimes)
-            return (phi * reach, spread + (reach * params["sigma"]) ** 2, regimes), value
+        def step(carry: _Carry, shift: Scalar) -> tuple[_Carry, Scalar]:
+            decay, variance, regimes = carry
+            value = regimes[state.regime] * jnp.exp(shift + decay * state.x + variance / 2)
+            regimes = transition @ (jnp.exp((1 - phi) * decay * params["mu"]) * regimes)
+            return (phi * decay, variance + (decay * params["sigma"]) ** 2, regimes), value
 
         start = jnp.ones_like(phi), jnp.zeros_like(phi), jnp.ones_like(params["mu"])
         return jax.lax.scan(step, start, shifts)[1]
 
     def has_volatility_moment(self, params: Params, power: Scalar) -> Scalar:
-        return jnp.full_like(power, 1 if self.stock else jnp.nan)
+        return jnp.full_like(power, 1 if self.is_unmodified else jnp.nan)
 
-    def state_nests(self, smaller: Any) -> Nesting | None:
+    def state_nests(self, smaller: Family) -> Nesting | None:
         if isinstance(smaller, SwitchingSV) and smaller.regimes <= self.regimes:
             return INTERIOR if smaller.regimes == self.regimes else UNIDENTIFIED
         return UNIDENTIFIED if SV().state_nests(smaller) else None

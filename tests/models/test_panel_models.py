@@ -179,7 +179,9 @@ def test_the_density_of_heavy_errors_is_estimated_without_bias():
         calm.pdf(e) * stats.norm(-1, 3).pdf(y - f * b - e), dx=0.05, axis=0
     )
     terms = (0.95 * calm.pdf(y - f * b) + 0.05 * jumped).prod(1) * stats.norm.pdf(f[:, 0])
-    errors = factor_density.Errors(*np.outer([5, 0.05, -1, 3], np.ones(3)))
+    errors = factor_density.Errors(
+        np.full(3, 5.0), factor_density.Jumps(*np.outer([0.05, -1, 3], np.ones(3)))
+    )
     problem = b[:, None], np.zeros(1), h, Day(y, np.ones(3, bool), 0.0), errors
     z = stats.norm.ppf((np.arange(2000) + 0.5) / 2000)[:, None]
     logs = jax.jit(jax.vmap(factor_density.estimated, (*[None] * 5, 0)))(*problem, z)

@@ -1,4 +1,12 @@
-"""Models of several series at once."""
+"""Models of several series at once.
+
+- `base`, `gaussian_state` and `mean`: the protocols, which extend those of one series.
+- `correlated`: `MultivariateSV`.
+- `factor`, with `factor_density` and `factor_start`: `FactorSV`.
+- `wishart`, with `wishart_processes` and `wishart_filters`: `WishartSV`.
+- `garch`: `MultivariateGARCH`.
+- `start`: the rough estimates from which they all make their starting values.
+"""
 
 from jaxsv.models.panel.base import PanelModel
 from jaxsv.models.panel.correlated import MultivariateSV

@@ -1,67 +1,79 @@
-"""The Markov protocol for N series, and the two richer ones that a panel's model may meet.
+"""The Markov protocol for a panel of N series.
 
-A day's `y` and `observed` are vectors. Every random number is a standard normal, so a simulation at
-a fixed key is smooth in the parameters.
+The steps are those of `models/markov.py`, except that a day's `y` and `observed` are vectors of
+length N, and that a state gives a covariance matrix in place of a log-variance:
+
+    y[t] - known mean ~ N(0, Sigma(x[t])), or a multivariate t with that covariance
+
+A model may override this distribution. All of its random numbers are standard normals, so that
+with a fixed key a simulation is smooth in the parameters.
+
+A model may offer more structure in two ways: a filter in closed form (`Belief`), or a linear
+Gaussian state (`gaussian_state.py`).
 """
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from collections.abc import Mapping
+from typing import Any, Generic, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from typing_extensions import TypeVar
 
 from jaxsv.core.errors import check_choice, check_count
 from jaxsv.core.spec import Spec
 from jaxsv.core.types import Params, Scalar
-from jaxsv.distributions.priors import Distribution
 from jaxsv.domains.scalar import Domain, Positive
-from jaxsv.models.data import Data, Day, log_variance_moments, moving_log_variance
+from jaxsv.models.data import Data, Day, dtype_of
 from jaxsv.models.markov import Model, days_of
 from jaxsv.models.panel.mean import VectorMean
-from jaxsv.models.theory import StateT
-from jaxsv.numerics.matrices import Matrix, Seen, Vector, normalised, product, t_scale
+from jaxsv.models.theory import StateT, Theory
+from jaxsv.numerics.matrices import Matrix, Seen, Vector, product, t_scale
 
 MOST_SERIES = 1000
 MOST_FACTORS = 20
 
+BeliefT = TypeVar("BeliefT", default=Any)  # what a filter carries from day to day
+DistributionT = TypeVar("DistributionT", default=Any)  # how it describes the state of one day
+
 
 def degrees(*shape: int) -> Domain:
-    """The range of a t's degrees of freedom."""
+    """The range of a t distribution's degrees of freedom."""
     return Positive(shape=shape, floor=2.0, search=(2.05, 300.0))
 
 
 class Spread(NamedTuple):
-    """The covariance root @ root.T + diag(own), which cannot be indefinite."""
+    """A covariance matrix in the form root @ root.T + diag(own), which cannot be indefinite."""
 
     root: Float[Array, "N k"]
-    own: Vector
+    own: Vector  # the idiosyncratic variances
 
     @classmethod
     def of(cls, root: Matrix) -> "Spread":
-        """One with a full root."""
+        """The covariance root @ root.T, with no diagonal part."""
         return cls(root, jnp.zeros(len(root), root.dtype))
 
     @property
     def matrix(self) -> Matrix:
-        """The covariance itself."""
+        """The covariance as a full matrix."""
         return product(self.root, self.root.T) + jnp.diag(self.own)
 
 
 class Noise(NamedTuple):
     """One day's standard normals."""
 
-    step: Array
-    error: Array
+    step: Array  # for `next_state`
+    error: Array  # for `draw_return`
 
 
 class PanelModel(Model[StateT, Noise]):
-    """A latent Markov state, and the law of N returns given it.
+    """A latent Markov state, and the distribution of N returns given that state.
 
     Args:
         mean: "constant", or "zero" to leave out `const`.
-        series: N. Every verb sets it from the data, or from the parameters.
+        series: The number of series N. It is 0 until `sized` sets it, which every public function
+            does from the data or from the parameters.
     """
 
     mean: str = "constant"
@@ -72,22 +84,20 @@ class PanelModel(Model[StateT, Noise]):
         check_count("the number of series", self.series, 0, MOST_SERIES)
 
     def sized(self, series: int) -> Self:
-        """The model of this many series."""
         return self if series == self.series else dataclasses.replace(self, series=series)
 
     @property
     def day_shape(self) -> tuple[int, ...]:
-        """That of one day's data."""
         return (self.series,)
 
     @property
     def per_series(self) -> str:
-        """A parameter with a row for each series."""
+        """The name of a parameter that has a row for each series, from which N can be read."""
         raise NotImplementedError
 
     @property
     def factor_axes(self) -> dict[str, tuple[int, ...]]:
-        """For each parameter, the axes that count factors and not series."""
+        """For each parameter, the axes that index something other than series, such as factors."""
         return {}
 
     @property
@@ -96,7 +106,7 @@ class PanelModel(Model[StateT, Noise]):
 
     @property
     def noise_shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        """Those of the normals of a step, and of a return."""
+        """The shapes of `Noise.step` and `Noise.error` for one draw."""
         raise NotImplementedError
 
     @property
@@ -111,7 +121,7 @@ class PanelModel(Model[StateT, Noise]):
 
     @property
     def belief(self) -> "Belief | None":
-        """Its filter, if that is a recursion in closed form."""
+        """The model's filter if that is a recursion in closed form, and otherwise None."""
         return None
 
     def spread(self, params: Params, state: StateT) -> Spread:
@@ -119,11 +129,11 @@ class PanelModel(Model[StateT, Noise]):
         raise NotImplementedError
 
     def tail(self, params: Params) -> Scalar | None:
-        """The degrees of freedom, if the returns given the state are a multivariate t."""
+        """The degrees of freedom if the returns given the state are a multivariate t, or None."""
         return None
 
     def added_mean(self, params: Params) -> Vector | float:
-        """The mean of `day.y`."""
+        """The mean of `day.y`, which is zero unless the model has jumps."""
         return 0.0
 
     def draw_noise(self, params: Params, key: PRNGKeyArray, shape: tuple[int, ...]) -> Noise:
@@ -131,97 +141,96 @@ class PanelModel(Model[StateT, Noise]):
         return Noise(*(normals(params, key, (*shape, *own)) for key, own in pairs))
 
     def draw_return(self, params: Params, state: StateT, day: Day, noise: Noise) -> Vector:
-        """It takes N normals, and one more for a t."""
+        """Draw a day's returns from N standard normals, and one more for the scale of a t."""
         y = product(self.spread(params, state).root, noise.error[: self.series])
         nu = self.tail(params)
         return y if nu is None else y * t_scale(nu, noise.error[-1])
 
     def log_density(self, params: Params, state: StateT, day: Day) -> Scalar:
-        """That of the observed returns alone, and so zero if there are none."""
+        """The marginal log-density of the observed returns, which is zero if there are none."""
         seen = Seen.of(self.spread(params, state).matrix, day.y, day.observed)
         return seen.log_density(self.tail(params))
 
+    def _extended_options(
+        self, smaller: Theory, extensions: Mapping[str, tuple[object, object]]
+    ) -> set[str] | None:
+        """The options in which this model extends `smaller`, or None if it is not an extension.
 
-class Belief(Spec):
-    """A filter in closed form. Its belief is any pytree that fixes the law of a day's state."""
+        `extensions` gives the narrower and the wider value of each option that may differ.
+        """
+        if type(smaller) is not type(self):
+            return None
+        names = (field.name for field in dataclasses.fields(self))
+        pairs = {name: (getattr(smaller, name), getattr(self, name)) for name in names}
+        changed = {name for name, (old, new) in pairs.items() if old != new}
+        return changed if all(pairs[name] == extensions.get(name) for name in changed) else None
+
+
+class Belief(Spec, Generic[BeliefT, DistributionT]):
+    """A filter that is a recursion in closed form.
+
+    What it carries from day to day is called the belief: a pytree of sufficient statistics for the
+    distribution of a day's state given the earlier returns. `laws` converts beliefs to predicted,
+    filtered or smoothed distributions, and `points` represents one of those by states.
+    """
 
     @property
     def description(self) -> str:
-        """What its likelihood is."""
+        """A phrase that tells the user how the likelihood is computed."""
         raise NotImplementedError
 
     @property
     def quasi(self) -> bool:
-        """Whether that is a quasi-likelihood."""
+        """Whether the likelihood is a quasi-likelihood."""
         return False
 
     @property
     def smoother_description(self) -> str:
-        """What its smoothed laws are."""
+        """A phrase that tells the user how the smoothed distributions are computed."""
         return self.description
 
-    def first(self, params: Params, days: Day, opening: Bool[Array, "T N"]) -> Any:
-        """The belief on the first day. It may use the `opening` returns."""
+    def first(self, params: Params, days: Day, opening: Bool[Array, "T N"]) -> BeliefT:
+        """The belief on the first day. It may depend on the returns where `opening` is true."""
         raise NotImplementedError
 
-    def revise(self, params: Params, belief: Any, day: Day) -> tuple[Any, Scalar]:
-        """The next day's belief, and log p(y[t] | earlier returns)."""
+    def revise(self, params: Params, belief: BeliefT, day: Day) -> tuple[BeliefT, Scalar]:
+        """One step of the filter: the next day's belief, and log p(y[t] | earlier returns)."""
         raise NotImplementedError
 
     def run(
-        self, params: Params, first: Any, days: Day, length: Int[Array, ""]
-    ) -> tuple[Any, Any, Float[Array, " T"]]:
-        """The beliefs before and after each day, and its log-likelihood, by `revise` in turn.
+        self, params: Params, first: BeliefT, days: Day, length: Int[Array, ""]
+    ) -> tuple[BeliefT, BeliefT, Float[Array, " T"]]:
+        """Filter a whole series: the beliefs before and after each day, and each log-likelihood.
 
         The days from `length` on are padding, and the beliefs after them are never used.
         """
 
-        def step(before: Any, day: Day) -> tuple[Any, Any]:
+        def step(before: BeliefT, day: Day) -> tuple[BeliefT, tuple[BeliefT, BeliefT, Scalar]]:
             after, loglik = self.revise(params, before, day)
             return after, (before, after, loglik)
 
         return jax.lax.scan(step, first, days)[1]
 
-    def laws(self, params: Params, before: Any, after: Any, days: Day, kind: str) -> Any:
-        """Each day's predicted, filtered or smoothed law, from the beliefs on both its sides."""
-        return before
+    def laws(
+        self, params: Params, before: BeliefT, after: BeliefT, days: Day, kind: str
+    ) -> DistributionT:
+        """The distribution of each day's state, from the beliefs before and after that day.
 
-    def points(self, params: Params, law: Any, key: PRNGKeyArray) -> Any:
-        """Equally likely states that stand for one day's law, stacked."""
-        return jax.tree.map(lambda x: x[None], law)
+        `kind` is "predicted", "filtered" or "smoothed".
+        """
+        raise NotImplementedError
+
+    def points(self, params: Params, law: DistributionT, key: PRNGKeyArray) -> Any:
+        """Equally weighted states that represent one day's distribution, along a leading axis."""
+        raise NotImplementedError
 
 
 def normals(params: Params, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-    """In the parameters' precision. They are drawn in float32, which is faster."""
-    dtype = jnp.result_type(float, *params.values())
+    """Standard normals in the parameters' precision. They are drawn in float32, for speed."""
+    dtype = dtype_of(params)
     return jax.random.normal(key, shape, jnp.float32).astype(dtype)
 
 
 def panel_days(model: PanelModel, params: Params, data: Data) -> Day:
-    """The days of a panel, stacked. `y` is zero where it is missing."""
+    """The days of a panel, along a leading axis. `y` is zero where it is missing."""
     return days_of(model, params, data)
-
-
-class Sketch(NamedTuple):
-    """A first look at a panel, for starting values."""
-
-    level: Vector  # of each log-variance
-    variance: Vector  # of each log-variance
-    early: Vector  # each log-variance at the start
-    correlation: Matrix  # of the returns over their moving deviations
-
-    @classmethod
-    def of(cls, data: Data) -> "Sketch":
-        """The moving deviations are over 31 days."""
-        centred = data.y - jnp.nanmean(data.y, axis=0)
-        level, variance = log_variance_moments(centred)
-        h = jax.vmap(lambda y: moving_log_variance(Data(y, data.length), 31), 1, 1)(data.y)
-        h = jnp.where(jnp.isnan(h), level, h)
-        z = jnp.nan_to_num(centred * jnp.exp(-h / 2))
-        shrunk = 0.999 * normalised(z.T @ z) + 0.001 * np.eye(len(level), dtype=int)
-        return cls(level, variance, h[:30].mean(0), shrunk)
-
-
-def shaped_priors(domains: dict[str, Domain], priors: dict[str, Distribution]) -> Any:
-    """Those of the priors whose parameters the model has."""
-    return {name: law for name, law in priors.items() if name in domains}

@@ -1,10 +1,18 @@
-"""Stochastic volatility with constant correlations (Harvey, Ruiz and Shephard, 1994)."""
+"""Multivariate stochastic volatility with constant correlations (Harvey, Ruiz and Shephard, 1994).
+
+    y[t]   = const + exp(h[t] / 2) * e[t]               corr(e[t])   = correlation
+    h[t+1] = mu + phi * (h[t] - mu) + sigma * eta[t]    corr(eta[t]) = shock_correlation
+
+y, h, e and eta are vectors of length N, and * multiplies element by element. The Gaussian state is
+h - mu, of length N, or the K common factors of the log-variances. The vector autoregression in the
+mean follows Choi (2011, chapter 5).
+"""
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxsv.core.errors import InputError, check_choice, check_count
 from jaxsv.core.types import Params, Scalar
@@ -12,33 +20,57 @@ from jaxsv.distributions.errors.symmetric import NU_PRIOR
 from jaxsv.distributions.priors import Distribution, correlation, halfnorm, norm
 from jaxsv.domains.matrix import Correlations, Loadings, Stable
 from jaxsv.domains.scalar import Domain, Interval, LogVariance, Positive
-from jaxsv.models.data import Data, Day
+from jaxsv.models.data import Data, Day, Start
+from jaxsv.models.dynamics import Dynamics
+from jaxsv.models.markov import priors_for
 from jaxsv.models.nesting import BOUNDARY, INTERIOR, Nesting
-from jaxsv.models.panel.base import MOST_FACTORS, Sketch, Spread, degrees, shaped_priors
-from jaxsv.models.panel.gaussian_state import GaussianPanel, Signal, VectorDynamics
+from jaxsv.models.panel.base import MOST_FACTORS, Spread, degrees
+from jaxsv.models.panel.gaussian_state import GaussianPanel, Signal
 from jaxsv.models.panel.mean import VectorMean
+from jaxsv.models.panel.start import rough_estimates
+from jaxsv.models.theory import Theory
 from jaxsv.numerics.autoregression import stationary_covariance
 from jaxsv.numerics.matrices import Matrix, Seen, lower_root, summed
 from jaxsv.numerics.special import fast_exp
 
 
 class MultivariateSV(GaussianPanel):
-    """N series, each with its own log-variance.
+    """N series, each with its own log-variance, and with constant correlations.
 
         y[t]   = const + exp(h[t] / 2) * e[t]               corr(e[t])   = correlation
         h[t+1] = mu + phi * (h[t] - mu) + sigma * eta[t]    corr(eta[t]) = shock_correlation
 
-    h[0] is drawn from its stationary law. The options compose.
+    h[0] is drawn from its stationary distribution. The options combine freely, except that
+    `spillovers` and `random_walk` exclude each other.
+
+    The model's parameters are:
+
+    - `const`, `mu`, `phi`, `sigma`: as in `SV`, with one element for each series.
+    - `shock_correlation`: the N by N correlation matrix of the volatility shocks.
+    - `correlation`: the N by N correlation matrix of the errors.
+    - Those that the options below add.
 
     Args:
         mean: "constant", or "zero" to leave out `const`.
-        ar: the order of a vector autoregression in the mean. `ar[k, i, j]` is the effect on series
-            i of series j, k + 1 days before.
+        ar: The order of a vector autoregression in the mean. The parameter `ar[k, i, j]` is the
+            effect on series i of the return of series j, k + 1 days earlier.
         errors: "normal", or "t" for a multivariate t with `nu` degrees of freedom.
-        spillovers: `phi` is a matrix, and `phi[i, j]` is the effect of h[j] on the next h[i].
-        random_walk: phi is 1, and h starts at the parameter `h0`.
-        factors: h is mu + loadings @ a, where this many factors a have independent shocks of
-            variance 1, and `phi` is theirs. `loadings` is zero above its diagonal.
+        spillovers: Whether `phi` is a matrix, with the effect of h[j] on the next h[i] in [i, j].
+        random_walk: Whether to fix phi at 1. The parameter `h0`, the first log-variances, then
+            replaces `mu` and `phi`.
+        factors: None, or the number K of common factors a in h = mu + loadings @ a. The factors
+            have independent shocks of variance 1, and `phi` describes them. `loadings` is N by K
+            and zero above its diagonal, and it replaces `sigma` and `shock_correlation`.
+        series: The number of series. Leave it out: it is taken from the data or the parameters.
+
+    Raises:
+        InputError: If an option is unknown or out of range, or two options conflict.
+
+    Example:
+        >>> params = {"mu": [0.0, -1.0], "phi": [0.95, 0.9], "sigma": [0.2, 0.3]}
+        >>> params |= {"shock_correlation": np.eye(2), "correlation": [[1, 0.5], [0.5, 1]]}
+        >>> jaxsv.simulate(jaxsv.MultivariateSV(mean="zero"), params, 50).returns.shape
+        (50, 2)
     """
 
     ar: int = 0
@@ -107,29 +139,29 @@ class MultivariateSV(GaussianPanel):
 
     @property
     def default_priors(self) -> dict[str, Distribution]:
-        """Each correlation matrix is uniform."""
+        """The prior of each correlation matrix is uniform over all such matrices."""
         shapes = Correlations(shape=(self.series,) * 2).concentrations
         priors = {"mu": norm(scale=100), "phi": correlation(5, 1.5), "sigma": halfnorm()}
         if self.spillovers:
             priors["phi"] = norm(loc=0.8 * np.eye(self.state_size).ravel(), scale=0.3)
         priors |= dict.fromkeys(("correlation", "shock_correlation"), correlation(shapes, shapes))
         priors |= {"loadings": norm(), "nu": NU_PRIOR} | self.mean_equation.default_priors
-        return shaped_priors(self.parameters, priors)
+        return priors_for(self.parameters, priors)
 
-    def starts(self, data: Data) -> list[dict[str, Any]]:
-        sketch, n, m = Sketch.of(data), self.series, self.state_size
+    def starts(self, data: Data) -> list[Start]:
+        rough, n, m = rough_estimates(data), self.series, self.state_size
         phi, unit = np.full(m, 0.97), np.eye(n)
-        sigma = 0.1 + 0 * sketch.level if self.random_walk else jnp.sqrt(0.06 * sketch.variance)
-        shocks = 0.7 * unit + 0.3 * sketch.correlation**2
+        sigma = 0.1 + 0 * rough.level if self.random_walk else jnp.sqrt(0.06 * rough.variance)
+        shocks = 0.7 * unit + 0.3 * rough.correlation**2
         common = np.linalg.cholesky(0.3 * unit + 0.7)[:, :m] + 0.1 * np.tri(n, m)
         start = self.mean_equation.start(data) | {
-            "mu": sketch.level,
-            "h0": sketch.early,
+            "mu": rough.level,
+            "h0": rough.early,
             "phi": np.diag(phi) if self.spillovers else phi,
             "sigma": sigma,
             "shock_correlation": shocks,
             "loadings": sigma[:, None] * common,
-            "correlation": sketch.correlation,
+            "correlation": rough.correlation,
             "nu": 12.0,
         }
         return [start]
@@ -141,7 +173,7 @@ class MultivariateSV(GaussianPanel):
     def error_correlation(self, params: Params) -> Matrix:
         return params["correlation"]
 
-    def dynamics(self, params: Params) -> VectorDynamics:
+    def dynamics(self, params: Params) -> Dynamics:
         level = params["h0" if self.random_walk else "mu"]
         unit = jnp.eye(self.state_size, dtype=level.dtype)
         if self.factors:
@@ -150,18 +182,18 @@ class MultivariateSV(GaussianPanel):
             impact = params["sigma"][:, None] * lower_root(params["shock_correlation"])
             loading = unit
         if self.random_walk:
-            return VectorDynamics(level, unit, impact, 0 * unit, loading)
+            return Dynamics(level, unit, impact, 0 * unit, loading)
         phi, shocks = params["phi"], impact @ impact.T
         if self.spillovers:
-            settled = stationary_covariance(phi, shocks)
+            covariance = stationary_covariance(phi, shocks)
         else:
-            settled, phi = shocks / (1 - phi * phi[:, None]), phi * unit
-        return VectorDynamics(level, phi, impact, lower_root(settled), loading)
+            covariance, phi = shocks / (1 - phi * phi[:, None]), phi * unit
+        return Dynamics(level, phi, impact, lower_root(covariance), loading)
 
     def tail(self, params: Params) -> Scalar | None:
         return params["nu"] if self.errors == "t" else None
 
-    def log_signal(self, params: Params, day: Day, h: Signal, noise: Any = None) -> Scalar:
+    def log_signal(self, params: Params, day: Day, h: Signal, noise: Array | None = None) -> Scalar:
         h = jnp.where(day.observed, h, 0)
         seen = Seen.of(params["correlation"], day.y * fast_exp(-h / 2), day.observed)
         return seen.log_density(self.tail(params)) - summed(h) / 2
@@ -169,16 +201,16 @@ class MultivariateSV(GaussianPanel):
     def signal_spread(self, params: Params, h: Signal) -> Spread:
         return Spread.of(jnp.exp(h / 2)[:, None] * lower_root(params["correlation"]))
 
-    def nests(self, smaller: Any) -> Nesting | None:
-        if type(smaller) is not type(self):
+    def nests(self, smaller: Theory) -> Nesting | None:
+        if not isinstance(smaller, MultivariateSV) or smaller.ar > self.ar:
             return None
-        if smaller.ar > self.ar or smaller.random_walk != self.random_walk:
+        extensions = {
+            "mean": ("zero", "constant"),
+            "ar": (smaller.ar, self.ar),
+            "errors": ("normal", "t"),
+            "spillovers": (False, True),
+        }
+        extended = self._extended_options(smaller, extensions)
+        if extended is None:
             return None
-        options: dict[str, Any] = {"ar": self.ar}
-        options |= {"mean": self.mean} if smaller.mean == "zero" else {}
-        options |= {"spillovers": self.spillovers} if not smaller.spillovers else {}
-        heavier = (smaller.errors, self.errors) == ("normal", "t")
-        options |= {"errors": "t"} if heavier else {}
-        if dataclasses.replace(smaller, **options) != self:
-            return None
-        return BOUNDARY if heavier else INTERIOR
+        return BOUNDARY if "errors" in extended else INTERIOR

@@ -1,6 +1,17 @@
-"""Factor stochastic volatility."""
+"""Factor stochastic volatility: N series that load on K factors.
 
-from typing import Any
+    y[t] = const + loadings @ f[t] + exp(h[t] / 2) * e[t]
+    f[t] = exp(g[t] / 2) * z[t],    z[t] ~ N(0, I)
+
+    cov(y[t] | g[t], h[t]) = loadings @ diag(exp(g[t])) @ loadings.T + diag(exp(h[t]))
+
+`loadings` has the shape (N, K), and each element of g and of h is a stationary AR(1). The signal is
+(g, h), of length K + N, or g alone if h is constant. The Gaussian state is the signal less its
+mean. The factors f are not part of the state: `factor_density.py` integrates them out.
+
+The model with unrestricted loadings is that of Kastner, Frühwirth-Schnatter and Lopes (2017). The
+two patterns of restricted loadings follow Stephens (2006).
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,44 +21,77 @@ from jaxtyping import Array, Float
 
 from jaxsv.core.errors import InputError, check_choice, check_count
 from jaxsv.core.types import Params, Scalar
-from jaxsv.distributions import priors as laws
 from jaxsv.distributions.errors.symmetric import NU_PRIOR
-from jaxsv.distributions.priors import Distribution
+from jaxsv.distributions.priors import (
+    Distribution,
+    beta,
+    correlation,
+    halfnorm,
+    lognorm,
+    norm,
+    student_t,
+)
 from jaxsv.domains.matrix import Correlations, Loadings
 from jaxsv.domains.scalar import Domain, Interval, LogVariance, Positive, Real
-from jaxsv.models.data import Data, Day
+from jaxsv.models.data import Data, Day, Start
+from jaxsv.models.dynamics import Dynamics
+from jaxsv.models.markov import priors_for
 from jaxsv.models.panel import factor_density
-from jaxsv.models.panel.base import MOST_FACTORS, Noise, Sketch, Spread, degrees, shaped_priors
-from jaxsv.models.panel.factor_density import Errors
+from jaxsv.models.panel.base import MOST_FACTORS, Noise, Spread, degrees
+from jaxsv.models.panel.factor_density import Errors, Jumps
 from jaxsv.models.panel.factor_start import first_loadings
-from jaxsv.models.panel.gaussian_state import GaussianPanel, Signal, VectorDynamics
+from jaxsv.models.panel.gaussian_state import GaussianPanel, Signal
+from jaxsv.models.panel.start import rough_estimates
 from jaxsv.numerics.matrices import Seen, Vector, lower_root, t_scale
 from jaxsv.numerics.special import fast_exp
 
+# The pattern of the `Loadings` domain for each value of the option `loadings`.
 PATTERNS = {"shrinkage": "free", "triangular": "triangular", "superdiagonal": "superdiagonal"}
 
 
 class FactorSV(GaussianPanel):
-    """N series that load on K factors.
+    """N series that load on K factors, with stochastic volatility in the factors and the errors.
 
         y[t] = const + loadings @ f[t] + exp(h[t] / 2) * e[t]
         f[t] = exp(g[t] / 2) * z[t]
 
-    Each h[i] is a stationary AR(1) with `mu`, `phi` and `sigma`, and each g[j] one with
-    `factor_mu`, `factor_phi` and `factor_sigma`. The options compose, except where they say.
+    Each element of g and of h is a stationary AR(1), and z is standard normal. The options combine
+    freely, except as `correlated_errors` says.
+
+    The model's parameters are:
+
+    - `const`: the mean return of each series.
+    - `loadings`: the N by K matrix of factor loadings.
+    - `factor_mu`, `factor_phi`, `factor_sigma`: those of `SV` for each factor's log-variance g.
+    - `mu`, `phi`, `sigma`: those of `SV` for each series' idiosyncratic log-variance h.
+    - Those that the options below add.
 
     Args:
-        factors: K.
+        factors: The number of factors K, which must be less than N.
         mean: "constant", or "zero" to leave out `const`.
-        loadings: "shrinkage" leaves them all free, under a prior that pulls them towards zero, and
-            `factor_mu` is then 0. "triangular" has ones on the diagonal and zeros above it, and
-            "superdiagonal" ones on the diagonal and zeros just above it (Stephens, 2006).
-        idiosyncratic: "sv", or "constant" for h = mu.
-        errors: "normal", or "t" for an independent t in each series, with its own `nu`.
-        jumps: add to each series a N(`jump_mean`, `jump_sd`^2) jump with the chance `jump_prob`.
-        correlated_shocks: those of g have the correlations `shock_correlation`, and so has g[0].
-        correlated_errors: e has the correlations `correlation`. It needs normal errors and no
-            jumps, and costs the cube of N.
+        loadings: How the loadings are identified. "shrinkage" leaves them all free, under a prior
+            that shrinks them towards zero, and fixes `factor_mu` at 0. "triangular" puts ones on
+            the diagonal and zeros above it. "superdiagonal" puts ones on the diagonal and zeros
+            only just above it (Stephens, 2006).
+        idiosyncratic: "sv", or "constant" for h = mu, without `phi` and `sigma`.
+        errors: "normal", or "t" for an independent t in each series, each with its own `nu`.
+        jumps: Whether to add to each series its own N(`jump_mean`, `jump_sd`^2) jump, with
+            probability `jump_prob`.
+        correlated_shocks: Whether the shocks to g, and g[0], have the correlation matrix
+            `shock_correlation`.
+        correlated_errors: Whether e has the correlation matrix `correlation`. This needs normal
+            errors and no jumps, and makes the cost of a day grow as N^3.
+        series: The number of series. Leave it out: it is taken from the data or the parameters.
+
+    Raises:
+        InputError: If an option is unknown or out of range, or two options conflict.
+
+    Example:
+        >>> model = jaxsv.FactorSV(factors=1, mean="zero", idiosyncratic="constant")
+        >>> params = {"loadings": [[1.0], [0.8], [0.5]], "mu": [-1.0, -1.0, 0.0]}
+        >>> params |= {"factor_phi": [0.95], "factor_sigma": [0.2]}
+        >>> jaxsv.simulate(model, params, 50).covariance.shape
+        (50, 3, 3)
     """
 
     factors: int = 1
@@ -90,7 +134,7 @@ class FactorSV(GaussianPanel):
 
     @property
     def state_size(self) -> int:
-        """The factors' log-variances come first."""
+        """The state holds the factors' log-variances first, and then any of the series."""
         return self.factors + self.series * (self.idiosyncratic == "sv")
 
     @property
@@ -99,10 +143,12 @@ class FactorSV(GaussianPanel):
 
     @property
     def nuisances(self) -> int:
+        """With t errors or jumps, the factors are integrated out by drawing them."""
         return self.factors * (self.errors == "t" or self.jumps)
 
     @property
     def noise_shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """A return takes K normals for the factors, and 1 to 4 for each series' own error."""
         rows = 1 + (self.errors == "t") + 2 * self.jumps
         return (self.state_size,), (self.factors + rows * self.series,)
 
@@ -132,48 +178,47 @@ class FactorSV(GaussianPanel):
     @property
     def default_priors(self) -> dict[str, Distribution]:
         shrunk = self.loadings == "shrinkage"
-        priors = {
-            "loadings": laws.student_t(1, scale=0.1) if shrunk else laws.student_t(3, scale=2)
-        }
-        own = {"mu": laws.norm(scale=10), "phi": laws.correlation(5, 1.5), "sigma": laws.halfnorm()}
-        priors |= own | {f"factor_{name}": law for name, law in own.items()}
+        priors = {"loadings": student_t(1, scale=0.1) if shrunk else student_t(3, scale=2)}
+        own = {"mu": norm(scale=10), "phi": correlation(5, 1.5), "sigma": halfnorm()}
+        priors |= own | {f"factor_{name}": prior for name, prior in own.items()}
         for name, size in (("shock_correlation", self.factors), ("correlation", self.series)):
             shapes = Correlations(shape=(size, size)).concentrations
-            priors[name] = laws.correlation(shapes, shapes)
-        priors |= {"nu": NU_PRIOR, "jump_prob": laws.beta(2, 100), "jump_mean": laws.norm(scale=2)}
-        return shaped_priors(self.parameters, priors | {"jump_sd": laws.lognorm(0.7, scale=3)})
+            priors[name] = correlation(shapes, shapes)
+        priors |= {"nu": NU_PRIOR, "jump_prob": beta(2, 100), "jump_mean": norm(scale=2)}
+        return priors_for(self.parameters, priors | {"jump_sd": lognorm(0.7, scale=3)})
 
-    def starts(self, data: Data) -> list[dict[str, Any]]:
-        sketch, k = Sketch.of(data), self.factors
-        loadings, own = first_loadings(sketch.correlation, k, PATTERNS[self.loadings])
-        loadings *= jnp.exp(sketch.level / 2)[:, None]
+    def starts(self, data: Data) -> list[Start]:
+        rough, k = rough_estimates(data), self.factors
+        loadings, own = first_loadings(rough.correlation, k, PATTERNS[self.loadings])
+        loadings *= jnp.exp(rough.level / 2)[:, None]
+        # Restricted loadings have a unit diagonal, so the factors' scale moves into `factor_mu`.
         leading = jnp.diag(loadings[:k]) if self.loadings != "shrinkage" else jnp.ones(k, own.dtype)
-        steady = 0 * own
-        start = self.mean_equation.start(data) | {
+        zeros = 0 * own
+        start: Start = {
             "loadings": loadings / leading,
             "factor_mu": jnp.log(leading**2),
             "factor_phi": np.full(k, 0.97),
             "factor_sigma": np.full(k, 0.17),
-            "mu": sketch.level + jnp.log(own),
-            "phi": steady + 0.95,
-            "sigma": steady + 0.2,
-            "nu": steady + 12,
-            "jump_prob": steady + 0.01,
+            "mu": rough.level + jnp.log(own),
+            "phi": zeros + 0.95,
+            "sigma": zeros + 0.2,
+            "nu": zeros + 12,
+            "jump_prob": zeros + 0.01,
             "jump_sd": 3 * data.scale,
         }
-        return [start]
+        return [self.mean_equation.start(data) | start]
 
-    def dynamics(self, params: Params) -> VectorDynamics:
+    def dynamics(self, params: Params) -> Dynamics:
         level, phi, sigma = (self.by_lane(params, name) for name in ("mu", "phi", "sigma"))
         root = unit = jnp.eye(len(phi), dtype=phi.dtype)
         if self.correlated_shocks:
             k = self.factors
             root = block_diag(lower_root(params["shock_correlation"]), unit[k:, k:])
         first = sigma / jnp.sqrt((1 - phi) * (1 + phi))
-        return VectorDynamics(level, phi * unit, sigma[:, None] * root, first[:, None] * root, unit)
+        return Dynamics(level, phi * unit, sigma[:, None] * root, first[:, None] * root, unit)
 
     def by_lane(self, params: Params, name: str) -> Float[Array, " m"]:
-        """The "mu", "phi" or "sigma" of each log-variance that moves."""
+        """Stack "mu", "phi" or "sigma" over all the log-variances in the state, factors first."""
         own = params.get(f"factor_{name}", 0 * params["factor_phi"])
         return jnp.concatenate([own, params[name]]) if self.idiosyncratic == "sv" else own
 
@@ -186,36 +231,40 @@ class FactorSV(GaussianPanel):
             shocks = shocks.at[:k].set(lower_root(params["shock_correlation"]) @ shocks[:k])
         return self.by_lane(params, "phi") * state + self.by_lane(params, "sigma") * shocks
 
-    def halves(self, params: Params, h: Signal) -> tuple[Float[Array, " K"], Vector]:
-        """The log-variances of the factors, and of the series' own errors."""
+    def _split_signal(self, params: Params, h: Signal) -> tuple[Float[Array, " K"], Vector]:
+        """Split the signal into the log-variances of the factors and those of the errors."""
         return h[: self.factors], h[self.factors :] if self.idiosyncratic == "sv" else params["mu"]
 
     def own_errors(self, params: Params) -> Errors:
-        """What the series' own errors have besides a variance."""
-        jumps = [params[f"jump_{name}"] for name in ("prob", "mean", "sd") if self.jumps]
-        return Errors(params["nu"] if self.errors == "t" else None, *jumps)
+        """The degrees of freedom and the jumps of the idiosyncratic errors."""
+        nu = params["nu"] if self.errors == "t" else None
+        if not self.jumps:
+            return Errors(nu)
+        return Errors(nu, Jumps(params["jump_prob"], params["jump_mean"], params["jump_sd"]))
 
-    def added_mean(self, params: Params) -> Any:
+    def added_mean(self, params: Params) -> Vector | float:
         return self.own_errors(params).mean
 
     def signal_spread(self, params: Params, h: Signal) -> Spread:
-        g, own = self.halves(params, h)
+        g, own = self._split_signal(params, h)
         common = params["loadings"] * fast_exp(g / 2)
         if not self.correlated_errors:
             return Spread(common, fast_exp(own) + self.own_errors(params).variance)
         root = fast_exp(own / 2)[:, None] * lower_root(params["correlation"])
         return Spread.of(jnp.hstack([common, root]))
 
-    def log_signal(self, params: Params, day: Day, h: Signal, noise: Any = None) -> Scalar:
+    def log_signal(self, params: Params, day: Day, h: Signal, noise: Array | None = None) -> Scalar:
         if self.correlated_errors:
             return Seen.of(self.signal_spread(params, h).matrix, day.y, day.observed).log_density()
-        problem = params["loadings"], *self.halves(params, h), day
+        problem = params["loadings"], *self._split_signal(params, h), day
         if not self.nuisances:
             return factor_density.normal(*problem)
+        assert noise is not None
         return factor_density.estimated(*problem, self.own_errors(params), noise)
 
     def draw_return(self, params: Params, state: Array, day: Day, noise: Noise) -> Vector:
-        (g, own), k = self.halves(params, self.signal(params, state)), self.factors
+        (g, own), k = self._split_signal(params, self.signal(params, state)), self.factors
+        # The other rows are a jump's size, whether it occurs, and the scale of a t.
         e, *more = noise.error[k:].reshape(-1, self.series)
         if self.correlated_errors:
             e = lower_root(params["correlation"]) @ e

@@ -1,70 +1,61 @@
-"""The Gaussian-state protocol for a panel: a linear Gaussian state behind k log-variances."""
+"""The Gaussian-state protocol for a panel: k log-variances that are linear in a Gaussian state.
 
-from typing import NamedTuple
+    a[0]   = first_root @ N(0, I)
+    a[t+1] = transition @ a[t] + impact @ eta[t],    eta[t] ~ N(0, I)
+    h[t]   = level + loading @ a[t]
+    y[t]   ~ p(y[t] | h[t])
 
-import jax.numpy as jnp
+The state a and the shocks eta have m elements, the signal h has k, and y has N. The state equation
+is the `Dynamics` of one series, with a row of `loading` for each log-variance.
+"""
+
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.core.types import Params, Scalar
 from jaxsv.models.data import Day
+from jaxsv.models.dynamics import Dynamics
 from jaxsv.models.panel.base import Noise, PanelModel, Spread, normals
 
 Signal = Float[Array, " k"]
 
-
-class VectorDynamics(NamedTuple):
-    """A state a[t] of m numbers, moved by m standard normal shocks eta[t].
-
-    a[0]   = first_root @ N(0, I)
-    a[t+1] = transition @ a[t] + impact @ eta[t]
-    h[t]   = level + loading @ a[t]
-    """
-
-    level: Signal
-    transition: Float[Array, "m m"]
-    impact: Float[Array, "m m"]
-    first_root: Float[Array, "m m"]
-    loading: Float[Array, "k m"]
-
-    @property
-    def step_matrix(self) -> Float[Array, "m 2*m"]:
-        """The map from (a[t], eta[t]) to a[t+1]."""
-        return jnp.concatenate([self.transition, self.impact], axis=1)
-
-    @property
-    def signal_matrix(self) -> Float[Array, "k 2*m"]:
-        """The map from (a[t], eta[t]) to h[t], less its level."""
-        return jnp.pad(self.loading, ((0, 0), (0, len(self.transition))))
+VectorDynamics = Dynamics
 
 
 class GaussianPanel(PanelModel[Array]):
-    """A subclass gives `dynamics`, and the returns' law given h. The Markov state is a[t]."""
+    """A panel's model whose Markov state is the Gaussian a[t].
+
+    A subclass defines the two sizes, `dynamics`, `log_signal` and `signal_spread`.
+    """
 
     @property
     def state_size(self) -> int:
-        """m."""
+        """m, the length of the state."""
         raise NotImplementedError
 
     @property
     def signal_size(self) -> int:
-        """k."""
+        """k, the number of log-variances."""
         raise NotImplementedError
 
     @property
     def scales_errors(self) -> bool:
-        """Whether y[t] is its mean plus exp(h[t] / 2) * e[t], for a normal or multivariate t e."""
+        """Whether y[t] is its mean plus exp(h[t] / 2) * e[t], with e normal or multivariate t."""
         return False
 
     def error_correlation(self, params: Params) -> Float[Array, "N N"]:
-        """That of e, if it `scales_errors`."""
+        """The correlation matrix of e, for a model that `scales_errors`."""
         raise NotImplementedError
 
-    def dynamics(self, params: Params) -> VectorDynamics:
-        """The law of the state."""
+    def dynamics(self, params: Params) -> Dynamics:
+        """The state equation."""
         raise NotImplementedError
 
     def log_signal(self, params: Params, day: Day, h: Signal, noise: Array | None = None) -> Scalar:
-        """log p(observed y[t] | h[t]), or the log of an unbiased estimate of it."""
+        """log p(y[t] | h[t]) of the observed returns.
+
+        If the model has `nuisances`, `noise` holds that many standard normals, and the result is
+        the log of an unbiased estimate of the density.
+        """
         raise NotImplementedError
 
     def signal_spread(self, params: Params, h: Signal) -> Spread:
@@ -72,7 +63,7 @@ class GaussianPanel(PanelModel[Array]):
         raise NotImplementedError
 
     def signal(self, params: Params, state: Float[Array, " m"]) -> Signal:
-        """h[t]."""
+        """The log-variances h[t], given the state."""
         dynamics = self.dynamics(params)
         return dynamics.level + dynamics.loading @ state
 

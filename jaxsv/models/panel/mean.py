@@ -1,9 +1,10 @@
-"""The known part of the mean of N series: a constant and a vector autoregression.
+"""The known part of the mean of N series: a constant and a vector autoregression of order p.
 
-y[t] = const + ar[0] @ y[t-1] + ... + ar[p-1] @ y[t-p] + u[t]
+    y[t] = const + ar[0] @ y[t-1] + ... + ar[p-1] @ y[t-p] + u[t]
+
+`const` has the shape (N,) and `ar` the shape (p, N, N). As for one series (`models/mean.py`), a lag
+that is missing, or that falls before the first day, is replaced by its predicted mean.
 """
-
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +17,11 @@ from jaxsv.domains.scalar import Domain, Real
 from jaxsv.models.data import Data
 from jaxsv.models.mean import MeanEquation
 
-Lags = Float[Array, "p N"]  # the nearest first
+Lags = Float[Array, "p N"]  # the most recent day first
 
 
 class VectorMean(MeanEquation):
-    """A lag that is missing, or before the first day, is replaced by its predicted mean."""
+    """The terms of the known mean of `series` series."""
 
     series: int = 1
 
@@ -36,32 +37,31 @@ class VectorMean(MeanEquation):
     def default_priors(self) -> dict[str, Distribution]:
         return {"ar": norm(scale=0.5)} if self.lags else {}
 
-    def start(self, data: Data) -> dict[str, Any]:
-        return {"const": jnp.nanmean(data.y, axis=0) * self.constant}
-
     def known(self, params: Params, lags: Lags) -> Float[Array, " N"]:
-        """A day's mean."""
+        """The known mean of one day, given its lags."""
         const = params["const"] if self.constant else jnp.zeros(self.series, lags.dtype)
         return const + jnp.einsum("kij,kj->i", params["ar"], lags) if self.lags else const
 
     def history(
-        self, params: Params, values: Float[Array, "T N"], relative: Bool[Array, "T N"]
+        self, params: Params, values: Float[Array, "T N"], is_residual: Bool[Array, "T N"]
     ) -> Float[Array, "T p N"]:
-        """Each day's lags, in a series whose `relative` values are given net of their means."""
-        none = jnp.zeros((self.lags, self.series), values.dtype)
+        """The lags of each day. `values` holds u where `is_residual`, and y elsewhere."""
+        zeros = jnp.zeros((self.lags, self.series), values.dtype)
         if not self.lags:
-            return jnp.broadcast_to(none, (len(values), *none.shape))
+            return jnp.broadcast_to(zeros, (len(values), *zeros.shape))
 
-        def step(lags: Lags, day: Any) -> tuple[Lags, Lags]:
-            return pushed(lags, day[0] + day[1] * self.known(params, lags)), lags
+        def step(lags: Lags, day: tuple[Array, Array]) -> tuple[Lags, Lags]:
+            value, adds_mean = day
+            return pushed(lags, value + adds_mean * self.known(params, lags)), lags
 
-        pull = jnp.eye(self.series, dtype=values.dtype) - params["ar"].sum(0)
-        level = jnp.linalg.solve(pull, self.known(params, none))
-        return jax.lax.scan(step, none + level, (values, relative))[1]
+        # The lags before the first day are the unconditional mean.
+        polynomial = jnp.eye(self.series, dtype=values.dtype) - params["ar"].sum(0)
+        level = jnp.linalg.solve(polynomial, self.known(params, zeros))
+        return jax.lax.scan(step, zeros + level, (values, is_residual))[1]
 
-    def means(self, params: Params, values: Array, relative: Array) -> Float[Array, "T N"]:
-        """Each day's mean, with the arguments of `history`."""
-        return jax.vmap(self.known, (None, 0))(params, self.history(params, values, relative))
+    def means(self, params: Params, values: Array, is_residual: Array) -> Float[Array, "T N"]:
+        """The known mean of each day. The arguments are those of `history`."""
+        return jax.vmap(self.known, (None, 0))(params, self.history(params, values, is_residual))
 
     def residuals(self, params: Params, data: Data) -> Float[Array, "T N"]:
         y = jnp.where(data.observed, data.y, 0)
@@ -71,5 +71,5 @@ class VectorMean(MeanEquation):
 
 
 def pushed(lags: Lags, y: Float[Array, " N"]) -> Lags:
-    """The next day's lags."""
+    """The next day's lags: today's returns, and all but the oldest of today's lags."""
     return jnp.vstack([y, lags])[:-1]

@@ -1,6 +1,12 @@
-"""Covariance matrices that follow Wishart processes."""
+"""Stochastic volatility in which the whole covariance matrix follows a Wishart process.
 
-from typing import Any
+    y[t] ~ N(const, Sigma[t])
+
+The Markov state is the N by N Cholesky factor of Sigma[t], or of the precision inv(Sigma[t]).
+`wishart_processes.py` has the three processes that it may follow, and their sources. Two of the
+models have filters in closed form, which are in `wishart_filters.py`. The others need a particle
+filter.
+"""
 
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
@@ -8,9 +14,10 @@ from jaxtyping import PRNGKeyArray
 from jaxsv.core.errors import InputError, check_choice
 from jaxsv.core.types import Params
 from jaxsv.domains.scalar import Domain, Positive
-from jaxsv.models.data import Data, Day
-from jaxsv.models.panel.base import Belief, Noise, PanelModel, Sketch, Spread, normals
+from jaxsv.models.data import Data, Day, Start
+from jaxsv.models.panel.base import Belief, Noise, PanelModel, Spread, normals
 from jaxsv.models.panel.mean import VectorMean
+from jaxsv.models.panel.start import rough_estimates
 from jaxsv.models.panel.wishart_filters import Realised, Uhlig
 from jaxsv.models.panel.wishart_processes import Autoregressive, Inverse, Process, RandomWalk
 from jaxsv.numerics.matrices import Matrix, inverse_lower
@@ -19,20 +26,40 @@ KINDS = "random_walk", "inverse", "autoregressive"
 
 
 class WishartSV(PanelModel[Matrix]):
-    """y[t] is N(const, Sigma[t]), and the whole matrix Sigma[t] is random. `nu` exceeds N + 1.
+    """N series whose covariance matrix follows a Wishart process: y[t] ~ N(const, Sigma[t]).
+
+    With P for the precision, the inverse of Sigma, the three kinds of process are:
+
+    - "random_walk" (Uhlig, 1997): P[t+1] is P[t] with a multiplicative, singular matrix-beta shock,
+      and P[0] is Wishart(nu, inv(level) / nu).
+    - "inverse" (Philipov and Glickman, 2006): P[t+1] is Wishart(nu, R' P[t]^d R / nu). The
+      triangular R makes inv(level) a fixed point of that mean, and P[-1] is inv(level).
+    - "autoregressive" (Gouriéroux, Jasiak and Sufana, 2009): the matrix is X X', where each of the
+      nu columns of X is a stationary VAR(1).
+
+    The model's parameters are:
+
+    - `const`: the mean return of each series.
+    - `nu`: the degrees of freedom, any number above N + 1.
+    - `level`: an N by N covariance matrix, for "random_walk" and "inverse".
+    - `d`: the persistence of "inverse", between -1 and 1.
+    - `phi`, `shock_covariance`: those of the VAR(1), for "autoregressive".
 
     Args:
-        kind: one of three processes. P is the precision, the inverse of Sigma.
-            "random_walk" (Uhlig, 1997): P[t+1] is P[t] shocked by a singular matrix beta, and
-            P[0] is Wishart(nu, inv(level) / nu).
-            "inverse" (Philipov and Glickman, 2006): P[t+1] is Wishart(nu, R' P[t]^d R / nu), where
-            the triangular R makes inv(`level`) a fixed point of that mean. P[-1] is inv(level).
-            "autoregressive" (Gourieroux, Jasiak and Sufana, 2009): the matrix is X X', where each
-            of the nu columns of X is a stationary VAR(1) with `phi` and `shock_covariance`.
-        of: what the autoregression describes: the "covariance", the "precision", or "realised"
-            covariances, which are then the data, of shape (days, N, N).
-        spillovers: the autoregression's `phi` is a full matrix, and not only its diagonal.
-        mean: "constant", or "zero" to leave out `const`. Realised covariances have none.
+        kind: "random_walk", "inverse" or "autoregressive".
+        of: The matrix that the autoregression describes: "covariance", "precision" or "realised".
+            With "realised", the data are covariance matrices, in an array of shape (days, N, N).
+        spillovers: Whether the autoregression's `phi` is a full matrix, and not only a diagonal.
+        mean: "constant", or "zero" to leave out `const`. Realised covariances never have `const`.
+        series: The number of series. Leave it out: it is taken from the data or the parameters.
+
+    Raises:
+        InputError: If an option is unknown, or does not belong to the kind.
+
+    Example:
+        >>> params = {"level": [[1.0, 0.3], [0.3, 2.0]], "nu": 30.0}
+        >>> jaxsv.simulate(jaxsv.WishartSV(mean="zero"), params, 50).covariance.shape
+        (50, 2, 2)
     """
 
     kind: str = "random_walk"
@@ -49,7 +76,7 @@ class WishartSV(PanelModel[Matrix]):
 
     @property
     def process(self) -> Process:
-        """The law of the state, which is the lower root of Sigma or of P."""
+        """The process of the state, which is the Cholesky factor of Sigma or of P."""
         if self.kind != "autoregressive":
             return (RandomWalk if self.kind == "random_walk" else Inverse)(series=self.series)
         precision = self.of == "precision"
@@ -77,20 +104,20 @@ class WishartSV(PanelModel[Matrix]):
         nu = Positive(floor=floor, search=(floor + 0.05, floor + 5000))
         return self.mean_equation.parameters | self.process.parameters | {"nu": nu}
 
-    def starts(self, data: Data) -> list[dict[str, Any]]:
+    def starts(self, data: Data) -> list[Start]:
         if self.of == "realised":
-            usual = jnp.nanmean(data.y, axis=0)
-            return [self.process.start(usual, usual)]
-        sketch = Sketch.of(data)
-        usual, early = (
-            jnp.exp((h + h[:, None]) / 2) * sketch.correlation for h in (sketch.level, sketch.early)
+            typical = jnp.nanmean(data.y, axis=0)
+            return [self.process.start(typical, typical)]
+        rough = rough_estimates(data)
+        typical, early = (
+            jnp.exp((h + h[:, None]) / 2) * rough.correlation for h in (rough.level, rough.early)
         )
-        return [self.mean_equation.start(data) | self.process.start(usual, early)]
+        return [self.mean_equation.start(data) | self.process.start(typical, early)]
 
     @property
     def belief(self) -> Belief | None:
-        if self.of == "realised":
-            return Realised(process=self.process)  # type: ignore[arg-type]
+        if self.of == "realised" and isinstance(process := self.process, Autoregressive):
+            return Realised(process=process)
         return Uhlig(series=self.series) if self.kind == "random_walk" else None
 
     def spread(self, params: Params, state: Matrix) -> Spread:

@@ -1,6 +1,11 @@
-"""The two Wishart models whose filters are recursions in closed form."""
+"""The filters of the two Wishart models that have one in closed form.
 
-from typing import Any, NamedTuple
+`Uhlig` is the conjugate filter of the Wishart random walk (Uhlig, 1997). `Realised` gives a
+Gaussian quasi-likelihood for a Wishart autoregression (Gouriéroux, Jasiak and Sufana, 2009) whose
+matrices are observed. Each class gives its equations. All matrices are N by N.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,22 +31,26 @@ from jaxsv.numerics.matrices import (
 )
 from jaxsv.numerics.special import LOG_2PI
 
-POINTS = 256
+POINTS = 256  # the number of states that represent one day's distribution
 
 
 class WishartLaw(NamedTuple):
-    """A precision that is Wishart, with the mean inv(scale)."""
+    """A Wishart distribution of the precision matrix, whose mean is inv(scale)."""
 
     dof: Scalar
     scale: Matrix
 
 
-class Uhlig(Belief):
-    """The belief S says that the precision is Wishart(nu, inv(S) / nu), and
+class Uhlig(Belief[Matrix, WishartLaw]):
+    """The conjugate filter of the Wishart random walk. Its belief is a matrix S[t].
+
+    Given the earlier returns, the precision is Wishart(nu, inv(S[t]) / nu). So y[t] is multivariate
+    t with nu - N + 1 degrees of freedom, and
 
         S[t+1] = (nu S[t] + y[t] y[t]') / (nu + 1).
 
-    Missing returns break this conjugacy. They take their expected part of y y'.
+    Missing returns break the conjugacy. Their part of y y' is replaced by its expectation, which is
+    an approximation.
     """
 
     series: int
@@ -52,7 +61,7 @@ class Uhlig(Belief):
 
     @property
     def smoother_description(self) -> str:
-        return "a Wishart law with the smoothed mean precision (an approximation)"
+        return "a Wishart distribution with the smoothed mean precision (an approximation)"
 
     def first(self, params: Params, days: Day, opening: Bool[Array, "T N"]) -> Matrix:
         return params["level"]
@@ -60,7 +69,7 @@ class Uhlig(Belief):
     def revise(self, params: Params, belief: Matrix, day: Day) -> tuple[Matrix, Scalar]:
         nu, n = params["nu"], self.series
         seen = Seen.of(belief, day.y, day.observed)
-        shrink = jnp.sqrt((nu - n - 1) / nu)  # from S to the covariance of the returns
+        shrink = jnp.sqrt((nu - n - 1) / nu)  # the returns' covariance is S / shrink^2
         widened = seen._replace(
             whitener=seen.whitener * jnp.where(day.observed, shrink, 1), white=seen.white * shrink
         )
@@ -68,26 +77,37 @@ class Uhlig(Belief):
         return after, widened.log_density(nu - n + 1)
 
     def laws(self, params: Params, before: Array, after: Array, days: Day, kind: str) -> WishartLaw:
-        nu, shares = params["nu"], days.observed.mean(1, dtype=before.dtype)
+        nu, observed_shares = params["nu"], days.observed.mean(1, dtype=before.dtype)
         if kind == "predicted":
-            return WishartLaw(nu + 0 * shares, before)
+            return WishartLaw(nu + 0 * observed_shares, before)
         if kind == "filtered":
-            return WishartLaw(nu + shares, after)
+            return WishartLaw(nu + observed_shares, after)
 
-        def step(later: Any, day: Any) -> tuple[Any, WishartLaw]:
-            """P[t] = P[t+1] nu / (nu + 1) + z z', with independent z ~ N(0, inv(S) / (nu + 1))."""
-            (dof, mean), (S, share, last) = later, day
+        def step(
+            later: tuple[Scalar, Matrix], day: tuple[Matrix, Scalar, Array]
+        ) -> tuple[tuple[Scalar, Matrix], WishartLaw]:
+            """One backward step of the smoother, from the identity
+
+                P[t] = P[t+1] nu / (nu + 1) + z z',    z ~ N(0, inv(S[t+1]) / (nu + 1)).
+
+            The mean is exact. The degrees of freedom approximate the variance of the sum.
+            """
+            (dof, mean), (S, observed_share, last) = later, day
             own = inverse(S)
             mean = jnp.where(last, own, (nu * mean + own) / (nu + 1))
             scale = inverse(mean)
-            fresh = jnp.sum(scale * own) / (self.series * (nu + 1))
-            dof = jnp.where(last, nu + share, 1 / ((1 - fresh) ** 2 / dof + fresh**2))
+            new_share = jnp.sum(scale * own) / (self.series * (nu + 1))
+            dof = jnp.where(
+                last, nu + observed_share, 1 / ((1 - new_share) ** 2 / dof + new_share**2)
+            )
             return (dof, mean), WishartLaw(jnp.maximum(dof, nu), scale)
 
-        last = jnp.cumsum(shares[::-1])[::-1] - shares < 0.5 / self.series
-        return jax.lax.scan(step, (nu, after[-1]), (after, shares, last), reverse=True)[1]
+        # The smoother starts on the last day that has a return, and equals the filter from then on.
+        last = jnp.cumsum(observed_shares[::-1])[::-1] - observed_shares < 0.5 / self.series
+        return jax.lax.scan(step, (nu, after[-1]), (after, observed_shares, last), reverse=True)[1]
 
     def points(self, params: Params, law: WishartLaw, key: PRNGKeyArray) -> Float[Array, "J N N"]:
+        """Draw states, and adjust them so that their mean covariance is exact."""
         n = self.series
         draws = normals(params, key, (POINTS, n, n))
         roots = jax.vmap(wishart, (None, None, 0))(law.dof, inverse(law.scale), draws)
@@ -97,19 +117,26 @@ class Uhlig(Belief):
 
 
 class Noncentral(NamedTuple):
-    """The law of X X', where E X E X' is centre centre' and each column has this `variance`."""
+    """A noncentral Wishart distribution: that of X X', where the columns of X are independent.
+
+    Each column has the covariance `variance`, and (E X)(E X)' = centre @ centre.T.
+    """
 
     centre: Matrix
     variance: Matrix
-    known: Bool[Array, ""]  # whether it is centre centre' exactly
+    known: Bool[Array, ""]  # whether the matrix was observed, and so equals centre @ centre.T
 
 
-class Realised(Belief):
-    """A Wishart autoregression that is observed. A day with any entry missing is skipped whole.
+class Realised(Belief[Noncentral, Noncentral]):
+    """The filter of a Wishart autoregression whose matrices are the data.
 
-    Its density holds a hypergeometric function of a matrix. The quasi-likelihood is the normal one
-    with the exact mean and covariance of the matrix's entries. Those are uncorrelated in the basis
-    that whitens `variance` and makes the centre's square diagonal.
+    Each matrix is noncentral Wishart given the last observed one. That density involves a
+    hypergeometric function of a matrix, so the filter uses a quasi-likelihood: the normal density
+    with the exact mean and covariance of the matrix's entries. In the basis that turns `variance`
+    into the identity and centre @ centre.T into diag(m), those entries are uncorrelated. Entry
+    [i, j] then has the mean [i = j] (nu + m[i]) and the variance (1 + [i = j]) (nu + m[i] + m[j]).
+
+    A day on which any entry is missing is skipped entirely.
     """
 
     process: Autoregressive
@@ -127,10 +154,11 @@ class Realised(Belief):
         return "the realised covariances, and their predictions on missing days"
 
     def first(self, params: Params, days: Day, opening: Bool[Array, "T N N"]) -> Noncentral:
-        settled = self.process.settled(params)
-        return Noncentral(jnp.zeros_like(settled), settled, jnp.bool_(False))
+        covariance = self.process.column_covariance(params)
+        return Noncentral(jnp.zeros_like(covariance), covariance, jnp.bool_(False))
 
-    def _seen(self, belief: Noncentral, day: Day) -> Noncentral:
+    def _filtered(self, belief: Noncentral, day: Day) -> Noncentral:
+        """The distribution of a day's matrix given that day's data."""
         known = day.observed.all()
         root = lower_root(jnp.where(known, day.y, np.eye(len(day.y), dtype=int)))
         return Noncentral(jnp.where(known, root, belief.centre), belief.variance, known)
@@ -138,26 +166,29 @@ class Realised(Belief):
     def revise(self, params: Params, belief: Noncentral, day: Day) -> tuple[Noncentral, Scalar]:
         nu, n, W = params["nu"], len(day.y), whitener(belief.variance)
         centre, unit = product(W, belief.centre), np.eye(n, dtype=int)
-        # Equal eigenvalues have no derivative.
-        apart = jnp.diag(1e-7 * jnp.arange(n, dtype=W.dtype))
-        m, basis = lapack.eigh(product(centre, centre.T) + apart)
-        gaps = product(basis.T, W, day.y, W.T, basis) - unit * (nu + m)
+        # The eigenvectors have no derivative where eigenvalues coincide, so separate them slightly.
+        jitter = jnp.diag(1e-7 * jnp.arange(n, dtype=W.dtype))
+        m, basis = lapack.eigh(product(centre, centre.T) + jitter)
+        residuals = product(basis.T, W, day.y, W.T, basis) - unit * (nu + m)
         variances = (1 + unit) * (nu + m + m[:, None])
-        terms = jnp.tril(LOG_2PI + jnp.log(variances) + gaps**2 / variances)
+        terms = jnp.tril(LOG_2PI + jnp.log(variances) + residuals**2 / variances)
         value = (n + 1) * log_diagonal(W) - terms.sum() / 2
-        now, phi = self._seen(belief, day), self.process.transition(params)
+        now, phi = self._filtered(belief, day), self.process.transition(params)
         variance = jnp.where(now.known, 0, product(phi, now.variance, phi.T))
         variance += params["shock_covariance"]
         after = Noncentral(product(phi, now.centre), variance, belief.known)
         return after, jnp.where(now.known, value, 0)
 
-    def laws(self, params: Params, before: Any, after: Any, days: Day, kind: str) -> Noncentral:
-        return before if kind == "predicted" else jax.vmap(self._seen)(before, days)
+    def laws(
+        self, params: Params, before: Noncentral, after: Noncentral, days: Day, kind: str
+    ) -> Noncentral:
+        return before if kind == "predicted" else jax.vmap(self._filtered)(before, days)
 
     def points(self, params: Params, law: Noncentral, key: PRNGKeyArray) -> Float[Array, "J N N"]:
+        """Draw states with the exact mean, or repeat the matrix if it was observed."""
         nu, n, shocks = params["nu"], len(law.centre), lower_root(law.variance)
         draws = normals(params, key, (POINTS, n, n + 1))
-        # One step from a singular centre would have no Cholesky factor.
+        # A singular centre has no Cholesky factor, so add a tiny positive definite matrix.
         floor = 1e-6 * product(shocks, bartlett(nu, 0 * shocks))
         centre = lower_root(product(law.centre, law.centre.T) + product(floor, floor.T))
         roots = jax.vmap(noncentral_wishart, (None, None, None, 0))(nu, centre, shocks, draws)

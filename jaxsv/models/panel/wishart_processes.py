@@ -1,15 +1,23 @@
-"""Three Markov processes of a positive definite matrix. Each state is the matrix's lower root."""
+"""Three Markov processes of an N by N positive definite matrix.
 
-from typing import Any
+- `RandomWalk`: Uhlig (1997).
+- `Inverse`: Philipov and Glickman (2006).
+- `Autoregressive`: Gouriéroux, Jasiak and Sufana (2009).
+
+Each class gives its equation. The state is the lower Cholesky factor of the matrix, and P stands
+for a precision matrix. Each step is a smooth function of standard normals and of the parameters,
+including the degrees of freedom `nu`, which need not be a whole number.
+"""
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxsv.core.spec import Spec
-from jaxsv.core.types import Params
+from jaxsv.core.types import Params, Scalar
 from jaxsv.domains.matrix import Covariances, Stable
 from jaxsv.domains.scalar import Domain, Interval
+from jaxsv.models.data import Start
 from jaxsv.numerics.autoregression import stationary_covariance
 from jaxsv.numerics.chi_square import chi_square
 from jaxsv.numerics.matrices import (
@@ -26,76 +34,85 @@ from jaxsv.numerics.matrices import (
 
 
 class Process(Spec):
-    """The law of the matrix, given `nu` and its own parameters."""
+    """The process of the matrix, given `nu` and the process's own parameters."""
 
     series: int
-    precision: bool = True  # whether it is the inverse of the returns' covariance
+    precision: bool = True  # whether the matrix is the inverse of the returns' covariance
 
     @property
     def parameters(self) -> dict[str, Domain]:
-        """Their ranges."""
+        """The ranges of the parameters other than `nu`."""
         return {"level": Covariances(shape=(self.series,) * 2)}
 
     @property
     def noise_shape(self) -> tuple[int, ...]:
-        """That of a step's standard normals."""
+        """The shape of the standard normals that one step takes."""
         return (self.series,) * 2
 
-    def start(self, usual: Matrix, early: Matrix) -> dict[str, Any]:
-        """Starting values, given a typical covariance and that of the first days."""
+    def start(self, typical: Matrix, early: Matrix) -> Start:
+        """Starting values, given a typical covariance of the returns and that of the first days."""
         raise NotImplementedError
 
     def first(self, params: Params, normals: Matrix) -> Matrix:
-        """A draw of the first state."""
+        """Draw the first state from an N by N array of standard normals."""
         return wishart(params["nu"], inverse(params["level"]), normals)
 
     def step(self, params: Params, root: Matrix, normals: Array) -> Matrix:
-        """A draw of the next."""
+        """Draw the next state, given the Cholesky factor `root` of the current matrix."""
         raise NotImplementedError
 
 
-def wishart(dof: Any, mean: Matrix, normals: Matrix) -> Matrix:
-    """The lower root of a Wishart matrix with this mean."""
+def wishart(dof: Scalar, mean: Matrix, normals: Matrix) -> Matrix:
+    """The Cholesky factor of a Wishart draw with this mean, by Bartlett's decomposition."""
     return product(lower_root(mean), bartlett(dof, normals)) / jnp.sqrt(dof)
 
 
 class RandomWalk(Process):
-    """P[t+1] = L Q L' (nu + 1) / nu, where P[t] = L L' and Q is Beta(nu / 2, 1 / 2)."""
+    """P[t+1] = L Q L' (nu + 1) / nu, where P[t] = L L' and Q is a matrix Beta(nu / 2, 1 / 2)."""
 
     @property
     def noise_shape(self) -> tuple[int, ...]:
         return (self.series + 1,)
 
-    def start(self, usual: Matrix, early: Matrix) -> dict[str, Any]:
+    def start(self, typical: Matrix, early: Matrix) -> Start:
         return {"level": early, "nu": 20.0 + 3 * self.series}
 
     def step(self, params: Params, root: Matrix, normals: Array) -> Matrix:
         nu, w = params["nu"], normals[1:]
+        # Q = I - w w' / (w' w + c), with w standard normal and c chi-squared.
         total = summed(w**2) + chi_square(nu + 1 - self.series, normals[0])
         shock = lower_root(jnp.eye(self.series, dtype=w.dtype) - w * w[:, None] / total)
         return product(root, shock) * jnp.sqrt(1 + 1 / nu)
 
 
 class Inverse(Process):
-    """P[t+1] is Wishart with the mean R' P[t]^d R."""
+    """P[t+1] is Wishart with the mean R' P[t]^d R, where R makes inv(level) a fixed point."""
 
     @property
     def parameters(self) -> dict[str, Domain]:
         return super().parameters | {"d": Interval(margin=1e-4)}
 
-    def start(self, usual: Matrix, early: Matrix) -> dict[str, Any]:
+    def start(self, typical: Matrix, early: Matrix) -> Start:
         nu, d = 20.0 * (self.series + 1), 0.9
-        # On average log P lies below the fixed point.
-        return {"level": usual * np.exp(-(self.series + 1) / (2 * nu * (1 - d))), "d": d, "nu": nu}
+        # On average log P lies below its value at the fixed point, so the start corrects for that.
+        return {
+            "level": typical * np.exp(-(self.series + 1) / (2 * nu * (1 - d))),
+            "d": d,
+            "nu": nu,
+        }
 
     def step(self, params: Params, root: Matrix, normals: Array) -> Matrix:
-        rest, d = inverse(params["level"]), params["d"]
-        R = product(lower_root(rest), whitener(power(rest, d)))
+        fixed_point, d = inverse(params["level"]), params["d"]
+        R = product(lower_root(fixed_point), whitener(power(fixed_point, d)))
         return product(R, wishart(params["nu"], power(product(root, root.T), d), normals))
 
 
 class Autoregressive(Process):
-    """X X', with X[t+1] = phi X[t] + shocks. Its first matrix is drawn from the stationary law."""
+    """The matrix is X X', where each of the nu columns of X follows X[t+1] = phi X[t] + shock.
+
+    The shocks are N(0, shock_covariance). The matrix is then noncentral Wishart given the previous
+    one, and the first matrix is drawn from the stationary distribution.
+    """
 
     spillovers: bool = False
 
@@ -109,9 +126,9 @@ class Autoregressive(Process):
     def noise_shape(self) -> tuple[int, ...]:
         return self.series, self.series + 1
 
-    def start(self, usual: Matrix, early: Matrix) -> dict[str, Any]:
+    def start(self, typical: Matrix, early: Matrix) -> Start:
         nu, phi = self.series + 5.0, np.full(self.series, 0.97)
-        shocks = (inverse(usual) if self.precision else usual) * (1 - 0.97**2) / (nu - 1)
+        shocks = (inverse(typical) if self.precision else typical) * (1 - 0.97**2) / (nu - 1)
         return {
             "phi": np.diag(phi) if self.spillovers else phi,
             "shock_covariance": shocks,
@@ -122,7 +139,7 @@ class Autoregressive(Process):
         """phi, as a matrix."""
         return params["phi"] if self.spillovers else jnp.diag(params["phi"])
 
-    def settled(self, params: Params) -> Matrix:
+    def column_covariance(self, params: Params) -> Matrix:
         """The stationary covariance of a column of X."""
         phi, shocks = params["phi"], params["shock_covariance"]
         if self.spillovers:
@@ -130,7 +147,7 @@ class Autoregressive(Process):
         return shocks / (1 - phi * phi[:, None])
 
     def first(self, params: Params, normals: Matrix) -> Matrix:
-        return wishart(params["nu"], params["nu"] * self.settled(params), normals)
+        return wishart(params["nu"], params["nu"] * self.column_covariance(params), normals)
 
     def step(self, params: Params, root: Matrix, normals: Array) -> Matrix:
         centre, shocks = product(self.transition(params), root), params["shock_covariance"]
