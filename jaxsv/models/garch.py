@@ -116,8 +116,9 @@ class GARCH(Family, KnownStateModel):
     Example:
         >>> list(jaxsv.GARCH(kind="gjr", errors="t").parameters)
         ['const', 'omega', 'alpha', 'beta', 'gamma', 'nu']
-        >>> jaxsv.fit(jaxsv.GARCH(), y).params["alpha"].shape
-        (1,)
+        >>> params = {"const": 0.0, "omega": 0.01, "alpha": [0.05], "beta": [0.93]}
+        >>> jaxsv.volatility(jaxsv.GARCH(), params, y).shape
+        (400, 3)
     """
 
     # If a subclass sets this, EGARCH clips |e| at it before computing the news.

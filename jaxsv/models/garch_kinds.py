@@ -25,12 +25,11 @@ import math
 from typing import ClassVar, NamedTuple
 
 import numpy as np
-from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxsv.backend.control import array_module
 from jaxsv.core.spec import Spec
-from jaxsv.core.types import EitherArray, Params
+from jaxsv.core.types import BoolLike, EitherArray, FloatLike, Params
 from jaxsv.distributions.priors import Distribution, beta, correlation, halfnorm, lognorm, norm
 from jaxsv.domains.joint import Ball, Shares, Stationary
 from jaxsv.domains.relative import Named, Relative
@@ -60,13 +59,13 @@ class _Remainder(Relative):
     needs, measure, tied, restricted = ("alpha",), "beta / (1 - sum(alpha))", True, True
     requirement, bounds = "zero or more, and sum with alpha to 1", (0.0, 1.0)
 
-    def contains(self, value: EitherArray) -> ArrayLike:
+    def contains(self, value: EitherArray) -> BoolLike:
         return (value >= 0).all()
 
-    def frame(self, params: Named, scale: Array) -> tuple[ArrayLike, ArrayLike]:
+    def frame(self, params: Named, scale: Array) -> tuple[float | Array, float | Array]:
         return 0, 1 - params["alpha"].sum()
 
-    def excess(self, value: EitherArray, params: Named) -> ArrayLike:
+    def excess(self, value: Array, params: Named) -> FloatLike:
         # The tolerance leaves room for the step of a finite difference.
         return abs(value.sum() + params["alpha"].sum() - 1) - 2e-5
 
@@ -77,10 +76,10 @@ class _Threshold(Relative):
     needs, measure, restricted = ("alpha",), "alpha + gamma", True
     requirement = "at least -alpha"
 
-    def frame(self, params: Named, scale: Array) -> tuple[ArrayLike, ArrayLike]:
+    def frame(self, params: Named, scale: Array) -> tuple[float | Array, float | Array]:
         return -params["alpha"], 1
 
-    def excess(self, value: EitherArray, params: Named) -> ArrayLike:
+    def excess(self, value: Array, params: Named) -> FloatLike:
         return (-value - params["alpha"]).max()
 
     def floors(self, value: Array, params: Named) -> dict[str, Array]:
@@ -93,10 +92,10 @@ class _Vertex(Relative):
     needs, measure, restricted = ("omega", "alpha"), "gamma / (2 sqrt(omega alpha))", True
     requirement = "so small that sum(gamma^2 / alpha) <= 4 omega, or the variance can be negative"
 
-    def frame(self, params: Named, scale: Array) -> tuple[ArrayLike, ArrayLike]:
+    def frame(self, params: Named, scale: Array) -> tuple[float | Array, float | Array]:
         return 0, 2 * array_module(params).sqrt(params["omega"] * params["alpha"])
 
-    def excess(self, value: EitherArray, params: Named) -> ArrayLike:
+    def excess(self, value: Array, params: Named) -> FloatLike:
         return (value**2 / (4 * params["omega"] * params["alpha"])).sum() - 1
 
     def floors(self, value: Array, params: Named) -> dict[str, Array]:
@@ -109,10 +108,10 @@ class _PowerLevel(Relative):
     needs, measure = ("delta",), "omega / s^delta"
     requirement, bounds = "greater than 0", (0.0, math.inf)
 
-    def contains(self, value: EitherArray) -> ArrayLike:
+    def contains(self, value: EitherArray) -> BoolLike:
         return value > 0
 
-    def frame(self, params: Named, scale: Array) -> tuple[ArrayLike, ArrayLike]:
+    def frame(self, params: Named, scale: Array) -> tuple[float | Array, float | Array]:
         return 0, scale ** params["delta"]
 
 
@@ -121,7 +120,7 @@ class _LogLevel(Relative):
 
     needs, measure = (), "omega - (1 - sum(beta)) log s^2"
 
-    def frame(self, params: Named, scale: Array) -> tuple[ArrayLike, ArrayLike]:
+    def frame(self, params: Named, scale: Array) -> tuple[float | Array, float | Array]:
         persistence = params["beta"].sum() if "beta" in params else 0
         return (1 - persistence) * 2 * array_module(scale).log(scale), 1
 

@@ -84,7 +84,22 @@ def test_the_same_model_by_two_protocols():
     want = brute.sv(jaxsv.SV(), PARAMS, Y - 0.5 * x["x_mean"])
     for model, options in ((Plain(), {}), (Markov(), {"particles": 20_000})):
         value, error, _ = functional.likelihood(model, params, Y, **x, **options)
+        assert np.hypot(error, want.error) < 0.03  # the tolerance rests on the reported errors
         assert value == pytest.approx(want.loglik, abs=4 * np.hypot(error, want.error))
+
+
+def test_one_series_is_a_panel_of_one_whatever_its_options_are_called():
+    class WithOptions(Markov):
+        series: str = "daily"
+        factors: int = 3
+        smooth: bool
+
+    model = WithOptions(smooth=False)
+    assert (model.day_shape, model.is_panel, model.series_count) == ((), False, 1)
+    assert model.sized(1) is model and repr(model) == "WithOptions(smooth=False)"
+    panel = jaxsv.WishartSV(kind="autoregressive", of="realised")
+    assert panel.is_panel and panel.series_count == 0
+    assert (panel.sized(3).day_shape, panel.sized(3).series_count) == ((3, 3), 3)
 
 
 def test_what_a_markov_model_cannot_do_is_refused():

@@ -262,9 +262,9 @@ def test_posteriors_match_direct_integration(grid, priors, options):
     table = post.summary().table
     for name, values in {"alpha[0]": alpha, "beta[0]": beta}.items():
         mean = np.average(values, weights=mass)
-        deviation = np.average((values - mean) ** 2, weights=mass) ** 0.5
+        std = np.average((values - mean) ** 2, weights=mass) ** 0.5
         assert table["mean"][name] == pytest.approx(mean, abs=4 * table["mcse"][name])
-        assert table["sd"][name] == pytest.approx(deviation, rel=0.1)
+        assert table["sd"][name] == pytest.approx(std, rel=0.1)
     if not options:
         evidence = post.marginal_likelihood()
         assert evidence.value == pytest.approx(

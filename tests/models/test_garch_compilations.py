@@ -1,5 +1,7 @@
 """What a GARCH fit compiles, and that the work around every fit compiles nothing."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -41,25 +43,32 @@ def test_every_ordinary_length_shares_the_likelihood_and_the_volatility(compilat
     assert compilations == []
 
 
-@pytest.mark.parametrize(
-    "model",
-    [
-        *(GARCH(kind=kind) for kind in ("garch", "igarch", "gjr", "aparch", "gqarch", "egarch")),
-        GARCH(p=2, q=2, ar=2, errors="skew_t"),
-        SV(errors="t", leverage=True, jumps=True),
-        SV(order=2, errors="ged"),
-        SV(factors=2, leverage=True),
-        SwitchingSV(),
-    ],
-    ids=str,
-)
-def test_starting_values_compile_nothing_and_are_those_found_under_jit(model, compilations, x64):
-    engine, data = choose_engine(model, "auto", {}), padded(returns(700, 0))
+MODELS = [
+    *(GARCH(kind=kind) for kind in ("garch", "igarch", "gjr", "aparch", "gqarch", "egarch")),
+    GARCH(p=2, q=2, ar=2, errors="skew_t"),
+    SV(errors="t", leverage=True, jumps=True),
+    SV(order=2, errors="ged"),
+    SV(factors=2, leverage=True),
+    SwitchingSV(),
+]
+
+
+def starting_values(model, data):
+    """The coordinates of every start, and the parameters of the first."""
+    space, starts = set_up(choose_engine(model, "auto", {}), model, data, {}, [])
+    return starts, params_at(space, starts[0])
+
+
+def test_starting_values_compile_nothing(compilations, x64):
+    data = padded(returns(700, 0))
     jax.clear_caches()
-    space, starts = set_up(engine, model, data, {}, [])
-    params = params_at(space, starts[0])
-    assert compilations == []
-    traced_space, traced = jax.jit(lambda data: set_up(engine, model, data, {}, []))(data)
-    np.testing.assert_allclose(starts, traced, rtol=1e-9, atol=1e-9)
-    for name, value in jax.jit(params_at)(traced_space, traced[0]).items():
-        np.testing.assert_allclose(params[name], value, rtol=1e-9, atol=1e-9)
+    for model in MODELS:
+        starting_values(model, data)
+        assert compilations == [], model
+
+
+@pytest.mark.parametrize("model", MODELS, ids=str)
+def test_starting_values_are_the_same_under_jit(model, x64):
+    data = padded(returns(700, 0))
+    got, want = jax.jit(starting_values)(model, data), starting_values(model, data)
+    jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-9, atol=1e-9), want, got)

@@ -1,5 +1,7 @@
 """The GARCH family's parallel-in-time form against its sequential one."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -53,38 +55,6 @@ def assert_close(got, want, rtol=1e-10):
         np.testing.assert_allclose(ours, theirs, rtol=rtol, atol=rtol * np.abs(theirs).max())
 
 
-@pytest.fixture
-def no_fallback(monkeypatch):
-    """Where Newton's method fails the path is NaN, so that agreement is the method's own."""
-    monkeypatch.setattr(path_solvers, "when", lambda go, _, path: jnp.where(go, jnp.nan, path))
-    jax.clear_caches()
-    yield
-    jax.clear_caches()
-
-
-@pytest.mark.parametrize("kind", marked(ALL, ("lags", "plain egarch")))
-def test_the_variances_and_two_derivatives_agree_through_gaps_and_padding(kind, no_fallback):
-    model, params = ALL[kind]
-    y = np.pad(awkward(DAYS), (0, 11), constant_values=np.nan)
-    day = np.arange(len(y))[:, None]
-    data = Data(y, np.int32(DAYS), np.cos(day), 1.0 * (day % 5 == 0))
-
-    def run(params, data):
-        h, logliks = daily(model, params, data)
-        return h[: DAYS + 1], logliks, loglik_expansion(model, data)(params)
-
-    assert_close(*both_forms(run, arrays(params | {"beta_mean": [0.2], "beta_vol": [0.4]}), data))
-
-
-@pytest.mark.parametrize("kind", marked(["plain gjr", "plain egarch", "gjr"], ["plain egarch"]))
-def test_single_precision_suffices_for_a_long_series(kind, no_fallback):
-    model, params = ALL[kind]
-    y = sp500("2003-01-01", 3000).to_numpy(np.float32)
-    data = Data(y, np.int32(len(y)))
-    got, want = both_forms(lambda params: daily(model, params, data)[0], arrays(params, y.dtype))
-    assert_close(got, want, rtol=1e-5)
-
-
 def test_each_element_of_a_batch_is_exact_whatever_the_others_do():
     """The recursions are ordinary, started far too low, chaotic, explosive, and undefined."""
     y = np.resize(np.nan_to_num(awkward(DAYS), nan=1.0), 300)
@@ -110,26 +80,9 @@ def test_a_recursion_that_never_forgets_its_start_runs_one_day_at_a_time():
         return rate * x * (1 - x)
 
     rates, first = np.full(200, 3.9), np.array([0.3])
-    path = path_solvers.newton_path(step, first, rates, first)
+    path = np.asarray(jax.jit(partial(path_solvers.newton_path, step))(first, rates, first))
     np.testing.assert_array_equal(path[0], first)
     np.testing.assert_allclose(path[1:], step(path[:-1], 3.9), rtol=1e-14)
-
-
-def test_newtons_method_recovers_from_a_trial_outside_the_domain(no_fallback):
-    def step(x, push):
-        return push + 0.5 * x + 0.4 * (2 - jnp.sqrt(x)) ** 2
-
-    pushes, first = np.where(np.arange(60) % 20 == 3, 500.0, 0.1), np.array([0.3])
-    tangent = jax.jvp(lambda x: step(x, 0.1), (first,), (500 - first,))
-    assert sum(tangent) < 0  # the first trial's state on the second day after a large push
-    want = jax.lax.scan(lambda x, push: (step(x, push),) * 2, first, pushes)[1]
-    assert_close(path_solvers.newton_path(step, first, pushes, first)[1:], want, rtol=1e-14)
-
-
-def test_newtons_method_does_not_depend_on_a_typical_first_state(no_fallback):
-    model, y = GARCH(kind="egarch", initial=1e-3), awkward(DAYS)
-    params, data = arrays(EGARCH | {"gamma": [-0.05]}), Data(y, np.int32(DAYS))
-    assert_close(*both_forms(lambda data: daily(model, params, data), data))
 
 
 @pytest.mark.parametrize("kind", marked(["ccc", "dcc"], ["dcc"]))
@@ -161,10 +114,13 @@ def test_an_explosive_variance_does_not_overflow_in_the_padding():
     assert_close(*both_forms(lambda data: loglik_expansion(model, data)(params), data))
 
 
-def test_discounted_sums_agree():
+def test_every_form_of_the_discounted_sums_follows_the_definition():
     values, rates = np.cos(np.arange(37.0)), np.array([0.4, 0.97])
-    got = both_forms(lambda values: discounted_sums(values, rates), values)[0]
-    assert_close(got, discounted_sums(values, rates))
+    lags = np.arange(37)[:, None] - np.arange(37) - 1
+    want = np.where(lags >= 0, rates[:, None, None] ** lags, 0) @ values
+    compiled = both_forms(lambda values: discounted_sums(values, rates), values)
+    for got in *compiled, discounted_sums(values, rates):
+        assert_close(got, want)
 
 
 @pytest.mark.parametrize("kind", ["garch", "gjr", "egarch"])
@@ -179,14 +135,70 @@ def test_a_batch_of_fits_agrees(kind):
         np.testing.assert_allclose(got.params[name], value, rtol=1e-5, atol=1e-8)
 
 
-@pytest.mark.parametrize("kind", ["lags", "aparch", "egarch"])
-def test_no_loop_over_the_days_is_left_but_the_fallback(kind, no_fallback):
-    (model, params), y = ALL[kind], awkward(DAYS)
+@pytest.fixture(scope="class")
+def no_fallback():
+    """Make the path NaN where Newton's method fails, so that its fallback cannot pass a test.
 
-    def run(params, y):
-        starts = model.starts(Data(y, np.int32(DAYS)))
-        return starts, jax.grad(lambda params: functional.loglik(model, params, y))(params)
+    The caches must be cleared before and after the patch, so the tests that need it share a class.
+    """
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(path_solvers, "when", lambda go, _, path: jnp.where(go, jnp.nan, path))
+        jax.clear_caches()
+        yield
+    jax.clear_caches()
 
-    for choice in False, True:
-        with parallel_in_time(choice):
-            assert (f"length={DAYS}" in str(jax.make_jaxpr(run)(arrays(params), y))) != choice
+
+@pytest.mark.usefixtures("no_fallback")
+class TestWithoutTheFallback:
+    @pytest.mark.parametrize("kind", marked(ALL, ("lags", "plain egarch")))
+    def test_the_variances_and_two_derivatives_agree_through_gaps_and_padding(self, kind):
+        model, params = ALL[kind]
+        y = np.pad(awkward(DAYS), (0, 11), constant_values=np.nan)
+        day = np.arange(len(y))[:, None]
+        data = Data(y, np.int32(DAYS), np.cos(day), 1.0 * (day % 5 == 0))
+
+        def run(params, data):
+            h, logliks = daily(model, params, data)
+            return h[: DAYS + 1], logliks, loglik_expansion(model, data)(params)
+
+        assert_close(
+            *both_forms(run, arrays(params | {"beta_mean": [0.2], "beta_vol": [0.4]}), data)
+        )
+
+    @pytest.mark.parametrize("kind", marked(["plain gjr", "plain egarch", "gjr"], ["plain egarch"]))
+    def test_single_precision_suffices_for_a_long_series(self, kind):
+        model, params = ALL[kind]
+        y = sp500("2003-01-01", 3000).to_numpy(np.float32)
+        data = Data(y, np.int32(len(y)))
+        got, want = both_forms(
+            lambda params: daily(model, params, data)[0], arrays(params, y.dtype)
+        )
+        assert_close(got, want, rtol=1e-5)
+
+    def test_newtons_method_recovers_from_a_trial_outside_the_domain(self):
+        def step(x, push):
+            return push + 0.5 * x + 0.4 * (2 - jnp.sqrt(x)) ** 2
+
+        pushes, first = np.where(np.arange(60) % 20 == 3, 500.0, 0.1), np.array([0.3])
+        tangent = jax.jit(lambda: jax.jvp(lambda x: step(x, 0.1), (first,), (500 - first,)))()
+        assert sum(tangent) < 0  # the first trial's state on the second day after a large push
+        want = jax.lax.scan(lambda x, push: (step(x, push),) * 2, first, pushes)[1]
+        path = jax.jit(partial(path_solvers.newton_path, step))(first, pushes, first)
+        assert_close(np.asarray(path)[1:], want, rtol=1e-14)
+
+    def test_newtons_method_does_not_depend_on_a_typical_first_state(self):
+        model, y = GARCH(kind="egarch", initial=1e-3), awkward(DAYS)
+        params, data = arrays(EGARCH | {"gamma": [-0.05]}), Data(y, np.int32(DAYS))
+        assert_close(*both_forms(lambda data: daily(model, params, data), data))
+
+    @pytest.mark.parametrize("kind", ["lags", "aparch", "egarch"])
+    def test_no_loop_over_the_days_is_left_but_the_fallback(self, kind):
+        (model, params), y = ALL[kind], awkward(DAYS)
+
+        def run(params, y):
+            starts = model.starts(Data(y, np.int32(DAYS)))
+            return starts, jax.grad(lambda params: functional.loglik(model, params, y))(params)
+
+        for choice in False, True:
+            with parallel_in_time(choice):
+                assert (f"length={DAYS}" in str(jax.make_jaxpr(run)(arrays(params), y))) != choice

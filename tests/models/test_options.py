@@ -59,7 +59,7 @@ def test_stationarity_is_that_of_the_roots():
         (lambda: SwitchingSV(regimes=1), "use SV"),
     ],
 )
-def test_a_senseless_model_is_refused(make, reason):
+def test_invalid_options_raise_an_error(make, reason):
     with pytest.raises(jaxsv.InputError, match=reason):
         make()
 
@@ -185,4 +185,5 @@ def test_a_regime_that_is_left_for_good_never_occurs(method, x64):
             "transition": [[1, 0], [rate, 1 - rate]],
         }
         value, error, _ = functional.likelihood(SwitchingSV(mean="zero"), params, y, method=method)
+        assert error < 0.1  # the tolerance rests on the reported error
         assert value == pytest.approx(want, abs=1e-3 + 4 * float(error))

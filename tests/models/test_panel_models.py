@@ -98,12 +98,13 @@ def test_uhligs_filter_is_a_product_of_ts_and_agrees_with_particles():
         S = (9 * S + np.outer(u, u)) / 10
     assert jaxsv.loglik(model, params, y) == pytest.approx(exact, abs=1e-9)
     # The particles follow the matrix beta steps, and know nothing of the conjugacy.
-    fit, how = jaxsv.fit(model, y, fixed=params), {"method": "particle", "particles": 8000}
-    assert fit.log_scores(**how).sum() == pytest.approx(exact, abs=0.25)
+    fit, options = jaxsv.fit(model, y, fixed=params), {"method": "particle", "particles": 8000}
+    assert fit.log_scores(**options).sum() == pytest.approx(exact, abs=0.25)
     np.testing.assert_allclose(fit.covariance("filtered", days=-1)[0], S * 10 / 7)
     sizes = np.sqrt(np.diagonal(smoothed := fit.covariance(), 0, 1, 2))
     assert (
-        np.abs((fit.covariance(**how) - smoothed) / sizes[:, None] / sizes[..., None]).mean() < 0.05
+        np.abs((fit.covariance(**options) - smoothed) / sizes[:, None] / sizes[..., None]).mean()
+        < 0.05
     )
 
 
