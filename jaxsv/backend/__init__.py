@@ -1,1 +1,25 @@
-"""The only code that knows about compiling, caches, devices and precision."""
+"""The only code that knows about compiling, caches, devices and precision.
+
+Writing an algorithm:
+
+    programs.py       `program`, the `jax.jit` that the rest of jaxsv uses
+    control.py        loops and branches that run in Python on concrete values
+    parallel.py       whether recursions run day by day, or in parallel in time
+    padding.py        the lengths to which series are padded, so that they share programs
+    blocks.py         a scan over blocks of days that skips the padding
+    lapack.py         matrix factorisations that are safe under `vmap`
+
+Where it runs:
+
+    devices.py        the choice of a device
+    batching.py       how many series one call takes
+    threads.py        independent calls on all the CPU's cores
+
+Behind `program`:
+
+    memory.py, disk.py            the caches of compiled programs
+    fingerprints.py, sources.py   the keys of the cache on disk
+    options.py                    the compiler's options
+
+`fusion.py`, `kernels.py`, `reductions.py` and `threefry.py` only make programs faster.
+"""

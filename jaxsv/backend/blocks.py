@@ -1,14 +1,17 @@
-"""A scan over blocks of days: in turn on a CPU, and side by side on any other device.
+"""A scan over blocks of days: sequential on a CPU, and parallel on any other device.
 
-Side by side, the blocks form segments of `SEGMENT` consecutive ones. Every segment first starts
-from a guess, and then again from the carry with which its neighbour ended, until no carry changes
-beyond rounding. After k rounds the first k segments are exact, so the iteration always ends with
-the result of the plain scan. A filter forgets its start within a segment or two, so a few rounds
-usually suffice, whatever the length of the series. A segment takes its blocks in turn, so that only
-one block of each needs working memory.
+The parallel form is a fixed-point iteration. It groups the blocks into segments of `SEGMENT`
+consecutive ones, and runs all segments at once. In the first round, each segment starts from a
+guess. In each later round, it starts from the carry with which the segment before it ended. The
+rounds stop when no carry changes beyond rounding.
 
-A wide batch of series fills the device by itself, and all would wait for the one that forgets most
-slowly. Each series is then a single segment.
+After k rounds the first k segments are exact, so the iteration always ends with the result of the
+plain scan. A filter forgets its start within a segment or two, so a few rounds usually suffice,
+whatever the length of the series. A segment takes its blocks one after another, so that only one
+block of each needs working memory.
+
+A wide batch of series fills the device by itself, and every series would wait for the one that
+forgets most slowly. Each series is then a single segment.
 """
 
 import math
@@ -27,7 +30,8 @@ from jaxsv.backend.parallel import in_wide_batch, is_parallel
 Inputs = TypeVar("Inputs")
 Outputs = TypeVar("Outputs")
 
-SHORT_BLOCK, SEGMENT = 16, 8  # side by side: the days of a block, and the blocks of a segment
+SHORT_BLOCK = 16  # days in a block, in the parallel form
+SEGMENT = 8  # blocks in a segment
 
 
 def block_layout(days: int) -> tuple[int, int]:
@@ -50,11 +54,14 @@ def scan_blocks(
     """The stacked outputs of `carry, output = step(carry, inputs[b])` for the blocks b < `used`.
 
     Args:
-        first: the carry that goes into the first block that is run.
-        used: the later blocks are padding. A CPU skips them, and their outputs are zero.
-        reverse: start from block `used - 1`, and end at block 0.
-        forgets: whether a block can start from a carry of ones, and soon forgets its start.
-            Otherwise the blocks always run in turn.
+        step: Processes one block. It may close over traced arrays.
+        first: The carry that goes into the first block that is run.
+        inputs: A pytree whose leaves have a row for each block.
+        used: The number of blocks that hold data. The later ones are padding: a CPU skips them, and
+            their outputs are zero.
+        reverse: Whether to start from block `used - 1`, and end at block 0.
+        forgets: Whether a block can start from a carry of ones, and soon forgets its start. If not,
+            the blocks run sequentially on every device.
     """
     # The step is traced once, and the arrays that it closes over become arguments.
     one_block = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), inputs)
@@ -71,10 +78,10 @@ def scan_blocks(
     def fast(constants: list[Array], first: Array, inputs: Inputs, used: Array) -> Outputs:
         step = partial(closed, constants)
         if is_parallel() and forgets and count > 1:
-            return _side_by_side(
+            return _parallel_scan(
                 step, first, inputs, jnp.arange(count) < used, reverse, zeros(count)
             )
-        return _in_turn(step, first, inputs, used, reverse, zeros(count))
+        return _sequential_scan(step, first, inputs, used, reverse, zeros(count))
 
     def plain(constants: list[Array], first: Array, inputs: Inputs, used: Array) -> Outputs:
         def run(carry: Array, block: tuple[Array, Inputs]) -> tuple[Array, Outputs]:
@@ -89,7 +96,7 @@ def scan_blocks(
     return scan(traced.consts, first, inputs, used)
 
 
-def _in_turn(
+def _sequential_scan(
     step: Callable[..., tuple[Array, Outputs]],
     first: Array,
     inputs: Inputs,
@@ -97,6 +104,8 @@ def _in_turn(
     reverse: bool,
     blank: Outputs,
 ) -> Outputs:
+    """Run the first `used` blocks one after another, writing their outputs into `blank`."""
+
     def run(done: Array, state: tuple[Array, Outputs]) -> tuple[Array, Outputs]:
         b = used - 1 - done if reverse else done
         read = partial(
@@ -111,7 +120,7 @@ def _in_turn(
     return jax.lax.fori_loop(0, used, run, (first, blank))[1]
 
 
-def _side_by_side(
+def _parallel_scan(
     step: Callable[..., tuple[Array, Outputs]],
     first: Array,
     inputs: Inputs,
@@ -119,11 +128,12 @@ def _side_by_side(
     reverse: bool,
     blank: Outputs,
 ) -> Outputs:
+    """The fixed-point iteration that the module's docstring describes."""
     count = len(used)
     length = count if in_wide_batch.value else math.gcd(count, SEGMENT)
 
     def in_segments(x: Array) -> Array:
-        """The blocks as (place in the segment, segment), in which order they are computed."""
+        """Reshape the axis of blocks to (position in the segment, segment)."""
         return x.reshape(-1, length, *x.shape[1:]).swapaxes(0, 1)
 
     def where(flags: Array, chosen: Array, others: Array | int) -> Array:
@@ -133,14 +143,11 @@ def _side_by_side(
         used, (ends, outputs) = blocks[0], jax.vmap(step)(carries, blocks[1])
         return where(used, ends, carries), jax.tree.map(lambda x: where(used, x, 0), outputs)
 
-    # The first segment has no neighbour to start from, and neither has any of padding.
-    blocks, begun, shift = (
-        jax.tree.map(in_segments, (used, inputs)),
-        used[::length],
-        -1 if reverse else 1,
-    )
-    follows = begun & jnp.roll(begun, shift).at[-1 if reverse else 0].set(False)
-    firsts = jnp.broadcast_to(first, (len(begun), *first.shape))
+    blocks, active = jax.tree.map(in_segments, (used, inputs)), used[::length]
+    shift = -1 if reverse else 1
+    # Which segments start from another's carry: all but the first one and those of padding.
+    follows = active & jnp.roll(active, shift).at[-1 if reverse else 0].set(False)
+    firsts = jnp.broadcast_to(first, (len(active), *first.shape))
     inexact = jnp.issubdtype(firsts, jnp.floating)
     rounding = jnp.finfo(firsts.dtype).eps ** 0.7 if inexact else 0
 
@@ -154,7 +161,7 @@ def _side_by_side(
             failed = jnp.isnan(new).reshape(len(new), -1).any(1).astype(jnp.int8)
             new = where(follows & (jax.lax.cummax(failed, reverse=reverse) > 0), new * jnp.nan, new)
         settled = jnp.allclose(new, starts, rtol=rounding, atol=0, equal_nan=True)
-        return new, outputs, any_element(~settled & (rounds + 1 < begun.sum())), rounds + 1
+        return new, outputs, any_element(~settled & (rounds + 1 < active.sum())), rounds + 1
 
     guesses = where(follows, jnp.ones_like(firsts), firsts)
     start = guesses, jax.tree.map(in_segments, blank), jnp.bool_(True), jnp.int32(0)

@@ -1,11 +1,26 @@
-"""The devices that a call runs on, and one function over many rows on all of them."""
+"""The choice of the device on which a call runs, and a map over rows that uses all of its kind.
+
+`choose_device` holds the rule:
+
+1. The user's choice wins: the argument `device=`, or else `jax.default_device`.
+2. Otherwise a batch of at least `MIN_GPU_DAYS` days in all goes to JAX's default backend, which is
+   a GPU if there is one.
+3. Anything smaller runs on the CPU, because it is too little work to repay compiling for a GPU.
+
+The high-level API runs each call inside `running_on`, which applies the rule. If that puts the call
+on a GPU, single steps can still move in either direction:
+
+    with running_on("gpu"):
+        with running_on_cpu():                # many small steps, such as a sampler's warm-up
+            with running_on(accelerator()):   # one large batch among them, on the same GPU
+"""
 
 import contextlib
 import functools
 import os
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from typing import Any, TypeAlias
+from typing import TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -15,37 +30,51 @@ from jaxsv.backend.parallel import in_wide_batch, is_sequential_cpu, on_cpu
 from jaxsv.core.errors import InputError
 
 PLATFORMS = "cpu", "gpu", "tpu"
-WIDE = 512  # rows, which fill a GPU without any parallelism in time
+MIN_GPU_DAYS = 2_000_000  # in all the series of a batch together
+WIDE = 512  # this many rows fill a GPU without any parallelism in time
 
 Device: TypeAlias = str | jax.Device  # a platform, or one device
+Rows = TypeVar("Rows")
+Result = TypeVar("Result")
 
-# The device that `running_on_cpu` has left, to which large batches may still go.
-_suspended: ContextVar[Device | None] = ContextVar("suspended", default=None)
+# Inside `running_on_cpu`, the GPU or TPU that the call was on before.
+_outer_accelerator: ContextVar[Device | None] = ContextVar("outer_accelerator", default=None)
 
 
-def check_device(device: Device | None) -> None:
-    """Refuse anything but None, the name of a platform, or a JAX device."""
-    named = isinstance(device, str) and device in PLATFORMS
-    if not (named or device is None or isinstance(device, jax.Device)):
+def chosen_device(device: Device | None) -> Device | None:
+    """The device that the user asked for, if any. It need not exist on this machine."""
+    if device is None:
+        return jax.default_device.value
+    if not (isinstance(device, jax.Device) or (isinstance(device, str) and device in PLATFORMS)):
         raise InputError(f"device must be 'cpu', 'gpu', 'tpu' or a JAX device, not {device!r:.60}")
+    return device
 
 
-def chosen_device(device: Device | None = None) -> Device | None:
-    """`device`, or else the user's `jax.default_device`. None if neither is set."""
-    check_device(device)
-    return jax.default_device.value if device is None else device
+def choose_device(device: Device | None, days: int = 0) -> Device:
+    """The device of this machine on which a call should run, by the rule above.
 
+    Args:
+        device: The user's argument `device=`.
+        days: The total length of the series that will be fitted as a batch, or 0 if none will.
 
-@contextlib.contextmanager
-def running_on(device: Device | None) -> Iterator[None]:
-    """Make the chosen device JAX's default on this thread. If none is chosen, that is the CPU."""
+    Raises:
+        InputError: If the user asked for a device that is unknown, or that JAX cannot find.
+    """
     device = chosen_device(device)
+    if device is None:
+        return "cpu" if days < MIN_GPU_DAYS and _is_present("cpu") else jax.default_backend()
     if isinstance(device, str) and not _is_present(device):
         raise InputError(
             f"device={device!r} was asked for, but JAX finds only {jax.local_devices()}; for an"
             " NVIDIA GPU, install jaxsv with its extra cuda12 or cuda13"
         )
-    device = device or host_platform()
+    return device
+
+
+@contextlib.contextmanager
+def running_on(device: Device | None) -> Iterator[None]:
+    """Make `choose_device(device)` JAX's default device, on this thread and in this block."""
+    device = choose_device(device)
     # On a machine with only a CPU, leave the setting alone, since it is part of a program's key.
     unchanged = jax.default_device.value is None and device == jax.default_backend() == "cpu"
     with contextlib.nullcontext() if unchanged else jax.default_device(device):
@@ -54,26 +83,23 @@ def running_on(device: Device | None) -> Iterator[None]:
 
 @contextlib.contextmanager
 def running_on_cpu() -> Iterator[None]:
-    """Leave a GPU for work that is too small for it, unless JAX was started without its CPU."""
+    """Move a block of small steps from a GPU to the CPU, unless JAX was started without one."""
     if on_cpu() or not _is_present("cpu"):
         yield
         return
-    token = _suspended.set(accelerator())
+    token = _outer_accelerator.set(accelerator())
     try:
         with jax.default_device("cpu"):
             yield
     finally:
-        _suspended.reset(token)
+        _outer_accelerator.reset(token)
 
 
 def accelerator() -> Device | None:
-    """The default device unless it is a CPU, or else the one that `running_on_cpu` suspended."""
-    return _suspended.get() if on_cpu() else jax.default_device.value or jax.default_backend()
-
-
-def host_platform() -> str:
-    """The platform for small jobs: the CPU, unless JAX was started without it."""
-    return "cpu" if _is_present("cpu") else jax.default_backend()
+    """The GPU or TPU that the call runs on, even inside `running_on_cpu`. None if there is none."""
+    if on_cpu():
+        return _outer_accelerator.get()
+    return jax.default_device.value or jax.default_backend()
 
 
 @functools.cache
@@ -84,27 +110,28 @@ def _is_present(platform: str) -> bool:
         return False
 
 
-def local_devices() -> list[Any]:
+def local_devices() -> list[jax.Device]:
     """The default device if that is one device, and otherwise all those of its platform."""
     default = jax.default_device.value
     return [default] if isinstance(default, jax.Device) else jax.local_devices(backend=default)
 
 
 def core_count() -> int:
-    """The CPU cores that this process may use."""
+    """The number of CPU cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def across(function: Callable[[Any], Any], rows: Any) -> Any:
-    """`function` of each row of some stacked arrays. Call it inside a `jit`.
+def across(function: Callable[[Rows], Result], rows: Rows) -> Result:
+    """Map `function` over the leading axis of a pytree, on all local devices. Call it under `jit`.
 
-    The rows are shared among as many devices as divide their number. A CPU then takes its rows in
-    turn, so that no loop waits for the slowest row, and any other device takes them side by side.
+    The rows are split among the largest number of devices that divides their count. A CPU then
+    takes its rows one after another, because under `vmap` every loop would wait for the slowest
+    row. Any other device uses `vmap`.
     """
     devices, count = local_devices(), len(jax.tree.leaves(rows)[0])
     used = max(n for n in range(1, len(devices) + 1) if count % n == 0)
 
-    def on_one(rows: Any) -> Any:
+    def on_one(rows: Rows) -> Result:
         if is_sequential_cpu():
             return jax.lax.map(function, rows)
         with in_wide_batch(count // used >= WIDE):

@@ -1,4 +1,4 @@
-"""Compiled programs on disk, one in a file, so that the next process need not compile them.
+"""Compiled programs on disk, one per file, so that the next process need not compile them.
 
 A file is a checksum followed by a pickle, and its modification time is the time of its last use.
 Loading one runs code, so only files that nobody else can have written are read. No failure here
@@ -35,7 +35,7 @@ _room: dict[Path, float] = {}  # the bytes that may be written before the next p
 class File(NamedTuple):
     """A file of the cache."""
 
-    used: float
+    used: float  # the time of its last use
     size: int
     path: Path
 
@@ -161,18 +161,22 @@ def prune(size: float) -> None:
 
 
 def _is_private(status: os.stat_result) -> bool:
+    """Whether this user owns the file or folder, and no other user can write to it."""
     if not hasattr(os, "getuid"):  # Windows gives each user a private home folder
         return True
     return status.st_uid == os.getuid() and not status.st_mode & 0o022
 
 
 def _checksum(name: str, content: bytes) -> bytes:
-    """It covers the name, so that a file under another program's name counts as damaged."""
+    """The checksum covers the name too, so a file under another program's name is rejected."""
     return hashlib.sha256(name.encode() + content).digest()
 
 
 @functools.cache
 def _bind_lapack() -> None:
-    """JAX finds LAPACK on first lowering a call to it. Until then a loaded program crashes."""
+    """Make JAX load LAPACK, which it does when it first lowers a call to it.
+
+    A stored program that calls LAPACK would crash if it ran before that.
+    """
     matrix = jax.ShapeDtypeStruct((2, 2), "float32")
     jax.jit(jax.lax.linalg.cholesky).trace(matrix).lower(lowering_platforms=("cpu",))

@@ -1,9 +1,10 @@
 """The names under which compiled programs are stored. Equal names must mean equal programs.
 
-A call that involves only jaxsv's own code and plain values is named without tracing, by its
-function and its arguments' types. Any other call is named by its lowered program, since nothing
-short of tracing reveals what a user's code computes. Both names also cover the libraries, JAX's
-settings, the compiler options and the hardware.
+A name is a SHA-256 digest. If a call involves only jaxsv's own code and plain values, its name
+comes from its function and the types of its arguments, so loading it needs no tracing
+(`name_of_call`). Any other call is named by its lowered program, since only tracing reveals what a
+user's code computes (`name_of_trace`). Both kinds also cover JAX's version and settings, the
+compiler options and the hardware (`surroundings`).
 """
 
 import contextlib
@@ -17,7 +18,6 @@ import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from types import FunctionType
-from typing import Any
 
 import jax
 import jaxlib.version
@@ -41,7 +41,7 @@ IGNORED_SETTINGS = re.compile(
 
 
 class _Unidentified(Exception):
-    """A value has no description that is certain to change when its behaviour does."""
+    """Raised for a value that has no description certain to change when its behaviour does."""
 
 
 def surroundings(leaves: Sequence[object], options: Options) -> str | None:
@@ -106,7 +106,13 @@ def name_of_trace(
 
 
 def describe(value: object) -> object:
-    """Nested tuples of plain values that determine a static value. No `repr` of ours is trusted."""
+    """Describe a static value completely, by nested tuples of plain values.
+
+    It does not use the `repr` of our classes, which may leave fields out.
+
+    Raises:
+        _Unidentified: If the value is or holds a class or function from outside jaxsv.
+    """
     kind = type(value)
     if kind in PLAIN:
         return value
@@ -149,7 +155,7 @@ def _class_name(kind: type) -> str:
     raise _Unidentified
 
 
-def _array_type(abstract: Any) -> tuple[tuple[int, ...], str, bool]:
+def _array_type(abstract: jax.core.ShapedArray) -> tuple[tuple[int, ...], str, bool]:
     return abstract.shape, str(abstract.dtype), abstract.weak_type
 
 
@@ -164,7 +170,7 @@ def _placement(leaf: object) -> object:
     raise _Unidentified
 
 
-def _constants(jaxpr: Any) -> Iterator[object]:
+def _constants(jaxpr: core.Jaxpr | core.ClosedJaxpr) -> Iterator[object]:
     """The constant arrays in a traced program and in those that it calls."""
     yield from (value for value in getattr(jaxpr, "consts", ()) if np.ndim(value))
     for variable in (*(v for equation in jaxpr.eqns for v in equation.invars), *jaxpr.outvars):
@@ -181,7 +187,10 @@ def _libraries() -> tuple[str, ...]:
 
 
 def _version(library: str) -> str:
-    """The version that is loaded, which an upgrade does not change, or else the one installed."""
+    """The version of the loaded library, or of the installed one if it is not loaded yet.
+
+    The two differ if the library was upgraded after this process imported it.
+    """
     if loaded := getattr(sys.modules.get(library), "__version__", None):
         return str(loaded)
     from importlib import metadata  # its import is slow, and is often not needed
@@ -200,7 +209,10 @@ def _machine() -> str:
 
 
 def _processor() -> str:
-    """Machines may share a home folder. Where the instruction set is unknown, tell them by name."""
+    """The CPU's instruction set, or the host's name if that is unknown.
+
+    Machines that share a home folder must not load each other's machine code.
+    """
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
         for line in lines:
             if line.startswith(("flags", "Features")):

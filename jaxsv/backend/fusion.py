@@ -1,7 +1,7 @@
-"""A fence against XLA's fusion.
+"""A way to stop XLA from fusing an array into the operations that use it.
 
-On a CPU, XLA recomputes a cheap-looking array inside each of its consumers, and a consumer that
-pads or gathers then runs the whole chain unvectorised, ten times slower. It fuses straight through
+On a CPU, XLA recomputes an array that looks cheap inside each of its consumers. A consumer that
+pads or gathers then runs the whole chain unvectorised, ten times slower. XLA fuses straight through
 `optimization_barrier`, but not through a conditional.
 """
 
@@ -14,8 +14,16 @@ from jaxtyping import Array
 S = TypeVar("S")
 
 
+def opaque_true(x: float | Array) -> bool | Array:
+    """True for any float x, even NaN, in a form that XLA cannot simplify to a constant."""
+    return (x == x) | (x != x)
+
+
 def stored(values: S, anchor: Array) -> S:
-    """`values`, computed once and written to memory. `anchor` is any traced array."""
-    first = anchor.ravel()[0].astype(jnp.float32)  # XLA knows that an integer equals itself
-    always = (first == first) | (first != first)
+    """Return `values` unchanged, but make XLA compute them once and write them to memory.
+
+    `anchor` is any traced array. The conditional's test reads it, so that XLA cannot remove the
+    conditional.
+    """
+    always = opaque_true(anchor.ravel()[0].astype(jnp.float32))
     return jax.lax.cond(always, lambda: values, lambda: jax.tree.map(jnp.zeros_like, values))

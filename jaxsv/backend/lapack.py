@@ -31,24 +31,24 @@ WORK = 10_000
 _times = partial(jnp.matmul, precision="highest")
 
 
-def _in_parts(routine: Callable[..., Result], *matrices: Array) -> Result:
+def _in_chunks(routine: Callable[..., Result], *matrices: Array) -> Result:
     """Return `routine(*matrices)`. Under `vmap` on a CPU, process the batch in chunks."""
     if not on_cpu():
         return routine(*matrices)
-    part = max(WORK // max(len(x) * x.size for x in matrices), 1)
+    chunk = max(WORK // max(len(x) * x.size for x in matrices), 1)
 
     def stack(*stacks: Array) -> Result:
-        if len(stacks[0]) <= part:
+        if len(stacks[0]) <= chunk:
             return jax.vmap(routine)(*stacks)
-        return jax.lax.map(lambda one: routine(*one), stacks, batch_size=part)
+        return jax.lax.map(lambda one: routine(*one), stacks, batch_size=chunk)
 
     def add_axis(size: int, batched: Sequence[bool], *arrays: Array) -> tuple[Result, Result]:
         """The batching rule: flatten the axes of all enclosing `vmap`s into one batch axis."""
         pairs = zip(arrays, batched, strict=True)
         whole = [x if has else jnp.broadcast_to(x, (size, *x.shape)) for x, has in pairs]
-        found = many(*(x.reshape(-1, *x.shape[-2:]) for x in whole))
-        found = jax.tree.map(lambda x: x.reshape(*whole[0].shape[:-2], *x.shape[1:]), found)
-        return found, jax.tree.map(lambda _: True, found)
+        result = many(*(x.reshape(-1, *x.shape[-2:]) for x in whole))
+        result = jax.tree.map(lambda x: x.reshape(*whole[0].shape[:-2], *x.shape[1:]), result)
+        return result, jax.tree.map(lambda _: True, result)
 
     one, many = custom_vmap(lambda *arrays: routine(*arrays)), custom_vmap(stack)
     one.def_vmap(add_axis)
@@ -59,7 +59,7 @@ def _in_parts(routine: Callable[..., Result], *matrices: Array) -> Result:
 @jax.custom_jvp
 def cholesky(matrix: Matrix) -> Matrix:
     """The lower Cholesky factor of (A + A') / 2, with NaN if that is not positive definite."""
-    return _in_parts(jnp.linalg.cholesky, matrix)
+    return _in_chunks(jnp.linalg.cholesky, matrix)
 
 
 @cholesky.defjvp
@@ -74,7 +74,7 @@ def _(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
 @jax.custom_jvp
 def invert_lower(lower: Matrix) -> Matrix:
     """The inverse of a lower triangular matrix. The elements above its diagonal are not read."""
-    return _in_parts(
+    return _in_chunks(
         lambda x: solve_triangular(x, jnp.eye(len(x), dtype=x.dtype), lower=True), lower
     )
 
@@ -88,20 +88,20 @@ def _(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
 @jax.custom_jvp
 def solve(matrix: Matrix, right: Float[Array, "n m"]) -> Float[Array, "n m"]:
     """The X with `matrix @ X = right`."""
-    return _in_parts(jnp.linalg.solve, matrix, right)
+    return _in_chunks(jnp.linalg.solve, matrix, right)
 
 
 @solve.defjvp
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    matrix, found = primals[0], solve(*primals)
+    matrix, result = primals[0], solve(*primals)
     inverse = solve(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
-    return found, _times(inverse, tangents[1] - _times(tangents[0], found))
+    return result, _times(inverse, tangents[1] - _times(tangents[0], result))
 
 
 @jax.custom_jvp
 def eigh(matrix: Matrix) -> tuple[Float[Array, " n"], Matrix]:
     """The eigenvalues of the symmetric part, in increasing order, and its eigenvectors."""
-    values, vectors = _in_parts(jnp.linalg.eigh, matrix)
+    values, vectors = _in_chunks(jnp.linalg.eigh, matrix)
     return values, vectors
 
 
@@ -110,7 +110,7 @@ def _(
     primals: tuple[Matrix], tangents: tuple[Matrix]
 ) -> tuple[tuple[Array, Matrix], tuple[Array, Matrix]]:
     (values, vectors), (change,) = eigh(*primals), tangents
-    turned = _times(_times(vectors.T, (change + change.T) / 2), vectors)
+    rotated = _times(_times(vectors.T, (change + change.T) / 2), vectors)
     unit = np.eye(len(values), dtype=values.dtype)
     rates = 1 / (values - values[:, None] + unit) - unit
-    return (values, vectors), (jnp.diag(turned), _times(vectors, rates * turned))
+    return (values, vectors), (jnp.diag(rotated), _times(vectors, rates * rotated))

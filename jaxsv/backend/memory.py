@@ -1,9 +1,11 @@
-"""The compiled programs that a process holds, and the bounds on them.
+"""The compiled programs that a process holds, and the limits on their number.
 
 A program holds three memory maps for each of its kernels. Linux allows a process 65,530 maps by
-default, and LLVM aborts when they run out. JAX's own caches hold programs and traces too: those of
-eager operations, and of functions that were traced inside others. They can only be cleared all at
-once, the user's with ours, so that is the last resort.
+default, and LLVM aborts when they run out. So the least recently used programs are dropped.
+
+JAX's own caches hold programs and traces too: those of eager operations, and of functions that were
+traced inside others. Those caches can only be cleared all at once, including the user's entries, so
+that is the last resort.
 """
 
 import contextlib
@@ -26,7 +28,7 @@ IDLE_INTERVAL = 5.0  # otherwise, when only eager operations can add maps
 
 
 class _Entry:
-    """A program, or the place of one that a thread is compiling."""
+    """A compiled program, or a placeholder for one that a thread is compiling."""
 
     __slots__ = ("compiled", "lock", "used")
 
@@ -82,12 +84,12 @@ class Table:
                 self.most_maps = max(self.most_maps, map_count() + self.most_maps // 4)
 
     def check_occasionally(self) -> None:
-        """`make_room`, for a caller that may build no program and must stay cheap."""
+        """Call `make_room` at most every few seconds, for callers that must stay cheap."""
         if time.monotonic() > self._last_check + IDLE_INTERVAL:
             self.make_room()
 
     def _short_of_maps(self) -> bool:
-        """Whether there are too many maps even without the older half of the programs."""
+        """Drop the older half of the programs if maps are short, and say whether they still are."""
         if time.monotonic() < self._last_check + CHECK_INTERVAL:
             return False
         self._last_check = time.monotonic()
@@ -100,6 +102,7 @@ class Table:
         return map_count() > self.most_maps
 
     def _keep(self, count: int) -> None:
+        """Drop all but the `count` most recently used programs."""
         if (excess := len(self._entries) - count) > 0:
             for key, _ in sorted(self._entries.items(), key=lambda item: item[1].used)[:excess]:
                 self._entries.pop(key, None)

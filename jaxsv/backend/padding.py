@@ -12,7 +12,7 @@ _least_rows: ContextVar[int] = ContextVar("least_rows", default=0)
 
 @contextlib.contextmanager
 def room_for(rows: int) -> Iterator[None]:
-    """Pad every shorter series as one of this length, so that all share their programs."""
+    """In this block, pad shorter series as if they had `rows` days, so that all share programs."""
     token = _least_rows.set(rows)
     try:
         yield
@@ -23,9 +23,10 @@ def room_for(rows: int) -> Iterator[None]:
 def capacity(rows: int, skips_padding: bool = False) -> int:
     """The length to which a series of `rows` days is padded.
 
-    Padding costs almost nothing in a computation that skips it. There, every ordinary series gets
-    the same length, and a longer one the next power of two. Any other computation pays for each
-    padded day, so it gets the next of four lengths between two powers of two.
+    Padding costs almost nothing in a computation that skips it. For such a computation, every
+    series of up to `ORDINARY_LENGTH` days gets that length, and a longer one gets the next power of
+    two. Any other computation pays for each padded day, so the length is only rounded up to one of
+    four steps between consecutive powers of two.
     """
     rows = max(rows, _least_rows.get())
     if skips_padding:

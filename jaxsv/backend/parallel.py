@@ -1,4 +1,8 @@
-"""What depends on the device: the form of a recursion, and the precision of matrix products."""
+"""The two things that a trace does differently by device: recursions, and matrix products.
+
+A recursion over days has a sequential form, which suits a CPU, and a parallel-in-time form, which
+suits a GPU. Code asks `is_parallel()` which one to trace.
+"""
 
 import contextlib
 import functools
@@ -12,17 +16,31 @@ from jaxsv.core.errors import InputError
 P = ParamSpec("P")
 R = TypeVar("R")
 
-_choice = jax.make_user_context(None)  # a part of the key of every `jit` cache
-in_wide_batch = jax.make_user_context(False)  # whether many series are being traced side by side
+_choice = jax.make_user_context(None)  # JAX retraces a jitted function when this changes
+in_wide_batch = jax.make_user_context(False)  # whether enough series share a `vmap` to fill a GPU
 
 
 @contextlib.contextmanager
 def parallel_in_time(choice: bool | None) -> Iterator[None]:
     """Choose the form of the linear and Gaussian recursions, on this thread, for a `with` block.
 
-    True runs them as associative scans, False one day at a time, and None as suits the default
-    device: by days on a CPU, and by scans on any other. The forms agree up to rounding. The choice
-    is read when a function is traced, so put the block around the outermost transformation.
+    The two forms agree up to rounding. The choice is read when a function is traced, so put the
+    block around the outermost transformation.
+
+    Args:
+        choice: True runs the recursions as associative scans, and False one day at a time. None
+            runs them by days if the default device is a CPU, and as scans otherwise.
+
+    Returns:
+        A context manager.
+
+    Raises:
+        InputError: If `choice` is not True, False or None.
+
+    Example:
+        >>> params = {"const": 0.0, "omega": 0.02, "alpha": [0.05], "beta": [0.9]}
+        >>> with jaxsv.functional.parallel_in_time(True):
+        ...     value = jaxsv.loglik(jaxsv.GARCH(), params, y)
     """
     if choice is not None and not isinstance(choice, bool):
         raise InputError(f"parallel_in_time takes True, False or None, not {choice!r:.60}")
@@ -31,12 +49,12 @@ def parallel_in_time(choice: bool | None) -> Iterator[None]:
 
 
 def chosen_form() -> bool | None:
-    """The argument of the `parallel_in_time` in force, to hand to another thread or process."""
+    """The argument of the enclosing `parallel_in_time`, to pass to another thread or process."""
     return _choice.value
 
 
 def is_parallel() -> bool:
-    """Whether what is traced now takes the parallel form."""
+    """Whether recursions should now be traced in their parallel-in-time form."""
     return not on_cpu() if _choice.value is None else _choice.value
 
 
@@ -47,15 +65,16 @@ def on_cpu() -> bool:
 
 
 def is_sequential_cpu() -> bool:
-    """Whether what is traced now is for a CPU, and that CPU does not stand in for a GPU."""
+    """Whether the default device is a CPU, and it has not been asked to run a GPU's algorithms."""
     return on_cpu() and not is_parallel()
 
 
 def full_products(function: Callable[P, R]) -> Callable[P, R]:
-    """Keep every bit in the function's matrix products, unless the user has set their precision.
+    """Make a function's matrix products use full precision, unless the user has set a precision.
 
-    By default a GPU or TPU may round their float32 factors to 11 or 8 bits. A CPU does not, but
-    one on which a form has been chosen may be tracing for another device.
+    By default, a GPU or TPU may round float32 factors to 11 or 8 bits. A CPU does not, so nothing
+    is changed there. The exception is inside `parallel_in_time`, where a CPU may be tracing a
+    program for another device.
     """
 
     @functools.wraps(function)

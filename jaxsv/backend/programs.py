@@ -1,9 +1,9 @@
 """`program`: a `jax.jit` whose compiled programs are bounded in memory and kept on disk.
 
-Under a transformation, a program is an ordinary jitted function. Called outside all of them, it is
-looked up in the table in memory (`memory.py`), then in the cache on disk (`disk.py`) under its
-fingerprint (`fingerprints.py`), and is compiled only if both fail. Compiler options are allowed on
-an outermost `jit` alone, so they apply only to such calls.
+Under a JAX transformation, a program is an ordinary jitted function. A call outside all
+transformations first looks for its executable in the table in memory (`memory.py`). Next it looks
+in the cache on disk (`disk.py`), under its fingerprint (`fingerprints.py`). It compiles only if
+both fail. JAX allows compiler options only on an outermost `jit`, so ours apply only to such calls.
 """
 
 import contextlib
@@ -23,7 +23,7 @@ from jaxsv.backend.parallel import full_products
 
 P = ParamSpec("P")
 R = TypeVar("R")
-Tuning = Callable[[bool], Options]  # the options of a program, given whether it is heavy
+Tuning = Callable[[bool], Options]  # gives a program's options, given whether it is `heavy`
 
 _NUMPY_TYPES = frozenset({np.ndarray, np.float64, np.int32, np.int64, np.bool_})
 
@@ -33,7 +33,7 @@ _heavy: set[Callable[..., object]] = set()
 
 @contextlib.contextmanager
 def compiling_with(tuning: Tuning | None) -> Iterator[None]:
-    """Compile every outermost program with the options that `tuning` gives, or with XLA's own."""
+    """In this block, compile outermost programs with `tuning`'s options, or with XLA's if None."""
     token = _tuning.set(tuning)
     try:
         yield
@@ -42,17 +42,24 @@ def compiling_with(tuning: Tuning | None) -> Iterator[None]:
 
 
 def heavy(function: Callable[P, R]) -> Callable[P, R]:
-    """Mark, beneath `program`, a function whose running time matters more than its compile time."""
+    """Mark a function whose running time matters more than its compile time.
+
+    Put this decorator below `@program`. `options.tuned` gives such a program other options.
+    """
     _heavy.add(function)
     return function
 
 
 def program(function: Callable[P, R]) -> Callable[P, R]:
-    """Jit a function whose arguments are pytrees. Its static values are their `Spec` objects."""
+    """Like `jax.jit`, with the caches that this module describes.
+
+    Every argument is a pytree. There is no `static_argnames`: pass a static value as a `Spec`, such
+    as a model or a `Count`.
+    """
 
     @functools.cache
     def jitted(generator: str) -> Callable[P, R]:
-        """JAX's own caches ignore the default random generator, so each has a function."""
+        """A separate jitted function for each default random generator, which JAX's caches omit."""
         return full_products(jax.jit(_counted(function)))
 
     @functools.wraps(function)
@@ -94,7 +101,7 @@ def _is_debugging() -> bool:
 
 
 def _leaf_type(leaf: Any) -> Hashable:
-    """The shape, type, weak type and placement. It calls the slow `jax.typeof` only if it must."""
+    """A leaf's shape, dtype, weak type and placement. The slow `jax.typeof` is a last resort."""
     if type(leaf) in _NUMPY_TYPES and jax.enable_x64.value:
         return leaf.shape, leaf.dtype, False, None
     try:
@@ -106,13 +113,18 @@ def _leaf_type(leaf: Any) -> Hashable:
 
 
 def _counted(function: Callable[P, R]) -> Callable[P, R]:
-    """A new function that counts its traces. JAX holds them, and its programs, while it lives."""
+    """Wrap a function to count its traces.
+
+    JAX keeps traces and executables for as long as the jitted function lives, so a new wrapper for
+    each program also lets them be freed with it.
+    """
 
     @functools.wraps(function)
     def traced(*args: P.args, **kwargs: P.kwargs) -> R:
         if not outside_transformations():
             table.traces += 1
-            sources.is_patched()  # the trace may outlive a patch, which must be seen while it lasts
+            # JAX may keep this trace after a patch to jaxsv is undone, so note any patch now.
+            sources.is_patched()
         return function(*args, **kwargs)
 
     return traced
@@ -130,6 +142,7 @@ def _build(
     if name and (stored := disk.load(name, structure)):
         return stored
 
+    # A call that involves a user's code can only be identified by its lowered text.
     by_text = bool(context) and not name
     with kernels.allowed(excludes_library(options)):
         traced = jax.jit(_counted(function), keep_unused=by_text).trace(*args, **kwargs)

@@ -1,8 +1,8 @@
-"""Products with a matrix that is computed for one use, as the moves of a day are.
+"""Products with a matrix that is used only once, such as one day's transition matrix on a grid.
 
-A CPU stores the matrix, and multiplies. A GPU holds thousands of them at once, and would spend its
-time on writing and reading them. There a product is a reduction, so that XLA can fuse computing the
-elements with summing them, and need not store the matrix.
+A CPU stores the matrix, and multiplies. A GPU works on thousands of such matrices at once, and
+would spend its time writing and reading them. There the product is written as a reduction, so that
+XLA computes each element inside the sum and never stores the matrix.
 """
 
 import jax
@@ -35,7 +35,7 @@ def power_products(
 
 @jax.custom_jvp
 def _column_sums(terms: list[Float[Array, "N M"]]) -> Float[Array, "count M"]:
-    """One reduction for all, so that XLA computes what they share only once."""
+    """The column sums of each term, in one reduction so that XLA computes shared parts once."""
     zeros = [np.zeros((), term.dtype) for term in terms]
     return jnp.stack(jax.lax.reduce(terms, zeros, lambda a, b: jax.tree.map(jnp.add, a, b), (0,)))
 

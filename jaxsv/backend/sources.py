@@ -1,9 +1,10 @@
-"""Whether the code of jaxsv that runs in this process is the code in its files.
+"""Checks that the jaxsv code running in this process is the code in its files.
 
-Only then do a function's name and a digest of those files identify what the function computes.
-A file may be edited or upgraded after the import, and a function, a method, a constant or an entry
-of a table may be replaced at run time. To notice the latter, the import records what each name in
-each module and class refers to.
+Only then do a function's name and a digest of those files identify what the function computes, as
+the cache on disk assumes. The two can differ in two ways. A file may be edited or upgraded after
+the import, which its modification time reveals. Or a function, a method, a constant or an entry of
+a dict may be replaced at run time ("patched"). To notice that, importing jaxsv records what each
+name in each of its modules and classes refers to.
 """
 
 import functools
@@ -24,7 +25,7 @@ ADDED_BY_PYTHON = {"__slotnames__", "__annotations__", "__annotations_cache__", 
 
 
 class _Namespace(NamedTuple):
-    """A module, a class or a table, with the names that it had and what they referred to."""
+    """A module, a class or a dict, with the names that it had and what they referred to."""
 
     live: Mapping[str, object]
     names: tuple[str, ...]
@@ -52,7 +53,7 @@ class _Record:
         self._checked: list[object] = []  # all their values, when they were last found intact
 
     def is_intact(self) -> bool:
-        """Whether every namespace is. They are examined only if some value has changed."""
+        """Whether no namespace has changed. A fast comparison of all values usually settles it."""
         with self.lock:
             values = list(itertools.chain.from_iterable(self._views))
             same_size = len(values) == len(self._checked)

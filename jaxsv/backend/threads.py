@@ -1,4 +1,7 @@
-"""One function of many items on all the CPU's cores. Compiled programs release Python's lock."""
+"""Map a function over many items on all the CPU's cores.
+
+Threads suffice, because a compiled program releases Python's global lock while it runs.
+"""
 
 import contextvars
 import functools
@@ -16,14 +19,20 @@ Result = TypeVar("Result")
 
 
 def on_all_cores(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """`function` of each item, under this thread's settings. It must not call this again."""
+    """`function` of each item, computed with this thread's JAX settings.
+
+    `function` must not itself call `on_all_cores`, since all calls share one pool of threads.
+    """
     if len(items) < 2 or core_count() == 1:
         return [function(item) for item in items]
     return list(_pool().map(with_current_settings(function), items))
 
 
 def with_current_settings(function: Callable[[Item], Result]) -> Callable[[Item], Result]:
-    """JAX's settings belong to a thread. Carry those that affect a result to another."""
+    """Wrap `function` so that another thread runs it with this thread's settings.
+
+    JAX's settings are local to a thread. This copies those that affect a result.
+    """
     x64, device = jax.enable_x64.value, jax.default_device.value
     generator, precision = jax.default_prng_impl.value, jax.default_matmul_precision.value
     form, context = chosen_form(), contextvars.copy_context()

@@ -7,12 +7,12 @@ XLA from deriving a key anew for every number.
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core  # not imported late: that would change the key of every `jit` cache
+from jax.extend import core  # importing this later would invalidate every `jit` cache
 from jax.extend.random import define_prng_impl, threefry_prng_impl
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
@@ -27,9 +27,9 @@ def _bits(key: UInt32[Array, " 2"], width: int, shape: tuple[int, ...]) -> Array
     keys = key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA)
     a, b = keys[0], keys[1] + jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
     for i in range(1, 6):
-        for turn in ROTATIONS[(i - 1) % 2]:
+        for rotation in ROTATIONS[(i - 1) % 2]:
             a = a + b
-            b = ((b << turn) | (b >> (32 - turn))) ^ a
+            b = ((b << rotation) | (b >> (32 - rotation))) ^ a
         a, b = a + keys[i % 3], b + (keys[(i + 1) % 3] + i)
     return a ^ b
 
@@ -51,16 +51,17 @@ def standard(key: PRNGKeyArray) -> PRNGKeyArray:
 
 
 def quickly(draw: Callable[[PRNGKeyArray], S], key: PRNGKeyArray) -> S:
-    """`draw(key)` for a `standard` key, by the fused generator unless it draws from a gamma.
+    """`draw(key)`, with the same random numbers but computed by the fused generator.
 
-    JAX vectorises its gamma sampler for its own generator alone.
+    The key must come from `standard`. If `draw` samples a gamma variable, it keeps JAX's own
+    generator, because JAX vectorises its gamma sampler only for that one.
     """
     if _has_gamma(jax.make_jaxpr(draw)(key).jaxpr):
         return draw(key)
     return draw(jax.random.wrap_key_data(jax.random.key_data(key), impl=_FUSED))
 
 
-def _has_gamma(jaxpr: Any) -> bool:
+def _has_gamma(jaxpr: core.Jaxpr) -> bool:
     return any(
         equation.primitive.name == "random_gamma"
         or any(map(_has_gamma, core.jaxprs_in_params(equation.params)))

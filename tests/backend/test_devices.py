@@ -54,7 +54,7 @@ def test_the_command_passes_its_device_on(tmp_path, capsys):
 
 def test_only_a_large_job_goes_to_a_gpu_unasked(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    large = batching.MIN_GPU_DAYS
+    large = devices.MIN_GPU_DAYS
     assert workers.workers_for(None, None, large).device == "gpu"
     assert workers.workers_for(None, None, large - 1).device == "cpu"
     assert workers.workers_for(None, "cpu", large).device == "cpu"
