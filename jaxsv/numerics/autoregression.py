@@ -3,26 +3,28 @@
 The process is stationary exactly when every partial autocorrelation lies in (-1, 1).
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsv.backend.control import array_module
+from jaxsv.core.types import EitherArray
 from jaxsv.numerics.small import invert_lower
 
 
 def from_partials(partials: Float[Array, " p"]) -> Float[Array, " p"]:
-    """The coefficients, nearest lag first."""
+    """The autoregressive coefficients, lag 1 first, that have these partial autocorrelations."""
     xp, phi = array_module(partials), partials[:1]
     for k in range(1, len(partials)):
         phi = xp.append(phi - partials[k] * phi[::-1], partials[k])
     return phi
 
 
-def shorter(phi: Any) -> list[Any]:
-    """The best linear predictors from 1 to p lags. It works on NumPy and JAX arrays alike."""
+def shorter(phi: Float[EitherArray, " p"]) -> list[EitherArray]:
+    """The coefficients of the best linear predictors from 1, 2, ..., p lags, in NumPy or in JAX.
+
+    The last coefficient of each is the partial autocorrelation at that lag.
+    """
     orders = [phi]
     while len(phi) > 1:
         phi = (phi[:-1] + phi[-1] * phi[-2::-1]) / (1 - phi[-1] ** 2)
@@ -31,7 +33,11 @@ def shorter(phi: Any) -> list[Any]:
 
 
 def predictors(phi: Float[Array, " p"]) -> tuple[Float[Array, "p+1 p"], Float[Array, " p+1"]]:
-    """Row k predicts from k lags. Also its error variance, over that of the full predictor."""
+    """The best linear predictors from 0 to p lags, and their error variances.
+
+    Row k holds the coefficients for k lags, padded with zeros. The variances are relative to that
+    of the predictor from all p lags.
+    """
     orders = shorter(phi)
     rows = [0 * phi, *(jnp.pad(order, (0, len(phi) - len(order))) for order in orders)]
     variances = [jnp.ones((), phi.dtype)]
@@ -41,7 +47,7 @@ def predictors(phi: Float[Array, " p"]) -> tuple[Float[Array, "p+1 p"], Float[Ar
 
 
 def stationary_root(phi: Float[Array, " p"]) -> Float[Array, "p p"]:
-    """The Cholesky factor of the covariance of p days in a row, under shocks of variance 1."""
+    """The Cholesky factor of the covariance of p consecutive values, if shocks have variance 1."""
     (rows, variances), p = predictors(phi), len(phi)
     errors = [jnp.pad(jnp.append(-rows[k, :k][::-1], 1), (0, p - 1 - k)) for k in range(p)]
     return invert_lower(jnp.stack(errors)) * jnp.sqrt(variances[:p])
@@ -52,7 +58,7 @@ def stationary_covariance(
 ) -> Float[Array, "m m"]:
     """The P for which P = transition P transition' + shocks, by doubling. NaN if there is none."""
 
-    def double(_: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def double(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         power, total = state
         return power @ power, total + power @ total @ power.T
 

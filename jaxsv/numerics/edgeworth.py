@@ -22,16 +22,16 @@ HERMITE = np.array([np.pad(herme2poly([0] * n + [1]), (0, TERMS - 1 - n)) for n 
 
 
 def second_order(he: Array | Mapping[int, Array | int], k3: Array, k4: Array) -> Array:
-    """The first line."""
+    """The expansion to second order: the first line of the formula above."""
     return he[0] + k3 / 6 * he[3] + k4 / 24 * he[4] + k3**2 / 72 * he[6]
 
 
 def third_order(he: Array, k3: Array, k4: Array, k5: Array) -> Array:
-    """The second line."""
+    """The terms of third order: the second line of the formula above."""
     return k5 / 120 * he[5] + k3 * k4 / 144 * he[7] + k3**3 / 1296 * he[9]
 
 
 def polynomials_at(r: Array) -> dict[int, Array | int]:
-    """Those of the first line."""
+    """He[n](r) for each n that `second_order` needs."""
     x = r * r
     return {0: 1, 3: r * (x - 3), 4: (x - 6) * x + 3, 6: ((x - 15) * x + 45) * x - 15}

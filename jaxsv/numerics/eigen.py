@@ -12,7 +12,8 @@ def eigen(
 ) -> tuple[Float[Array, " p"], Float[Array, "p p"]]:
     """The eigenvalues and eigenvectors of a symmetric matrix's `kept` rows and columns.
 
-    The others are replaced by the identity's. The result is NaN if a kept entry is not finite.
+    The other rows and columns are replaced by those of the identity matrix. The result is NaN if a
+    kept entry is not finite. Concrete values are decomposed in NumPy.
     """
     xp = array_module(matrix, kept)
     matrix = xp.where(kept & kept[:, None], matrix, np.eye(len(kept), dtype=matrix.dtype))

@@ -1,7 +1,10 @@
-"""Random keys, from whatever users give for one."""
+"""JAX random keys from users' seeds or keys.
+
+Outside a program, each `jax.random` call would be an eager operation that every new process
+compiles again. So the operations on keys are programs, which are cached on disk.
+"""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +14,18 @@ from jaxtyping import ArrayLike, Int, PRNGKeyArray, Shaped
 from jaxsv.backend.devices import running_on_cpu
 from jaxsv.backend.programs import program
 from jaxsv.core.errors import InputError
+from jaxsv.core.types import IntLike
 
 Key = int | PRNGKeyArray
 
 
 @program
-def _seeded(seed: Any) -> PRNGKeyArray:
+def _seeded(seed: np.int64) -> PRNGKeyArray:
     return jax.random.key(seed)
 
 
 def key_of(key: Key) -> PRNGKeyArray:
-    """A typed JAX key."""
+    """A typed JAX key from an integer seed, a typed key, or a raw key of two uint32 words."""
     if isinstance(key, jax.Array | np.ndarray):
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             return key
@@ -35,13 +39,13 @@ def key_of(key: Key) -> PRNGKeyArray:
 
 
 def check_key(key: Key) -> None:
-    """Refuse anything that `key_of` would, without allocating memory on a GPU."""
+    """Raise `InputError` for anything that `key_of` rejects, without using a GPU's memory."""
     with running_on_cpu():
         key_of(key)
 
 
 def keys_of(keys: Sequence[Key]) -> PRNGKeyArray:
-    """A vector of typed keys, from integers or from copies of one key."""
+    """A vector of typed keys, from a list of integer seeds or of one key repeated."""
     if isinstance(keys[0], int | np.integer):
         return _all_seeded(np.array(keys, np.int64))
     assert all(key is keys[0] for key in keys)
@@ -60,6 +64,6 @@ def repeated(key: PRNGKeyArray, like: Shaped[ArrayLike, " n"]) -> PRNGKeyArray:
 
 
 @program
-def fold(key: PRNGKeyArray, index: Any) -> PRNGKeyArray:
+def fold(key: PRNGKeyArray, index: IntLike) -> PRNGKeyArray:
     """`jax.random.fold_in`, without an eager operation."""
     return jax.random.fold_in(key, index)

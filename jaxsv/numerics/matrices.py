@@ -1,10 +1,11 @@
-"""Positive definite matrices of any size, and the normal, t and Wishart laws that they describe.
+"""Covariance matrices, and the multivariate normal, t and Wishart distributions.
 
-Those of a few rows are unrolled, so that a batch of them runs as elementwise operations.
+These functions are mapped over many days, particles or draws. Matrices of up to `UNROLLED` rows use
+the unrolled code of `small.py`, so that such a batch runs as elementwise operations.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +15,13 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsv.backend import lapack
 from jaxsv.backend.fusion import stored
+from jaxsv.core.types import FloatLike
 from jaxsv.numerics import small
 from jaxsv.numerics.chi_square import chi_square
 from jaxsv.numerics.special import LOG_2PI, fast_log
 
 UNROLLED = 4  # the longest inner product that is written out
-ROTATIONS = {1: 0, 2: 1, 3: 12, 4: 30}  # of Jacobi's method, for full precision
+ROTATIONS = {1: 0, 2: 1, 3: 12, 4: 30}  # by size: the Jacobi rotations for full precision
 
 Matrix = Float[Array, "N N"]
 Vector = Float[Array, " N"]
@@ -27,36 +29,32 @@ Vector = Float[Array, " N"]
 
 def product(*factors: Array) -> Array:
     """The matrix product. The last factor may be a vector."""
-    if max(factor.shape[1] for factor in factors[:-1]) <= UNROLLED:
-        return small.mul(*factors)
-    matmul = functools.partial(jnp.matmul, precision="highest")
-    return functools.reduce(lambda right, left: matmul(left, right), reversed(factors))
+    unroll = all(factor.shape[1] <= UNROLLED for factor in factors[:-1])
+    return small.mul(*factors, limit=UNROLLED if unroll else 0)
 
 
 def summed(x: Vector) -> Float[Array, ""]:
-    """The sum. A short reduction is slow in a batch."""
+    """The sum of a vector. A short one is unrolled, since its reduction is slow in a batch."""
     return functools.reduce(jnp.add, x) if 0 < len(x) <= 2 * UNROLLED else x.sum()
 
 
 def lower_root(matrix: Matrix) -> Matrix:
-    """The Cholesky factor. It holds NaN unless the matrix is positive definite."""
-    return small.cholesky(matrix) if len(matrix) <= UNROLLED else lapack.cholesky(matrix)
+    """The lower Cholesky factor. It holds NaN unless the matrix is positive definite."""
+    return small.cholesky(matrix, UNROLLED)
 
 
 def inverse_lower(lower: Matrix) -> Matrix:
     """The inverse of a lower triangular matrix."""
-    if len(lower) <= UNROLLED:
-        return small.invert_lower(lower)
-    return lapack.invert_lower(lower)
+    return small.invert_lower(lower, UNROLLED)
 
 
 def whitener(matrix: Matrix) -> Matrix:
-    """The lower triangular W with W matrix W' = I."""
+    """The inverse of the Cholesky factor: the lower triangular W with W matrix W' = I."""
     return inverse_lower(lower_root(matrix))
 
 
 def inverse(matrix: Matrix) -> Matrix:
-    """The inverse, exactly symmetric."""
+    """The inverse of a positive definite matrix. It is exactly symmetric."""
     W = whitener(matrix)
     return product(W.T, W)
 
@@ -73,21 +71,24 @@ def normalised(matrix: Matrix) -> Matrix:
 
 
 class Seen(NamedTuple):
-    """The observed elements of a vector with mean zero, against their covariance."""
+    """The observed elements of a vector y with mean zero, whitened by their covariance matrix."""
 
-    whitener: Matrix  # of that, with the identity in the other rows and columns
-    white: Vector  # zero where missing
+    whitener: Matrix  # for the observed elements, with the identity in the other rows and columns
+    white: Vector  # whitener @ y, which is zero where y is missing
     observed: Bool[Array, " N"]
 
     @classmethod
     def of(cls, covariance: Matrix, y: Vector, observed: Bool[Array, " N"]) -> "Seen":
-        """`y` may hold any number where it is missing."""
+        """Whiten `y`, which may hold any number where it is not `observed`."""
         unit = jnp.eye(len(y), dtype=y.dtype)
         W = whitener(jnp.where(observed & observed[:, None], covariance, unit))
         return cls(W, product(W, jnp.where(observed, y, 0)), observed)
 
-    def log_density(self, nu: Any = None) -> Float[Array, ""]:
-        """Under a normal law, or a t with `nu` degrees of freedom and the same covariance."""
+    def log_density(self, nu: Array | None = None) -> Float[Array, ""]:
+        """The normal log-density of the observed elements.
+
+        With `nu`, it is that of a multivariate t with the same covariance.
+        """
         count, square = self.observed.sum().astype(self.white.dtype), summed(self.white**2)
         if nu is None:
             return log_diagonal(self.whitener) - (count * LOG_2PI + square) / 2
@@ -97,33 +98,40 @@ class Seen(NamedTuple):
         return constant + log_diagonal(self.whitener) - tail
 
     def expected_outer(self, covariance: Matrix) -> Matrix:
-        """E[y y'] given what is seen, under a normal law."""
+        """E[y y' | the observed elements], if y is normal."""
         gain = product(self.whitener, jnp.where(self.observed[:, None], covariance, 0))
         mean, hidden = product(gain.T, self.white), ~self.observed
         rest = jnp.where(hidden & hidden[:, None], covariance - product(gain.T, gain), 0)
         return mean * mean[:, None] + rest
 
 
-def t_scale(nu: Any, z: Array) -> Array:
-    """What turns a standard normal into a t of variance 1, from another standard normal z."""
+def t_scale(nu: float | Array, z: Array) -> Array:
+    """sqrt((nu - 2) / chi2(nu)), with the chi-square drawn from the standard normal z.
+
+    An independent standard normal times this factor is a t with unit variance.
+    """
     return jnp.sqrt((nu - 2) / chi_square(nu, z))
 
 
-def bartlett(dof: Any, normals: Float[Array, "N N"]) -> Matrix:
-    """The lower root of a Wishart(dof, I) matrix, for dof >= N, from a triangle of normals."""
+def bartlett(dof: FloatLike, normals: Float[Array, "N N"]) -> Matrix:
+    """The Cholesky factor of a Wishart(dof, I) draw, by Bartlett's decomposition, for dof >= N.
+
+    Only the lower triangle of the standard `normals` is read.
+    """
     n = len(normals)
     roots = jnp.sqrt(chi_square(dof - np.arange(n), small.diagonal(normals)))
     return jnp.where(np.eye(n, dtype=bool), roots, jnp.tril(normals))
 
 
 def noncentral_wishart(
-    dof: Any, centre: Matrix, shocks: Matrix, normals: Float[Array, "N N+1"]
+    dof: Array, centre: Matrix, shocks: Matrix, normals: Float[Array, "N N+1"]
 ) -> Matrix:
-    """The lower root of X X', for dof >= N + 1.
+    """The Cholesky factor of a non-central Wishart draw X X', for dof >= N + 1.
 
-    X has `dof` columns, each with the covariance shocks shocks', and E X E X' = centre centre'.
-    The shocks are added one direction at a time (Ahdida and Alfonsi, 2013). Before each, X is
-    rotated into its first N columns; the others then add one chi-square, so dof need not be whole.
+    X has `dof` independent normal columns, each with the covariance shocks shocks', and E[X] E[X]'
+    = centre centre'. The shocks are added one direction at a time (Ahdida and Alfonsi, 2013).
+    Before each, X is rotated so that only its first N columns are non-zero. The other columns then
+    contribute one chi-square variable, so `dof` need not be a whole number.
     """
     n = len(centre)
     extra = stored(chi_square(dof - n, normals[:, -1]), dof)
@@ -137,19 +145,22 @@ def noncentral_wishart(
     return root
 
 
+_Entries = list[list[Array]]  # a matrix as separate scalars, which XLA keeps elementwise
+
+
 def _eigen(matrix: Matrix) -> tuple[Vector, Matrix]:
-    """Eigenvalues and eigenvectors. A small matrix takes Jacobi's rotations."""
+    """Eigenvalues and eigenvectors. A small matrix uses Jacobi's method, unrolled."""
     n = len(matrix)
     if n > UNROLLED:
         return lapack.eigh(matrix)
     pairs = list(zip(*np.triu_indices(n, 1), strict=True))
 
-    def sweep(_: Any, state: Any) -> Any:
+    def sweep(_: Array, state: tuple[_Entries, ...]) -> tuple[_Entries, ...]:
         a, v = ([list(row) for row in part] for part in state)
         for p, q in pairs:
             gap, off = a[q][q] - a[p][p], 2 * a[p][q]
-            reach = jnp.abs(gap) + jnp.sqrt(gap**2 + off**2)
-            t = jnp.where(gap < 0, -off, off) / jnp.where(reach > 0, reach, 1)
+            denominator = jnp.abs(gap) + jnp.sqrt(gap**2 + off**2)
+            t = jnp.where(gap < 0, -off, off) / jnp.where(denominator > 0, denominator, 1)
             c = jax.lax.rsqrt(1 + t**2)
             for row in (*a, *v):
                 row[p], row[q] = c * (row[p] - t * row[q]), c * (row[q] + t * row[p])
@@ -164,13 +175,16 @@ def _eigen(matrix: Matrix) -> tuple[Vector, Matrix]:
 
 @jax.custom_jvp
 def power(matrix: Matrix, exponent: Float[Array, ""]) -> Matrix:
-    """A real power. Its derivative exists even where eigenvalues coincide."""
+    """A real power of a positive definite matrix.
+
+    Its derivative uses divided differences, so it exists even where eigenvalues coincide.
+    """
     values, vectors = _eigen(matrix)
     return product(vectors * jnp.exp(exponent * jnp.log(values)), vectors.T)
 
 
 @power.defjvp
-def _(primals: Any, tangents: Any) -> tuple[Matrix, Matrix]:
+def _(primals: tuple[Matrix, Array], tangents: tuple[Matrix, Array]) -> tuple[Matrix, Matrix]:
     (matrix, exponent), (d_matrix, d_exponent) = primals, tangents
     values, vectors = _eigen(matrix)
     logs = fast_log(values)
@@ -185,18 +199,22 @@ def _(primals: Any, tangents: Any) -> tuple[Matrix, Matrix]:
 
 
 def with_mean(matrices: Float[Array, "J N N"], mean: Matrix) -> Float[Array, "J N N"]:
-    """Drawn covariances, all put through the one small transform that makes their average exact."""
+    """Adjust drawn covariance matrices X to T X T', with one T that makes their average `mean`."""
     transform = product(lower_root(mean), whitener(matrices.mean(0)))
     return transform @ matrices @ transform.T
 
 
 def cubature(dimension: int, least: int) -> Float[np.ndarray, "dimension J"]:
-    """At least this many fixed points, whose first three moments are a standard normal's."""
+    """Fixed points, as columns, whose first three moments are those of a standard normal vector.
+
+    There are about `least` of them, or 4 * dimension if that is more, in antithetic pairs.
+    """
     from scipy.special import ndtri
 
     half = max(least // 2, 2 * dimension)
-    ladder, generator = ndtri((np.arange(half) + half + 0.5) / (2 * half)), np.random.default_rng(0)
-    z = np.stack([generator.permutation(ladder) for _ in range(dimension)])
+    quantiles = ndtri((np.arange(half) + half + 0.5) / (2 * half))
+    generator = np.random.default_rng(0)
+    z = np.stack([generator.permutation(quantiles) for _ in range(dimension)])
     z *= generator.choice([-1, 1], z.shape)
     left, _, right = np.linalg.svd(z, full_matrices=False)
     z = np.sqrt(half) * left @ right

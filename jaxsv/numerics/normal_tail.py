@@ -23,6 +23,7 @@ def _far_ratio(z: Array) -> Array:
 
 
 def _hazard(z: Array, log_tail: Array) -> Array:
+    """The density at z over P(Z > z), given the log of the latter."""
     far = z > FAR
     near = fast_exp(jnp.where(far, 0, -0.5 * (LOG_2PI + z**2) - log_tail))
     return jnp.where(far, 1 / _far_ratio(jnp.where(far, z, FAR)), near)

@@ -1,4 +1,7 @@
-"""The upper tail of importance weights, as a generalised Pareto law."""
+"""Diagnostics of importance weights, from a generalised Pareto fit to their upper tail.
+
+If the tail has the shape k, the weights have a finite variance only for k < 1/2.
+"""
 
 import math
 
@@ -7,19 +10,26 @@ from jaxtyping import Float
 
 
 def excesses(weights: Float[np.ndarray, " n"]) -> Float[np.ndarray, " m"]:
-    """How far each of the largest weights lies above the rest, in increasing order."""
+    """The amounts by which the largest weights exceed the next one, in increasing order.
+
+    Of n weights, the largest min(n / 5, 3 sqrt(n)) count as the tail.
+    """
     w, count = np.sort(weights), int(min(len(weights) / 5, 3 * math.sqrt(len(weights))))
     return np.maximum(w[-count:] - w[-count - 1], 1e-100)
 
 
 def _profile(rates: np.ndarray, excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The best shape, and its log-likelihood, for each ratio of shape to scale."""
+    """The maximum likelihood shape, and its log-likelihood, at each ratio of shape to scale."""
     shapes = np.log1p(rates[:, None] * excess).mean(1)
     return shapes, len(excess) * (np.log(rates / shapes) - shapes - 1)
 
 
 def tail_shape(excess: np.ndarray) -> float:
-    """Zhang and Stephens's estimate, shrunk towards 1/2 as Vehtari and others advise."""
+    """The shape k, by the estimator of Zhang and Stephens (2009).
+
+    It is shrunk slightly towards 1/2, as in Pareto smoothed importance sampling (Vehtari, Simpson,
+    Gelman, Yao and Gabry, 2024).
+    """
     n, m = len(excess), 30 + math.isqrt(len(excess))
     steps = np.sqrt(m / (np.arange(m) + 0.5)) - 1
     rates = steps / (3 * excess[int(n / 4 + 0.5) - 1]) - 1 / excess[-1]
@@ -29,10 +39,15 @@ def tail_shape(excess: np.ndarray) -> float:
 
 
 def finite_variance(excess: np.ndarray) -> float:
-    """The p-value of k = 1/2 against k > 1/2. The statistic is 0 or chi-squared, equally often."""
+    """The p-value of the likelihood ratio test of k = 1/2 against k > 1/2.
+
+    A small value is evidence that the weights have no variance (Koopman, Shephard and Creal, 2009).
+    Under the null, the statistic is an equal mixture of 0 and a chi-square with one degree of
+    freedom.
+    """
     rates = np.geomspace(0.01, 1e4, 1000) / np.median(excess)
-    shapes, free = _profile(rates, excess)
-    bound = len(excess) * (np.log(2 * rates) - 3 * shapes)
-    if shapes[free.argmax()] <= 0.5:
+    shapes, unrestricted = _profile(rates, excess)
+    restricted = len(excess) * (np.log(2 * rates) - 3 * shapes)
+    if shapes[unrestricted.argmax()] <= 0.5:
         return 1.0
-    return 0.5 * math.erfc(math.sqrt(max(free.max() - bound.max(), 0)))
+    return 0.5 * math.erfc(math.sqrt(max(unrestricted.max() - restricted.max(), 0)))

@@ -1,11 +1,12 @@
 """The whole path of x[t+1] = f[t](x[t]) without a loop over the days.
 
 If f is affine, the path is one associative scan. Otherwise Newton's method solves the T equations
-together (Lim, Zhu, Selfridge and Kasim, 2024). With A[t] = df[t]/dx on the present path, it adds
+together (Lim, Zhu, Selfridge and Kasim, 2024). With A[t] = df[t]/dx on the current trial path, each
+iteration adds to that path the correction
 
     d[t+1] = A[t] d[t] + f[t](x[t]) - x[t+1],    d[0] = 0,
 
-which is an associative scan too. `recurrence.recur_in_parallel` gives both their derivatives.
+which is an associative scan too. `recurrence.recur_in_parallel` supplies the derivatives of both.
 """
 
 from collections.abc import Callable
@@ -25,21 +26,25 @@ Step = Callable[[State, Inputs], State]
 
 MAX_ITERATIONS = 30
 ROUNDING = 4  # the residual that counts as zero, in units of the machine epsilon
-UNROLLED = 16  # days to a trip of the sequential loop
+UNROLLED = 16  # days in each iteration of the sequential fallback
+
+
+def _whole_path(last: State, states: Float[Array, "T m"]) -> Path:
+    """Join the two results of a scan: the states that went into each day, and the last one."""
+    return jnp.concatenate([states, last[None]])
 
 
 def affine_path(step: Step[Inputs], first: State, inputs: Inputs) -> Path:
     """x[0] to x[T], for a step that is affine in the state."""
     intercepts, slopes = _linearise(step, jnp.zeros_like(first), inputs, None)
-    last, states = affine_scan(slopes, intercepts, first)
-    return jnp.concatenate([states, last[None]])
+    return _whole_path(*affine_scan(slopes, intercepts, first))
 
 
 class _Iterate(NamedTuple):
     """A trial path, and the recursion linearised about it."""
 
     path: Path
-    moved: Float[Array, "T m"]  # f[t](x[t])
+    next_states: Float[Array, "T m"]  # f[t](x[t])
     slopes: Float[Array, "T m m"]
     exact: Int[Array, ""]  # how many steps, from the first on, the path satisfies
     solved: Bool[Array, ""]
@@ -55,40 +60,43 @@ def newton_path(
     finds none, as where the recursion does not forget its start, the days run one at a time.
 
     Args:
-        guess: a typical state, at which the first trial path stays after its first day.
-        floor: the least size against which a state's rounding error is measured. It is 1 for a
+        step: `step(x[t], inputs[t])` is x[t+1].
+        first: x[0].
+        inputs: A pytree whose leaves have a row for each day.
+        guess: A typical state. The first trial path equals it on every day but the first.
+        floor: The least size against which a state's rounding error is measured. Pass 1 for a
             logarithm, which may be near zero although the terms that it sums are not.
     """
     days = len(jax.tree.leaves(inputs)[0])
 
     def assess(path: Path, iterations: Int[Array, ""]) -> _Iterate:
-        moved, slopes = _linearise(step, path[:-1], inputs, 0)
+        next_states, slopes = _linearise(step, path[:-1], inputs, 0)
         size = floor + abs(path[:-1]).max(1) + abs(path[1:]).max(1)
-        obeys = abs(moved - path[1:]) <= ROUNDING * jnp.finfo(path.dtype).eps * size[:, None]
+        obeys = abs(next_states - path[1:]) <= ROUNDING * jnp.finfo(path.dtype).eps * size[:, None]
         exact = jnp.where(obeys.all(1) & jnp.isfinite(size), days, jnp.arange(days)).min()
-        solved = (exact == days) | ~jnp.isfinite(moved[jnp.minimum(exact, days - 1)]).all()
-        return _Iterate(path, moved, slopes, exact, solved, iterations)
+        solved = (exact == days) | ~jnp.isfinite(next_states[jnp.minimum(exact, days - 1)]).all()
+        return _Iterate(path, next_states, slopes, exact, solved, iterations)
 
     def improve(old: _Iterate) -> _Iterate:
         # A trial state may be outside the step's domain. The path then starts afresh after it.
-        usable = jnp.isfinite(old.moved).all(1) & jnp.isfinite(old.slopes).all((1, 2))
-        residuals = jnp.where(usable[:, None], old.moved, guess) - old.path[1:]
+        usable = jnp.isfinite(old.next_states).all(1) & jnp.isfinite(old.slopes).all((1, 2))
+        residuals = jnp.where(usable[:, None], old.next_states, guess) - old.path[1:]
         slopes = jnp.where(usable[:, None, None], old.slopes, 0)
-        last, changes = affine_scan(slopes, residuals, jnp.zeros_like(first))
-        path = old.path + jnp.concatenate([changes, last[None]])
+        path = old.path + _whole_path(*affine_scan(slopes, residuals, jnp.zeros_like(first)))
         path = jnp.where(jnp.isfinite(path).all(1, keepdims=True), path, guess)
         return assess(path, old.iterations + 1)
 
     def by_days(_: Path) -> Path:
-        last, states = jax.lax.scan(
-            lambda x, day: (step(x, day), x), first, inputs, unroll=UNROLLED
+        return _whole_path(
+            *jax.lax.scan(lambda x, day: (step(x, day), x), first, inputs, unroll=UNROLLED)
         )
-        return jnp.concatenate([states, last[None]])
 
     start = assess(jnp.concatenate([first[None], jnp.tile(guess, (days, 1))]), jnp.int32(0))
     end = jax.lax.while_loop(lambda i: ~i.solved & (i.iterations < MAX_ITERATIONS), improve, start)
     day = jnp.arange(days + 1)[:, None]
-    overflow = jnp.where(day == end.exact + 1, end.moved[jnp.minimum(end.exact, days - 1)], jnp.nan)
+    overflow = jnp.where(
+        day == end.exact + 1, end.next_states[jnp.minimum(end.exact, days - 1)], jnp.nan
+    )
     return when(~end.solved, by_days, jnp.where(day <= end.exact, end.path, overflow))
 
 
@@ -97,5 +105,5 @@ def _linearise(
 ) -> tuple[Float[Array, "T m"], Float[Array, "T m m"]]:
     """Each day's step and its Jacobian, at that day's state or, if `axis` is None, at one state."""
     jacobian = jax.jacfwd(lambda state, day: (step(state, day),) * 2, has_aux=True)
-    slopes, moved = jax.vmap(jacobian, (axis, 0))(states, inputs)
-    return moved, slopes
+    slopes, next_states = jax.vmap(jacobian, (axis, 0))(states, inputs)
+    return next_states, slopes

@@ -1,9 +1,15 @@
-"""A scan over a small carry whose derivative is one plain linear recursion.
+"""Recursions over days with a small state, in the form that suits the device.
 
 XLA compiles a loop to a single CPU kernel only if its body is tiny. Differentiating `lax.scan` puts
-residuals and parameter gradients inside the body, which then runs twenty times slower. Here every
-day's derivatives are computed at once, outside the loop. In the parallel form that linear recursion
-is an associative scan, and `recur_in_parallel` finds the values without a loop too.
+residuals and parameter gradients inside the body, which then runs twenty times slower. So `recur`
+has its own derivative. For x[t+1] = f(shared, x[t], input[t]), the tangents obey
+
+    dx[t+1] = A[t] dx[t] + b[t],
+
+where A[t] is the Jacobian of f in x, and b[t] is the effect of the changes in its other arguments.
+All the A[t] and b[t] are computed at once, outside the loop, which leaves only this linear
+recursion inside. In the parallel form it is an associative scan (`scans.py`), and
+`recur_in_parallel` also finds the values themselves without a loop (`path_solvers.py`).
 """
 
 from collections.abc import Callable
@@ -14,7 +20,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxsv.backend.control import is_traced
 from jaxsv.backend.parallel import is_parallel
@@ -29,24 +35,21 @@ Inputs = TypeVar("Inputs")
 LARGE = 90  # numbers in a carry, beyond which a Jacobian for every day costs more than it saves
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 4))
 def recur(
-    step: Callable[[Any, Carry, Any], Carry], shared: Any, first: Carry, xs: Any, reverse: bool
+    step: Callable[[Shared, Carry, Inputs], Carry],
+    shared: Shared,
+    first: Carry,
+    xs: Inputs,
+    reverse: bool,
 ) -> tuple[Carry, Carry]:
     """Iterate `carry = step(shared, carry, x)` along the leading axis of `xs`.
 
-    Returns the last carry, and the stacked carries that went into each step. The step must close
-    over no traced value.
+    The step must not close over a traced value: pass such values in `shared`.
+
+    Returns:
+        The last carry, and the stacked carries that went into each step.
     """
-    return jax.lax.scan(lambda c, x: (step(shared, c, x), c), first, xs, reverse=reverse)
-
-
-@recur.defjvp
-def _(step: Any, reverse: bool, primals: Any, tangents: Any) -> Any:
-    if len(ravel_pytree(primals[1])[0]) > LARGE:
-        return jax.jvp(lambda *args: recur.fun(step, *args, reverse), primals, tangents)
-    last, carries = recur(step, primals[0], primals[1], primals[2], reverse)
-    return (last, carries), _tangents(step, reverse, primals, tangents, carries)
+    return _recur(None, step, reverse, shared, first, xs)
 
 
 def recur_in_parallel(
@@ -56,32 +59,42 @@ def recur_in_parallel(
     first: State,
     xs: Inputs,
 ) -> tuple[State, Float[Array, "T m"]]:
-    """`recur` forwards over a vector, which the parallel form leaves to `solver`.
+    """`recur` forwards for a vector state, whose values come from `solver` in the parallel form.
 
-    `solver(shared, first, xs)` gives the whole path of the same step, as those in `path_solvers`
-    do. It is never differentiated, and it too must close over no traced value.
+    `solver(shared, first, xs)` returns the whole path of the same step, as the functions of
+    `path_solvers` do. It is never differentiated, and it too must not close over a traced value.
     """
-    if is_parallel() and len(first) <= LARGE:
-        return _solved(solver, step, shared, first, xs)
-    return recur(step, shared, first, xs, False)
+    parallel = is_parallel() and len(first) <= LARGE
+    return _recur(solver if parallel else None, step, False, shared, first, xs)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _solved(
-    solver: Callable[[Shared, State, Inputs], Path],
-    step: Callable[[Shared, State, Inputs], State],
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _recur(
+    solver: Callable[..., Path] | None,
+    step: Callable[[Shared, Carry, Inputs], Carry],
+    reverse: bool,
     shared: Shared,
-    first: State,
+    first: Carry,
     xs: Inputs,
-) -> tuple[State, Float[Array, "T m"]]:
+) -> tuple[PyTree[Array], PyTree[Array]]:
+    if solver is None:
+        return jax.lax.scan(lambda c, x: (step(shared, c, x), c), first, xs, reverse=reverse)
     path = solver(shared, first, xs)
     return path[-1], path[:-1]
 
 
-@_solved.defjvp
-def _(solver: Any, step: Any, primals: Any, tangents: Any) -> Any:
-    last, carries = _solved(solver, step, *primals)
-    return (last, carries), _tangents(step, False, primals, tangents, carries)
+@_recur.defjvp
+def _(
+    solver: Callable[..., Path] | None,
+    step: Callable[[Shared, Carry, Inputs], Carry],
+    reverse: bool,
+    primals: tuple[Shared, Carry, Inputs],
+    tangents: tuple[Shared, Carry, Inputs],
+) -> tuple[tuple[Carry, Carry], tuple[Carry, Carry]]:
+    if len(ravel_pytree(primals[1])[0]) > LARGE:
+        return jax.jvp(partial(_recur.fun, None, step, reverse), primals, tangents)
+    last, carries = _recur(solver, step, reverse, *primals)
+    return (last, carries), _tangents(step, reverse, primals, tangents, carries)
 
 
 def _tangents(
@@ -91,26 +104,34 @@ def _tangents(
     tangents: tuple[Shared, Carry, Inputs],
     carries: Carry,
 ) -> tuple[Carry, Carry]:
-    """The changes in the last carry and in the stacked carries, however those were found."""
+    """The tangents of the last carry and of the stacked carries, given the carries' values."""
     (shared, first, xs), (d_shared, d_first, d_xs) = primals, tangents
     unravel = ravel_pytree(first)[1]
 
-    def flat_step(shared: Any, carry: Any, x: Any) -> Any:
+    def flat_step(shared: Shared, carry: Carry, x: Inputs) -> Array:
         return ravel_pytree(step(shared, carry, x))[0]
 
-    def linearise(carry: Any, x: Any, d_x: Any) -> Any:
-        _, along = jax.linearize(lambda c: flat_step(shared, unravel(c), x), ravel_pytree(carry)[0])
-        push = jax.jvp(lambda s, x: flat_step(s, carry, x), (shared, x), (d_shared, d_x))[1]
-        return jax.vmap(along, out_axes=1)(jnp.eye(len(push), dtype=push.dtype)), push
-
-    start, days = ravel_pytree(d_first)[0], jax.vmap(linearise)(carries, xs, d_xs)
-    if is_parallel():
-        d_last, d_carries = affine_scan(days[0], days[1], start, reverse)
-    else:
-        d_last, d_carries = jax.lax.scan(
-            lambda d, day: (mul(day[0], d) + day[1], d), start, days, reverse=reverse
+    def linearise(carry: Carry, x: Inputs, d_x: Inputs) -> tuple[Array, Array]:
+        """One day's A and b."""
+        _, jacobian_times = jax.linearize(
+            lambda c: flat_step(shared, unravel(c), x), ravel_pytree(carry)[0]
         )
+        b = jax.jvp(lambda s, x: flat_step(s, carry, x), (shared, x), (d_shared, d_x))[1]
+        return jax.vmap(jacobian_times, out_axes=1)(jnp.eye(len(b), dtype=b.dtype)), b
+
+    A, b = jax.vmap(linearise)(carries, xs, d_xs)
+    scan = affine_scan if is_parallel() else partial(_affine_by_days, mul)
+    d_last, d_carries = scan(A, b, ravel_pytree(d_first)[0], reverse)
     return unravel(d_last), jax.vmap(unravel)(d_carries)
+
+
+def _affine_by_days(
+    product: Callable[[Array, Array], Array], A: Array, b: Array, first: Array, reverse: bool
+) -> tuple[Array, Array]:
+    """The sequential form of `affine_scan`."""
+    return jax.lax.scan(
+        lambda x, day: (product(day[0], x) + day[1], x), first, (A, b), reverse=reverse
+    )
 
 
 def discounted_sums(
@@ -118,7 +139,7 @@ def discounted_sums(
 ) -> Float[Array, "k T"]:
     """For each rate r, the sums over s < t of r^(t - 1 - s) values[s].
 
-    On concrete values, each pass of NumPy doubles the number of days in the sums.
+    Concrete values are summed in NumPy, in passes that each double the number of days included.
     """
     if is_traced(values) and is_parallel():
         zero = jnp.zeros(1, values.dtype)
@@ -135,24 +156,18 @@ def discounted_sums(
 
 
 def linear_recursion(
-    matrices: Float[Array, "T m m"], pushes: Float[Array, "T m S"], first: Float[Array, "m S"]
+    A: Float[Array, "T m m"], b: Float[Array, "T m S"], first: Float[Array, "m S"]
 ) -> Float[Array, "T m S"]:
-    """x[0] to x[T-1] of x[t+1] = matrices[t] @ x[t] + pushes[t]."""
-    if is_parallel():
-        return affine_scan(matrices, pushes, first)[1]
-    return _by_days(matrices, pushes, first)
+    """x[0] to x[T-1] of x[t+1] = A[t] @ x[t] + b[t], for S paths at once."""
+    return affine_scan(A, b, first)[1] if is_parallel() else _linear_by_days(A, b, first)
 
 
 @jax.custom_jvp
-def _by_days(matrices: Array, pushes: Array, first: Array) -> Array:
-    return _linear_scan(matrices, pushes, first)
+def _linear_by_days(A: Array, b: Array, first: Array) -> Array:
+    return _affine_by_days(jnp.matmul, A, b, first, False)[1]
 
 
-def _linear_scan(matrices: Array, pushes: Array, first: Array) -> Array:
-    return jax.lax.scan(lambda x, day: (day[0] @ x + day[1], x), first, (matrices, pushes))[1]
-
-
-@_by_days.defjvp
-def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    states = _by_days(*primals)
-    return states, _linear_scan(primals[0], tangents[0] @ states + tangents[1], tangents[2])
+@_linear_by_days.defjvp
+def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    states, (d_A, d_b, d_first) = _linear_by_days(*primals), tangents
+    return states, _linear_by_days.fun(primals[0], d_A @ states + d_b, d_first)

@@ -4,15 +4,15 @@
     congruence   X[t+1] = A[t] X[t] A[t]' + C[t]
     Riccati      X[t+1] = A[t] X[t] (I + J[t] X[t])^-1 A[t]' + C[t]
 
-Two steps of a kind make one step of that kind, so `lax.associative_scan` finds all T values in
-2 log2(T) rounds. Like `recurrence.recur`, each function returns the last value and the values that
-went into each day, and with `reverse` starts from the last day. Each has a derivative rule that is
-one more linear scan, so the rounds store nothing for a gradient.
+Two consecutive steps of one kind compose into a single step of that kind, so `lax.associative_scan`
+finds all T values in 2 log2(T) rounds. Like `recurrence.recur`, each function returns the last
+value and the values that went into each day, and with `reverse` starts from the last day. Each has
+a derivative rule that is one more linear scan, so the rounds store nothing for a gradient.
 """
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,14 +23,16 @@ from jaxsv.backend import lapack
 from jaxsv.backend.control import when
 
 FUSED = 4  # the longest inner product that is not worth a call to BLAS
-BLOCK = 16  # days that are taken in turn where a Riccati scan fails its check
-ENLARGEMENTS = 0.25, 1, 4, 32, 1e3, 1e6  # of a matrix at which a Riccati step does not exist
+BLOCK = 16  # days that are run sequentially where a Riccati scan fails its check
+# Multiples of a typical diagonal that are added to a matrix at which a Riccati step is undefined.
+ENLARGEMENTS = 0.25, 1, 4, 32, 1e3, 1e6
 
 Square = Float[Array, "m m"]
 Squares = Float[Array, "T m m"]
-RiccatiStep = Callable[[Any, Square, Any], tuple[Square, Square, Square]]
+Shared = TypeVar("Shared")
 Days: TypeAlias = PyTree[Array]  # every leaf has the leading axis T
-Step = Callable[[Square, Days], tuple[Square, Square, Square]]  # given what the days share
+RiccatiStep = Callable[[Shared, Square, Days], tuple[Square, Square, Square]]
+Step = Callable[[Square, Days], tuple[Square, Square, Square]]  # a `RiccatiStep` given `shared`
 
 
 def affine_scan(
@@ -51,28 +53,42 @@ def congruence_scan(
 
 
 def riccati_scan(
-    step: RiccatiStep, shared: Any, first: Square, days: Any, near: Squares, reverse: bool = False
+    step: RiccatiStep[Shared],
+    shared: Shared,
+    first: Square,
+    days: Days,
+    near: Squares,
+    reverse: bool = False,
 ) -> tuple[Square, Squares]:
     """The Riccati recursion of a symmetric matrix, which may be singular or indefinite.
 
-    `step(shared, X, day)` closes over no traced value. It gives the next matrix, or NaN if there is
-    none, and the A and J with which a change D in X changes it by A D (I + J D)^-1 A'. Each day's
-    step is expanded about `near`, which may be any matrix of about X's size at which it exists.
+    Each day's step is written exactly in terms of the difference between X and an expansion point,
+    and the differences are found by one scan. A run of days may have no such composed step, or an
+    inaccurate one, although the whole recursion exists. So the result is checked against every
+    day's step. If the check fails, the scan is repeated about that result, as in iterative
+    refinement.
 
-    A block of days may have no such expansion, or an inaccurate one, although the whole recursion
-    exists. So the result is checked against every day's step. If it fails, the scan is repeated
-    about that result, as in iterative refinement.
+    Args:
+        step: `step(shared, X, day)` returns the next matrix, or NaN if there is none. It also
+            returns the A and J for which a change D in X changes the next matrix by A D (I + J
+            D)^-1 A'. It must not close over a traced value.
+        shared: The arguments of the step that are the same on every day.
+        first: The initial matrix.
+        days: A pytree whose leaves have a row for each day.
+        near: Each day's expansion point: any matrix of about X's size at which the step exists.
+        reverse: Whether to start from the last day.
     """
     return _directed(partial(_riccati, step, shared, first), (days, near), reverse)
 
 
-def _directed(scan: Callable[..., Array], days: Any, reverse: bool) -> tuple[Array, Array]:
+def _directed(scan: Callable[..., Array], days: Days, reverse: bool) -> tuple[Array, Array]:
     """Run a forward scan, which gives all T + 1 values, in either direction."""
     values = scan(*(jax.tree.map(lambda x: x[::-1], days) if reverse else days))
     return values[-1], values[:-1][::-1] if reverse else values[:-1]
 
 
 def _times(a: Float[Array, "*T i j"], b: Float[Array, "*T j k"]) -> Float[Array, "*T i k"]:
+    """The products of two stacks of matrices."""
     if a.shape[-1] > FUSED:
         return jnp.matmul(a, b, precision="highest")
     return a * b if a.shape[-1] == 1 else (a[..., None] * b[..., None, :, :]).sum(-2)
@@ -86,7 +102,7 @@ def _sandwich(A: Squares, X: Squares) -> Squares:
 def _accumulate(act: Callable[..., Array], first: Array, A: Squares, b: Array) -> Array:
     """x[0] to x[T] of x[t+1] = act(A[t], x[t]) + b[t]."""
 
-    def join(early: Any, late: Any) -> Any:
+    def join(early: tuple[Array, ...], late: tuple[Array, ...]) -> tuple[Array, ...]:
         return _times(late[0], early[0]), act(late[0], early[1]) + late[1]
 
     b = jnp.concatenate([act(A[:1], first[None]) + b[:1], b[1:]])
@@ -99,13 +115,16 @@ def _linear(act: Callable[..., Array], first: Array, A: Squares, b: Array) -> Ar
 
 
 @_linear.defjvp
-def _(act: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _(
+    act: Callable[..., Array], primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
     values, A, (d_first, d_A, d_b) = _linear(act, *primals), primals[1], tangents
-    pushes = jax.jvp(lambda A: act(A, values[:-1]), (A,), (d_A,))[1] + d_b
-    return values, _accumulate(act, d_first, A, pushes)
+    intercepts = jax.jvp(lambda A: act(A, values[:-1]), (A,), (d_A,))[1] + d_b
+    return values, _accumulate(act, d_first, A, intercepts)
 
 
 def _solve(a: Squares, b: Float[Array, "T m n"]) -> Float[Array, "T m n"]:
+    """a^-1 b for each day, in closed form up to 2 x 2."""
     if a.shape[-1] == 1:
         return b / a
     if a.shape[-1] > 2:
@@ -116,10 +135,10 @@ def _solve(a: Squares, b: Float[Array, "T m n"]) -> Float[Array, "T m n"]:
 
 @jax.jit
 def _deviations(C: Squares, A: Squares, J: Squares) -> Squares:
-    """X[1] to X[T] of the Riccati recursion from zero."""
+    """X[1] to X[T] of the Riccati recursion that starts from X[0] = 0."""
     m = A.shape[-1]
 
-    def join(early: Any, late: Any) -> Any:
+    def join(early: tuple[Array, ...], late: tuple[Array, ...]) -> tuple[Array, ...]:
         (C1, A1, J1), (C2, A2, J2) = early, late
         both = _solve(np.eye(m, dtype=A.dtype) + _times(C1, J2), jnp.concatenate([A1, C1], axis=2))
         through, left = both[..., :m], both[..., m:]
@@ -149,21 +168,23 @@ def _attempt(
     The tolerance is relative to the values and to `size`, so a large `near` does not widen it.
     """
     steps, done = jax.vmap(step), jnp.arange(len(size)) < start
-    moved, A, J = steps(near[:-1], days)
-    terms = (jnp.where(done[:, None, None], 0, x) for x in (moved - near[1:], A, J))
+    stepped, A, J = steps(near[:-1], days)
+    terms = (jnp.where(done[:, None, None], 0, x) for x in (stepped - near[1:], A, J))
     X = jnp.concatenate([near[:1], near[1:] + _deviations(*terms)])
 
-    moved, limits = steps(X[:-1], days)[0], jnp.finfo(X.dtype)
-    total = abs(X[:-1]) + abs(moved) + abs(size)
+    stepped, limits = steps(X[:-1], days)[0], jnp.finfo(X.dtype)
+    total = abs(X[:-1]) + abs(stepped) + abs(size)
     sizes = jnp.sqrt(jnp.diagonal(total, axis1=1, axis2=2) + limits.tiny**0.5)
     allowed = float(limits.eps) ** 0.6 * sizes[:, None] * sizes[..., None]
-    obeys = done | (abs(moved - X[1:]) <= allowed).all((1, 2))
+    obeys = done | (abs(stepped - X[1:]) <= allowed).all((1, 2))
     end = jnp.argmin(jnp.append(obeys, False))
-    return _Progress(X, end, obeys.all() | jnp.isnan(moved[jnp.minimum(end, len(moved) - 1)]).any())
+    return _Progress(
+        X, end, obeys.all() | jnp.isnan(stepped[jnp.minimum(end, len(stepped) - 1)]).any()
+    )
 
 
 def _advance(step: Step, days: Days, progress: _Progress, blocks: Int[Array, ""]) -> _Progress:
-    """Extend the values that are right by some blocks of days, one day at a time."""
+    """Extend the verified values by at most `blocks` blocks of days, one day at a time."""
     last = len(progress.values) - 1
     length = min(BLOCK, last)
 
@@ -179,9 +200,10 @@ def _advance(step: Step, days: Days, progress: _Progress, blocks: Int[Array, ""]
 
 
 def _expansion_points(step: Step, days: Days, progress: _Progress) -> Float[Array, "T+1 m m"]:
-    """The values so far, with the later ones made finite and, if possible, such that steps exist.
+    """The next attempt's expansion points: the values so far, with the unverified ones repaired.
 
-    A step inverts a matrix that increases with X, so adding to the diagonal of X makes it exist.
+    Those are made finite and, if possible, such that the step exists at them. A step inverts a
+    matrix that increases with X, so adding enough to the diagonal of X makes it exist.
     """
     X, end, _ = progress
     known = (jnp.arange(len(X)) <= end)[:, None, None]
@@ -198,9 +220,9 @@ def _expansion_points(step: Step, days: Days, progress: _Progress) -> Float[Arra
 
 
 def _refine(step: Step, days: Days, size: Squares, progress: _Progress) -> _Progress:
-    """Step past the day that failed, and scan the rest about the last attempt, until all hold.
+    """Run sequentially past the day that failed, and scan the rest again, until every step holds.
 
-    Each round takes twice as many days in turn as the one before, so the number of rounds is at
+    Each round runs twice as many days sequentially as the one before. So the number of rounds is at
     most about log2(T / BLOCK), even if no scan is of any use.
     """
 
@@ -213,7 +235,10 @@ def _refine(step: Step, days: Days, size: Squares, progress: _Progress) -> _Prog
 
 
 @partial(jax.jit, static_argnums=0)
-def _checked(step: RiccatiStep, shared: Any, first: Square, days: Days, near: Squares) -> Array:
+def _checked(
+    step: RiccatiStep[Shared], shared: Shared, first: Square, days: Days, near: Squares
+) -> Array:
+    """X[0] to X[T], refined until verified. The values after a step that does not exist are NaN."""
     near, one_day = jnp.concatenate([first[None], near[1:], near[-1:]]), partial(step, shared)
     progress = _attempt(one_day, days, near, 0, near[1:])
     X, end, _ = when(~progress.finished, partial(_refine, one_day, days, near[1:]), progress)
@@ -221,18 +246,26 @@ def _checked(step: RiccatiStep, shared: Any, first: Square, days: Days, near: Sq
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _riccati(step: RiccatiStep, shared: Any, first: Square, days: Any, near: Squares) -> Array:
+def _riccati(
+    step: RiccatiStep[Shared], shared: Shared, first: Square, days: Days, near: Squares
+) -> Array:
     return _checked(step, shared, first, days, near)
 
 
 @_riccati.defjvp
-def _(step: RiccatiStep, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _(
+    step: RiccatiStep[Shared],
+    primals: tuple[Shared, Square, Days, Squares],
+    tangents: tuple[Shared, Square, Days, Squares],
+) -> tuple[Array, Array]:
     values = _riccati(step, *primals)
     (shared, _, days, _), (d_shared, d_first, d_days, _) = primals, tangents
     # A change in the first matrix need not be symmetric, so it goes through the step itself.
     d_X = jnp.pad(d_first[None], ((0, len(values) - 2), (0, 0), (0, 0)))
-    (_, A, _), (pushes, _, _) = jax.jvp(
+    (_, A, _), (intercepts, _, _) = jax.jvp(
         jax.vmap(step, (None, 0, 0)), (shared, values[:-1], days), (d_shared, d_X, d_days)
     )
-    changes = _accumulate(_sandwich, pushes[0], A[1:], pushes[1:]) if len(A) > 1 else pushes
+    changes = (
+        _accumulate(_sandwich, intercepts[0], A[1:], intercepts[1:]) if len(A) > 1 else intercepts
+    )
     return values, jnp.concatenate([d_first[None], changes])

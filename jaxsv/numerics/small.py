@@ -1,6 +1,9 @@
 """Linear algebra on matrices of a few rows, unrolled into elementwise operations.
 
 Inside a scan, a call to BLAS or LAPACK costs far more than the arithmetic of a 2 x 2 matrix.
+Unrolled code grows quickly with the size, however, so a matrix with more than `limit` rows goes to
+those libraries. The default limit suits the state of one series. `matrices.py` sets a lower one for
+the covariance matrices of a panel.
 """
 
 import functools
@@ -14,13 +17,13 @@ from jaxsv.backend import lapack
 LARGE = 10  # beyond this many rows, unrolling compiles too slowly
 
 
-def mul(*factors: Array) -> Array:
-    """The matrix product. The last factor may be a vector."""
-    return functools.reduce(lambda right, left: _mul(left, right), reversed(factors))
+def mul(*factors: Array, limit: int = LARGE) -> Array:
+    """The matrix product, from right to left. The last factor may be a vector."""
+    return functools.reduce(lambda right, left: _mul(left, right, limit), reversed(factors))
 
 
-def _mul(a: Array, b: Array) -> Array:
-    if a.shape[1] > LARGE:
+def _mul(a: Array, b: Array, limit: int) -> Array:
+    if a.shape[1] > limit:
         return jnp.matmul(a, b, precision="highest")
     terms = (a[:, k] * b[k] if b.ndim == 1 else a[:, k, None] * b[k] for k in range(a.shape[1]))
     return functools.reduce(operator.add, terms)
@@ -28,19 +31,18 @@ def _mul(a: Array, b: Array) -> Array:
 
 def dot(a: Float[Array, " n"], b: Float[Array, " n"]) -> Float[Array, ""]:
     """The inner product of two vectors."""
-    return _mul(a[None], b)[0]
+    return mul(a[None], b)[0]
 
 
 def total(stack: Float[Array, "T *shape"]) -> Float[Array, "*shape"]:
     """`stack.sum(0)`, as a product: XLA's CPU reductions are slow over a short trailing axis."""
-    return (jnp.ones(len(stack), stack.dtype) @ stack.reshape(len(stack), -1)).reshape(
-        stack.shape[1:]
-    )
+    rows = stack.reshape(len(stack), -1)
+    return (jnp.ones(len(stack), stack.dtype) @ rows).reshape(stack.shape[1:])
 
 
-def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """The lower factor. It holds NaN unless the matrix is positive definite."""
-    if (n := len(matrix)) > LARGE:
+def cholesky(matrix: Float[Array, "n n"], limit: int = LARGE) -> Float[Array, "n n"]:
+    """The lower Cholesky factor. It holds NaN unless the matrix is positive definite."""
+    if (n := len(matrix)) > limit:
         return lapack.cholesky(matrix)
     columns = []
     for j in range(n):
@@ -50,9 +52,9 @@ def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return jnp.stack(columns, axis=1)
 
 
-def invert_lower(lower: Float[Array, "n n"]) -> Float[Array, "n n"]:
+def invert_lower(lower: Float[Array, "n n"], limit: int = LARGE) -> Float[Array, "n n"]:
     """The inverse of a lower triangular matrix."""
-    if len(lower) > LARGE:
+    if len(lower) > limit:
         return lapack.invert_lower(lower)
     rows: list[Array] = []
     for i, unit in enumerate(jnp.eye(len(lower), dtype=lower.dtype)):
@@ -63,12 +65,12 @@ def invert_lower(lower: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 
 def diagonal(matrices: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
-    """The diagonals, by static slices."""
+    """The diagonal of each matrix, by static slices rather than a gather."""
     return jnp.stack([matrices[..., i, i] for i in range(matrices.shape[-1])], axis=-1)
 
 
 def positive_part(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
-    """A symmetric matrix with its negative eigenvalues set to zero."""
+    """A symmetric 1 x 1 or 2 x 2 matrix, with its negative eigenvalues set to zero."""
     if len(matrix) == 1:
         return jnp.maximum(matrix, 0)
     middle = (matrix[0, 0] + matrix[1, 1]) / 2

@@ -2,7 +2,8 @@
 
 import functools
 import math
-from typing import Any
+from collections.abc import Callable, Sequence
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -11,20 +12,23 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev, polynomial
 
+from jaxsv.core.types import FloatLike
+
 LOG_2PI = math.log(2 * math.pi)
 _EXP_POINTS = chebyshev.chebpts1(8) * math.log(2) / 2
-_EXP_SERIES: list[Any] = polynomial.polyfit(_EXP_POINTS, np.exp(_EXP_POINTS), 7).tolist()
+_EXP_SERIES = polynomial.polyfit(_EXP_POINTS, np.exp(_EXP_POINTS), 7).tolist()
 
 
-def horner(coefficients: Float[Array, "*batch n"], x: Array) -> Array:
-    """The polynomial in x whose coefficients lie along the last axis, the constant first."""
-    value = coefficients[..., -1]
-    for power in reversed(range(coefficients.shape[-1] - 1)):
-        value = value * x + coefficients[..., power]
+def horner(coefficients: Array, x: Array, axis: int = 0) -> Array:
+    """The polynomial in x whose coefficients lie along `axis`, the constant first."""
+    count = coefficients.shape[axis]
+    *lower, value = (jax.lax.index_in_dim(coefficients, n, axis, False) for n in range(count))
+    for coefficient in reversed(lower):
+        value = value * x + coefficient
     return value
 
 
-def log_normal(x: Array, mean: Any = 0.0, variance: Any = 1.0) -> Array:
+def log_normal(x: Array, mean: FloatLike = 0.0, variance: FloatLike = 1.0) -> Array:
     """The log-density of N(mean, variance) at x."""
     return -0.5 * (LOG_2PI + jnp.log(variance)) - (x - mean) ** 2 * (0.5 / variance)
 
@@ -54,7 +58,7 @@ fast_exp.defjvps(lambda tangent, value, x: tangent * value)
 @jax.custom_jvp
 @jax.jit
 def fast_log(x: Array) -> Array:
-    """log(x) for positive x, to 1e-15, in a form that XLA vectorises as it does not its own.
+    """log(x) for positive x, to 1e-15, in a form that XLA vectorises, unlike its own logarithm.
 
     It writes x = 2^k m with m near 1, and sums the series of 2 atanh((m - 1) / (m + 1)).
     """
@@ -64,7 +68,7 @@ def fast_log(x: Array) -> Array:
     k = (bits - 0x3FE6A09E667F3BCD) >> 52  # the bits of sqrt(1/2)
     m = jax.lax.bitcast_convert_type(bits - (k << 52), jnp.float64)
     s = (m - 1) / (m + 1)
-    series: Any = 2 / 17
+    series: float | Array = 2 / 17
     for power in range(15, 0, -2):
         series = series * (s * s) + 2 / power
     return k.astype(jnp.int32) * math.log(2) + s * series + 0 * x  # the last term passes NaN on
@@ -100,14 +104,18 @@ def chi_cumulants(dof: Float[Array, ""]) -> tuple[Array, ...]:
 def log_chi_mgf(dof: Float[Array, ""], x: Array) -> Array:
     """log E exp(x S), where S is chi-distributed with dof >= 3, to 1e-6 at worst.
 
-    It is the saddle-point value plus a remainder that is smooth in 1 / dof and in
-    tau = x / sqrt(x^2 + 4 dof), both bounded, and so is a polynomial to that accuracy.
+    It is the saddle-point approximation plus a remainder. The remainder is a smooth function of 1 /
+    dof and tau = x / sqrt(x^2 + 4 dof). Both are bounded, so a polynomial in them represents it to
+    that accuracy.
     """
     return _log_chi_mgf(dof, x * (0.5 * jax.lax.rsqrt(dof)))
 
 
-def _saddle_point(xp: Any, half: Any) -> tuple[Any, Any]:
-    """sqrt(1 + half^2), and that plus `half` without cancellation: the peak of S over sqrt(dof)."""
+def _saddle_point(xp: ModuleType, half: Array | np.ndarray) -> tuple[Array, Array]:
+    """sqrt(1 + half^2), and the saddle point in units of sqrt(dof), for half = x / (2 sqrt(dof)).
+
+    The saddle point is half + sqrt(1 + half^2), which is computed without cancellation.
+    """
     root = xp.sqrt(1 + half**2)
     negative = half < 0
     far = root + xp.where(negative, -half, half)
@@ -116,29 +124,34 @@ def _saddle_point(xp: Any, half: Any) -> tuple[Any, Any]:
 
 @jax.custom_jvp
 def _log_chi_mgf(dof: Array, half: Array) -> Array:
-    root, peak = _saddle_point(jnp, half)
-    leading = (dof - 0.5) * fast_log(peak) + dof * half * peak - 0.5 * fast_log(root)
+    root, saddle = _saddle_point(jnp, half)
+    leading = (dof - 0.5) * fast_log(saddle) + dof * half * saddle - 0.5 * fast_log(root)
     return leading + _remainder((0, 0), half / root, 1 / dof)
 
 
 @functools.partial(_log_chi_mgf.defjvp, symbolic_zeros=True)
-def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     dof, half = primals
-    root, peak = _saddle_point(jnp, half)
-    flat, tau = 1 / root, half / root
+    root, saddle = _saddle_point(jnp, half)
+    inverse_root, tau = 1 / root, half / root
     slopes = (
-        lambda: fast_log(peak) + half * peak - _remainder((0, 1), tau, 1 / dof) * dof**-2,
+        lambda: fast_log(saddle) + half * saddle - _remainder((0, 1), tau, 1 / dof) * dof**-2,
         lambda: (
-            2 * dof * peak + flat * (_remainder((1, 0), tau, 1 / dof) * flat**2 - (1 + tau) / 2)
+            2 * dof * saddle
+            + inverse_root * (_remainder((1, 0), tau, 1 / dof) * inverse_root**2 - (1 + tau) / 2)
         ),
     )
     return _log_chi_mgf(dof, half), _chain_rule(slopes, tangents)
 
 
-def _chain_rule(slopes: Any, tangents: Any) -> Any:
-    """Skip the partial derivatives that no tangent needs: at third order they are most of them."""
+def _chain_rule(slopes: Sequence[Callable[[], Array]], tangents: Sequence[Array]) -> Array:
+    """The sum of slope() * tangent, without computing the slopes whose tangent is zero.
+
+    In a third derivative, that is most of them.
+    """
     pairs = zip(slopes, tangents, strict=True)
-    return sum(slope() * t for slope, t in pairs if not isinstance(t, SymbolicZero))
+    terms = (slope() * t for slope, t in pairs if not isinstance(t, SymbolicZero))
+    return functools.reduce(jnp.add, terms)
 
 
 @functools.cache
@@ -150,14 +163,14 @@ def _remainder_table() -> Float[np.ndarray, "tau inverse_dof"]:
     x = 2 * np.sqrt(dof) * half
 
     def log_integral(x: np.ndarray) -> np.ndarray:  # of s^(dof - 1) exp(x s - s^2 / 2), in log s
-        peak = (x + np.sqrt(x**2 + 4 * dof)) / 2
-        width = 1 / np.sqrt(peak**2 + dof)
-        s = peak * np.exp(width * np.linspace(-30, 10, 161)[:, None, None])
+        saddle = (x + np.sqrt(x**2 + 4 * dof)) / 2
+        width = 1 / np.sqrt(saddle**2 + dof)
+        s = saddle * np.exp(width * np.linspace(-30, 10, 161)[:, None, None])
         return np.logaddexp.reduce(dof * np.log(s) + x * s - s**2 / 2) + np.log(width)
 
     exact = log_integral(x) - log_integral(0 * x)
-    root, peak = _saddle_point(np, half)
-    leading = (dof - 0.5) * np.log(peak) + dof * half * peak - 0.5 * np.log(root)
+    root, saddle = _saddle_point(np, half)
+    leading = (dof - 0.5) * np.log(saddle) + dof * half * saddle - 0.5 * np.log(root)
     # The remainder vanishes at tau = 0 and at 1 / dof = 0: divide by both, fit, and multiply back.
     in_tau = polynomial.polyfit(tau, (exact - leading) * dof / tau[:, None], len(tau) - 1)
     return np.pad(polynomial.polyfit(inverse, in_tau.T, len(inverse) - 1).T, ((1, 0), (1, 0)))
@@ -166,7 +179,11 @@ def _remainder_table() -> Float[np.ndarray, "tau inverse_dof"]:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 @functools.partial(jax.jit, static_argnums=0)
 def _remainder(orders: tuple[int, int], tau: Array, inverse_dof: Array) -> Array:
-    """A partial derivative of the tabulated polynomial. Its own rule keeps high orders small."""
+    """The remainder's partial derivative of these `orders` in tau and in 1 / dof.
+
+    Its derivative rule differentiates the table of coefficients, which keeps the programs for
+    higher derivatives small.
+    """
     table = polynomial.polyder(_remainder_table(), orders[0], axis=0)
     table = polynomial.polyder(table, orders[1], axis=1)
     coefficients = jnp.asarray(table, tau.dtype) @ inverse_dof ** np.arange(table.shape[1])
@@ -174,7 +191,9 @@ def _remainder(orders: tuple[int, int], tau: Array, inverse_dof: Array) -> Array
 
 
 @functools.partial(_remainder.defjvp, symbolic_zeros=True)
-def _(orders: tuple[int, int], primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _(
+    orders: tuple[int, int], primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     i, j = orders
     slopes = [
         functools.partial(_remainder, higher, *primals) for higher in ((i + 1, j), (i, j + 1))

@@ -3,7 +3,7 @@
 Number i of the stream with the seed s is a hash of s + i * INCREMENT. The hash is eight operations,
 where JAX's Threefry is a loop of twenty rounds, so a program that draws from it compiles in half
 the time and draws three times as fast. A key is split by drawing the new seeds. It needs 64-bit
-integers, and serves the paths of forecasts.
+integers. Forecasts use it to simulate their paths.
 """
 
 import math
@@ -69,9 +69,9 @@ def chisquares(
 ) -> tuple[Float[Array, " *shape"], ...]:
     """An array of chi-squared draws for each of some degrees of freedom, which are at least 2.
 
-    A SplitMix key takes the rejection method of Marsaglia and Tsang (2000) on all the arrays at
-    once. JAX's sampler gives each element a key and a loop of its own, and takes a second to
-    compile. Keys of other generators still use it, because it has a derivative.
+    With a SplitMix key, the rejection method of Marsaglia and Tsang (2000) runs on all the arrays
+    at once. JAX's sampler gives each element a key and a loop of its own, and takes a second to
+    compile. Keys of other generators still use JAX's sampler, because it has a derivative.
     """
     if jax.random.key_impl(key) != _SPLITMIX:
         pairs = zip(jax.random.split(key, len(dfs)), dfs, strict=True)

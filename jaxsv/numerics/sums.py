@@ -5,7 +5,7 @@ Here each term is first split into parts that are multiples of fixed powers of t
 that every partial sum is exact. The order then does not matter. This is the pre-rounding of
 Demmel and Nguyen (2013).
 
-The reverse-mode derivative of indexing is a scatter-add too, so `gather` takes it in the same way.
+The reverse-mode derivative of indexing is a scatter-add too, so `gather` computes it in this way.
 """
 
 from functools import partial
@@ -16,13 +16,13 @@ from jaxtyping import Array, Float, Int, Shaped
 
 from jaxsv.backend.parallel import is_sequential_cpu
 
-PARTS = 3
+PARTS = 3  # into which each term is split
 
 
 def group_sums(
     weights: Float[Array, " N"], groups: Int[Array, " N"], count: int
 ) -> Float[Array, " count"]:
-    """The total of the weights in each of `count` groups. Later groups are left out.
+    """The total of the weights in each of `count` groups. Higher group numbers are ignored.
 
     A CPU adds them in order. On any other device, besides ordinary rounding, a weight may be off
     by about N^2 eps^3 times the total of all the weights.

@@ -52,7 +52,7 @@ def _table(
 @jax.custom_jvp
 @jax.jit
 def _look_up(table: Array, row: Array, x: Array) -> Array:
-    return horner(table.at[row].get(mode="clip"), x)
+    return horner(table.at[row].get(mode="clip"), x, axis=-1)
 
 
 @functools.partial(_look_up.defjvp, symbolic_zeros=True)
