@@ -50,6 +50,11 @@ def chosen_device(device: Device | None) -> Device | None:
     return device
 
 
+def platform_for(days: int) -> str:
+    """The platform that suits a batch of so many days in all. JAX may have no CPU to offer."""
+    return "cpu" if days < MIN_GPU_DAYS and _is_present("cpu") else jax.default_backend()
+
+
 def choose_device(device: Device | None, days: int = 0) -> Device:
     """The device of this machine on which a call should run, by the rule above.
 
@@ -62,7 +67,7 @@ def choose_device(device: Device | None, days: int = 0) -> Device:
     """
     device = chosen_device(device)
     if device is None:
-        return "cpu" if days < MIN_GPU_DAYS and _is_present("cpu") else jax.default_backend()
+        return platform_for(days)
     if isinstance(device, str) and not _is_present(device):
         raise InputError(
             f"device={device!r} was asked for, but JAX finds only {jax.local_devices()}; for an"

@@ -37,7 +37,7 @@ ROOT = Path(__file__).parents[2]
 
 
 @pytest.mark.parametrize("verb", VERBS)
-def test_a_device_that_is_unknown_or_absent_is_refused(verb):
+def test_a_device_that_is_unknown_or_absent_is_rejected(verb):
     with pytest.raises(jaxsv.InputError, match="device must be 'cpu', 'gpu'"):
         VERBS[verb](device="cuda:0")
     with pytest.raises(jaxsv.InputError, match="device='tpu' was asked for, but JAX finds only"):
@@ -62,6 +62,15 @@ def test_only_a_large_job_goes_to_a_gpu_unasked(monkeypatch):
         assert workers.workers_for(None, None, large).device == "cpu"
     with api_settings():
         assert jax.default_device.value == "cpu"
+
+
+def test_small_steps_leave_the_gpu_and_a_large_batch_can_find_it_again():
+    with jax.default_device("gpu"):  # nothing runs, so there need not be one
+        with devices.running_on_cpu(), devices.running_on_cpu():
+            assert (jax.default_device.value, devices.accelerator()) == ("cpu", "gpu")
+        assert (jax.default_device.value, devices.accelerator()) == ("gpu", "gpu")
+    with jax.default_device("cpu"), devices.running_on_cpu():
+        assert devices.accelerator() is None
 
 
 def test_a_batch_on_a_gpu_suits_the_job_and_the_memory(monkeypatch):
@@ -179,9 +188,9 @@ def test_the_samplers_batch_for_a_gpu_has_the_engines_densities(name):
         want, _ = integration.densities(integration.Integrator(engine), target, x, keys)
         integrator = integration.centred(engine, target, centre, keys[0])
         with functional.parallel_in_time(True):
-            got, handed_down = integration.densities(integrator, target, x, keys)
+            got, fallbacks = integration.densities(integrator, target, x, keys)
     np.testing.assert_allclose(got, want, rtol=0, atol=integration.TOLERANCE)
-    assert handed_down == 0
+    assert fallbacks == 0
 
 
 @pytest.mark.slow
