@@ -17,13 +17,13 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
+from jaxtyping import Array, PyTree
 
 from jaxsv.backend.fusion import opaque_true
 from jaxsv.backend.parallel import full_products, is_parallel
 
 Shared = TypeVar("Shared")
 Carry = TypeVar("Carry")
-Rows = TypeVar("Rows")
 Outputs = TypeVar("Outputs")
 
 # Whether the program being traced may set the attribute. JAX retraces when this changes.
@@ -31,10 +31,10 @@ allowed = jax.make_user_context(False)
 
 
 def scan_rows(
-    step: Callable[[Shared, Carry, Rows], tuple[Carry, Outputs]],
+    step: Callable[[Shared, Carry, PyTree[Array]], tuple[Carry, Outputs]],
     shared: Shared,
     first: Carry,
-    rows: Rows,
+    rows: PyTree[Array],
     *,
     reverse: bool = False,
     one_kernel: bool,
@@ -47,17 +47,17 @@ def scan_rows(
     """
 
     def scan(
-        step: Callable[[Shared, Carry, Rows], tuple[Carry, Outputs]],
+        step: Callable[[Shared, Carry, PyTree[Array]], tuple[Carry, Outputs]],
         shared: Shared,
         first: Carry,
-        rows: Rows,
+        rows: PyTree[Array],
     ) -> tuple[Carry, Outputs]:
         return jax.lax.scan(partial(step, shared), first, rows, reverse=reverse)
 
-    def kernel(shared: Shared, first: Carry, rows: Rows) -> tuple[Carry, Outputs]:
+    def kernel(shared: Shared, first: Carry, rows: PyTree[Array]) -> tuple[Carry, Outputs]:
         return scan(step, shared, _depending_on((shared, first, rows), first), rows)
 
-    def marked(shared: Shared, first: Carry, rows: Rows) -> tuple[Carry, Outputs]:
+    def marked(shared: Shared, first: Carry, rows: PyTree[Array]) -> tuple[Carry, Outputs]:
         result = jax.jit(kernel)(shared, first, rows)
         return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 
