@@ -206,7 +206,7 @@ def _check_alike(results: dict[str, Estimated], y: ByColumn | None) -> str:
 
 def _kind(result: Estimated) -> str:
     """Name what a result offers to be ranked by. Only results of the same kind compare."""
-    if result._sample.kind is DataKind.PANEL:
+    if DataKind.of(result.model) is DataKind.PANEL:
         return "predictive score"
     if isinstance(result, Posterior):
         return "posterior"

@@ -273,13 +273,13 @@ def simulate(
     values = params_of(parameters_of(model, data_of(model, np.zeros(n), x_mean, x_vol)), params)
     path = functional.simulate(model, values, n, x_mean=x_mean, x_vol=x_vol, key=key)
     arrays = {name: x for name, x in jax.device_get(path)._asdict().items() if x is not None}
-    returns, one_series = arrays["returns"], DataKind.of(model) is DataKind.SERIES
+    returns = arrays["returns"]
     if (bad := np.flatnonzero(~np.isfinite(returns.reshape(n, -1)).all(1))).size:
         cause = f"return at row {bad[0]} overflowed"
-        if not one_series:
+        if model.is_panel:
             cause = f"covariance at row {bad[0]} overflowed or became singular"
         raise NumericalError(f"the simulated {cause}; check the parameters")
-    if one_series:
+    if not model.is_panel:
         return Simulation(**{name: pd.Series(x, index, name=name) for name, x in arrays.items()})
     return PanelSimulation(
         pd.DataFrame(returns), pd.DataFrame(arrays["volatility"]), arrays["covariance"]

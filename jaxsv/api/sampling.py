@@ -11,7 +11,7 @@ from jaxsv.core.errors import check_choice, check_count, check_size, public
 from jaxsv.estimators.registry import check_verb
 from jaxsv.functional.arguments import Values
 from jaxsv.inputs.panel import model_and_sample
-from jaxsv.inputs.sample import DataKind, Sample
+from jaxsv.inputs.sample import Sample
 from jaxsv.inputs.series import ByColumn
 from jaxsv.mcmc.convergence import mixing
 from jaxsv.mcmc.priors import Priors, layers_of
@@ -86,8 +86,9 @@ def sample(
     shown = is_shown(progress)
     model, series = model_and_sample(model, y, x_mean, x_vol)
     # A panel's sampler draws the state with the parameters, so its paths are kept as the chains
-    # run. For one series, `LatentStates` draws any paths that the chains did not keep on first use.
-    panel = series.kind is not DataKind.SERIES
+    # run. For one series, any paths that the chains did not keep are drawn when they are first
+    # needed.
+    panel = model.is_panel
     with api_settings(device):
         target = checked_target(model, series, priors, fixed)
         sampler, free = choose_sampler(target, method, options), list(target.layout.slices)

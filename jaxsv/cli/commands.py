@@ -16,7 +16,6 @@ from jaxsv.cli.model import given_flags, model_of, models_of, option_flags
 from jaxsv.cli.source import read_for, reading_flags
 from jaxsv.cli.updating import InputFile, with_last_prices
 from jaxsv.core.errors import InputError
-from jaxsv.inputs.sample import DataKind
 from jaxsv.inputs.series import label
 from jaxsv.models.markov import Model
 from jaxsv.results.implied_moments import ImpliedMoments
@@ -90,7 +89,7 @@ def forecast(args: argparse.Namespace) -> int:
     for flag, given in (("--weights", args.weights), ("--covariance-file", args.covariance_file)):
         if given:
             files.as_panel(result, flag)
-    panel = result._sample.kind is not DataKind.SERIES
+    panel = result.model.is_panel
     if args.annualise and panel:
         raise InputError("--annualise does not apply to the fan of a portfolio's return")
     # Among a panel's many parameters, some nearly always mix slowly, so its posterior is still

@@ -12,7 +12,6 @@ import pandas as pd
 
 from jaxsv.api.candidates import Estimated
 from jaxsv.core.errors import InputError, check_choice
-from jaxsv.inputs.sample import DataKind
 from jaxsv.results.implied_moments import ImpliedMoments
 from jaxsv.results.panel.result import PanelResult
 from jaxsv.results.summary import Summary
@@ -46,14 +45,14 @@ OWN_FIGURES: dict[str, dict[str, Callable[[Any], "Figure"]]] = {
 
 def as_panel(result: Estimated, flag: str) -> PanelResult:
     """Return the result as a panel's, or refuse `flag` if the result is of one series."""
-    if result._sample.kind is DataKind.SERIES:
+    if not result.model.is_panel:
         raise InputError(f"{flag} is for a model of several series, not for {result.model}")
     return cast(PanelResult, result)
 
 
 def _correlations(result: Estimated) -> "Figure":
     """Draw the autocorrelations of one series, or the correlations between several."""
-    if result._sample.kind is DataKind.SERIES:
+    if not result.model.is_panel:
         return result.implied_moments().plot()
     return cast(PanelResult, result).plot_correlations()
 

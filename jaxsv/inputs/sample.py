@@ -23,7 +23,6 @@ from jaxsv.inputs.series import ByColumn, as_table, check_order, counted, label,
 from jaxsv.inputs.times import comparable
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model
-from jaxsv.models.panel import PanelModel
 
 MOST_REGRESSORS = 500
 WHOLE = np.int32(np.iinfo(np.int32).max)  # an estimation window that covers any series
@@ -39,9 +38,7 @@ class DataKind(enum.Enum):
     @classmethod
     def of(cls, model: Model) -> "DataKind":
         """Return the kind of data that a model describes."""
-        if not isinstance(model, PanelModel):
-            return cls.SERIES
-        return cls.PANEL if len(model.day_shape) == 1 else cls.COVARIANCES
+        return (cls.SERIES, cls.PANEL, cls.COVARIANCES)[len(model.day_shape)]
 
 
 class Sample(NamedTuple):

@@ -18,7 +18,6 @@ from jaxsv.api.evaluation import simulate
 from jaxsv.core.errors import MOST_RETURNS, InputError, check_choice, check_count
 from jaxsv.functional.arguments import Values
 from jaxsv.inputs.panel import model_for_params
-from jaxsv.inputs.sample import DataKind
 from jaxsv.inputs.series import params_of
 from jaxsv.mcmc.priors import layers_of
 from jaxsv.models.markov import Model, check_model
@@ -125,8 +124,7 @@ def design_of(
         try:
             estimator = design.estimator(truth, name)
             estimator.check()
-            kinds = {DataKind.of(estimator.model), DataKind.of(design.truths[truth].model)}
-            if DataKind.SERIES in kinds and len(kinds) > 1:
+            if estimator.model.is_panel != design.truths[truth].model.is_panel:
                 raise InputError("one is of several series, and the other of one")
         except InputError as error:
             raise InputError(f"estimator {name!r}, for {truth}: {error}") from None

@@ -16,7 +16,7 @@ from jaxsv.estimators.matching.base import Matching
 from jaxsv.estimators.registry import choose_method
 from jaxsv.estimators.uncertainty import covariance_kind
 from jaxsv.functional.arguments import check_ties
-from jaxsv.inputs.sample import DataKind, padded
+from jaxsv.inputs.sample import padded
 from jaxsv.models.markov import Model, check_model
 from jaxsv.runtime.settings import api_settings
 from jaxsv.studies.batch import Request
@@ -32,7 +32,7 @@ class Estimator(NamedTuple):
     @property
     def batched(self) -> bool:
         """Whether several series are estimated in one compiled call, as fits of one series are."""
-        return self.verb == "fit" and DataKind.of(self.model) is DataKind.SERIES
+        return self.verb == "fit" and not self.model.is_panel
 
     @property
     def request(self) -> Request:

@@ -9,9 +9,9 @@ import pandas as pd
 from jaxsv.backend.devices import Device
 from jaxsv.backend.padding import capacity
 from jaxsv.core.errors import InputError, check_count, public
-from jaxsv.inputs.sample import DataKind, numbered_names
+from jaxsv.inputs.sample import numbered_names
 from jaxsv.inputs.series import ByColumn, as_table, one_series
-from jaxsv.models.markov import Model
+from jaxsv.models.markov import Model, check_model
 from jaxsv.numerics.keys import Key, check_key
 from jaxsv.runtime.progress import is_shown, progress_bar
 from jaxsv.runtime.reporting import warn
@@ -77,9 +77,10 @@ def fit_many(
         >>> table["nobs"].tolist()
         [400, 350]
     """
-    estimator = Estimator(model, "fit", settings)
-    if DataKind.of(model) is not DataKind.SERIES:
+    check_model(model)
+    if model.is_panel:
         raise InputError(f"{model} takes all the columns together; use jaxsv.fit")
+    estimator = Estimator(model, "fit", settings)
     estimator.check()
     check_key(key)
     shown = is_shown(progress)

@@ -179,7 +179,7 @@ def _simulated(truth: Truth, n: int, keys: Sequence[int], size: int) -> list[_Si
         except NumericalError as error:
             return error
 
-    if DataKind.of(truth.model) is not DataKind.SERIES:
+    if truth.model.is_panel:
         return [alone(key) for key in keys]
     paths = in_batches(
         lambda some: simulate_batch(*truth, Count(value=n), keys_of(some)), keys, size

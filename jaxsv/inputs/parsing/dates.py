@@ -19,7 +19,6 @@ from jaxsv.inputs.parsing.date_forms import Form, Span, form_of
 from jaxsv.inputs.parsing.shapes import BadCell, by_shape, is_missing
 
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
-
 SERIALS = 3_000, 80_000  # a spreadsheet's days, from 1908 to 2119
 SERIAL = "spreadsheet serial numbers"
 CENTURIES = "centuries from the order of the rows"
@@ -28,7 +27,6 @@ _ZONES = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "BST": 1, "WEST": 1, "CET": 1, "
 _ZONES |= {"MESZ": 2, "EET": 2, "EEST": 3, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7}
 _ZONES |= {"MDT": -6, "PST": -8, "PDT": -7, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
 _SECOND = 1_000_000  # in microseconds
-
 
 _Groups = list[tuple[Form, np.ndarray, np.ndarray]]  # a form, its rows, and their digits
 
