@@ -1,11 +1,12 @@
 """Stochastic volatility in JAX.
 
-The names here are the front door: they check their input, compute in float64, and return NumPy and
-pandas. `jaxsv.functional` is the pure layer beneath them, and `jaxsv.custom` holds the parts of a
-model of your own. Every other module is private.
+The names here are the high-level API. They check their input, compute in float64, and return NumPy
+and pandas objects. `jaxsv.functional` is the pure layer beneath them, which works under `jit`,
+`grad` and `vmap`. `jaxsv.custom` has the parts for building a model of your own. Every other module
+is private.
 """
 
-from jaxsv.backend import sources as _sources  # first, to note when the import began
+from jaxsv.backend import sources as _sources  # first, as it records when the import began
 
 # isort: split
 from jaxsv import custom, datasets, functional
@@ -39,10 +40,10 @@ from jaxsv.results.bayes.predictive import Predictive, prior_predictive
 from jaxsv.results.diagnostics import diagnostics
 from jaxsv.results.fit import Fit, JTest
 from jaxsv.results.implied_moments import ImpliedMoments
+from jaxsv.results.loading import load
 from jaxsv.results.panel.fit import PanelFit
 from jaxsv.results.panel.forecasting import PanelForecast
 from jaxsv.results.panel.posterior import PanelPosterior
-from jaxsv.results.storage import load
 from jaxsv.results.summary import Summary
 from jaxsv.results.weights import Weights
 from jaxsv.runtime.reporting import FitWarning

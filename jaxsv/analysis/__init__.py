@@ -1,1 +1,16 @@
-"""What follows a fit: forecasts, moments and tests. It runs on the host, in float64."""
+"""The numerical work that follows an estimation: forecasts, implied moments and test statistics.
+
+The functions here run in float64 and take concrete values. They call a few compiled programs for
+what needs the model, and do the rest in NumPy. `jaxsv.results` turns their arrays into tables.
+
+For one series, read the modules in this order:
+
+- `schedule`: the terms of each day's return that do not depend on the latent state.
+- `mixtures`: the one-step predictive density, as a finite mixture over the filter's points.
+- `tails`: its tail probabilities, quantiles and moments, by numerical integration.
+- `one_step`: the residuals, scores and risk measures that follow from those two.
+- `forecast`: the later days, in closed form or by simulation.
+
+`panel` has the counterparts for several series. They are separate because a vector of returns has
+no one-dimensional integral, so its risk is simulated from the first day on.
+"""

@@ -1,7 +1,7 @@
-"""One compiled program for any number of rows.
+"""Run one compiled program on any number of rows.
 
-The host cuts the rows into batches of a fixed size and pads the last. The program is told how many
-rows count, and spends no time on the padding.
+`in_batches` cuts the rows into batches of a fixed size and pads the last one, so the program sees a
+single shape. A program that uses `map_first` also spends no time on the padding.
 """
 
 from collections.abc import Callable
@@ -19,9 +19,10 @@ Y = TypeVar("Y")
 
 
 def in_batches(run: Callable[[Int[np.ndarray, " size"], np.int32], Y], total: int, size: int) -> Y:
-    """Join `run(rows, count)` over batches of `size` row numbers, of which `count` are new.
+    """Call `run(rows, count)` on batches of `size` row numbers, and concatenate the results.
 
-    The result is a pytree of NumPy arrays, with the `total` rows along their first axis.
+    Only the first `count` of the `rows` are real; the rest repeat the last row. The result is a
+    pytree of NumPy arrays, with the `total` real rows along their first axis.
     """
     parts = [
         run(np.minimum(start + np.arange(size), total - 1), np.int32(min(size, total - start)))
@@ -33,24 +34,24 @@ def in_batches(run: Callable[[Int[np.ndarray, " size"], np.int32], Y], total: in
 
 
 def map_first(function: Callable[[X], Y], batch: X, count: Used, group: int) -> Y:
-    """`jax.vmap(function)(batch)` on the first `count` rows. The later rows hold anything.
+    """Compute `jax.vmap(function)(batch)` on the first `count` rows only.
 
-    It takes `group` rows at a time, which must divide the size of the batch.
+    The later rows of the result are meaningless. The loop takes `group` rows at a time, and `group`
+    must divide the size of the batch.
     """
     size, vectorised = len(jax.tree.leaves(batch)[0]), jax.jit(jax.vmap(function))
 
     def rows_of(i: Int[Array, ""]) -> X:
         return jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, i * group, group), batch)
 
-    def step(i: Int[Array, ""], found: Y) -> Y:
+    def step(i: Int[Array, ""], outputs: Y) -> Y:
         return jax.tree.map(
             lambda x, new: jax.lax.dynamic_update_slice_in_dim(x, new, i * group, 0),
-            found,
+            outputs,
             vectorised(rows_of(i)),
         )
 
-    shapes = jax.eval_shape(
-        vectorised, rows_of(jnp.asarray(count))
-    )  # the `jit` saves a second trace
+    # `vectorised` is jitted, so the loop reuses the trace that finds these shapes.
+    shapes = jax.eval_shape(vectorised, rows_of(jnp.asarray(count)))
     blank = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), shapes)
     return jax.lax.fori_loop(0, (count + group - 1) // group, step, blank)

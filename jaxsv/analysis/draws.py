@@ -1,12 +1,13 @@
-"""Draws from the large-sample law of a fit's estimates.
+"""Draws from the asymptotic distribution of a fit's estimates.
 
-The law is normal in the domains' unconstrained coordinates, so every draw is in range.
+The draws are normal in the unconstrained coordinates z, so every one is in range. If V is the
+covariance of the estimates and J = d(parameters) / dz, the delta method gives z the covariance J^+
+V J^+', where J^+ is the pseudo-inverse.
 """
-
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.backend.programs import program
@@ -15,31 +16,34 @@ from jaxsv.models.data import Data
 from jaxsv.models.markov import Model, parameters_of
 from jaxsv.models.space import Layout, Space, scales_of
 
-SETS = 128  # in one call, so that every number of draws shares a program
+SETS = 128  # drawn by one call, so that every number of draws shares a program
 
 
 @program
-def around(
+def asymptotic_draws(
     model: Model,
     data: Data,
     params: Params,
-    free: dict[str, Any],
-    covariance: Float[Array, "q q"],
+    free: dict[str, np.bool_],
+    covariance: Float[Array | np.ndarray, "q q"],
     key: PRNGKeyArray,
 ) -> Params:
-    """`SETS` sets, stacked, in pairs on opposite sides. What has no standard error is held."""
+    """Draw `SETS` stacked sets of parameters around the estimates `params`, in antithetic pairs.
+
+    A parameter stays at its estimate if it is not `free`, or if its `covariance` is NaN.
+    """
     domains = parameters_of(model, data)
     layout = Layout(items=tuple(domains.items()))
     moving = jnp.concatenate([jnp.full(d.size, free[name]) for name, d in domains.items()])
     space = Space(model, layout, scales_of(layout, data), moving, params)
     z = jnp.where(moving, space.coordinates(params), 0)
-    slopes = jax.jacfwd(lambda z: layout.flatten(space.named(z))[layout.distinct])(z)
-    slopes = jnp.where(moving, slopes, 0)
-    sizes = jnp.linalg.norm(slopes, axis=1, keepdims=True)  # the parameters' units differ
-    sizes = jnp.where(sizes > 0, sizes, 1)
-    inverse = jnp.linalg.pinv(slopes / sizes) / sizes.T
-    values, vectors = jnp.linalg.eigh(inverse @ jnp.nan_to_num(covariance) @ inverse.T)
+    jacobian = jax.jacfwd(lambda z: layout.flatten(space.named(z))[layout.distinct])(z)
+    jacobian = jnp.where(moving, jacobian, 0)
+    norms = jnp.linalg.norm(jacobian, axis=1, keepdims=True)  # the parameters' units differ
+    norms = jnp.where(norms > 0, norms, 1)
+    inverse = jnp.linalg.pinv(jacobian / norms) / norms.T
+    eigenvalues, eigenvectors = jnp.linalg.eigh(inverse @ jnp.nan_to_num(covariance) @ inverse.T)
     normals = jax.random.normal(key, (SETS // 2, len(z)))
-    moves = (normals * jnp.sqrt(jnp.maximum(values, 0))) @ vectors.T
-    points = z + jnp.stack([moves, -moves], 1).reshape(-1, len(z))
+    steps = (normals * jnp.sqrt(jnp.maximum(eigenvalues, 0))) @ eigenvectors.T
+    points = z + jnp.stack([steps, -steps], 1).reshape(-1, len(z))
     return jax.vmap(space.named)(jnp.clip(points, *space.ends(z.dtype)))

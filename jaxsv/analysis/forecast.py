@@ -1,16 +1,19 @@
-"""Paths and moments of the days after a series.
+"""Simulated paths and moments of the days after the end of one series.
 
-Let d[k] be the return k days on, less what it would be with every u at its typical value. Then
+A return is its known mean plus the shock u (see `schedule`). Let d[k] be the return at horizon k,
+less the value that it would have if every future u took its typical value `expected`. Then
 
-    d[k] = u[k] - expected[k] + weights[k] @ (d[k-1], ..., d[k-p]).
+    d[k] = u[k] - expected[k] + lag_weights[k] @ (d[k-1], ..., d[k-p]).
 
-Where the model has a `Split`, the u are uncorrelated, and the variances of d and of its running sum
-follow from theirs. Compiled programs give what needs the model: draws of u, and its variances. The
-mean equation is NumPy, over all S sets of parameters at once.
+If the model has a `Split`, the u are uncorrelated, so the variances of d and of its running sum
+follow from those of u. Compiled programs give the draws and the variances of u, which need the
+model. The mean equation is applied in NumPy, to all the sets of parameters at once.
+
+Shapes: n days ahead, S sets of parameters, p lags, and N points of the first day's state.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,14 +28,15 @@ from jaxsv.models.data import Day
 from jaxsv.models.markov import Model
 from jaxsv.numerics import splitmix
 
-PATHS = 200  # that are simulated side by side: by default, those of one set of a posterior
-STEPS, GROUPS = 256, 16  # the most days, over all groups of paths, and groups in one compiled call
-POINTS = 64  # of the state, in one call of the closed forms
-SHORTEST = 256  # days of the closed forms. Longer horizons take 8 times as many, or 64, and so on
+PATHS = 200  # paths in a vectorised group. By default, a posterior has one group for each draw
+GROUPS = 16  # the most groups in one compiled call
+STEPS = 256  # the most days in one compiled call, counted over all its groups
+POINTS = 64  # points of the state in one call of the closed forms
+SHORTEST = 256  # the closed forms cover this many days, times a power of 8
 
 
 class Moments(NamedTuple):
-    """Those of each day's return, and the variance of their sum so far."""
+    """The mean and variance of each day's return, and the variance of the sum up to that day."""
 
     mean: Float[np.ndarray, "*S n"]
     variance: Float[np.ndarray, "*S n"]
@@ -48,14 +52,14 @@ class Draws(NamedTuple):
     mean: Float[np.ndarray, "n paths"] | None  # E[u | h], if the model has it but has no `Split`
 
 
-class Outlook(NamedTuple):
-    """What one set of parameters says of u on the days ahead."""
+class ShockMoments(NamedTuple):
+    """The moments of u on the days ahead, at one set of parameters."""
 
     h: Float[np.ndarray, " N"]  # on the first day, at the points of the predicted state
     weights: Float[np.ndarray, " N"]
-    mean: Float[np.ndarray, " n"] | None  # None if only the paths' own u can give it
+    mean: Float[np.ndarray, " n"] | None  # None if it must be estimated from the draws of u
     variance: Float[np.ndarray, " n"] | None  # likewise
-    closed: bool  # whether these owe nothing to the paths
+    closed: bool  # whether the moments are in closed form, and use no simulated path
     finite: bool  # false if the later variances are infinite
 
 
@@ -67,29 +71,33 @@ def simulate(
     count: int,
     seed: list[int],
 ) -> Draws:
-    """`count` paths from the state's distribution on the first day, which is `start`'s one row.
+    """Simulate `count` paths. The one row of `start` is the first day's distribution of the state.
 
-    With the same seed, more days or more paths extend the same simulation.
+    `shifts` is what the regressors add to each day's log-variance. The random numbers depend only
+    on the seed, the path and the day, so more days or more paths extend the same simulation.
     """
-    n, total = len(shifts), -(-count // PATHS)
+    n, all_groups = len(shifts), -(-count // PATHS)
     choices, seeds = (np.random.default_rng([*seed, use]) for use in range(2))
-    chosen = choices.choice(start.weights.shape[1], (total, PATHS), p=start.weights[0])
-    words = seeds.integers(2**32, size=(total, 2), dtype=np.uint32)
+    chosen = choices.choice(start.weights.shape[1], (all_groups, PATHS), p=start.weights[0])
+    words = seeds.integers(2**32, size=(all_groups, 2), dtype=np.uint32)
     shifts, at_once = np.pad(shifts, (0, -n % STEPS)), min(max(STEPS // n, 1), GROUPS)
-    found = None
-    for first in range(0, total, at_once):
-        groups, rows = min(at_once, total - first), np.minimum(first + np.arange(GROUPS), total - 1)
-        states = jax.tree.map(lambda x, at=chosen[rows]: x[0].take(at, 0), start.states)
+    draws = None
+    for first in range(0, all_groups, at_once):
+        groups, rows = (
+            min(at_once, all_groups - first),
+            np.minimum(first + np.arange(GROUPS), all_groups - 1),
+        )
+        states = jax.tree.map(lambda x, points=chosen[rows]: x[0].take(points, 0), start.states)
         for day in range(0, n, STEPS):
             days = min(STEPS, n - day)
             sizes = np.array([groups, days, day], np.int32)
-            inputs: Any = words[rows], shifts[day:][:STEPS], sizes
-            states, part = _advance(model, params, states, *inputs)
-            found = found or jax.tree.map(lambda x: np.empty((n, total, PATHS), x.dtype), part)
-            for whole, new in zip(jax.tree.leaves(found), jax.tree.leaves(part), strict=True):
+            inputs = words[rows], shifts[day:][:STEPS], sizes
+            states, part = _advance(model, params, states, *inputs)  # type: ignore[arg-type]
+            draws = draws or jax.tree.map(lambda x: np.empty((n, all_groups, PATHS), x.dtype), part)
+            for whole, new in zip(jax.tree.leaves(draws), jax.tree.leaves(part), strict=True):
                 new = np.asarray(new)[: days * groups].reshape(days, groups, PATHS)
                 whole[day : day + days, first : first + groups] = new
-    return jax.tree.map(lambda x: x.reshape(n, -1)[:, :count], found)
+    return jax.tree.map(lambda x: x.reshape(n, -1)[:, :count], draws)
 
 
 @program
@@ -101,10 +109,13 @@ def _advance(
     shifts: Float[Array, " STEPS"],
     sizes: Int[Array, " 3"],
 ) -> tuple[PyTree[Array], Draws]:
-    """Take some groups of paths through some days. The states have the axes (GROUPS, PATHS).
+    """Advance some groups of paths by some days. The states have the leading axes (GROUPS, PATHS).
 
-    `sizes` counts the groups, the days, and the days before these. The results are the states after
-    the last day, and a row of draws for each day and group.
+    `sizes` holds the number of groups, the number of days, and the number of days simulated before
+    this call. They are data, so that every horizon and number of paths shares this program.
+
+    Returns:
+        The states after the last day, and a row of draws for each pair of a day and a group.
     """
     groups, days, before = sizes
     split = model.return_split(params) is not None
@@ -123,13 +134,15 @@ def _advance(
     @jax.jit  # so that finding its shapes costs no second trace
     def one_day(states: PyTree[Array], row: Int[Array, ""]) -> tuple[PyTree[Array], Draws]:
         day, group = jax.lax.div(row, groups), jax.lax.rem(row, groups)
-        own, seed = jax.tree.map(lambda x: _row(x, group), (states, seeds))
+        group_states, seed = jax.tree.map(lambda x: _row(x, group), (states, seeds))
         try:
             noise = noise_of(splitmix.key(seed), before + day)
         except NotImplementedError:  # JAX draws from a Poisson with Threefry keys alone
             noise = noise_of(jax.random.wrap_key_data(seed, impl="threefry2x32"), before + day)
-        own, drawn = jax.vmap(one_path, (0, None, 0))(own, _row(shifts, day), noise)
-        return _with_row(states, own, group), drawn
+        group_states, drawn = jax.vmap(one_path, (0, None, 0))(
+            group_states, _row(shifts, day), noise
+        )
+        return _with_row(states, group_states, group), drawn
 
     def step(row: Int[Array, ""], carry: tuple[PyTree[Array], Draws]) -> PyTree[Array]:
         states, drawn = one_day(carry[0], row)
@@ -149,8 +162,10 @@ def _with_row(rows: PyTree[Array], new: PyTree[Array], i: Int[Array, ""]) -> PyT
     return jax.tree.map(lambda x, row: write(x, row, i), rows, new)
 
 
-def outlook(model: Model, params: Params, start: Points, terms: Terms, draws: Draws) -> Outlook:
-    """The moments of u: in closed form where there is one, and otherwise given each path's h."""
+def shock_moments(
+    model: Model, params: Params, start: Points, terms: Terms, draws: Draws
+) -> ShockMoments:
+    """The moments of u: in closed form if the model has one, and otherwise from the paths' h."""
     n, count = len(terms.known), start.weights.shape[1]
     size, days = 1 if count == 1 else POINTS, SHORTEST
     while days < n:
@@ -171,13 +186,13 @@ def outlook(model: Model, params: Params, start: Points, terms: Terms, draws: Dr
         mean, variance = terms.added[:, 0], variance + terms.added[:, 1]
     elif draws.mean is not None:
         mean = np.append(np.sum([part.mean for part in parts]), draws.mean[1:].mean(1))
-    return Outlook(h, weights, mean, variance, closed, bool(parts[0].finite))
+    return ShockMoments(h, weights, mean, variance, closed, bool(parts[0].finite))
 
 
 class _ClosedForms(NamedTuple):
     h: Float[Array, " points"]
-    mean: Scalar | None  # these points' share of the first day's E u
-    variances: Float[Array, " days"] | None  # and of each day's E exp(h)
+    mean: Scalar | None  # the contribution to the first day's E u
+    variances: Float[Array, " days"] | None  # the contribution to each day's E exp(h)
     finite: Bool[Array, ""]
 
 
@@ -185,6 +200,8 @@ class _ClosedForms(NamedTuple):
 def _closed_forms(
     model: Model, params: Params, points: Points, shifts: Float[Array, " days"]
 ) -> _ClosedForms:
+    """Some points' contributions to the moments, which the caller adds up over all the points."""
+
     def share(values: Float[Array, "points *days"] | None) -> Array | None:
         weights = points.weights
         return None if values is None else jnp.where(weights > 0, weights * values.T, 0).sum(-1)
@@ -199,7 +216,7 @@ def _closed_forms(
 
 
 def returns_from(u: Float[np.ndarray, "S n paths"], terms: Terms) -> Float[np.ndarray, "S n paths"]:
-    """The returns that follow from u. Every leaf of `terms` has the leading axes (S, n)."""
+    """Apply the mean equation to u. Every leaf of `terms` has the leading axes (S, n)."""
     lags = terms.lag_weights.shape[2]
     if not lags:
         return terms.known[..., None] + u
@@ -213,9 +230,10 @@ def returns_from(u: Float[np.ndarray, "S n paths"], terms: Terms) -> Float[np.nd
 def variances_from(
     variances: Float[np.ndarray, "S n"], lag_weights: Float[np.ndarray, "S n p"]
 ) -> tuple[Float[np.ndarray, "S n"], Float[np.ndarray, "S n"]]:
-    """The variances of each day's return and of their sum so far, given those of u.
+    """The variances of each day's return and of the sum up to that day, given the variances of u.
 
-    They follow from the recursion of the vector (the sum of d, d[k], ..., d[k-p]).
+    The vector (d[1] + ... + d[k], d[k], ..., d[k-p]) follows a linear recursion, and the loop
+    propagates its covariance matrix.
     """
     sets, n, lags = lag_weights.shape
     if not lags:

@@ -1,4 +1,4 @@
-"""Tests of forecasts against what happened."""
+"""Tests of out-of-sample forecasts. A breach is a day whose loss exceeded the value at risk."""
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -9,43 +9,56 @@ from jaxsv.analysis.residual_tests import ChiSquare
 Breaches = Bool[np.ndarray, " n"]
 
 
-def _best(counts: np.ndarray) -> float:
-    """The largest log-likelihood of categories that were seen this often."""
+def _multinomial_loglik(counts: np.ndarray) -> float:
+    """The maximised log-likelihood of categories that were observed with these counts."""
     seen = counts[counts > 0]
     return float(seen @ np.log(seen / seen.sum())) if seen.size else 0.0
 
 
-def kupiec(breaches: Breaches, chance: float) -> ChiSquare:
-    """Value at risk is breached as often as it should be (Kupiec, 1995)."""
+def kupiec(breaches: Breaches, probability: float) -> ChiSquare:
+    """The likelihood-ratio test that breaches have this `probability` (Kupiec, 1995)."""
     counts = np.bincount(breaches, minlength=2)
-    return ChiSquare(2 * float(_best(counts) - counts @ np.log([1 - chance, chance])), 1)
+    return ChiSquare(
+        2 * float(_multinomial_loglik(counts) - counts @ np.log([1 - probability, probability])), 1
+    )
 
 
 def independence(breaches: Breaches) -> ChiSquare:
-    """A breach is no likelier after another (Christoffersen, 1998). NaN if there is none."""
-    moves = np.bincount(2 * breaches[:-1] + breaches[1:], minlength=4).reshape(2, 2)
-    gain = _best(moves[0]) + _best(moves[1]) - _best(moves.sum(0))
-    return ChiSquare(2 * gain if moves.sum(1).all() else np.nan, 1)
+    """Test that a breach does not depend on the day before (Christoffersen, 1998).
+
+    The statistic is NaN unless the days before the last include some with a breach and some
+    without.
+    """
+    transitions = np.bincount(2 * breaches[:-1] + breaches[1:], minlength=4).reshape(2, 2)
+    gain = (
+        _multinomial_loglik(transitions[0])
+        + _multinomial_loglik(transitions[1])
+        - _multinomial_loglik(transitions.sum(0))
+    )
+    return ChiSquare(2 * gain if transitions.sum(1).all() else np.nan, 1)
 
 
-def conditional_coverage(breaches: Breaches, chance: float) -> ChiSquare:
-    """Both of those at once (Christoffersen, 1998)."""
+def conditional_coverage(breaches: Breaches, probability: float) -> ChiSquare:
+    """The joint test of the breaches' probability and their independence (Christoffersen, 1998)."""
     clustering = np.nan_to_num(independence(breaches).statistic)
-    return ChiSquare(kupiec(breaches, chance).statistic + float(clustering), 2)
+    return ChiSquare(kupiec(breaches, probability).statistic + float(clustering), 2)
 
 
-def diebold_mariano(gaps: Float[np.ndarray, " n"]) -> tuple[float, float]:
-    """The t ratio of the mean gap between two losses, and its two-sided normal p-value.
+def diebold_mariano(differences: Float[np.ndarray, " n"]) -> tuple[float, float]:
+    """Test that the daily differences between two losses have mean 0 (Diebold and Mariano, 1995).
 
-    The variance has Bartlett weights up to the lag 4 (n / 100)^(2/9). NaN if the gaps never vary.
+    The long-run variance has Bartlett weights up to the lag 4 (n / 100)^(2/9).
+
+    Returns:
+        The t ratio and its two-sided normal p-value. Both are NaN if the differences are constant.
     """
     from scipy.special import ndtr
 
-    n = len(gaps)
-    if n < 2 or not np.ptp(gaps):
+    n = len(differences)
+    if n < 2 or not np.ptp(differences):
         return np.nan, np.nan
-    lags, row = int(4 * (n / 100) ** (2 / 9)), gaps[None]
-    found = covariances(row, row, lags)[0]
-    long_run = 2 * found @ (1 - np.arange(lags + 1) / (lags + 1)) - found[0]
-    ratio = gaps.mean() / np.sqrt(long_run / n)
+    lags, row = int(4 * (n / 100) ** (2 / 9)), differences[None]
+    autocovariances = covariances(row, row, lags)[0]
+    long_run = 2 * autocovariances @ (1 - np.arange(lags + 1) / (lags + 1)) - autocovariances[0]
+    ratio = differences.mean() / np.sqrt(long_run / n)
     return float(ratio), float(2 * ndtr(-abs(ratio)))

@@ -1,11 +1,18 @@
-"""The density of each day's return given the returns before it.
+"""The one-step predictive density of a return, as a finite mixture.
 
-A filter gives the state's distribution as weighted points, so the return's is a finite mixture of
-the model's own densities. With several sets of parameters it is the average of their mixtures.
+A filter represents the distribution of day t's state, given the earlier returns, by N points x[t,
+i] with weights w[t, i]. They are the nodes of a grid, particles, or the one known state of GARCH.
+So
 
-The compiled programs evaluate blocks of `BLOCK` points, each with its own day and parameters. A
-mixture is any number of blocks, which the host adds up. So the same programs serve every number
-of days, of points and of sets of parameters.
+    p(y[t] | earlier returns) = sum_i w[t, i] p(y[t] | x[t, i]).
+
+With several sets of parameters, the density is the average of their mixtures.
+
+The compiled programs evaluate blocks of points, and each block carries its own day and parameters.
+A mixture consists of any number of blocks, which NumPy adds up. So the same programs serve every
+number of days, of points and of sets of parameters.
+
+Shapes: R days, N points a day, M blocks a day, P points a block, and K values of the return.
 """
 
 from typing import NamedTuple, TypeVar
@@ -25,24 +32,24 @@ from jaxsv.models.markov import Model
 from jaxsv.numerics.special import fast_exp, fast_log
 from jaxsv.numerics.sums import group_sums
 
-BLOCK = 16  # points. Where the state is known there is one point, which is a block by itself
+BLOCK = 16  # points in a block. A known state has one point a day, and blocks of one
 BATCH = 1024  # blocks in one call of a program
 GROUP = 256  # points that a program evaluates side by side
-BINS = 128  # of h, into which particles are merged where a return cannot tell them apart
-MERGED_ROWS = 32  # in one call of the program that merges them
+BINS = 128  # bins of h into which particles are merged
+MERGED_ROWS = 32  # days in one call of the program that merges particles
 
 Y = TypeVar("Y")
 
 
 class Points(NamedTuple):
-    """The state's distribution on R days."""
+    """The predicted distribution of the state on R days, as weighted points."""
 
     states: PyTree[np.ndarray]  # every leaf has the leading axes (R, N)
     weights: Float[np.ndarray, "R N"]
 
 
 class Blocks(NamedTuple):
-    """M blocks of P points for each of R days. Every leaf has the leading axes (R, M)."""
+    """The mixtures of R days, cut into blocks. Every leaf has the leading axes (R, M)."""
 
     params: dict[str, np.ndarray]
     states: PyTree[np.ndarray]
@@ -53,11 +60,11 @@ class Blocks(NamedTuple):
 
 
 class AtPoints(NamedTuple):
-    """What each point of some mixtures gives."""
+    """The model's quantities at each point of some mixtures."""
 
     h: Float[np.ndarray, "R M P"]
     in_mean: Float[np.ndarray, "R M P"] | None  # the in-mean term, if the model has one
-    log_terms: Float[np.ndarray, "R M P"] | None  # with it, log(weight * density of the return)
+    log_terms: Float[np.ndarray, "R M P"] | None  # log(w p(y | x)), only with an in-mean term
 
 
 def blocks_of(params: dict[str, np.ndarray], points: Points, terms: Terms) -> Blocks:
@@ -76,23 +83,26 @@ def blocks_of(params: dict[str, np.ndarray], points: Points, terms: Terms) -> Bl
 
 
 def padded(points: Points, count: int) -> Points:
-    """`count` points a day. One without weight may have overflowed, and copies the heaviest."""
+    """Pad each day to `count` points.
+
+    A point of zero weight may have overflowed, so it is replaced by a copy of the heaviest point.
+    """
     weights = np.pad(points.weights, ((0, 0), (0, count - points.weights.shape[1])))
-    if (alive := weights > 0).all():
+    if (positive := weights > 0).all():
         return points
-    chosen = np.where(alive, np.arange(count), weights.argmax(1)[:, None])
+    chosen = np.where(positive, np.arange(count), weights.argmax(1)[:, None])
     rows = np.arange(len(weights))[:, None]
     return Points(jax.tree.map(lambda x: x[rows, chosen], points.states), weights)
 
 
 def average(sets: list[Blocks], rows: slice) -> Blocks:
-    """The mixtures on some rows, with an equal weight for each set of parameters."""
+    """Pool the mixtures on some rows, with an equal weight for each set of parameters."""
     blocks = jax.tree.map(lambda *parts: np.concatenate([x[rows] for x in parts], 1), *sets)
     return blocks._replace(weights=blocks.weights / len(sets))
 
 
 class _Block(NamedTuple):
-    """What the programs need of a block. Each argument adds to the time that a call takes."""
+    """The part of a block that the programs need. Any further argument would slow each call."""
 
     params: Params
     states: PyTree[Array]
@@ -116,8 +126,8 @@ def at_points(model: Model, blocks: Blocks) -> AtPoints:
     def run(at: Rows, count: np.int32) -> AtPoints:
         return _at_points(model, _take(inputs, at), count)
 
-    found = in_batches(run, blocks.known.size, BATCH)
-    return jax.tree.map(lambda x: x.reshape(blocks.weights.shape), found)
+    values = in_batches(run, blocks.known.size, BATCH)
+    return jax.tree.map(lambda x: x.reshape(blocks.weights.shape), values)
 
 
 @program
@@ -134,24 +144,29 @@ def _at_points(model: Model, batch: tuple[_Block, Array, Array], count: Used) ->
 
 
 def log_densities(model: Model, blocks: Blocks) -> LogDensities:
-    """The mixtures' log-densities, numbered by their rows, as `tails` integrates them."""
-    inputs, each = _flat(_inputs(blocks)), blocks.known.shape[1]
+    """The mixtures' log-densities, numbered by row, in the form that `tails` integrates."""
+    inputs, blocks_per_day = _flat(_inputs(blocks)), blocks.known.shape[1]
 
     def evaluate(
         rows: Rows, start: Values, step: Values, nodes: Float[np.ndarray, " K"]
     ) -> Float[np.ndarray, "Q K"]:
-        which = (each * rows[:, None] + np.arange(each)).ravel()
-        starts, steps = (start[:, None] - blocks.known[rows]).ravel(), np.repeat(step, each)
+        chosen = (blocks_per_day * rows[:, None] + np.arange(blocks_per_day)).ravel()
+        starts, steps = (
+            (start[:, None] - blocks.known[rows]).ravel(),
+            np.repeat(step, blocks_per_day),
+        )
 
         def run(at: Rows, count: np.int32) -> Float[Array, "blocks K"]:
-            batch = _take(inputs, which[at]), starts[at], steps[at]
+            batch = _take(inputs, chosen[at]), starts[at], steps[at]
             return _log_densities(model, batch, nodes, count)
 
-        logs = np.asarray(in_batches(run, len(which), BATCH)).reshape(len(rows), each, -1)
-        if each == 1:
+        logs = np.asarray(in_batches(run, len(chosen), BATCH)).reshape(
+            len(rows), blocks_per_day, -1
+        )
+        if blocks_per_day == 1:
             return logs[:, 0]
-        top = np.maximum(logs.max(1), np.finfo(float).min)
-        return top + np.log(np.exp(logs - top[:, None]).sum(1))
+        largest = np.maximum(logs.max(1), np.finfo(float).min)
+        return largest + np.log(np.exp(logs - largest[:, None]).sum(1))
 
     return evaluate
 
@@ -170,8 +185,10 @@ def _log_densities(
         terms = block.log_terms(model, start + step * nodes)
         if len(terms) == 1:
             return terms[0]
-        top = terms.max(0)
-        return jnp.where(top == -jnp.inf, top, top + fast_log(fast_exp(terms - top).sum(0)))
+        largest = terms.max(0)
+        return jnp.where(
+            largest == -jnp.inf, largest, largest + fast_log(fast_exp(terms - largest).sum(0))
+        )
 
     return map_first(one, batch, count, GROUP // batch[0].weights.shape[1])
 
@@ -181,7 +198,7 @@ def _inputs(blocks: Blocks) -> _Block:
 
 
 def _flat(tree: Y) -> Y:
-    """Join the leading axes (R, M)."""
+    """Merge the leading axes (R, M) into one."""
     return jax.tree.map(lambda x: x.reshape(len(x) * x.shape[1], *x.shape[2:]), tree)
 
 
@@ -190,7 +207,10 @@ def _take(tree: Y, rows: Rows) -> Y:
 
 
 def merged(model: Model, params: Params, particles: Points, days: Day) -> Points:
-    """One particle from each of `BINS` bins of h, with the weight of the whole bin."""
+    """Reduce each day's particles to one in each of `BINS` bins of h, with the bin's weight.
+
+    This is valid only if the density of a return depends on the state through h alone.
+    """
 
     def run(at: Rows, count: np.int32) -> Points:
         return _merged(model, params, _take((particles, days), at), count)
@@ -203,10 +223,10 @@ def _merged(model: Model, params: Params, batch: tuple[Points, Day], count: Used
     def one(inputs: tuple[Points, Day]) -> Points:
         (states, weights), day = inputs
         h = jax.vmap(model.log_variance, (None, 0, None))(params, states, day)
-        alive = weights > 1e-12
-        low, high = jnp.where(alive, h, jnp.inf).min(), jnp.where(alive, h, -jnp.inf).max()
+        matters = weights > 1e-12
+        low, high = jnp.where(matters, h, jnp.inf).min(), jnp.where(matters, h, -jnp.inf).max()
         bins = jnp.clip((h - low) / (high - low + 1e-12) * BINS, 0, BINS - 1).astype(jnp.int32)
-        bins = jnp.where(alive, bins, BINS)
+        bins = jnp.where(matters, bins, BINS)
         last = jnp.full(BINS, -1).at[bins].max(jnp.arange(len(h)), mode="drop")
         chosen = jnp.where(last < 0, jnp.argmax(weights), last)
         totals = group_sums(jnp.asarray(weights), bins, BINS)

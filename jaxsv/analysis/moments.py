@@ -1,13 +1,16 @@
 """Stationary moments of returns: in closed form, by simulation, and in a sample.
 
-All three start from the same raw figures, by name. x is the return less its mean, v is exp(h), and
-an array runs over the lags from 0:
+Each of the three routes fills a dict of raw moments, and a `Statistic` such as the kurtosis is a
+function of that dict. Below, x is the return less its mean, v is exp(h), and an array runs over the
+lags k = 0, 1, ...:
 
     mean, third           E y and E x^3
     returns, absolute, squares, log_squares     the autocovariances of x, |x|, x^2 and log x^2
     cross                 cov(x[t]^2, x[t-k])
     level, variances      E v and the autocovariances of v
-    memory                the share of a shock to the volatility that is left
+    memory                the share of a shock to the volatility that is left after k days
+
+A raw moment that a route cannot give is absent from its dict, or None.
 """
 
 from collections.abc import Callable
@@ -26,29 +29,31 @@ from jaxsv.models.data import Data
 from jaxsv.models.markov import Model, schedule_of
 from jaxsv.models.theory import LOGS, Stationary
 
-LONGEST_MEMORY, LONGEST_RESPONSE = 2**17, 2000  # days, of the volatility and of the mean's lags
+LONGEST_MEMORY = 2**17  # days for which a shock to the volatility is followed
+LONGEST_RESPONSE = 2000  # days for which a shock is followed through the mean's lags
 ORDERS = LOGS, 2 * LOGS, 1.0, 2.0, 3.0, 4.0, 6.0, 8.0
 
-Raw = dict[str, Any]
+RawMoments = dict[str, Any]  # each is a number, an array by lag, or None
+Value = float | np.ndarray  # one statistic, or one for each lag
 
 
 class Statistic(NamedTuple):
-    """A function of some raw figures, and the order of the moment that it needs."""
+    """A function of some raw moments. It exists if its `subject` has a moment of this `order`."""
 
-    value: Callable[..., Any]
+    value: Callable[..., Value]
     needs: tuple[str, ...]
     order: float
     subject: str = "returns"  # or "volatility"
 
-    def of(self, raw: Raw) -> Any:
-        """Its value, or None if a figure is lacking."""
+    def of(self, raw: RawMoments) -> Value | None:
+        """Evaluate the statistic, or return None if a raw moment that it needs is missing."""
         if any(raw.get(name) is None for name in self.needs):
             return None
         return self.value(*(raw[name] for name in self.needs))
 
 
 def half_life(memory: Float[np.ndarray, " lags"]) -> float:
-    """The lag from which the memory stays below a half, interpolated. NaN if it never fades."""
+    """The interpolated lag from which the memory stays below one half. NaN if it never decays."""
     size = np.maximum(np.abs(memory / memory[0]), 1e-300)
     fades = size[-1] < 0.1 or size[-1] < min(0.5, 0.9 * size[len(size) // 2])
     if not fades:
@@ -84,9 +89,9 @@ BY_LAG = {
 
 
 def covariances(now: np.ndarray, before: np.ndarray, lags: int) -> Float[np.ndarray, "S lags+1"]:
-    """cov(now[t], before[t-k]) in each row, about the means of all rows.
+    """Estimate cov(now[t], before[t-k]) in each of S rows, about the means of all the rows.
 
-    NaN is missing. Every lag's sum is divided by the number of days, as is usual.
+    NaN marks a missing value. As is usual, every lag's sum is divided by the number of days.
     """
     from scipy import fft
 
@@ -102,10 +107,10 @@ def log_squares(x: np.ndarray) -> np.ndarray:
     return 2 * np.log(np.where(x == 0, np.nan, np.abs(x)))
 
 
-def measured(
+def sample_moments(
     y: Float[np.ndarray, "S T"], volatility: np.ndarray | None, lags: int, mean: float | None = None
-) -> Raw:
-    """The raw figures of each of S series, along a leading axis, about any known `mean`."""
+) -> RawMoments:
+    """The raw moments of each of S series, stacked. They are centred on `mean` if it is known."""
     x = y - (np.nanmean(y) if mean is None else mean)
     series = {"returns": x, "absolute": np.abs(x), "squares": x**2, "log_squares": log_squares(x)}
     raw = {"mean": np.nanmean(y, 1), "third": np.nanmean(x * x * x, 1)}
@@ -116,44 +121,44 @@ def measured(
     return raw | {"cross": covariances(series["squares"], x, lags)}
 
 
-def jackknife(statistic: Statistic, raw: Raw) -> tuple[Any, Any]:
-    """The statistic of all the series together, and its standard error."""
+def jackknife(statistic: Statistic, raw: RawMoments) -> tuple[Value, Value]:
+    """The statistic of the pooled series, and its standard error from leaving out each in turn."""
     count, totals = len(raw["mean"]), {name: raw[name].sum(0) for name in statistic.needs}
     without = [
-        statistic.of({name: (total - raw[name][i]) / (count - 1) for name, total in totals.items()})
+        statistic.value(*((total - raw[name][i]) / (count - 1) for name, total in totals.items()))
         for i in range(count)
     ]
-    value = statistic.of({name: total / count for name, total in totals.items()})
-    return value, np.std(without, axis=0) * (count - 1) ** 0.5
+    value = statistic.value(*(total / count for total in totals.values()))
+    return value, np.std(np.array(without), axis=0) * (count - 1) ** 0.5
 
 
-def simulated(paths: list[Path], burn: int, lags: int, mean: float | None) -> Raw:
-    """The raw figures of simulated series, without their first days."""
+def simulated_moments(paths: list[Path], burn: int, lags: int, mean: float | None) -> RawMoments:
+    """The raw moments of simulated series, after their first `burn` days."""
     y, volatility = (np.stack([np.asarray(p[i])[burn:] for p in paths]) for i in (0, 1))
     with np.errstate(all="ignore"):  # an explosive model overflows, and has no moments anyway
-        return measured(y, volatility, lags, mean)
+        return sample_moments(y, volatility, lags, mean)
 
 
-class Known(NamedTuple):
-    """What a model says of itself, and its mean equation."""
+class _Theory(NamedTuple):
+    """A model's own closed forms, and its mean equation on one day."""
 
     exists: dict[str, Float[Array, " orders"]]  # by subject
     moments: Stationary
     memory: Array | None
-    added: Float[Array, " 4"] | None  # if it has a `Split`
-    plain: Any  # whether nothing is added
+    added: Float[Array, " 4"] | None  # the cumulants of a, if the model has a `Split`
+    nothing_added: bool
     drift: Array
     ar: Float[Array, " p"]
     shift: Array
 
 
 @program
-def _known(model: Model, params: Params, frame: Data, lags: Count) -> Known:
+def _theory(model: Model, params: Params, frame: Data, lags: Count) -> _Theory:
     schedule, shifts = schedule_of(model, params, frame)
     tests = {"returns": model.has_return_moment, "volatility": model.has_volatility_moment}
     exists = jax.lax.map(lambda k: {n: f(params, k) for n, f in tests.items()}, np.array(ORDERS))
     split = model.return_split(params)
-    return Known(
+    return _Theory(
         exists,
         model.stationary_moments(params, lags.value),
         model.shock_memory(params, LONGEST_MEMORY),
@@ -165,32 +170,41 @@ def _known(model: Model, params: Params, frame: Data, lags: Count) -> Known:
 
 def closed_forms(
     model: Model, params: Params, frame: Data, lags: int
-) -> tuple[Raw, dict[tuple[str, float], float]]:
-    """The raw figures that have them, on the last row's regressors, and which orders exist."""
-    psi = _responses(np.asarray(params["ar"]) if model.mean_equation.lags else np.zeros(0))
+) -> tuple[RawMoments, dict[tuple[str, float], float]]:
+    """Compute the raw moments that have closed forms, with the regressors of the last row.
+
+    Returns:
+        The raw moments, and whether a moment exists, by its subject and order: 1 if it does, 0 if
+        it does not, and NaN if the model cannot say.
+    """
+    psi = _impulse_responses(np.asarray(params["ar"]) if model.mean_equation.lags else np.zeros(0))
     reach = max(64, 1 << (lags + (0 if psi is None else len(psi))).bit_length())
-    known = jax.device_get(_known(model, params, frame, Count(value=reach)))
+    theory = jax.device_get(_theory(model, params, frame, Count(value=reach)))
     exists = {
-        (name, k): flags[i] for name, flags in known.exists.items() for i, k in enumerate(ORDERS)
+        (name, k): flags[i] for name, flags in theory.exists.items() for i, k in enumerate(ORDERS)
     }
     powers = {"mean": 1, "third": 1.5, "cross": 1.5, "absolute": 1, "log_squares": 0}
-    own = {
-        name: value * np.exp(known.shift * powers.get(name, 2))
-        for name, value in known.moments._asdict().items()
+    scaled = {
+        name: value * np.exp(theory.shift * powers.get(name, 2))
+        for name, value in theory.moments._asdict().items()
         if value is not None and name != "signless"
     }
-    raw = {"level": own.get("mean"), "variances": own.get("variances"), "memory": known.memory}
-    if known.added is not None:
-        raw["mean"] = (known.drift + known.added[0]) / (1 - known.ar.sum())
-    if known.added is not None and "mean" in own and psi is not None:
+    raw = {
+        "level": scaled.get("mean"),
+        "variances": scaled.get("variances"),
+        "memory": theory.memory,
+    }
+    if theory.added is not None:
+        raw["mean"] = (theory.drift + theory.added[0]) / (1 - theory.ar.sum())
+    if theory.added is not None and "mean" in scaled and psi is not None:
         with np.errstate(all="ignore"):  # in moments that do not exist
-            raw |= _of_returns(own, known, psi, lags)
-    cut = {name for name, value in raw.items() if np.ndim(value) and name != "memory"}
-    return raw | {name: raw[name][: lags + 1] for name in cut}, exists
+            raw |= _of_returns(scaled, theory, psi, lags)
+    by_lag = {name for name, value in raw.items() if np.ndim(value) and name != "memory"}
+    return raw | {name: raw[name][: lags + 1] for name in by_lag}, exists
 
 
-def _responses(ar: np.ndarray) -> np.ndarray | None:
-    """The weights of u[t], u[t-1], ... in y[t], or None if they die away too slowly."""
+def _impulse_responses(ar: np.ndarray) -> np.ndarray | None:
+    """The weights psi of u[t], u[t-1], ... in y[t], or None if they decay too slowly."""
     from scipy.signal import lfilter
 
     psi = lfilter([1], np.append(1, -ar), np.eye(1, 2 * LONGEST_RESPONSE)[0])
@@ -198,32 +212,40 @@ def _responses(ar: np.ndarray) -> np.ndarray | None:
     return psi[: last + 1] if last < LONGEST_RESPONSE else None
 
 
-def _of_returns(own: Raw, known: Any, psi: np.ndarray, lags: int) -> Raw:
-    """Add the independent term to exp(h / 2) e, and pass the sum through the mean's lags."""
+def _of_returns(scaled: RawMoments, theory: _Theory, psi: np.ndarray, lags: int) -> RawMoments:
+    """Turn the moments of exp(h / 2) e into those of the returns.
+
+    First add the independent term a, which gives u. Then apply y[t] = sum_j psi[j] u[t-j].
+    """
     from scipy.linalg import toeplitz
 
-    _, second, third, fourth = known.added
-    variance, late = own["mean"] + second, np.pad(psi, (0, lags))
+    _, second, third, fourth = np.asarray(theory.added)
+    variance, late = scaled["mean"] + second, np.pad(psi, (0, lags))
     early = np.stack([np.roll(late, k) for k in range(lags + 1)])
     raw = {"returns": variance * early @ late}
-    u: Raw = {
-        name: own[name] for name in ("absolute", "log_squares") if name in own and known.plain
+    u: RawMoments = {
+        name: scaled[name]
+        for name in ("absolute", "log_squares")
+        if name in scaled and theory.nothing_added
     }
-    if "third" in own:
-        u["third"] = own["third"] + third
-    if "squares" in own:
-        extra = 4 * own["mean"] * second + fourth + 2 * second**2
-        u["squares"] = np.append(own["squares"][0] + extra, own["squares"][1:])
-    if "cross" in own:
-        u["cross"] = own["cross"]
+    if "third" in scaled:
+        u["third"] = scaled["third"] + third
+    if "squares" in scaled:
+        extra = 4 * scaled["mean"] * second + fourth + 2 * second**2
+        u["squares"] = np.append(scaled["squares"][0] + extra, scaled["squares"][1:])
+    if "cross" in scaled:
+        u["cross"] = scaled["cross"]
     if len(psi) == 1:
         return raw | u
-    if not known.moments.signless:
+    if not theory.moments.signless:
         return raw
-    # Only products in which the days pair off have a mean. Squares are correlated; signs are not.
-    among, both = toeplitz(u["squares"][: len(late)]), early * late
-    apart = among + variance**2
-    np.fill_diagonal(apart, 0)
-    squares = early**2 @ (among @ late**2) + 2 * np.sum(both @ apart * both, 1)
+    # The signs of u are independent, so a product of four u has a nonzero mean only if its days are
+    # equal in pairs. The squares of u are correlated, which these matrices allow for.
+    square_covariances, both = toeplitz(u["squares"][: len(late)]), early * late
+    square_products = square_covariances + variance**2
+    np.fill_diagonal(square_products, 0)
+    squares = early**2 @ (square_covariances @ late**2) + 2 * np.sum(
+        both @ square_products * both, 1
+    )
     cross = u["third"] * early @ late**2
     return raw | {"squares": squares, "third": cross[0], "cross": cross}

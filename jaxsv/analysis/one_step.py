@@ -1,4 +1,9 @@
-"""Summaries of each day's return given the returns before it: moments, scores and risk."""
+"""Moments, scores and risk measures of each day's one-step predictive distribution.
+
+`mixtures` gives the density, and `tails` integrates it. The mean and the variance need no integral
+if the model has a `Split`. With an in-mean term m(h), the premium of day t is E[m | y[:t]], and the
+feedback is E[m | y[:t+1]] - E[m | y[:t]] (Demos, 2023).
+"""
 
 from typing import NamedTuple
 
@@ -10,37 +15,42 @@ from jaxsv.analysis import tails
 from jaxsv.analysis.mixtures import Blocks, at_points, average, log_densities
 from jaxsv.models.markov import Model
 
-BLOCKS_AT_ONCE = 8192  # over all the days that are read together, which bounds the memory
+BLOCKS_AT_ONCE = 8192  # over all the days that are summarised together; it bounds the memory
 
 ByDay = Float[np.ndarray, " R"]
 
 
-class Daily(NamedTuple):
-    """What is read from each day's distribution. Those that need its return are NaN without it."""
+class OneStep(NamedTuple):
+    """The summaries of R days. The scores and the feedback are NaN on a day without a return."""
 
     mean: ByDay
     variance: ByDay
-    log_score: ByDay
-    normal_score: ByDay
-    quantiles: Float[np.ndarray, "R chances"]
-    shortfalls: Float[np.ndarray, "R chances"]  # the mean return below each quantile
+    log_score: ByDay  # the log-density at the return
+    normal_score: ByDay  # the standard normal quantile of the probability of a lower return
+    quantiles: Float[np.ndarray, "R levels"]
+    shortfalls: Float[np.ndarray, "R levels"]  # the mean return below each quantile
     premium: ByDay  # the predicted mean of the in-mean term
     feedback: ByDay  # what the day's return adds to that mean
-    surprise: ByDay  # the term's predicted variance
+    in_mean_variance: ByDay  # the predicted variance of the in-mean term
 
 
-def read(
-    model: Model, sets: list[Blocks], y: ByDay, chances: Float[np.ndarray, " chances"]
-) -> Daily:
-    """Each day's summaries, under the average of the mixtures of some sets of parameters."""
+def summarise(
+    model: Model, sets: list[Blocks], y: ByDay, probabilities: Float[np.ndarray, " levels"]
+) -> OneStep:
+    """Summarise each day's predictive distribution, averaged over some sets of parameters.
+
+    `sets` has the mixtures of each set, and `probabilities` are those of the lower quantiles.
+    """
     step = max(BLOCKS_AT_ONCE // sum(blocks.weights.shape[1] for blocks in sets), 1)
     spans = (slice(start, start + step) for start in range(0, len(y), step))
     with np.errstate(all="ignore"):  # an integral that fails is NaN, which the caller reports
-        parts = [_read(model, average(sets, rows), y[rows], chances) for rows in spans]
+        parts = [_summarise(model, average(sets, rows), y[rows], probabilities) for rows in spans]
     return jax.tree.map(lambda *rows: np.concatenate(rows), *parts)
 
 
-def _read(model: Model, blocks: Blocks, y: ByDay, chances: Float[np.ndarray, " chances"]) -> Daily:
+def _summarise(
+    model: Model, blocks: Blocks, y: ByDay, probabilities: Float[np.ndarray, " levels"]
+) -> OneStep:
     from scipy.special import ndtri_exp
 
     points, mixtures = at_points(model, blocks), log_densities(model, blocks)
@@ -59,23 +69,31 @@ def _read(model: Model, blocks: Blocks, y: ByDay, chances: Float[np.ndarray, " c
         means = known + blocks.added[..., :1]
         mean = expected(means)
         variance = expected(np.exp(points.h) + blocks.added[..., 1:] + centred(means) ** 2)
-    deviation = np.sqrt(variance)
+    sd = np.sqrt(variance)
 
     log_score, normal_score = np.full((2, len(y)), np.nan)
     if len(seen := np.flatnonzero(~np.isnan(y))):
         side = np.where(y < mean, -1.0, 1.0)[seen]
-        beyond = tails.tail(mixtures, seen, y[seen], side, deviation[seen])
+        beyond = tails.tail(mixtures, seen, y[seen], side, sd[seen])
         log_score[seen], normal_score[seen] = beyond.log_density, -side * ndtri_exp(beyond.log_mass)
 
-    each, levels = np.repeat(rows, len(chances)), np.tile(chances, len(y))
-    risks = tails.lower_tail(mixtures, each, levels, mean[each], deviation[each])
-    quantiles, shortfalls = (x.reshape(len(y), len(chances)) for x in risks)
+    repeated, levels = np.repeat(rows, len(probabilities)), np.tile(probabilities, len(y))
+    risks = tails.lower_tail(mixtures, repeated, levels, mean[repeated], sd[repeated])
+    quantiles, shortfalls = (x.reshape(len(y), len(probabilities)) for x in risks)
 
-    premium = feedback = surprise = np.zeros(len(y))
+    premium = feedback = in_mean_variance = np.zeros(len(y))
     if (term := points.in_mean) is not None and points.log_terms is not None:
         posterior = np.exp(points.log_terms - log_score[:, None, None])
-        premium, surprise = expected(term), expected(centred(term) ** 2)
+        premium, in_mean_variance = expected(term), expected(centred(term) ** 2)
         feedback = (posterior * centred(term)).sum((1, 2))
-    return Daily(
-        mean, variance, log_score, normal_score, quantiles, shortfalls, premium, feedback, surprise
+    return OneStep(
+        mean,
+        variance,
+        log_score,
+        normal_score,
+        quantiles,
+        shortfalls,
+        premium,
+        feedback,
+        in_mean_variance,
     )

@@ -1,4 +1,4 @@
-"""Tests of a series that should be independent draws from one law. It has no missing values."""
+"""Tests of whether a series is independent and identically distributed. It must have no NaN."""
 
 from typing import NamedTuple
 
@@ -18,47 +18,51 @@ class ChiSquare(NamedTuple):
 
     @property
     def pvalue(self) -> float:
-        """NaN if the statistic is."""
+        """The probability of a larger statistic, or NaN if the statistic is NaN."""
         from scipy.special import chdtrc
 
         return float(chdtrc(self.df, max(self.statistic, 0)))
 
 
 def autocorrelations(x: Series, lags: int) -> Float[np.ndarray, " lags"]:
-    """From lag 1. NaN for a series that never varies."""
+    """The sample autocorrelations from lag 1. They are NaN for a constant series."""
     row = x[None]
-    found = covariances(row, row, lags)[0]
-    return found[1:] / (found[0] if np.nanmax(x) > np.nanmin(x) else np.nan)
+    autocovariances = covariances(row, row, lags)[0]
+    return autocovariances[1:] / (autocovariances[0] if np.nanmax(x) > np.nanmin(x) else np.nan)
 
 
 def ljung_box(x: Series, lags: int, fitted: int = 0) -> ChiSquare:
-    """No autocorrelation up to `lags`, in the residuals of `fitted` autoregressive terms."""
+    """Test for autocorrelation up to `lags`, in the residuals of `fitted` autoregressive terms."""
     n = len(x)
     terms = autocorrelations(x, lags) ** 2 / (n - np.arange(1, lags + 1))
     return ChiSquare(float(n * (n + 2) * terms.sum()), lags - fitted)
 
 
 def jarque_bera(x: Series) -> ChiSquare:
-    """The skewness and the kurtosis of a normal."""
+    """Test whether the skewness and the kurtosis are those of a normal distribution."""
     z = (x - x.mean()) / x.std()
     return ChiSquare(float(len(x) / 6 * (np.mean(z**3) ** 2 + (np.mean(z**4) - 3) ** 2 / 4)), 2)
 
 
 def arch_lm(x: Series, lags: int) -> ChiSquare:
-    """Earlier squares do not predict the next (Engle, 1982)."""
+    """Test whether the last `lags` squares predict the next square (Engle, 1982)."""
     windows = np.lib.stride_tricks.sliding_window_view(x**2, lags + 1)
     return _lagrange(windows[:, -1], windows[:, :-1])
 
 
 def sign_bias(x: Series) -> ChiSquare:
-    """Nor do yesterday's sign and its size on either side (Engle and Ng, 1993, jointly)."""
+    """Test whether the last value's sign and size predict the next square.
+
+    This is the joint test of sign bias, negative size bias and positive size bias (Engle and Ng,
+    1993).
+    """
     last = x[:-1]
     news = np.column_stack([last < 0, np.minimum(last, 0), np.maximum(last, 0)])
     return _lagrange(x[1:] ** 2, news)
 
 
 def _lagrange(y: Series, x: Float[np.ndarray, "n k"]) -> ChiSquare:
-    """n R^2 of a regression with a constant."""
+    """The Lagrange multiplier statistic n R^2 of a regression of y on x and a constant."""
     if not np.ptp(y):
         return ChiSquare(np.nan, x.shape[1])
     y, x = y - y.mean(), x - x.mean(0)

@@ -1,4 +1,9 @@
-"""What a set of parameters says of each day, whatever the state: the mean equation and shifts."""
+"""The terms of each day's return that do not depend on the latent state.
+
+A return is y[t] = known[t] + u[t], where known[t] holds the constant, the lags and the regressors
+(see `jaxsv.models.mean`). A model with a `Split` has u[t] = exp(h[t] / 2) e[t] + a[t], where the
+added term a, such as noise or a jump, is independent of everything else.
+"""
 
 from typing import NamedTuple
 
@@ -14,17 +19,17 @@ from jaxsv.models.markov import Model, days_of, schedule_of
 
 
 class Terms(NamedTuple):
-    """The terms of R days' returns that do not depend on the state. See `models.mean`."""
+    """Those terms on R days, for a mean equation with p lags."""
 
-    days: Day
+    days: Day  # u, whether it was observed, and the regressors' shift of the log-variance
     known: Float[np.ndarray, " R"]  # the known part of the mean
     expected: Float[np.ndarray, " R"]  # the typical value of u, which stands in on a missing day
     lag_weights: Float[np.ndarray, "R p"]
-    added: Float[np.ndarray, "R 2"] | None  # the mean and variance of a `Split`'s added term
+    added: Float[np.ndarray, "R 2"] | None  # the mean and variance of a; None without a `Split`
 
 
 def terms_of(model: Model, params: Params, data: Data, rows: slice) -> Terms:
-    """The terms on some rows. Pad `data` as for an engine that skips padding."""
+    """Compute the terms on some rows. `data` must be padded with `skips_padding=True`."""
     return jax.tree.map(lambda x: np.array(np.asarray(x)[rows]), _terms(model, params, data))
 
 
@@ -38,6 +43,6 @@ def _terms(model: Model, params: Params, data: Data) -> tuple[object, ...]:
 
 
 def added_cumulants(model: Model, params: Params) -> Float[Array, " 4"]:
-    """Those of the term that a model with a `Split` adds to its scaled error."""
+    """The first four cumulants of the added term a. They are zero if the model has none."""
     split = model.return_split(params)
     return jnp.zeros(4) if split is None or split.added is None else split.added

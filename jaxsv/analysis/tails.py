@@ -1,9 +1,15 @@
-"""Tail probabilities, quantiles and moments of densities on the line, from their logarithms alone.
+"""Tail probabilities, quantiles and moments of univariate densities, from their logarithms alone.
 
-The rule is the trapezoid in t, at the distances length * exp(t - exp(-t)) from the tail's start,
-with `length` suited to the decay there. So it is as accurate far out as in the middle. The nodes
-come in two halves of one size, which share a compiled program, and a light tail needs only the
-near half. Everything here is NumPy, and works on Q integrals at once.
+The integral of a density f beyond a point a uses a double-exponential change of variable (Takahasi
+and Mori, 1974),
+
+    x = a +- length * exp(t - exp(-t)),
+
+and the trapezoid rule in t. `length` is chosen to match the rate at which f decays at a, so the
+rule is as accurate far out in a tail as near the centre.
+
+The nodes are split into a near and a far half of equal size, which share a compiled program. A
+light tail needs only the near half. Everything here is NumPy, and works on Q integrals at once.
 """
 
 from typing import NamedTuple, Protocol
@@ -18,24 +24,27 @@ WEIGHTS = STEP * DISTANCES * (1 + np.exp(-_T))
 ALTERNATE = (-1.0) ** np.arange(len(_T))
 DISTANCES[0] = 0  # in place of 1e-10, so that the first node gives the density at the start
 NEAR, FAR = np.split(DISTANCES, 2)
-PROBE = 13  # the node, 0.59 lengths out, up to which the decay is measured
-NEGLIGIBLE = 1e-12  # the last near node's share of the second moment, if the far ones are skipped
-LEAST_REACH = 25  # and its distance in widths, as a density that fades sooner may rise again
-ROUGHEST = 0.02  # the change on dropping every other node. The rule's own error is about its square
+PROBE = 13  # the rate of decay is measured up to this node, which lies 0.59 lengths out
+# The far nodes are skipped if the last near node has a NEGLIGIBLE share of the second moment and
+# lies at least LEAST_REACH times `scale` out. A density that fades sooner may rise again.
+NEGLIGIBLE = 1e-12
+LEAST_REACH = 25
+# The largest relative change allowed on dropping every other node. The error is about its square.
+ROUGHEST = 0.02
 MAX_STEPS = 40
 TOLERANCE = 1e-4  # of the log of a quantile's probability, before the last Newton step
 
-Rows = Int[np.ndarray, " Q"]  # which density each integral is of
+Rows = Int[np.ndarray, " Q"]  # the density that each integral belongs to
 Values = Float[np.ndarray, " Q"]
 
 
 class LogDensities(Protocol):
-    """Numbered densities."""
+    """A collection of densities, numbered by row."""
 
     def __call__(
         self, rows: Rows, start: Values, step: Values, nodes: Float[np.ndarray, " K"]
     ) -> Float[np.ndarray, "Q K"]:
-        """The logarithm of each at the points start + step * nodes."""
+        """The logarithm of each density in `rows`, at the points start + step * nodes."""
 
 
 class Tail(NamedTuple):
@@ -55,37 +64,38 @@ def tail(
     scale: Values,
     longest: float = 0.5,
 ) -> Tail:
-    """Below the point for `side` -1, and above it for 1. `scale` is about the density's width.
+    """Integrate each density below `point` where `side` is -1, and above it where `side` is 1.
 
-    The rule's length is `longest` widths, or less where the density decays faster.
+    `scale` is roughly the density's standard deviation. The rule's length is `longest * scale`, or
+    less where the density decays faster.
     """
     length = longest * scale
     logs = np.full((len(rows), len(DISTANCES)), -np.inf)
     near, far = np.hsplit(logs, 2)
     near[:] = densities(rows, point, side * length, NEAR)
     rate = np.nan_to_num(near[:, 0] - near[:, PROBE], posinf=0, neginf=0) / (length * NEAR[PROBE])
-    suited = scale / np.hypot(rate * scale, 1)
-    if len(i := np.flatnonzero(suited < length)):
-        length[i] = suited[i]
+    matched = scale / np.hypot(rate * scale, 1)
+    if len(i := np.flatnonzero(matched < length)):
+        length[i] = matched[i]
         near[i] = densities(rows[i], point[i], (side * length)[i], NEAR)
     shares = near[:, 1:] + np.log((WEIGHTS * DISTANCES**2)[1 : len(NEAR)])
     faded = shares[:, -1] < shares.max(1) + np.log(NEGLIGIBLE)
     if len(i := np.flatnonzero(~faded | (length * NEAR[-1] < LEAST_REACH * scale))):
         far[i] = densities(rows[i], point[i], (side * length)[i], FAR)
-    top = logs.max(1)
-    terms = WEIGHTS * np.exp(logs - top[:, None])
+    largest = logs.max(1)
+    terms = WEIGHTS * np.exp(logs - largest[:, None])
     factors = np.ones_like(DISTANCES), ALTERNATE, DISTANCES, DISTANCES**2
-    mass, rough, first, second = (np.einsum("qk,k->q", terms, factor) for factor in factors)
-    mass = np.where(np.abs(rough) <= ROUGHEST * mass, mass, np.nan)
+    mass, roughness, first, second = (np.einsum("qk,k->q", terms, factor) for factor in factors)
+    mass = np.where(np.abs(roughness) <= ROUGHEST * mass, mass, np.nan)
     second = np.where(terms[:, -1] * DISTANCES[-1] ** 2 < 1e-3 * second, second, np.nan)
     distance, square = length * first / mass, length**2 * second / mass
-    return Tail(top + np.log(length * mass), distance, square, logs[:, 0])
+    return Tail(largest + np.log(length * mass), distance, square, logs[:, 0])
 
 
 def moments(
     densities: LogDensities, rows: Rows, centre: Values, scale: Values
 ) -> tuple[Values, Values]:
-    """The mean and the variance. NaN unless the density integrates to 1."""
+    """The mean and the variance of each density. They are NaN unless it integrates to 1."""
     ones = np.ones(len(rows))
     below, above = (tail(densities, rows, centre, side, scale) for side in (-ones, ones))
     masses = np.exp([below.log_mass, above.log_mass])
@@ -95,29 +105,30 @@ def moments(
 
 
 def lower_tail(
-    densities: LogDensities, rows: Rows, chance: Values, mean: Values, deviation: Values
+    densities: LogDensities, rows: Rows, probability: Values, mean: Values, sd: Values
 ) -> tuple[Values, Values]:
-    """The point with this probability below it, and the mean below that point. NaN on failure.
+    """The quantile with this `probability` below it, and the mean below that quantile.
 
-    Newton steps on the log of the probability stay within the bounds of Cantelli's inequality.
+    The quantile is found by Newton steps on the log of the probability. They are safeguarded by
+    bisection, within a bracket that starts from Cantelli's inequality. A failure gives NaN.
     """
     from scipy.special import ndtri
 
-    odds = np.sqrt((1 - chance) / chance)
-    point = mean + deviation * ndtri(chance)
-    low, high = mean - deviation * odds, mean + deviation / odds
-    shortfall, miss = np.full((2, len(rows)), np.inf)
+    odds = np.sqrt((1 - probability) / probability)
+    point = mean + sd * ndtri(probability)
+    low, high = mean - sd * odds, mean + sd / odds
+    shortfall, error = np.full((2, len(rows)), np.inf)
     for _ in range(MAX_STEPS):
-        if not len(i := np.flatnonzero(np.abs(miss) > TOLERANCE)):
+        if not len(i := np.flatnonzero(np.abs(error) > TOLERANCE)):
             break
         # The density decays quickly at a low quantile, so a short rule saves a second evaluation.
-        below = tail(densities, rows[i], point[i], -np.ones(len(i)), deviation[i], longest=0.25)
-        miss[i] = below.log_mass - np.log(chance[i])
-        low[i], high[i] = np.where(miss[i] > 0, (low[i], point[i]), (point[i], high[i]))
-        newton = point[i] - miss[i] * np.exp(below.log_mass - below.log_density)
-        # To first order in the miss, the mean of the tail moves towards the point.
-        shortfall[i] = point[i] - below.distance * np.exp(miss[i])
+        below = tail(densities, rows[i], point[i], -np.ones(len(i)), sd[i], longest=0.25)
+        error[i] = below.log_mass - np.log(probability[i])
+        low[i], high[i] = np.where(error[i] > 0, (low[i], point[i]), (point[i], high[i]))
+        newton = point[i] - error[i] * np.exp(below.log_mass - below.log_density)
+        # This corrects the mean of the tail to first order in the remaining error.
+        shortfall[i] = point[i] - below.distance * np.exp(error[i])
         inside = (newton >= low[i]) & (newton <= high[i])
         point[i] = np.where(inside, newton, (low[i] + high[i]) / 2)
-    found = np.where(np.abs(miss) <= TOLERANCE, 1, np.nan)
-    return found * point, found * shortfall
+    converged = np.where(np.abs(error) <= TOLERANCE, 1, np.nan)
+    return converged * point, converged * shortfall

@@ -1,6 +1,7 @@
-"""What the plots share: colours, axes, and an axis of time."""
+"""What the plots share: colours, sizes, axes, titles, legends and annualising."""
 
 import math
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,25 +16,29 @@ from jaxsv.inputs.frequency import returns_per_year
 from jaxsv.inputs.times import times_of
 
 INK, SHADE, DOTS, ALERT = "#14407a", "#a9c6ea", "#777777", "#c4401b"
+COLOURS = INK, ALERT, "#2a8a57", "#c79100", "#7a4fa3", DOTS  # for several lines on one plot
 WIDE, SMALL = (9.0, 3.6), (5.5, 3.8)  # inches
 # For ticks that are years, months, days, hours, minutes and seconds apart. Each date has its year.
 DATES = ["%Y", "%b\n%Y", "%d %b\n%Y", "%H:%M", "%H:%M", "%H:%M:%S"]
 DATES_AT_ZERO = [*DATES[:3], DATES[2], *DATES[4:]]
 
+# The `ax` of a plot with several panels: one Axes for each, as `pyplot.subplots` returns them.
+Panels = Axes | Sequence[Axes] | np.ndarray
 
-def axes_of(ax: Any, size: tuple[float, float]) -> Axes:
+
+def axes_of(ax: Axes | None, size: tuple[float, float]) -> Axes:
     """The user's axes, or those of a new figure."""
     return panels_of(ax, 1, 1, size)[0]
 
 
-def panels_of(ax: Any, count: int, columns: int, size: tuple[float, float]) -> list[Axes]:
-    """`count` of the user's axes, or of a new figure on which each has this size."""
+def panels_of(ax: Panels | None, count: int, columns: int, size: tuple[float, float]) -> list[Axes]:
+    """Return `count` axes: the user's, or those of a new figure on which each has this size."""
     if ax is None:
         columns = min(columns, count)
         rows = math.ceil(count / columns)
         figure = pyplot.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
         ax = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
-    panels = list(np.ravel(ax))
+    panels = list(np.asarray(ax).ravel())
     if len(panels) != count or not all(isinstance(one, Axes) for one in panels):
         raise InputError(f"ax must hold {count} matplotlib Axes, not {ax!r:.60}")
     for one in panels:
@@ -48,20 +53,25 @@ def figure_of(ax: Axes) -> Figure:
     return figure
 
 
-def title(ax: Axes, text: Any) -> None:
-    """Set a user's text as it stands, with no mathematics read into it."""
+def title(ax: Axes, text: Hashable) -> None:
+    """Set a user's text as the title, without reading its dollar signs as mathematics."""
     if text is not None:
         ax.set_title(str(text), loc="left", parse_math=False)
 
 
 def legend(ax: Axes, **style: Any) -> None:
-    """One row above the axes, where it hides nothing."""
-    place: Any = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
-    ax.legend(frameon=False, ncols=4, columnspacing=1.2, handletextpad=0.5, **place, **style)
+    """Put the legend in one row above the axes, where it hides nothing. Labels are plain text."""
+    style |= {"frameon": False, "ncols": 4, "columnspacing": 1.2, "handletextpad": 0.5}
+    drawn = ax.legend(loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0, **style)
+    for text in drawn.get_texts():
+        text.set_parse_math(False)
 
 
-def time_axis(ax: Axes, index: pd.Index) -> Any:
-    """The rows' dates or numbers, or else their positions."""
+def time_axis(ax: Axes, index: pd.Index) -> pd.Index:
+    """Format the horizontal axis, and return each row's place on it.
+
+    That is the row's date or its numeric label, and otherwise its position.
+    """
     times = times_of(index)
     x = index if times is None or times.hasnans else times
     ax.margins(x=0)
@@ -75,14 +85,14 @@ def time_axis(ax: Axes, index: pd.Index) -> Any:
 
 
 def lag_axis(ax: Axes, lags: int) -> None:
-    """Lags from 1, with round ticks, and a line at zero."""
+    """Format the horizontal axis for lags from 1, with round ticks, and draw a line at zero."""
     ax.axhline(0, color=DOTS, linewidth=0.6)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     ax.set(xlabel="lag", xlim=(0, lags + 1))
 
 
 def scaling(annualise: float | bool, returns: pd.Series) -> tuple[float, str]:
-    """What multiplies a volatility, and its name."""
+    """Return the factor that annualises a volatility, and the label of its axis."""
     if annualise is False:
         return 1.0, "volatility"
     count = returns_per_year(returns) if annualise is True else annualise

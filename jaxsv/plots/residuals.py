@@ -1,6 +1,4 @@
-"""Panels of residuals."""
-
-from typing import Any
+"""Diagnostic plots of the residuals of one series."""
 
 import numpy as np
 import pandas as pd
@@ -11,13 +9,13 @@ from scipy.special import betaincinv, ndtri
 from jaxsv.analysis.residual_tests import autocorrelations
 from jaxsv.core.errors import check_choice, check_count
 from jaxsv.plots import canvas
-from jaxsv.plots.canvas import DOTS, INK, SHADE, SMALL
+from jaxsv.plots.canvas import DOTS, INK, SHADE, SMALL, Panels
 
 PANELS = "series", "qq", "levels", "squares"
 
 
-def plot_residuals(table: pd.DataFrame, panel: str, lags: int, ax: Any) -> Figure:
-    """The shaded bands hold 95% of what a true model gives, point by point."""
+def plot_residuals(table: pd.DataFrame, panel: str, lags: int, ax: Panels | None) -> Figure:
+    """Draw one of the `PANELS`, or all of them. The shaded bands are pointwise 95% intervals."""
     check_choice("panel", panel, ("all", *PANELS))
     x = table["standardised"].dropna().to_numpy()
     check_count("lags", lags, 1, max(len(x) - 1, 1))
@@ -36,6 +34,7 @@ def plot_residuals(table: pd.DataFrame, panel: str, lags: int, ax: Any) -> Figur
 
 
 def _quantiles(ax: Axes, scores: np.ndarray) -> None:
+    """Draw sorted normal scores against the medians of the normal order statistics."""
     rank = np.arange(1, len(scores) + 1)
     lower, middle, upper = (ndtri(betaincinv(rank, rank[::-1], p)) for p in (0.025, 0.5, 0.975))
     ax.fill_between(middle, lower, upper, color=SHADE, linewidth=0)
@@ -45,7 +44,7 @@ def _quantiles(ax: Axes, scores: np.ndarray) -> None:
 
 
 def _correlogram(ax: Axes, x: np.ndarray, lags: int) -> None:
-    reach = 1.96 / len(x) ** 0.5
-    ax.axhspan(-reach, reach, color=SHADE, alpha=0.6, linewidth=0)
+    half_width = 1.96 / len(x) ** 0.5
+    ax.axhspan(-half_width, half_width, color=SHADE, alpha=0.6, linewidth=0)
     ax.bar(np.arange(1, lags + 1), autocorrelations(x, lags), 0.4, color=INK)
     canvas.lag_axis(ax, lags)

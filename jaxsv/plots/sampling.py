@@ -1,32 +1,31 @@
-"""Importance weights, and the draws of a posterior."""
-
-from typing import Any
+"""Plots of importance weights, and of the draws from a posterior."""
 
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxsv.plots import canvas
-from jaxsv.plots.canvas import ALERT, DOTS, INK, SHADE, WIDE
+from jaxsv.plots.canvas import ALERT, DOTS, INK, SHADE, WIDE, Panels
 
 BINS = 40
 
 
-def plot_weights(log_weights: np.ndarray, words: str, ax: Any) -> Figure:
-    """Each path's weight over their mean. A few that tower over the rest are a bad sign."""
+def plot_weights(log_weights: np.ndarray, title: str, ax: Axes | None) -> Figure:
+    """Draw each path's weight relative to the mean. A few very large weights are a bad sign."""
     ax, weights = canvas.axes_of(ax, WIDE), np.exp(log_weights - log_weights.max())
     ax.vlines(np.arange(len(weights)), 0, weights / weights.mean(), color=INK, linewidth=0.8)
     ax.axhline(1, color=DOTS, linewidth=0.6)
     ax.set(xlabel="path", ylabel="weight, over the mean weight")
     ax.set_ylim(bottom=0)
     ax.margins(x=0.005)
-    ax.set_title(words, loc="left", fontsize="medium")
+    ax.set_title(title, loc="left", fontsize="medium")
     return canvas.figure_of(ax)
 
 
-def plot_traces(draws: pd.DataFrame, ax: Any) -> Figure:
-    """A panel for each column, with a line for each chain."""
+def plot_traces(draws: pd.DataFrame, ax: Panels | None) -> Figure:
+    """Draw a panel for each column of `draws`, with a line for each chain."""
     panels = canvas.panels_of(ax, draws.shape[1], 2, (4.5, 2.0))
     for (name, values), one in zip(draws.items(), panels, strict=True):
         chains = values.unstack("chain").to_numpy()
@@ -39,8 +38,11 @@ def plot_traces(draws: pd.DataFrame, ax: Any) -> Figure:
     return canvas.figure_of(panels[0])
 
 
-def plot_priors(draws: pd.DataFrame, prior: pd.DataFrame, ax: Any) -> Figure:
-    """Both densities, around the posterior. Where they are alike, the returns said little."""
+def plot_priors(draws: pd.DataFrame, prior: pd.DataFrame, ax: Panels | None) -> Figure:
+    """Draw each parameter's posterior and prior densities, over the range of the posterior.
+
+    Where the two are alike, the returns say little about the parameter.
+    """
     columns = min(draws.shape[1], 3 if draws.shape[1] != 4 else 2)
     panels = canvas.panels_of(ax, draws.shape[1], columns, (3.2, 2.4))
     for (name, values), one in zip(draws.items(), panels, strict=True):

@@ -1,44 +1,60 @@
-"""The latent states over time."""
+"""Plots of the latent states over time: the volatility, and the regimes."""
 
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxsv.plots import canvas
-from jaxsv.plots.canvas import DOTS, INK, SHADE, WIDE
+from jaxsv.plots.canvas import DOTS, INK, SHADE, WIDE, Panels
+
+STACKED = WIDE[0], 1.9  # the size of each panel, if there are several
 
 
-def plot_volatility(returns: pd.Series, band: pd.DataFrame, annualise: Any, ax: Any) -> Figure:
-    """The volatility and its band over the absolute returns."""
-    (factor, name), ax = canvas.scaling(annualise, returns), canvas.axes_of(ax, WIDE)
+def plot_volatility(
+    series: Sequence[tuple[pd.Series, pd.DataFrame]], annualise: float | bool, ax: Panels | None
+) -> Figure:
+    """Draw the volatility and its band over the absolute returns, with a panel for each series.
+
+    Each series is a pair of its returns and its table of volatility. The table's columns are the
+    mean and the two ends of the band, and its `attrs` give the `kind` and the `level`.
+    """
+    scalings = [canvas.scaling(annualise, returns) for returns, _ in series]
+    alone = len(series) == 1
+    panels = canvas.panels_of(ax, len(series), 1, WIDE if alone else STACKED)
+    for panel, (returns, band), (factor, name) in zip(panels, series, scalings, strict=True):
+        _draw_volatility(panel, returns, band, factor)
+        panel.set_ylabel(name + ", in the units of the returns" * (alone and not annualise))
+    canvas.legend(panels[0], markerscale=4)
+    return canvas.figure_of(panels[0])
+
+
+def _draw_volatility(ax: Axes, returns: pd.Series, band: pd.DataFrame, factor: float) -> None:
     x, (mean, lower, upper) = canvas.time_axis(ax, returns.index), factor * band.to_numpy().T
-    dots = {"markersize": 1.5, "alpha": 0.5, "zorder": 1, "label": "absolute return"}
-    ax.plot(x, factor * returns.abs(), ".", color=DOTS, **dots)
+    sizes = factor * returns.abs()
+    ax.plot(x, sizes, ".", color=DOTS, markersize=1.5, alpha=0.5, zorder=1, label="absolute return")
     if (upper > lower).any():
-        shade = f"{100 * band.attrs['level']:g}% band"
-        ax.fill_between(x, lower, upper, color=SHADE, alpha=0.85, linewidth=0, label=shade)
+        label = f"{100 * band.attrs['level']:g}% band"
+        ax.fill_between(x, lower, upper, color=SHADE, alpha=0.85, linewidth=0, label=label)
     ax.plot(x, mean, color=INK, linewidth=0.9, label=f"{band.attrs['kind']} volatility")
-    ax.set_ylabel(name if annualise else "volatility, in the units of the returns")
     ax.set_ylim(bottom=0)
     canvas.title(ax, returns.name)
-    canvas.legend(ax, markerscale=4)
-    return canvas.figure_of(ax)
 
 
-def plot_regimes(name: Any, shares: pd.DataFrame, ax: Any) -> Figure:
-    """The regimes' probabilities, stacked with the wildest lowest and darkest."""
-    ax, wildest_first = canvas.axes_of(ax, (9.0, 2.8)), shares.iloc[:, ::-1]
+def plot_regimes(name: Hashable, probabilities: pd.DataFrame, ax: Axes | None) -> Figure:
+    """Stack the regimes' probabilities. The most volatile regime is the lowest and the darkest."""
+    ax, most_volatile_first = canvas.axes_of(ax, (9.0, 2.8)), probabilities.iloc[:, ::-1]
     ax.stackplot(
-        canvas.time_axis(ax, shares.index),
-        wildest_first.to_numpy().T,
-        labels=[f"regime {k}" for k in wildest_first.columns],
-        colors=colormaps["Blues"](np.linspace(0.9, 0.15, shares.shape[1])),
+        canvas.time_axis(ax, probabilities.index),
+        most_volatile_first.to_numpy().T,
+        labels=[f"regime {k}" for k in most_volatile_first.columns],
+        colors=colormaps["Blues"](np.linspace(0.9, 0.15, probabilities.shape[1])),
         linewidth=0,
     )
-    ax.set(ylim=(0, 1), ylabel=f"{shares.attrs['kind']} probability")
+    ax.set(ylim=(0, 1), ylabel=f"{probabilities.attrs['kind']} probability")
     canvas.title(ax, name)
     canvas.legend(ax)
     return canvas.figure_of(ax)

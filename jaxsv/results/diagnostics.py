@@ -1,9 +1,8 @@
 """Tests of residuals, or of raw returns, each with a plain verdict."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxsv.analysis import residual_tests as tests
 from jaxsv.analysis.moments import log_squares
@@ -15,26 +14,42 @@ FORMATS = {"statistic": ".2f", "df": ".0f", "pvalue": ".4f"}
 
 
 @public
-def diagnostics(y: Any, *, lags: int = 10, significance: float = 0.05) -> Summary:
+def diagnostics(y: ArrayLike, *, lags: int = 10, significance: float = 0.05) -> Summary:
     """Test raw returns for autocorrelation, volatility clustering, normality and asymmetry.
 
-    These are the tests of `Fit.diagnostics`, on the returns less their mean. Missing days are left
-    out. The first test's p-value is too small where volatility clusters.
+    These are the tests of `Fit.diagnostics`, applied to the returns less their mean. The p-value of
+    the test for autocorrelation is too small if the volatility clusters.
+
+    Args:
+        y: the returns. Missing days are left out.
+        lags: the number of lags in the Ljung-Box and ARCH-LM tests.
+        significance: the level at which each verdict is given.
+
+    Returns:
+        A summary whose `table` has each test's `statistic`, `df`, `pvalue` and `verdict`.
+
+    Raises:
+        InputError: the returns or an argument cannot be used, or the returns are too few for
+            `lags`.
+
+    Example:
+        >>> list(jaxsv.diagnostics(y).table)
+        ['statistic', 'df', 'pvalue', 'verdict']
     """
     returns = returns_of(y)
     x = (returns - returns.mean()).dropna().to_numpy()
     return run_tests({"Data": describe_returns(returns)}, x, x, lags, 0, significance)
 
 
-def significance_of(significance: Any) -> float:
-    """The level of a test."""
+def significance_of(significance: float) -> float:
+    """Check the significance level of a test."""
     if not (isinstance(significance, float | np.floating) and 0 < significance < 0.5):
         raise InputError(f"significance must be above 0 and below 0.5, not {significance!r}")
     return float(significance)
 
 
 def verdict(pvalue: float, significance: float, passed: str, failed: str) -> str:
-    """What a p-value says."""
+    """Return `failed` if the test rejects at this significance, and otherwise `passed`."""
     if np.isnan(pvalue):
         return "cannot be tested"
     return failed if pvalue < significance else passed
@@ -48,7 +63,10 @@ def run_tests(
     fitted: int,
     significance: float,
 ) -> Summary:
-    """Test x, with `fitted` lags in its mean, and the normality of `scores`."""
+    """Test the residuals `x` for dependence, and their normal `scores` for normality.
+
+    `fitted` is the number of autoregressive coefficients that were estimated in the mean.
+    """
     check_count("lags", lags, 1, 1000)
     significance = significance_of(significance)
     if len(x) < (least := 2 * (lags + fitted) + 5):

@@ -2,24 +2,28 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Self
 
 import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from jaxsv.analysis.draws import SETS, around
+from jaxsv.analysis.draws import SETS, asymptotic_draws
 from jaxsv.backend.programs import program
 from jaxsv.core.errors import InputError, NumericalError, public_methods
 from jaxsv.core.types import Params, Scalar
 from jaxsv.estimators.registry import choose_method, methods
+from jaxsv.inputs.sample import Sample
+from jaxsv.mcmc.priors import Priors
 from jaxsv.models.markov import Model, parameters_of
 from jaxsv.models.scalar_state import steady_state
 from jaxsv.numerics.keys import Key, key_of
+from jaxsv.results.filtering import ParameterSets
 from jaxsv.results.refits import monte_carlo_errors
-from jaxsv.results.result import Result
+from jaxsv.results.result import Result, check_stored_shapes
 from jaxsv.results.states import check_regimes, states
+from jaxsv.results.storage import Fields
 from jaxsv.results.summary import Summary, report_of
 from jaxsv.results.weights import Weights, weights_of
 from jaxsv.runtime.reporting import warn
@@ -45,10 +49,11 @@ def criteria(loglik: float, nparams: int, nobs: int) -> dict[str, float]:
 
 @dataclass(frozen=True, eq=False)
 class JTest:
-    """The test of a moment estimator's over-identifying restrictions.
+    """Hansen's test of a moment estimator's over-identifying restrictions.
 
     Attributes:
-        statistic: it is chi-squared with `df` degrees of freedom if the model is right.
+        statistic: the J statistic, which is chi-squared if the model is right.
+        df: its degrees of freedom.
         pvalue: NaN if `df` is 0, when the moments identify the parameters exactly.
         t_ratios: each moment of the data less that of the model, over its standard error. They show
             where the model fails. NaN for a moment that is matched exactly.
@@ -71,16 +76,20 @@ class Fit(Result):
     """A model fitted by `jaxsv.fit`, in the units of its returns.
 
     Attributes:
-        params: the estimates by name. If `converged` is false, only where the search stopped.
-        std_errors: 0 for a fixed parameter; NaN, with a note, for one that has none.
-        cov_params: the estimates' covariance matrix, of the kind `cov_type`.
+        params: the estimates by name, as numbers or arrays. If `converged` is false, they are only
+            where the search stopped.
+        std_errors: their standard errors. A fixed parameter has 0. One that could not be computed
+            is NaN, and a note says why.
+        cov_params: the estimates' covariance matrix.
+        cov_type: how that matrix was estimated: "hessian", "opg", "sandwich" or "newey_west".
         loglik: the log-density of the returns, with all constants. NaN for a moment estimator.
-        loglik_error: the grid's estimated error, a Monte Carlo standard error, or 0 for Laplace.
+        loglik_error: the numerical error of `loglik`: the grid's estimated error, a Monte Carlo
+            standard error, or 0 for the Laplace approximation, whose bias is unknown.
         quasi: whether `loglik` is a quasi-likelihood, which must not be compared with others.
         j_test: the over-identification test of a moment estimator, or None.
         nparams: the number of freely estimated numbers.
         converged: whether the likelihood is finite and accurate, and its gradient small.
-        at_bound: the names of those that ran to a bound of the search.
+        at_bound: the names of the parameters whose estimates lie on a bound of the search.
     """
 
     params: dict[str, Any]
@@ -95,6 +104,13 @@ class Fit(Result):
     at_bound: tuple[str, ...]
     _log_weights: np.ndarray | None
 
+    _stored_kind: ClassVar[str] = "fit"
+    _stored_attributes: ClassVar[tuple[str, ...]] = (
+        *Result._stored_attributes,
+        *("params", "std_errors", "cov_params", "cov_type", "loglik", "loglik_error"),
+        *("quasi", "nparams", "at_bound"),
+    )
+
     @property
     def weights(self) -> Weights | None:
         """The diagnostics of an importance sampler at the estimates, or None."""
@@ -107,7 +123,7 @@ class Fit(Result):
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion, -2 loglik + k log(nobs). NaN where `aic` is."""
+        """Schwarz's criterion, -2 loglik + k log(nobs). NaN if `aic` is NaN."""
         return self._criteria["bic"]
 
     @property
@@ -116,23 +132,53 @@ class Fit(Result):
         return criteria(self.loglik if comparable else math.nan, self.nparams, self.nobs)
 
     def volatility(self, kind: str = "smoothed", *, level: float = 0.95) -> pd.DataFrame:
-        """`jaxsv.volatility` at the estimates, whose own uncertainty the band leaves out."""
+        """The volatility exp(h / 2) on each day, at the estimates.
+
+        The band leaves out the uncertainty of the estimates themselves.
+
+        Args:
+            kind: "smoothed" conditions on all the returns, "filtered" on those up to the day, and
+                "predicted" on those before it.
+            level: the probability between `lower` and `upper`, with equal tails.
+
+        Returns:
+            The columns `mean`, `lower` and `upper`. `attrs["method"]` says how they were computed.
+
+        Raises:
+            InputError: `kind` or `level` cannot be used.
+            NumericalError: the engine could not compute the volatility.
+
+        Example:
+            >>> list(jaxsv.fit(jaxsv.SV(), y).volatility("filtered"))
+            ['mean', 'lower', 'upper']
+        """
         return self._at_estimates("volatility", kind, level=level)
 
     def regime_probabilities(self, kind: str = "smoothed") -> pd.DataFrame:
-        """`jaxsv.regime_probabilities` at the estimates."""
+        """The probability of each regime on each day, at the estimates.
+
+        Args:
+            kind: "smoothed", "filtered" or "predicted", as in `volatility`.
+
+        Returns:
+            A row for each day and a column for each regime.
+
+        Raises:
+            InputError: the model has no regimes, or `kind` is unknown.
+            NumericalError: the engine could not compute the probabilities.
+        """
         return self._at_estimates("regimes", kind)
 
-    def _at_estimates(self, what: str, kind: str, **more: Any) -> pd.DataFrame:
-        self._caution()
-        # A moment estimator has no states, so "auto" gives them.
-        how = ("auto", {}) if self.j_test else (self.method, self.options)
-        problem = self.model, self.params, self._sample, *how, self._window
-        return states(what, kind, *problem, key=self.key, **more)
+    def _at_estimates(self, what: str, kind: str, level: float = 0.95) -> pd.DataFrame:
+        self._warn_if_unconverged()
+        # A moment estimator has no filter of its own, so the default engine gives its states.
+        method, options = ("auto", {}) if self.j_test else (self.method, self.options)
+        problem = self.model, self.params, self._sample, method, options, self._window
+        return states(what, kind, *problem, key=self.key, level=level)
 
     @property
     def _model_params(self) -> dict[str, Any]:
-        """The estimates, without any that belong to the method."""
+        """The estimates of the model's parameters, without any that the method adds of its own."""
         names = *self.model.parameters, *self._sample.regressors
         return {name: self.params[name] for name in names}
 
@@ -144,31 +190,39 @@ class Fit(Result):
     def _flat_params(self) -> dict[str, float]:
         return dict(zip(self.cov_params.index, self._flat(self.params), strict=True))
 
-    def _sets(self, draws: int | None, usual: int, key: Key) -> tuple[dict[str, Any], str]:
+    def _sets(self, draws: int | None, default: int, key: Key) -> tuple[ParameterSets, str]:
         params = self._arrays
         if not all(np.isfinite(value).all() for value in params.values()):
             raise NumericalError("the fit failed, and has no finite parameters to work from")
         if draws is None:
             return {name: value[None] for name, value in params.items()}, "at the estimates"
-        if lost := [name for name in params if np.isnan(self.std_errors[name]).any()]:
-            message = (
-                f"the draws hold what has no standard error at its estimate: {', '.join(lost)}"
-            )
-            warn(message)
+        if held := ", ".join(name for name in params if np.isnan(self.std_errors[name]).any()):
+            warn(f"parameters with no standard error stay at their estimates in the draws: {held}")
         size = len(self._flat(params))
         with api_settings():
             data = self._estimation.data(self.model, skips_padding=True)
             free = {
                 name: np.bool_(name not in self.fixed) for name in parameters_of(self.model, data)
             }
-            covariance: Any = self.cov_params.to_numpy()[:size, :size]
+            covariance = self.cov_params.to_numpy()[:size, :size]
             keys = (subkey(key_of(key), Stream.PARAMETERS, i) for i in range(-(-draws // SETS)))
-            parts = [around(self.model, data, params, free, covariance, one) for one in keys]
-        about = f"over {draws:,} draws from the estimates' large-sample law (an approximation)"
-        return jax.tree.map(lambda *x: np.concatenate(x)[:draws], *jax.device_get(parts)), about
+            parts = [
+                asymptotic_draws(self.model, data, params, free, covariance, one) for one in keys
+            ]
+        sets = jax.tree.map(lambda *x: np.concatenate(x)[:draws], *jax.device_get(parts))
+        origin = "the estimates' asymptotic distribution (an approximation)"
+        return sets, f"over {draws:,} draws from {origin}"
 
     def regimes(self) -> pd.DataFrame:
-        """A row for each regime: its `steady_state` probability and `expected_duration` in days."""
+        """Describe the Markov chain of the regimes.
+
+        Returns:
+            A row for each regime, with its `steady_state` probability and its `expected_duration`
+            in days.
+
+        Raises:
+            InputError: the model has no regimes.
+        """
         check_regimes(self.model)
         with api_settings():
             transition, steady = jax.device_get(_regimes(self.model, self._arrays))
@@ -177,27 +231,55 @@ class Fit(Result):
         return pd.DataFrame(columns).rename_axis("regime")
 
     def monte_carlo_errors(self, repeats: int = 10) -> dict[str, Any]:
-        """How far each estimate moves with the key: its standard deviation over `repeats` refits.
+        """Measure how much the estimates depend on the random numbers, by refitting with new keys.
 
-        It is 0 for a method that draws nothing.
+        Args:
+            repeats: the number of refits.
+
+        Returns:
+            Each estimate's standard deviation over the refits, by name. It is 0 for a method that
+            uses no random numbers.
 
         Raises:
+            InputError: `repeats` is not a whole number from 2 to 10,000.
             NumericalError: this fit, or one of the refits, did not converge.
         """
-        return monte_carlo_errors(self, self._estimation, repeats)
+        return monte_carlo_errors(self, self.params, repeats)
 
     def plot_weights(self, *, ax: "Axes | None" = None) -> "Figure":
-        """Draw the importance weights at the estimates, and return the figure."""
+        """Draw the importance weights at the estimates.
+
+        Args:
+            ax: the matplotlib axes to draw on; by default those of a new figure.
+
+        Returns:
+            The figure.
+
+        Raises:
+            InputError: the fit's method is not an importance sampler.
+        """
         from jaxsv.plots.sampling import plot_weights
 
         if self._log_weights is None or self.weights is None:
             sampled = self.method != "eis" and "eis" in methods(self.model)
-            advice = "'eis' has" if sampled else f"no method gives any for {self.model}"
+            advice = (
+                "a fit by 'eis' has them" if sampled else f"no method gives any for {self.model}"
+            )
             raise InputError(f"this fit by {self.method!r} has no importance weights; {advice}")
         return plot_weights(self._log_weights, str(self.weights), ax)
 
     def summary(self) -> Summary:
-        """The estimates and their context, as a table for a terminal or a notebook."""
+        """Summarise the fit, for a terminal or a notebook.
+
+        Returns:
+            The estimates and their standard errors as a `table`, with facts about the data, the
+            method and the likelihood, and any notes.
+
+        Example:
+            >>> summary = jaxsv.fit(jaxsv.SV(), y).summary()
+            >>> list(summary.table.index)
+            ['const', 'mu', 'phi', 'sigma']
+        """
         engine = choose_method(self.model, self.method, self.options)
         noise = f" (Monte Carlo s.e. {self.loglik_error:.3f})" if engine.simulated else ""
         facts = self._facts | {
@@ -234,7 +316,11 @@ class Fit(Result):
         return Summary(facts, pd.DataFrame(columns, self.cov_params.index), self.notes)
 
     def to_dict(self) -> dict[str, Any]:
-        """The findings as plain values that JSON can hold, with None for NaN."""
+        """Convert the fit to plain values that JSON can hold.
+
+        Returns:
+            The model, the estimates, the likelihood and the notes. NaN becomes None.
+        """
         findings = {
             "method": self.method,
             "converged": self.converged,
@@ -255,6 +341,20 @@ class Fit(Result):
             "notes": self.notes,
         }
         return report_of(self.model, **findings)
+
+    def _to_stored(self) -> Fields:
+        j_test = self.j_test and vars(self.j_test)
+        return super()._to_stored() | {"log_weights": self._log_weights, "j_test": j_test}
+
+    @classmethod
+    def _from_stored(cls, fields: Fields, model: Model, sample: Sample, **converted: Any) -> Self:
+        check_stored_shapes(model, sample, fields["params"], 0)
+        converted["j_test"] = fields["j_test"] and JTest(**fields["j_test"])
+        converted["_log_weights"] = fields["log_weights"]
+        return super()._from_stored(fields, model, sample, **converted)
+
+    def _with_priors(self, priors: Priors) -> NoReturn:
+        raise InputError("it is a fit, which has no priors")
 
     def __repr__(self) -> str:
         measure = f"J={self.j_test.statistic:.3f}" if self.j_test else f"loglik={self.loglik:.3f}"

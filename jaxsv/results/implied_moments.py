@@ -1,20 +1,21 @@
 """A model's stationary moments, beside those of the sample."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from jaxsv.analysis import moments
-from jaxsv.analysis.moments import BY_LAG, SCALARS, Statistic
+from jaxsv.analysis.moments import BY_LAG, SCALARS, Statistic, Value
 from jaxsv.backend.padding import ORDINARY_LENGTH, capacity
 from jaxsv.core.errors import check_count, public_methods
-from jaxsv.engines.simulation import simulate
+from jaxsv.engines.simulation import Path, simulate
 from jaxsv.inputs.sample import Sample
 from jaxsv.models.data import Data
 from jaxsv.numerics.keys import Key, key_of
-from jaxsv.results.predictions import Filter, Source, daily, has_premium
+from jaxsv.results.filtering import Filter, Source
+from jaxsv.results.predictions import daily, has_premium
 from jaxsv.results.summary import Report, Summary, describe_returns
 from jaxsv.runtime.settings import api_settings
 from jaxsv.runtime.streams import Stream, subkey
@@ -23,61 +24,89 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-SERIES, BURN = 20, 10_000  # simulated; and the days that each runs before it counts
-FILTERED = 5000  # days of each, for the split of an in-mean term
+SERIES = 20  # independent series, among which the simulated days are divided
+BURN = 10_000  # days that are discarded at the start of each series
+FILTERED = 5000  # days of each series that are filtered, to split an in-mean term
 CLOSED, ABSENT, SIMULATED = "closed form", "does not exist", "simulated"
-# Without the moment of twice the order an average converges slowly, and its error is understated.
-DOUBTFUL, ROUGH = ", may not exist", ", roughly"
+DOUBTFUL = ", may not exist"  # if the model cannot say whether it does
+# Without the moment of twice the order, an average converges slowly and its error is understated.
+ROUGH = ", roughly"
 SHOWN_LAGS = 1, 10
 
 
 @public_methods
 @dataclass(frozen=True, eq=False, repr=False)
 class ImpliedMoments(Report):
-    """What a model implies for returns in the long run.
+    """The stationary moments of returns that a model implies, beside those of the sample.
 
     Both tables have the columns `implied`, its Monte Carlo `error`, `sample` and `method`. A moment
     that does not exist is NaN, and its method says so.
 
     Attributes:
-        table: a row for each single figure.
-        correlations: a row for each series and lag.
+        table: a row for each scalar statistic, such as the variance or the kurtosis.
+        correlations: a row for each transform of the returns, such as "squares", and each lag.
     """
 
     table: pd.DataFrame
     correlations: pd.DataFrame
     _facts: dict[str, str]
-    _nu: float | None  # of t errors
+    _nu: float | None  # the degrees of freedom, if the errors are t
 
     def summary(self) -> Summary:
-        """The single figures, and the correlations at lags 1 and 10."""
+        """Summarise the moments, for a terminal or a notebook.
+
+        Returns:
+            The scalar statistics, and the correlations at lags 1 and 10.
+        """
         shown = self.correlations[self.correlations.index.isin(SHOWN_LAGS, level="lag")]
         names = [f"{series}, lag {lag}" for series, lag in shown.index]
         return Summary(self._facts, pd.concat([self.table, shown.set_axis(names)]), ())
 
     def plot(self, series: str = "squares", *, ax: "Axes | None" = None) -> "Figure":
-        """Draw the implied correlations of one series over the sample's."""
+        """Draw the implied correlations over those of the sample, by lag.
+
+        Args:
+            series: "returns", "absolute", "squares", "log_squares" or "variance" for their
+                autocorrelations, or "cross" for the correlation of a return with later squares.
+            ax: the matplotlib axes to draw on; by default those of a new figure.
+
+        Returns:
+            The figure.
+
+        Raises:
+            InputError: `series` is unknown, or `ax` is not one Axes.
+        """
         from jaxsv.plots.moments import plot_correlations
 
         return plot_correlations(self.correlations, series, ax)
 
     def plot_kurtosis(self, *, ax: "Axes | None" = None) -> "Figure":
-        """Draw kurtosis against the squares' first autocorrelation (Choi, 2011, Figure 2.1)."""
+        """Draw the kurtosis against the first autocorrelation of squares (Choi, 2011, Figure 2.1).
+
+        Args:
+            ax: the matplotlib axes to draw on; by default those of a new figure.
+
+        Returns:
+            The figure. Its curves show the pairs that the basic SV model can reach.
+
+        Raises:
+            InputError: `ax` is not one Axes.
+        """
         from jaxsv.plots.moments import plot_kurtosis
 
-        point = self.table.loc["kurtosis"], self.correlations.loc["squares", 1]
-        return plot_kurtosis(*point, self._nu, ax)
+        kurtosis = self.table.T["kurtosis"]
+        return plot_kurtosis(kurtosis, self.correlations.T["squares", 1], self._nu, ax)
 
 
-def _typical(sample: Sample, n: int) -> Sample:
-    """n missing days, with every regressor at its mean."""
+def _typical_sample(sample: Sample, n: int) -> Sample:
+    """A sample of n missing returns, with every regressor at its mean."""
     tables = (x if x is None else pd.DataFrame(np.tile(x.mean(), (n, 1))) for x in sample[1:])
     return Sample(pd.Series(np.full(n, np.nan)), *tables)
 
 
-def _frame(source: Source, n: int) -> Data:
-    """At least n typical days. None is padding, on which the regressors would be zero."""
-    return _typical(source.sample, capacity(n)).data(source.model)
+def _typical_data(source: Source, n: int) -> Data:
+    """At least n such days, filling a whole padded length, as padding would zero the regressors."""
+    return _typical_sample(source.sample, capacity(n)).data(source.model)
 
 
 def implied_moments(source: Source, lags: int, days: int, key: Key) -> ImpliedMoments:
@@ -85,39 +114,47 @@ def implied_moments(source: Source, lags: int, days: int, key: Key) -> ImpliedMo
     check_count("lags", lags, 1, 1000)
     check_count("days", days, 100_000, 10**8)
     model, returns, paths = source.model, source.sample.returns, []
-    seen = moments.measured(returns.to_numpy()[None], None, lags)
-    seen = {name: value[0] for name, value in seen.items()}
+    observed = moments.sample_moments(returns.to_numpy()[None], None, lags)
+    observed = {name: value[0] for name, value in observed.items()}
     with api_settings():
         params = source.params(0)
-        closed, exists = moments.closed_forms(model, params, _frame(source, ORDINARY_LENGTH), lags)
+        closed, exists = moments.closed_forms(
+            model, params, _typical_data(source, ORDINARY_LENGTH), lags
+        )
         needed = [s for s in (SCALARS | BY_LAG).values() if exists[s.subject, s.order] != 0]
         if any(closed.get(name) is None for s in needed for name in s.needs):
             keys = (subkey(key_of(key), Stream.SERIES, i) for i in range(SERIES))
-            frame = _frame(source, BURN + days // SERIES)
+            frame = _typical_data(source, BURN + days // SERIES)
             paths = [simulate(model, params, frame, one) for one in keys]
-    drawn = moments.simulated(paths, BURN, lags, closed.get("mean")) if paths else {}
+    simulated = moments.simulated_moments(paths, BURN, lags, closed.get("mean")) if paths else {}
 
-    def row(statistic: Statistic) -> dict[str, Any]:
+    def row(statistic: Statistic) -> dict[str, Value | str]:
+        value: Value | None
+        error: Value
         with np.errstate(all="ignore"):  # a constant variance has no correlations
-            if (found := exists[statistic.subject, statistic.order]) == 0:
+            if (existence := exists[statistic.subject, statistic.order]) == 0:
                 value, error, method = np.nan, np.nan, ABSENT
             elif (value := statistic.of(closed)) is not None:
                 error, method = 0 * np.abs(value), CLOSED
             else:
-                value, error = moments.jackknife(statistic, drawn)
+                value, error = moments.jackknife(statistic, simulated)
                 slow = exists[statistic.subject, 2 * statistic.order] == 0
-                method = SIMULATED + (DOUBTFUL if np.isnan(found) else ROUGH if slow else "")
-            sample = statistic.of(seen)
+                method = SIMULATED + (DOUBTFUL if np.isnan(existence) else ROUGH if slow else "")
+            sample = statistic.of(observed)
         sample = np.nan if sample is None else sample
         method = ABSENT if np.isnan(value).all() else method
         return {"implied": value, "error": error, "sample": sample, "method": method}
 
     rows = {name: row(statistic) for name, statistic in SCALARS.items()}
     if has_premium(source):
-        rows |= _split(source, paths if exists["returns", 2.0] != 0 else [], key)
+        rows |= _premium_rows(source, paths if exists["returns", 2.0] != 0 else [], key)
     index = pd.RangeIndex(1, lags + 1, name="lag")
     by_lag = {name: pd.DataFrame(row(statistic), index) for name, statistic in BY_LAG.items()}
-    facts = {"Model": repr(model), "Data": describe_returns(returns), "Parameters": source.about}
+    facts = {
+        "Model": repr(model),
+        "Data": describe_returns(returns),
+        "Parameters": source.description,
+    }
     if source.sample.regressors:
         facts["Regressors"] = "held at their means"
     table = pd.DataFrame.from_dict(rows, orient="index")
@@ -125,25 +162,30 @@ def implied_moments(source: Source, lags: int, days: int, key: Key) -> ImpliedMo
     return ImpliedMoments(table, pd.concat(by_lag, names=["series"]), facts, nu)
 
 
-def _split(source: Source, paths: list[Any], key: Key) -> dict[str, dict[str, Any]]:
-    """The in-mean term as a premium, which earlier returns predict, and the feedback left over."""
+def _premium_rows(source: Source, paths: list[Path], key: Key) -> dict[str, dict[str, Value | str]]:
+    """The mean and standard deviation of the risk premium, and the latter of the feedback.
 
-    def figures(sample: Sample, skip: int) -> list[Any]:
+    The premium is the part of the in-mean term that earlier returns predict. It has no closed form,
+    so the end of each simulated path is filtered.
+    """
+
+    def raw_moments(sample: Sample, skip: int) -> np.ndarray:
         one = source._replace(sample=sample, window=len(sample.returns))
-        found, _ = daily(one, Filter("auto", key, {}))
-        premium = found.premium[skip:]
-        return [premium.mean(), np.mean(premium**2), found.surprise[skip:].mean()]
+        days, _ = daily(one, Filter("auto", key, {}))
+        premium = days.premium[skip:]
+        return np.array([premium.mean(), np.mean(premium**2), days.in_mean_variance[skip:].mean()])
 
-    def spread(raw: Any) -> np.ndarray:
+    def mean_and_sds(raw: np.ndarray) -> np.ndarray:
         return np.array([raw[0], max(raw[1] - raw[0] ** 2, 0) ** 0.5, raw[2] ** 0.5])
 
-    typical = _typical(source.sample, FILTERED)
+    typical = _typical_sample(source.sample, FILTERED)
     series = (pd.Series(np.asarray(path.returns)[-FILTERED:]) for path in paths)
-    each = np.array([figures(typical._replace(returns=y), FILTERED // 25) for y in series])
+    each = np.array([raw_moments(typical._replace(returns=y), FILTERED // 25) for y in series])
     value = error = np.full(3, np.nan)
     if paths:
-        value, error = moments.jackknife(Statistic(spread, ("mean",), 2.0), {"mean": each})
-    sample, method = spread(figures(source.sample, 0)), SIMULATED if paths else ABSENT
+        statistic = Statistic(mean_and_sds, ("mean",), 2.0)
+        value, error = np.array(moments.jackknife(statistic, {"mean": each}))
+    sample, method = mean_and_sds(raw_moments(source.sample, 0)), SIMULATED if paths else ABSENT
     return {
         name: {"implied": value[i], "error": error[i], "sample": sample[i], "method": method}
         for i, name in enumerate(("premium_mean", "premium_sd", "feedback_sd"))

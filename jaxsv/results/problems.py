@@ -1,7 +1,8 @@
-"""The messages about an engine's result that is noisy or could not be computed."""
+"""Warnings and errors about an engine's result that is noisy or could not be computed."""
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool
 
 from jaxsv.core.errors import NumericalError
 from jaxsv.engines.base import Engine
@@ -12,22 +13,22 @@ from jaxsv.models.markov import Model
 from jaxsv.results.weights import Weights
 from jaxsv.runtime.reporting import warn
 
-NOISY = 0.25  # an importance sampler's standard error above this rests on a dozen draws or fewer
-NOISY_FILTER = 1.0  # from here on a particle filter understates its own error
-HEAVY_TAIL = 0.7
-COLLAPSED = 0.9  # the standard error that one path with all the weight gives is about 1
-THIN = 0.05  # of the usual width of a band
-MOST_FAILED = 0.1  # beyond this share, the draws that are left no longer stand for them all
+NOISY = 0.25  # an importance sampler with a larger standard error has a dozen useful draws or fewer
+NOISY_FILTER = 1.0  # above this standard error, a particle filter understates its own error
+HEAVY_TAIL = 0.7  # above this Pareto shape, an average of the weights converges too slowly
+COLLAPSED = 0.9  # if one path has all the weight, the estimated standard error is about 1
+THIN = 0.05  # a band has collapsed where it is narrower than this share of its median width
+MOST_FAILED = 0.1  # if a larger share of the draws fails, the rest are no longer representative
 
 
 def noise_warnings(engine: Engine, error: float, weights: Weights | None) -> list[str]:
-    """What to tell the user about a simulated likelihood with this standard error."""
+    """The warnings, if any, about a simulated likelihood with the standard error `error`."""
     if not engine.simulated:
         return []
     if weights is None:
         noisy = f"the likelihood has a standard error of {error:.1f} or more; raise particles="
         return [noisy] if error > NOISY_FILTER else []
-    # The shape is free of scale: it means nothing while all the weights are nearly equal.
+    # The Pareto shape ignores scale, so it means nothing while all the weights are nearly equal.
     uneven = weights.ess < weights.draws / 2
     heavy = uneven and weights.pareto_k > HEAVY_TAIL and weights.finite_variance_pvalue < 0.05
     if not (heavy or error > NOISY):
@@ -40,7 +41,7 @@ def noise_warnings(engine: Engine, error: float, weights: Weights | None) -> lis
 
 
 def collapse_warnings(engine: Engine, error: float, band: Band, index: pd.Index) -> list[str]:
-    """What to tell the user about simulated states that rest on a few paths."""
+    """The warnings, if any, about simulated states whose weight has collapsed onto a few paths."""
     if not engine.simulated:
         return []
     widths = np.log(band.upper / band.lower)[1 : len(index)]  # the first may be known exactly
@@ -52,7 +53,7 @@ def collapse_warnings(engine: Engine, error: float, band: Band, index: pd.Index)
 
 
 def report_losses(what: str, good: int, tried: int) -> None:
-    """Warn if something failed at a few draws of the parameters, and raise if at many."""
+    """Warn if a computation failed at a few draws of the parameters, and raise if at many."""
     if good == tried:
         return
     cause = f"the {what} could not be computed at {tried - good:,} of {tried:,} draws"
@@ -62,10 +63,19 @@ def report_losses(what: str, good: int, tried: int) -> None:
     warn(f"{cause}, which the summaries leave out; {advice}")
 
 
+def check_no_overflow(finite: Bool[np.ndarray, " n"]) -> None:
+    """Raise a `NumericalError` unless a simulated forecast is `finite` at every horizon."""
+    if not finite.all():
+        raise NumericalError(
+            f"a simulated return overflowed at horizon {np.argmin(finite) + 1}: the volatility"
+            " explodes at these parameters; forecast fewer days"
+        )
+
+
 def explain_failure(engine: Engine, model: Model, what: str, error: float) -> str:
-    """Why an engine gave no result, and what to try."""
-    able = predictors if what == "predictions" else methods
-    names = [name for name in able(model) if name != engine.name][:3]
+    """Say why an engine gave no result, and which other methods the user could try."""
+    alternatives = predictors if what == "predictions" else methods
+    names = [name for name in alternatives(model) if name != engine.name][:3]
     others = " or ".join(f"method={name!r}" for name in names)
     if error > engine.allowed_error:
         cause = f"its estimated error is {error:.2g} at its finest, above {engine.allowed_error:g}"

@@ -1,4 +1,4 @@
-"""The Monte Carlo error of a fit's estimates, from refits under other keys."""
+"""The Monte Carlo error of a fit's estimates, measured by refitting with other random numbers."""
 
 from typing import Any
 
@@ -10,33 +10,35 @@ from jaxsv.core.errors import NumericalError, check_count
 from jaxsv.engines.base import Engine
 from jaxsv.estimators.registry import choose_method
 from jaxsv.estimators.uncertainty import cheapest_covariance
-from jaxsv.inputs.sample import Sample
 from jaxsv.numerics.keys import key_of
+from jaxsv.results.result import Result
 from jaxsv.runtime.settings import api_settings
 
 
 @api_settings()
-def monte_carlo_errors(fit: Any, sample: Sample, repeats: int) -> dict[str, Any]:
-    """The standard deviation of each estimate over refits that start from it."""
+def monte_carlo_errors(fit: Result, params: dict[str, Any], repeats: int) -> dict[str, Any]:
+    """The standard deviation of each estimate, over refits that start from the fit's `params`."""
     check_count("repeats", repeats, 2, 10_000)
     if not fit.converged:
         raise NumericalError("the fit did not converge, so it has no estimates to repeat")
     engine = choose_method(fit.model, fit.method, fit.options)
     if not engine.simulated:
-        return {name: 0 * abs(value) for name, value in fit.params.items()}
-    fixed = {name: fit.params[name] for name in fit.fixed}
-    start = {name: value for name, value in fit.params.items() if name not in fixed}
-    settings = {"method": fit.method, "fixed": fixed, "start": start}
-    settings["covariance"] = cheapest_covariance(engine)
+        return {name: 0 * abs(value) for name, value in params.items()}
+    settings: dict[str, Any] = {
+        "method": fit.method,
+        "fixed": {name: params[name] for name in fit.fixed},
+        "start": {name: value for name, value in params.items() if name not in fit.fixed},
+        "covariance": cheapest_covariance(engine),
+    }
     skips_padding = isinstance(engine, Engine) and engine.skips_padding
-    data, found = sample.data(fit.model, skips_padding=skips_padding), []
-    for key in jax.random.split(key_of(fit.key), repeats):
-        found.append(
-            jax.device_get(functional.fit(fit.model, data, key=key, **settings, **fit.options))
-        )
-    if failed := sum(not estimate.converged for estimate in found):
+    data = fit._estimation.data(fit.model, skips_padding=skips_padding)
+    refits = [
+        jax.device_get(functional.fit(fit.model, data, key=key, **settings, **fit.options))
+        for key in jax.random.split(key_of(fit.key), repeats)
+    ]
+    if failed := sum(not refit.converged for refit in refits):
         raise NumericalError(
             f"{failed} of {repeats} refits did not converge: the simulation is too noisy"
         )
-    spreads = {name: np.std([e.params[name] for e in found], axis=0, ddof=1) for name in fit.params}
-    return {name: spread if spread.ndim else float(spread) for name, spread in spreads.items()}
+    errors = {name: np.std([one.params[name] for one in refits], axis=0, ddof=1) for name in params}
+    return {name: error if error.ndim else float(error) for name, error in errors.items()}

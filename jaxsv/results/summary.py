@@ -1,9 +1,10 @@
-"""Results put into words: as a table in text or HTML, and as values for JSON."""
+"""Present results as text, HTML and LaTeX, and as values for JSON."""
 
 import html
 import math
 import re
 import textwrap
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,7 +18,7 @@ from jaxsv.models.markov import Model
 
 LATEX = str.maketrans(
     {char: "\\" + char for char in "&%$#_{}"}
-    | {char: "{" + char + "}" for char in "[]*"}  # after a line's end they would be its options
+    | {char: "{" + char + "}" for char in "[]*"}  # after \\ they would be read as its options
     | {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "\n": " ", "\r": " "}
 )
@@ -25,20 +26,35 @@ LATEX = str.maketrans(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Summary:
-    """Facts about a result, its main `table`, and any notes. It shows as text, or in a notebook."""
+    """A report that prints as text in a terminal, and as HTML in a notebook.
+
+    Attributes:
+        facts: the lines above the table, by their titles.
+        table: the main table, with its numbers unrounded.
+        notes: the warnings that are printed below the table.
+    """
 
     facts: dict[str, str]
     table: pd.DataFrame
     notes: tuple[str, ...]
-    _formats: dict[str, str] = field(default_factory=dict)  # of the columns that have their own
+    _formats: dict[str, str] = field(default_factory=dict)  # format specifications, by column
     _more: dict[str, pd.DataFrame] = field(default_factory=dict)  # further tables, by title
 
     def to_frame(self) -> pd.DataFrame:
-        """A copy of the table."""
+        """Get the main table.
+
+        Returns:
+            A copy of `table`.
+        """
         return self.table.copy()
 
     def to_latex(self) -> str:
-        """The tables as booktabs `tabular`s, under the facts and notes as comments."""
+        """Format the report for LaTeX.
+
+        Returns:
+            The facts and notes as comments, and then a `tabular` for each table. They need the
+            booktabs package.
+        """
         remarks = [*(f"{name}: {value}" for name, value in self.facts.items()), *self.notes]
         blocks = ["\n".join("% " + " ".join(remark.split()) for remark in remarks)]
         for title, table in {"": self.table, **self._more}.items():
@@ -85,7 +101,7 @@ class Summary:
 
 
 class Report:
-    """A result that shows itself as its summary."""
+    """A base class for results that print as their summary."""
 
     table: pd.DataFrame
 
@@ -94,11 +110,19 @@ class Report:
         raise NotImplementedError
 
     def to_frame(self) -> pd.DataFrame:
-        """A copy of the main table."""
+        """Get the main table.
+
+        Returns:
+            A copy of `table`.
+        """
         return self.table.copy()
 
     def to_latex(self) -> str:
-        """The summary's tables."""
+        """Format the summary for LaTeX.
+
+        Returns:
+            A `tabular` for each of its tables. They need the booktabs package.
+        """
         return self.summary().to_latex()
 
     def __repr__(self) -> str:
@@ -108,15 +132,17 @@ class Report:
         return self.summary()._repr_html_()
 
 
-def _latex(words: Any, cells: Any = (), numeric: Any = ()) -> str:
-    """One row. A number gets a true minus sign."""
-    row = [str(word).translate(LATEX) for word in words]
+def _latex(
+    labels: Iterable[Hashable], cells: Iterable[str] = (), numeric: Iterable[bool] = ()
+) -> str:
+    """Format one row: its labels, and then its cells. A `numeric` cell gets a true minus sign."""
+    row = [str(text).translate(LATEX) for text in labels]
     for cell, number in zip(cells, numeric, strict=True):
         row.append(cell.replace("-", "$-$") if number else cell.translate(LATEX))
     return " & ".join(row) + r" \\"
 
 
-def _cell(value: Any, layout: str | None) -> str:
+def _cell(value: float | str, layout: str | None) -> str:
     if isinstance(value, str):
         return value
     if math.isnan(value):
@@ -127,12 +153,12 @@ def _cell(value: Any, layout: str | None) -> str:
 
 
 def count_days(returns: pd.Series | pd.DataFrame) -> int:
-    """Those with any return."""
+    """The number of days on which any return was observed."""
     return int((~np.isnan(returns.to_numpy())).reshape(len(returns), -1).any(1).sum())
 
 
 def describe_returns(returns: pd.Series | pd.DataFrame, named: bool = True) -> str:
-    """Their name or their columns, their number and their dates."""
+    """Describe the data in one line: its name or its columns, its size and its dates."""
     index, missing = returns.index, int(np.isnan(returns.to_numpy()).sum())
     if isinstance(returns, pd.DataFrame):
         name, words = None, f"{counted(len(index), 'day')} of {counted(returns.shape[1], 'column')}"
@@ -146,7 +172,7 @@ def describe_returns(returns: pd.Series | pd.DataFrame, named: bool = True) -> s
 
 
 def lasting(text: str) -> str:
-    """An object's text without memory addresses, so that another process spells it the same."""
+    """Remove the memory addresses from a repr, so that it is the same in every process."""
     return re.sub(r" at 0x\w+", "", text)
 
 

@@ -1,7 +1,8 @@
-"""Whether an importance sampler's weights can be trusted.
+"""Diagnostics of an importance sampler's weights (Koopman, Shephard and Creal, 2009).
 
-The largest weights are taken to exceed a threshold by a generalised Pareto amount, whose shape k
-says which moments exist: the variance for k < 1/2, and the mean for k < 1.
+A generalised Pareto distribution is fitted to the amounts by which the largest weights exceed a
+threshold. Its shape k says which moments of the weights exist: the variance if k < 1/2, and the
+mean if k < 1.
 """
 
 import math
@@ -10,9 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
+from jaxsv.core.types import EitherArray
 from jaxsv.numerics.pareto import excesses, finite_variance, tail_shape
 
-FEWEST_PATHS = 25  # for five in the tail
+FEWEST_PATHS = 25  # so that five lie in the tail
 EVEN = 1e-6  # weights that differ by less than this have no tail to speak of
 
 
@@ -22,10 +24,12 @@ class Weights:
 
     Attributes:
         draws: the number of paths.
-        ess: their effective number, (sum w)^2 / sum w^2.
-        pareto_k: the shape of the tail. Above 0.7 an average converges too slowly to be of use.
-        finite_variance_pvalue: of Koopman, Shephard and Creal's likelihood-ratio test. A
-            small one says that the variance is infinite, and the standard error meaningless.
+        ess: their effective sample size, (sum w)^2 / sum w^2.
+        pareto_k: the shape of the weights' tail. Above 0.7 an average converges too slowly to be of
+            use.
+        finite_variance_pvalue: the p-value of Koopman, Shephard and Creal's likelihood-ratio test
+            that the weights have a finite variance. If it is small, the standard error is
+            meaningless.
     """
 
     draws: int
@@ -40,7 +44,7 @@ class Weights:
         )
 
 
-def weights_of(log_weights: Float[np.ndarray, " paths"] | None) -> Weights | None:
+def weights_of(log_weights: Float[EitherArray, " paths"] | None) -> Weights | None:
     """The diagnostics, or None if there are no weights or they could not be computed."""
     if log_weights is None or not np.isfinite(np.max(log_weights)):
         return None

@@ -1,1 +1,1 @@
-"""What follows the estimation of a panel: covariances, forecasts, and the factors' labels."""
+"""The analysis of several series: covariances, forecasts, and the labels of factors."""

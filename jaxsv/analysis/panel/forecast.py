@@ -1,30 +1,34 @@
-"""The days after a panel, by simulation.
+"""Forecasts of several series, by simulation.
 
-The covariance of a day's shocks is the mean over the paths of its covariance given the state, which
-has far less noise than the paths' returns. On the first day it is the mean under the filter's law.
-Any lags then carry it into the returns exactly.
+The covariance of a day's shocks u is estimated by the mean, over the paths, of their covariance
+given the state. That is far less noisy than the sample covariance of the simulated returns. On the
+first day the mean is taken over the filter's own points. The lags of the mean equation then turn
+the covariances of u into those of the returns, with no further approximation.
+
+Shapes: n days ahead, N series, S sets of parameters, `each` paths for each set, and p lags.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxsv.analysis.panel.summaries import evenly_drawn, mean_covariance
+from jaxsv.analysis.panel.summaries import mean_covariance, resample
 from jaxsv.backend.programs import heavy, program
 from jaxsv.core.spec import Count
-from jaxsv.core.types import Params
+from jaxsv.core.types import EitherArray, Params
 from jaxsv.engines.panel.base import Cloud
 from jaxsv.engines.panel.simulation import advance
+from jaxsv.models.data import Data
 from jaxsv.models.panel.base import PanelModel
 from jaxsv.models.panel.mean import Lags, pushed
 
 Matrices = Float[Array, "n N N"]
 
 
-class Outlook(NamedTuple):
-    """The moments of each day's returns, and the covariance of their sum so far."""
+class PanelMoments(NamedTuple):
+    """The mean and covariance of each day's returns, and the covariance of their running sum."""
 
     mean: Float[Array, "n N"]
     covariance: Matrices
@@ -32,10 +36,12 @@ class Outlook(NamedTuple):
 
 
 @program
-def stepped(model: PanelModel, sets: Params, last: Array, each: Count, key: PRNGKeyArray) -> Cloud:
-    """For each set of parameters, `each` draws of the state on the day after `last`."""
+def next_states(
+    model: PanelModel, sets: Params, last: Float[EitherArray, "S m"], each: Count, key: PRNGKeyArray
+) -> Cloud:
+    """For each set of parameters, make `each` draws of the state on the day after `last`."""
 
-    def one(params: Params, state: Array, key: PRNGKeyArray) -> Cloud:
+    def one(params: Params, state: EitherArray, key: PRNGKeyArray) -> Cloud:
         noise = model.draw_noise(params, key, (each.value,))
         return Cloud.even(jax.vmap(advance, (None, None, None, 0))(model, params, state, noise)[0])
 
@@ -43,8 +49,19 @@ def stepped(model: PanelModel, sets: Params, last: Array, each: Count, key: PRNG
 
 
 @program
+def last_lags(model: PanelModel, sets: Params, data: Data) -> Float[Array, "S p N"]:
+    """The lagged returns on the last day of `data`. Any that are missing depend on the set."""
+
+    def lags(params: Params) -> Lags:
+        y = jnp.where(data.observed, data.y, 0)
+        return model.mean_equation.history(params, y, ~data.observed)[data.length - 1]
+
+    return jax.lax.map(lags, sets)
+
+
+@program
 @heavy
-def outlook(
+def simulate_forecast(
     model: PanelModel,
     sets: Params,
     clouds: Cloud,
@@ -52,22 +69,30 @@ def outlook(
     days: Count,
     each: Count,
     key: PRNGKeyArray,
-) -> tuple[Outlook, Float[Array, "S n each N"]]:
-    """Over all the sets, by the law of total covariance; and the paths' returns."""
+) -> tuple[PanelMoments, Float[Array, "S n each N"]]:
+    """Simulate from each set's states, and pool the moments by the law of total covariance.
+
+    Returns:
+        The moments over all the sets, and the simulated returns.
+    """
     count, n, size = len(lags), days.value, model.series
 
-    def add(total: Outlook, inputs: Any) -> tuple[Outlook, Array]:
+    def add(
+        total: PanelMoments, inputs: tuple[Params, Cloud, Lags, PRNGKeyArray]
+    ) -> tuple[PanelMoments, Array]:
         params, cloud, lagged, key = inputs
         own, paths = _one_set(model, params, cloud, lagged, key, n, each.value)
-        raw = Outlook(
+        raw = PanelMoments(
             own.mean, own.covariance + _outer(own.mean), own.cumulative + _outer(own.mean.cumsum(0))
         )
         return jax.tree.map(lambda a, b: a + b / count, total, raw), paths
 
     zeros = jnp.zeros((n, size, size), lags.dtype)
     inputs = sets, clouds, lags, jax.random.split(key, count)
-    (mean, second, total), paths = jax.lax.scan(add, Outlook(zeros[:, 0], zeros, zeros), inputs)
-    return Outlook(mean, second - _outer(mean), total - _outer(mean.cumsum(0))), paths
+    (mean, second, total), paths = jax.lax.scan(
+        add, PanelMoments(zeros[:, 0], zeros, zeros), inputs
+    )
+    return PanelMoments(mean, second - _outer(mean), total - _outer(mean.cumsum(0))), paths
 
 
 def _outer(x: Float[Array, "n N"]) -> Matrices:
@@ -76,35 +101,42 @@ def _outer(x: Float[Array, "n N"]) -> Matrices:
 
 def _one_set(
     model: PanelModel, params: Params, cloud: Cloud, lags: Lags, key: Array, n: int, each: int
-) -> tuple[Outlook, Array]:
+) -> tuple[PanelMoments, Array]:
+    """The moments and the simulated returns at one set of parameters."""
     equation, keys = model.mean_equation, jax.random.split(key, n + 1)
-    spreads = jax.vmap(model.spread, (None, 0))
+    covariances = jax.vmap(model.spread, (None, 0))
 
-    def step(carry: Any, key: PRNGKeyArray) -> tuple[Any, Any]:
+    def step(carry: tuple[PyTree[Array], Array, Lags], key: PRNGKeyArray) -> PyTree[Array]:
         states, lags, expected = carry
-        shocks = mean_covariance(Cloud.even(spreads(params, states)))
+        shocks = mean_covariance(Cloud.even(covariances(params, states)))
         noise = model.draw_noise(params, key, (each,))
         states, u = jax.vmap(advance, (None, None, 0, 0))(model, params, states, noise)
         y = u + jax.vmap(equation.known, (None, 0))(params, lags)
         mean = equation.known(params, expected) + model.added_mean(params)
         return (states, jax.vmap(pushed)(lags, y), pushed(expected, mean)), (mean, shocks, y)
 
-    start = evenly_drawn(cloud, each, keys[0]), jnp.tile(lags, (each, 1, 1)), lags
+    start = resample(cloud, each, keys[0]), jnp.tile(lags, (each, 1, 1)), lags
     _, (mean, shocks, paths) = jax.lax.scan(step, start, keys[1:])
-    shocks = shocks.at[0].set(mean_covariance(Cloud(spreads(params, cloud.points), cloud.weights)))
+    shocks = shocks.at[0].set(
+        mean_covariance(Cloud(covariances(params, cloud.points), cloud.weights))
+    )
     moments = _through_lags(params["ar"], shocks) if equation.lags else (shocks, shocks.cumsum(0))
-    return Outlook(mean, *moments), paths.astype(jnp.float32)
+    return PanelMoments(mean, *moments), paths.astype(jnp.float32)
 
 
 def _through_lags(ar: Float[Array, "p N N"], shocks: Matrices) -> tuple[Matrices, Matrices]:
-    """By the recursion of the vector (the sum so far, y[k], ..., y[k-p+1])."""
+    """Turn the covariances of the shocks into those of the returns and of their running sum.
+
+    The vector (y[1] + ... + y[k], y[k], ..., y[k-p+1]) follows a linear recursion, and the scan
+    propagates its covariance matrix.
+    """
     p, size, _ = ar.shape
     unit = jnp.eye((p + 1) * size, dtype=ar.dtype)
     row = jnp.pad(jnp.concatenate(list(ar), axis=1), ((0, 0), (size, 0)))
     matrix = jnp.vstack([unit[:size] + row, row, unit[size:-size]])
     impact = unit[:, :size] + unit[:, size : 2 * size]
 
-    def step(covariance: Array, shock: Array) -> tuple[Array, Any]:
+    def step(covariance: Array, shock: Array) -> tuple[Array, tuple[Array, Array]]:
         covariance = matrix @ covariance @ matrix.T + impact @ shock @ impact.T
         return covariance, (covariance[size : 2 * size, size : 2 * size], covariance[:size, :size])
 

@@ -1,4 +1,10 @@
-"""The order and the signs of factors, which a likelihood with free loadings cannot tell apart."""
+"""Undo label switching among the draws of a factor model.
+
+If the loadings are unrestricted, the likelihood does not change when factors swap places or change
+sign. The draws must be aligned before they can be averaged.
+
+Shapes: S draws, N series and K factors.
+"""
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -9,11 +15,15 @@ ROUNDS = 3
 def settled(
     loadings: Float[np.ndarray, "S N K"], movable: bool
 ) -> tuple[Int[np.ndarray, "S K"], Float[np.ndarray, "S K"]]:
-    """For each draw, which of its factors takes each place, and with which sign.
+    """Find the permutation and the signs of the factors that align each draw with the others.
 
-    The loadings are those of standardised series. Each draw is matched to the mean of the matched
-    draws. The factors are then ranked by their squared loadings, unless they are not `movable`, and
-    each one's largest loading is made positive.
+    `loadings` are those of standardised series. Each draw is matched to a pivot by solving an
+    assignment problem, and the pivot becomes the mean of the matched draws; this is repeated
+    `ROUNDS` times. The factors are then ranked by their sums of squared loadings, and each one's
+    largest loading is made positive. Unless the factors are `movable`, only their signs change.
+
+    Returns:
+        For each draw and position, the factor that takes that position, and its sign.
     """
     from scipy.optimize import linear_sum_assignment
 
@@ -33,7 +43,10 @@ def settled(
 def reordered(
     values: np.ndarray, order: Int[np.ndarray, "S K"], axes: tuple[int, ...]
 ) -> np.ndarray:
-    """Stacked arrays with the first K entries along some of their own axes put in order."""
+    """Permute the first K entries along some axes of each draw in `values`.
+
+    `axes` does not count the leading axis of the draws.
+    """
     for axis in axes:
         moved = np.moveaxis(values, axis + 1, -1)
         rest = np.tile(np.arange(order.shape[1], moved.shape[-1]), (len(order), 1))

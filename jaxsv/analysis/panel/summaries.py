@@ -1,14 +1,19 @@
-"""Means under each day's law of the covariance. Those of several laws can be averaged again."""
+"""Expectations of functions of each day's covariance matrix.
 
-from typing import Any
+A filter or a sampler represents the distribution of a day's state by J weighted points, a `Cloud`.
+Each point gives the N returns the covariance root @ root.T + diag(own). Every summary here is a
+weighted mean over the points, so those of several sets of parameters can be averaged in turn.
+
+Shapes: T days in the sample, R days in a call, S draws, N series, p lags, and m numbers in a state.
+"""
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxsv.backend.programs import heavy, program
 from jaxsv.core.spec import Count, Spec
-from jaxsv.core.types import Params
+from jaxsv.core.types import EitherArray, Params
 from jaxsv.engines.panel.base import Cloud, Laws, PanelEngine, variances_of, volatility_moments
 from jaxsv.engines.panel.simulation import advance
 from jaxsv.models.data import Data
@@ -16,29 +21,33 @@ from jaxsv.models.panel.base import PanelModel, Spread
 from jaxsv.numerics.matrices import Matrix
 
 
-class Word(Spec):
-    """A choice that a program is compiled for."""
+class Choice(Spec):
+    """A string argument that is static, so that a program is compiled for each of its values."""
 
     value: str
 
 
 def mean_covariance(cloud: Cloud) -> Matrix:
-    """One matrix product, over the points and the columns of their roots."""
+    """The weighted mean of the points' covariances, computed as one matrix product."""
     (root, own), weights = cloud
     flat = jnp.moveaxis(root * jnp.sqrt(weights)[:, None, None], 1, 0).reshape(root.shape[1], -1)
     product = flat @ flat.T
     return (product + product.T) / 2 + jnp.diag(weights @ own)
 
 
-def answer(question: Word, cloud: Cloud, portfolio: Float[Array, " N"]) -> Array:
-    """The "covariance", the "correlation", or `volatility_moments` of series or "portfolio"."""
+def summarise(quantity: Choice, cloud: Cloud, portfolio: Float[EitherArray, " N"]) -> Array:
+    """The mean of one quantity over a cloud of covariances.
+
+    The quantity is the "covariance" or the "correlation" matrix, or the `volatility_moments` of
+    each series ("volatility") or of the `portfolio` ("portfolio").
+    """
     root, own = cloud.points
-    if question.value == "volatility":
+    if quantity.value == "volatility":
         return volatility_moments(cloud)
-    if question.value == "portfolio":
+    if quantity.value == "portfolio":
         variances = ((portfolio @ root) ** 2).sum(1) + own @ portfolio**2
         return volatility_moments(cloud, variances[:, None])
-    if question.value == "covariance":
+    if quantity.value == "covariance":
         return mean_covariance(cloud)
     variances = variances_of(cloud.points)
     scaled = Spread(root / jnp.sqrt(variances)[..., None], own / variances)
@@ -47,10 +56,18 @@ def answer(question: Word, cloud: Cloud, portfolio: Float[Array, " N"]) -> Array
 
 @program
 @heavy
-def laws_of(
-    engine: PanelEngine, model: PanelModel, params: Params, data: Data, kind: Word, key: Array
+def run_filter(
+    engine: PanelEngine,
+    model: PanelModel,
+    params: Params,
+    data: Data,
+    kind: Choice,
+    key: PRNGKeyArray,
 ) -> tuple[Laws, Float[Array, "T N"], Float[Array, "T p N"]]:
-    """Each day's law of the state, the mean of its returns, and its lags."""
+    """Return each day's distribution of the state, the mean of its returns, and its lagged returns.
+
+    `kind` is "predicted", "filtered" or "smoothed".
+    """
     y, seen = data.y, data.observed
     if y.ndim > 2:
         y, seen = y[:, 0], seen[:, 0]
@@ -61,45 +78,60 @@ def laws_of(
 
 @program
 @heavy
-def from_laws(
-    question: Word,
+def from_filter(
+    quantity: Choice,
     engine: PanelEngine,
     model: PanelModel,
     params: Params,
-    laws: Any,
-    portfolio: Array,
+    distributions: PyTree[Array],
+    portfolio: Float[EitherArray, " N"],
     key: PRNGKeyArray,
 ) -> Array:
-    """The `answer` on each of some days."""
+    """`summarise` R days, given a filter's `distributions` of their states."""
     return jax.lax.map(
-        lambda law: answer(question, engine.spreads(model, params, law, key), portfolio), laws
+        lambda distribution: summarise(
+            quantity, engine.spreads(model, params, distribution, key), portfolio
+        ),
+        distributions,
     )
 
 
 @program
 @heavy
 def from_draws(
-    question: Word, model: PanelModel, sets: Params, states: Float[Array, "R S m"], portfolio: Array
+    quantity: Choice,
+    model: PanelModel,
+    sets: Params,
+    states: Float[EitherArray, "R S m"],
+    portfolio: Float[EitherArray, " N"],
 ) -> Array:
-    """The same from joint draws of the parameters and the state."""
+    """`summarise` R days, given S joint draws of the parameters and the state."""
 
     def day(states: Array) -> Array:
-        spreads = jax.vmap(model.spread)(sets, states.astype(portfolio.dtype))
-        return answer(question, Cloud.even(spreads), portfolio)
+        covariances = jax.vmap(model.spread)(sets, states.astype(portfolio.dtype))
+        return summarise(quantity, Cloud.even(covariances), portfolio)
 
     return jax.lax.map(day, states)
 
 
 @program
-def cloud_of(engine: PanelEngine, model: PanelModel, params: Params, law: Any, key: Array) -> Cloud:
-    """The states that stand for one day's law."""
-    return engine.cloud(model, params, law, key)
+def cloud_of(
+    engine: PanelEngine,
+    model: PanelModel,
+    params: Params,
+    distribution: PyTree[Array],
+    key: PRNGKeyArray,
+) -> Cloud:
+    """The weighted points that represent one day's distribution of the state."""
+    return engine.cloud(model, params, distribution, key)
 
 
-def evenly_drawn(cloud: Cloud, count: int, key: PRNGKeyArray) -> Any:
-    """`count` of its points, by systematic sampling."""
-    marks = (jnp.arange(count) + jax.random.uniform(key, dtype=cloud.weights.dtype)) / count
-    chosen = jnp.minimum(jnp.searchsorted(jnp.cumsum(cloud.weights), marks), len(cloud.weights) - 1)
+def resample(cloud: Cloud, count: int, key: PRNGKeyArray) -> PyTree[Array]:
+    """Draw `count` of a cloud's points by systematic resampling."""
+    positions = (jnp.arange(count) + jax.random.uniform(key, dtype=cloud.weights.dtype)) / count
+    chosen = jnp.minimum(
+        jnp.searchsorted(jnp.cumsum(cloud.weights), positions), len(cloud.weights) - 1
+    )
     return jax.tree.map(lambda x: x[chosen], cloud.points)
 
 
@@ -109,18 +141,20 @@ def portfolio_draws(
     engine: PanelEngine,
     model: PanelModel,
     params: Params,
-    laws: Any,
-    portfolios: Float[Array, "R N"],
+    distributions: PyTree[Array],
+    portfolios: Float[EitherArray, "R N"],
     count: Count,
     key: PRNGKeyArray,
 ) -> Float[Array, "R count"]:
-    """Draws of each day's portfolio return, net of its mean."""
+    """Simulate `count` returns of each day's portfolio, net of their mean."""
 
-    def day(inputs: Any) -> Array:
-        law, portfolio, keys = inputs
-        states = evenly_drawn(engine.cloud(model, params, law, keys[0]), count.value, keys[1])
+    def day(inputs: tuple[PyTree[Array], Array, PRNGKeyArray]) -> Array:
+        distribution, portfolio, keys = inputs
+        states = resample(engine.cloud(model, params, distribution, keys[0]), count.value, keys[1])
         noise = model.draw_noise(params, keys[2], (count.value,))
         u = jax.vmap(advance, (None, None, 0, 0))(model, params, states, noise)[1]
         return (u - model.added_mean(params)) @ portfolio
 
-    return jax.lax.map(day, (laws, portfolios, jax.random.split(key, (len(portfolios), 3))))
+    return jax.lax.map(
+        day, (distributions, portfolios, jax.random.split(key, (len(portfolios), 3)))
+    )

@@ -1,1 +1,1 @@
-"""The front door of Bayesian estimation: `sample`, its `Posterior`, and predictive draws."""
+"""The result of `jaxsv.sample`: running the chains, their draws and paths, and predictive draws."""

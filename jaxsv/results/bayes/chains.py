@@ -1,18 +1,24 @@
-"""The loop on the host: warm up, then advance the chains a chunk at a time."""
+"""The Python loop that runs a sampler: warm up, and then advance the chains a chunk at a time.
+
+Control returns to Python after each chunk. That moves the progress bar, lets an interrupt keep the
+draws made so far, and lets long paths be summarised instead of stored.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+from numpy.typing import ArrayLike
 
 from jaxsv.backend.programs import program
 from jaxsv.core.errors import NumericalError
 from jaxsv.core.types import Params
+from jaxsv.engines.results import States
 from jaxsv.mcmc.base import Draw, Sampler
 from jaxsv.mcmc.target import Target
-from jaxsv.results.bayes.tally import Tally
+from jaxsv.results.bayes.path_summary import PathSummary
 from jaxsv.runtime.progress import progress_bar
 from jaxsv.runtime.streams import Stream, subkey
 
@@ -25,21 +31,21 @@ class Record(NamedTuple):
     position: Float[np.ndarray, "chains draws p"]
     acceptance: Float[np.ndarray, "chains draws"]
     failed: Bool[np.ndarray, "chains draws"]
-    states: Any  # the paths, if the chains hold them and they are wanted
-    key_data: Any  # of the keys that draw the paths, if the chains hold none
+    states: States | None  # the paths, if the chains sample them and the user keeps them
+    key_data: np.ndarray | None  # if the chains do not, the keys from which to draw the paths later
 
 
 class Run(NamedTuple):
-    """A sampler's work on a target."""
+    """A finished run of a sampler: its draws, and what is needed to draw their paths later."""
 
     sampler: Sampler
     target: Target
-    tuning: Any
+    tuning: PyTree[Array]
     key: PRNGKeyArray
     record: Record
     params: dict[str, np.ndarray]
-    tally: Tally | None  # of the paths that the chains held
-    key_impl: Any  # of `record.key_data`
+    path_summary: PathSummary | None  # if the chains sample the paths
+    key_impl: Any  # the random generator that `record.key_data` belongs to
     interrupted: bool
 
 
@@ -52,29 +58,30 @@ def run_chains(
     progress: bool,
     keeper: Callable[[np.ndarray], None] | None = None,
 ) -> Run:
-    """Make (chains, draws) draws, or fewer if interrupted after the first.
+    """Make draws of the `shape` (chains, draws), or fewer if the user interrupts after a chunk.
 
-    A `keeper` is handed each chunk's paths, which are then neither tallied nor recorded.
+    If the sampler's state includes the latent path, the paths are summarised as they arrive, and
+    recorded too if `paths` is true. If a `keeper` is given, it receives each chunk's paths instead.
     """
     (chains, draws), days = shape, int(target.data.length)
     with progress_bar("Warming up", progress) as report:
         tuning, states = sampler.warm_up(target, subkey(key, Stream.WARM_UP), chains, report)
     records: list[Record] = []
-    done, tally, key_impl = 0, None, None
+    done, path_summary, key_impl = 0, None, None
     try:
         with progress_bar("Sampling", progress) as report:
             while done < draws:
                 step = subkey(key, Stream.CHAINS, len(records))
                 states, chunk = sampler.advance(target, tuning, states, step)
                 record = _record(chunk, draws - done, days)
-                _check(sampler, tuning, (record.position, record.states))
-                if keeper:
-                    keeper(record.states.h)
-                elif record.states is None:
+                _check_finite(sampler, tuning, (record.position, record.states))
+                if record.states is None:
                     key_impl = jax.random.key_impl(chunk.key)  # type: ignore[arg-type]
+                elif keeper:
+                    keeper(np.asarray(record.states.h))
                 else:
-                    tally = tally or Tally(days, target.model.regime_count)
-                    tally.add(*jax.tree.map(lambda x: x.reshape(-1, days), record.states))
+                    path_summary = path_summary or PathSummary(days, target.model.regime_count)
+                    path_summary.add(*jax.tree.map(lambda x: x.reshape(-1, days), record.states))
                 records.append(record if paths and not keeper else record._replace(states=None))
                 done += record.position.shape[1]
                 report(done / draws)
@@ -82,12 +89,13 @@ def run_chains(
         if not records:
             raise
     whole = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *records)
-    params, short = _named(target, whole.position), whole.failed.shape[1] < draws
-    _check(sampler, tuning, params)
-    return Run(sampler, target, tuning, key, whole, params, tally, key_impl, short)
+    params, interrupted = _params_at(target, whole.position), whole.failed.shape[1] < draws
+    _check_finite(sampler, tuning, params)
+    return Run(sampler, target, tuning, key, whole, params, path_summary, key_impl, interrupted)
 
 
 def _record(chunk: Draw, wanted: int, days: int) -> Record:
+    """Copy the first `wanted` draws of a chunk to NumPy, without the paths' padding."""
     key_data = None if chunk.key is None else jax.random.key_data(chunk.key)
     states = jax.tree.map(lambda x: np.asarray(x)[:, :, :days], chunk.states)
     return Record(
@@ -95,8 +103,8 @@ def _record(chunk: Draw, wanted: int, days: int) -> Record:
     )
 
 
-def _named(target: Target, positions: Float[np.ndarray, "chains n p"]) -> dict[str, np.ndarray]:
-    """The parameters at every position."""
+def _params_at(target: Target, positions: Float[np.ndarray, "chains n p"]) -> dict[str, np.ndarray]:
+    """Map every unconstrained position to the parameters by name."""
     axes, count = positions.shape[:2], positions[..., 0].size
     batches = np.resize(positions, (-(-count // BATCH), BATCH, target.size))
     return jax.tree.map(
@@ -110,7 +118,7 @@ def _params(target: Target, positions: Float[Array, "n p"]) -> Params:
     return jax.vmap(target.params)(positions)
 
 
-def _check(sampler: Sampler, tuning: Any, draws: Any) -> None:
+def _check_finite(sampler: Sampler, tuning: PyTree[Array], draws: PyTree[np.ndarray]) -> None:
     if not all(np.isfinite(x).all() for x in jax.tree.leaves(draws)):
         raise NumericalError(
             f"method {sampler.name!r} made a draw that is not finite; {sampler.advice(tuning)}"
@@ -118,10 +126,10 @@ def _check(sampler: Sampler, tuning: Any, draws: Any) -> None:
 
 
 def evenly(total: int, count: int) -> np.ndarray:
-    """`count` evenly spaced rows out of `total`. Rows repeat if there are too few."""
+    """Pick `count` evenly spaced rows out of `total`. Rows repeat if there are too few."""
     return (2 * np.arange(count) + 1) * total // (2 * count)
 
 
-def pooled(tree: Any, rows: Any) -> Any:
-    """Some rows of arrays whose chains are laid end to end."""
+def pooled(tree: PyTree[np.ndarray], rows: ArrayLike | slice) -> PyTree[np.ndarray]:
+    """Select rows from arrays of shape (chains, draws, ...), with the chains laid end to end."""
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[rows], tree)

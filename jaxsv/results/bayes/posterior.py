@@ -2,13 +2,15 @@
 
 import dataclasses
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, Self
 
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
+from numpy.typing import ArrayLike
 
 from jaxsv.backend.programs import program
 from jaxsv.core.errors import (
@@ -19,18 +21,24 @@ from jaxsv.core.errors import (
     check_size,
     public_methods,
 )
+from jaxsv.core.types import Params
+from jaxsv.inputs.sample import Sample
 from jaxsv.inputs.series import counted, level_of, params_of
 from jaxsv.mcmc.evidence import Evidence, log_evidence
+from jaxsv.mcmc.priors import Priors, layers_of
 from jaxsv.mcmc.target import Target
+from jaxsv.models.markov import Model
 from jaxsv.numerics.keys import Key, key_of
 from jaxsv.results.bayes.chains import evenly, pooled
 from jaxsv.results.bayes.coordinates import coordinates_of
 from jaxsv.results.bayes.predictive import MOST, Predictive, prior_draws, replicate
 from jaxsv.results.bayes.problem import checked_target
-from jaxsv.results.bayes.states import LatentStates, Table
+from jaxsv.results.bayes.states import LatentStates, StateTable
+from jaxsv.results.filtering import ParameterSets
 from jaxsv.results.problems import HEAVY_TAIL
-from jaxsv.results.result import Result
+from jaxsv.results.result import Result, check_stored_shapes
 from jaxsv.results.states import KINDS, check_regimes
+from jaxsv.results.storage import Fields, storable_or_none
 from jaxsv.results.summary import Summary, report_of
 from jaxsv.runtime.reporting import warn
 from jaxsv.runtime.settings import api_settings
@@ -39,23 +47,36 @@ from jaxsv.runtime.streams import Stream, subkey
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from jaxsv.plots.canvas import Panels
+
 FORMATS = {"ess_bulk": ".0f", "ess_tail": ".0f", "r_hat": ".3f"}
 HIGHEST_R_HAT, FEWEST_EFFECTIVE = 1.01, 400
 NEAR_R_HAT, NEAR_EFFECTIVE = 1.05, 100  # chains within these have nearly converged
-PRIOR_DRAWS = 100_000  # for a plot
+PRIOR_DRAWS = 100_000  # from which a plot estimates the priors' densities
 
 
 class Chains(NamedTuple):
-    """How the sampling went."""
+    """A description of the sampler, and the diagnostics of its chains."""
 
     sampler: str
     acceptance: Float[np.ndarray, "chains draws"]
     failed: Bool[np.ndarray, "chains draws"]
-    diagnostics: pd.DataFrame  # a row for each free number
+    diagnostics: pd.DataFrame  # a row for each scalar element of the free parameters
+
+
+class StoredStates(Protocol):
+    """What a posterior keeps of its latent states. It fills the `states` field of a file."""
+
+    def to_stored(self) -> Fields:
+        """The content of that field."""
+
+    @classmethod
+    def from_stored(cls, fields: Fields, model: Model, sample: Sample) -> "StoredStates":
+        """Invert `to_stored`, given all the fields. Raise `ValueError` if they do not agree."""
 
 
 @program
-def _positions(target: Target, params: Any) -> Any:
+def _positions(target: Target, params: Params) -> Float[Array, "draws p"]:
     return jax.vmap(target.position)(params)
 
 
@@ -65,9 +86,9 @@ class Posterior(Result):
     """Draws made by `jaxsv.sample`, in the units of its returns.
 
     Attributes:
-        draws: arrays by name, of shape (chains, draws, ...). A fixed parameter's are all alike.
-        priors: the prior of each free parameter, in words.
-        limits: the conditions to which those are confined, such as "stationary".
+        draws: arrays by name, of shape (chains, draws, ...). A fixed parameter's are all equal.
+        priors: a description of each free parameter's prior.
+        limits: the conditions to which the priors are truncated, such as "stationary".
         converged: whether every R-hat is at most 1.01, and every effective size at least 400.
         interrupted: whether an interrupt left fewer draws than were asked for.
     """
@@ -80,47 +101,56 @@ class Posterior(Result):
     _given_priors: list[Any] | None  # None if a file could not hold them
     _states: LatentStates
 
+    _states_class: ClassVar[type[StoredStates]] = LatentStates
+    _stored_kind: ClassVar[str] = "posterior"
+    _stored_attributes: ClassVar[tuple[str, ...]] = (
+        *Result._stored_attributes,
+        *("draws", "priors", "limits", "interrupted"),
+    )
+
     @property
     def paths(self) -> dict[str, np.ndarray] | None:
         """With `paths=True`, "volatility" and any "regime", of shape (chains, draws, days)."""
         return self._states.paths()
 
     def to_frame(self) -> pd.DataFrame:
-        """The draws, with a row for each chain and draw, and a column for each number."""
+        """Put the draws in a table.
+
+        Returns:
+            A row for each chain and draw, and a column for each scalar element of the parameters.
+        """
         shape = self._chains.failed.shape
         index = pd.MultiIndex.from_product([range(n) for n in shape], names=["chain", "draw"])
         return self._columns(pooled(self.draws, slice(None))).set_axis(index)
 
-    def _columns(self, params: dict[str, np.ndarray]) -> pd.DataFrame:
+    def _columns(self, params: ParameterSets) -> pd.DataFrame:
         ordered = {name: params[name] for name in self.draws}
         shapes = {name: values[0] for name, values in ordered.items()}
         names = self._sample.element_names(shapes, self.model)
         return pd.DataFrame(self._flat(ordered, 1), columns=names)
 
     @property
-    def _flat_params(self) -> dict[Any, float]:
-        return self.to_frame().mean().to_dict()
+    def _flat_params(self) -> dict[str, float]:
+        return {str(name): mean for name, mean in self.to_frame().mean().items()}
 
-    def _sets(self, draws: int | None, usual: int, key: Key) -> tuple[dict[str, Any], str]:
+    def _sets(self, draws: int | None, default: int, key: Key) -> tuple[ParameterSets, str]:
         total = self._chains.failed.size
-        if count := min(draws or usual, total):
-            return pooled(
-                self.draws, evenly(total, count)
-            ), f"over {count:,} draws of the posterior"
+        if count := min(draws or default, total):
+            sets = pooled(self.draws, evenly(total, count))
+            return sets, f"over {count:,} draws of the posterior"
         means = {name: values.mean((0, 1)) for name, values in self.draws.items()}
         means |= {name: self.draws[name][0, 0] for name in self.fixed}
         try:
             params_of(self.model.parameters, {name: means[name] for name in self.model.parameters})
-        except InputError:  # a range that is not convex
+        except InputError:  # the means can lie outside a domain that is not convex
             free = self.to_frame()[self._chains.diagnostics.index]
             nearest = np.argmin((((free - free.mean()) / free.std()) ** 2).sum(axis=1))
             return pooled(self.draws, [nearest]), "at the draw nearest the posterior means"
-        return {
-            name: np.asarray(mean)[None] for name, mean in means.items()
-        }, "at the posterior means"
+        sets = {name: np.asarray(mean)[None] for name, mean in means.items()}
+        return sets, "at the posterior means"
 
     @property
-    def _shortfall(self) -> str:
+    def _nonconvergence(self) -> str:
         table = self._chains.diagnostics
         if table.isna().to_numpy().any():
             return "the draws are too few, or stuck, so the results are not reliable"
@@ -133,7 +163,7 @@ class Posterior(Result):
         )
 
     def _target(self) -> Target:
-        """Call this inside the front door."""
+        """Rebuild the posterior density that was sampled. Call this under `api_settings`."""
         if self._given_priors is None:
             raise InputError(
                 "NumPyro's priors are not stored; pass them again, as load(priors=...)"
@@ -141,8 +171,22 @@ class Posterior(Result):
         fixed = {name: self.draws[name][0, 0] for name in self.fixed}
         return checked_target(self.model, self._estimation, self._given_priors, fixed)
 
-    def update(self, y: Any, *, x_mean: Any = None, x_vol: Any = None) -> Self:
-        """As on a fit. The draws stay as they are: the new returns revise the states alone."""
+    def update(
+        self, y: ArrayLike, *, x_mean: ArrayLike | None = None, x_vol: ArrayLike | None = None
+    ) -> Self:
+        """Append new returns. They revise the states, but the draws are not reweighted.
+
+        Args:
+            y, x_mean, x_vol: the new rows, as in `Fit.update`.
+
+        Returns:
+            A posterior with the same draws, whose volatility, residuals and forecasts use the new
+            returns too.
+
+        Raises:
+            InputError: the new rows do not follow the old ones, regressors are missing, or a
+                repeated row has changed.
+        """
         new = super().update(y, x_mean=x_mean, x_vol=x_vol)
         if len(new.returns) == len(self.returns):
             return self
@@ -152,20 +196,34 @@ class Posterior(Result):
         return new._replaced(_states=states)
 
     def _table(self, level: float) -> pd.DataFrame:
+        """The table of `summary`."""
         draws, level = self.to_frame(), level_of(level)
-        shares = (1 - level) / 2, 0.5, (1 + level) / 2
+        probabilities = (1 - level) / 2, 0.5, (1 + level) / 2
         columns = {"mean": draws.mean(), "sd": draws.std()}
-        columns |= {f"{100 * share:g}%": draws.quantile(share) for share in shares}
+        columns |= {f"{100 * share:g}%": draws.quantile(share) for share in probabilities}
         table = pd.DataFrame(columns).join(self._chains.diagnostics)
         held = ~table.index.isin(self._chains.diagnostics.index)
         table.loc[held, "mean"], table.loc[held, ["sd", "mcse"]] = draws.iloc[0][held], 0.0
         return table.assign(remark=np.where(held, "fixed", ""))
 
     def summary(self, *, level: float = 0.95) -> Summary:
-        """Each parameter's posterior and its diagnostics, for a terminal or a notebook.
+        """Summarise each parameter's posterior and its diagnostics, for a terminal or a notebook.
 
-        `mcse` is the Monte Carlo error of the mean. `ess_bulk`, `ess_tail` and `r_hat` are those of
-        Vehtari and others (2021). The numbers are in `.table`.
+        Args:
+            level: the probability of the equal-tailed credible interval.
+
+        Returns:
+            A summary whose `table` has each parameter's mean, standard deviation and quantiles.
+            `mcse` is the Monte Carlo error of the mean. `ess_bulk`, `ess_tail` and `r_hat` are
+            those of Vehtari and others (2021).
+
+        Raises:
+            InputError: `level` is not between 0 and 1.
+
+        Example:
+            >>> posterior = jaxsv.sample(jaxsv.SV(), y)  # doctest: +SKIP
+            >>> posterior.summary(level=0.9).table[["mean", "5%", "95%"]].shape  # doctest: +SKIP
+            (4, 3)
         """
         chains, draws = self._chains.failed.shape
         facts = self._facts | {
@@ -179,39 +237,84 @@ class Posterior(Result):
         return Summary(facts, self._table(level), self.notes, FORMATS)
 
     def volatility(self, kind: str = "smoothed", *, level: float = 0.95) -> pd.DataFrame:
-        """The volatility exp(h / 2) on each day, with the parameters' uncertainty.
+        """The volatility exp(h / 2) on each day, with the uncertainty of the parameters.
 
         Args:
-            kind: "smoothed" is its posterior. "filtered" and "predicted" average the filter over
-                draws of the parameters. Those have seen all the returns, so these are not what
-                could have been known on the day.
+            kind: "smoothed" is the volatility's posterior. "filtered" and "predicted" average the
+                filter over draws of the parameters. Those draws depend on all the returns, so the
+                result is not what could have been known on the day.
             level: the probability between the columns `lower` and `upper`, with equal tails.
 
         Returns:
             The columns `mean`, `lower` and `upper`. `attrs` gives the `method` and its `draws`.
+
+        Raises:
+            InputError: `kind` or `level` cannot be used.
+            NumericalError: the computation failed at more than a tenth of the draws.
+
+        Example:
+            >>> list(jaxsv.sample(jaxsv.SV(), y).volatility())  # doctest: +SKIP
+            ['mean', 'lower', 'upper']
         """
         check_choice("kind", kind, KINDS)
         return self._by_day(self._states.volatility(kind, level_of(level)), kind=kind, level=level)
 
     def regime_probabilities(self, kind: str = "smoothed") -> pd.DataFrame:
-        """The probability of each regime on each day. `kind` is as in `volatility`."""
+        """The probability of each regime on each day, with the uncertainty of the parameters.
+
+        Args:
+            kind: "smoothed", "filtered" or "predicted", as in `volatility`.
+
+        Returns:
+            A row for each day and a column for each regime.
+
+        Raises:
+            InputError: the model has no regimes, or `kind` is unknown.
+            NumericalError: the computation failed at more than a tenth of the draws.
+        """
         check_regimes(self.model)
         check_choice("kind", kind, KINDS)
         return self._by_day(self._states.regimes(kind), kind=kind).rename_axis(columns="regime")
 
-    def _by_day(self, found: Table, **more: Any) -> pd.DataFrame:
-        table = pd.DataFrame(found[0], self.returns.index, copy=True)
-        table.attrs.update(found[1], **more)
+    def _by_day(self, states: StateTable, **attrs: str | float) -> pd.DataFrame:
+        table = pd.DataFrame(states.columns, self.returns.index, copy=True)
+        table.attrs.update(method=states.method, draws=states.draws, **attrs)
         return table
 
-    def plot_traces(self, names: Any = None, *, ax: Any = None) -> "Figure":
-        """Draw each chain of the free parameters, or of those `names`. `ax` has axes for each."""
+    def plot_traces(
+        self, names: str | Iterable[str] | None = None, *, ax: "Panels | None" = None
+    ) -> "Figure":
+        """Draw the trace of each chain, with a panel for each parameter.
+
+        Args:
+            names: one or more free parameters, or elements such as "mu[0]"; by default all.
+            ax: matplotlib axes, one for each panel; by default those of a new figure.
+
+        Returns:
+            The figure.
+
+        Raises:
+            InputError: a name is not that of a free parameter, or `ax` has the wrong size.
+        """
         from jaxsv.plots.sampling import plot_traces
 
         return plot_traces(self._chosen(names), ax)
 
-    def plot_priors(self, names: Any = None, *, ax: Any = None) -> "Figure":
-        """Draw their posteriors against their priors, with the same arguments."""
+    def plot_priors(
+        self, names: str | Iterable[str] | None = None, *, ax: "Panels | None" = None
+    ) -> "Figure":
+        """Draw each parameter's posterior density against its prior.
+
+        Args:
+            names, ax: as in `plot_traces`.
+
+        Returns:
+            The figure.
+
+        Raises:
+            InputError: an argument cannot be used, or the posterior was loaded without its NumPyro
+                priors.
+        """
         from jaxsv.plots.sampling import plot_priors
 
         chosen = self._chosen(names)
@@ -219,7 +322,8 @@ class Posterior(Result):
             prior = prior_draws(self._target(), PRIOR_DRAWS, key_of(self.key))
         return plot_priors(chosen, self._columns(prior), ax)
 
-    def _chosen(self, names: Any) -> pd.DataFrame:
+    def _chosen(self, names: str | Iterable[str] | None) -> pd.DataFrame:
+        """The columns of `to_frame` that belong to these free parameters."""
         free = list(self._chains.diagnostics.index)
         wanted = free if names is None else [names] if isinstance(names, str) else list(names)
         for name in wanted:
@@ -227,7 +331,21 @@ class Posterior(Result):
         return self.to_frame()[[n for n in free if n in wanted or n.partition("[")[0] in wanted]]
 
     def predictive(self, draws: int = 200, *, key: Key = 0) -> Predictive:
-        """Replicates of the series: new volatility and returns, at evenly spaced draws."""
+        """Simulate replicates of the sample from the posterior predictive distribution.
+
+        Each replicate has a new volatility path and new returns, at one draw of the parameters.
+
+        Args:
+            draws: the number of replicates. They use evenly spaced draws.
+            key: an integer or a JAX key, which seeds the simulation.
+
+        Returns:
+            The replicates, and the parameters of each.
+
+        Raises:
+            InputError: an argument cannot be used, or the replicates would be over the limit of
+                size.
+        """
         check_count("draws", draws, 1, MOST)
         check_size("series", draws, len(self.returns), "lower draws=")
         params = pooled(self.draws, evenly(self._chains.failed.size, draws))
@@ -236,48 +354,57 @@ class Posterior(Result):
         return replicate(self.model, data, params, key, self.returns.index)
 
     def marginal_likelihood(self, draws: int = 2000, *, key: Key = 0) -> Evidence:
-        """log p(y) under the priors, by importance sampling with `draws` new points.
+        """Estimate the log marginal likelihood, log p(y), by importance sampling.
+
+        Args:
+            draws: the number of new points, drawn from a proposal that is fitted to the posterior.
+            key: an integer or a JAX key, which seeds them.
 
         Returns:
             The logarithm as `value`, its Monte Carlo standard `error`, and the weights' `pareto_k`.
             The difference of two models' values is the log of their Bayes factor.
 
         Raises:
-            NumericalError: it could not be computed.
+            InputError: an argument cannot be used, or the posterior was loaded without its NumPyro
+                priors.
+            NumericalError: the estimate is not finite.
         """
         check_count("draws", draws, 100, MOST)
         with api_settings():
             target, key = self._target(), subkey(key_of(key), Stream.EVIDENCE)
             positions = np.asarray(_positions(target, pooled(self.draws, slice(None))))
             inside = np.isfinite(positions).all(1)  # a draw may be rounded onto a bound
-            found = log_evidence(target, positions[None, inside], key, int(draws))
-        if not math.isfinite(found.value):
+            evidence = log_evidence(target, positions[None, inside], key, int(draws))
+        if not math.isfinite(evidence.value):
             raise NumericalError(
                 "the marginal likelihood could not be computed; sample with more draws, or narrow"
                 " the priors"
             )
-        if found.failed:
-            message = (
-                f"the density could not be computed at {counted(found.failed, 'point')}, and is"
-                " taken as 0 there"
+        if evidence.failed:
+            warn(
+                f"the density could not be computed at {counted(evidence.failed, 'point')}, and is"
+                " taken as 0 there; narrow the priors"
             )
-            warn(f"{message}; narrow the priors")
-        if found.pareto_k > HEAVY_TAIL:
-            message = (
+        if evidence.pareto_k > HEAVY_TAIL:
+            warn(
                 "the marginal likelihood's weights have a heavy tail (Pareto k"
-                f" {found.pareto_k:.2f}), so its error of {found.error:.2g} may be far too small;"
-                " raise draws=, here and in sample"
+                f" {evidence.pareto_k:.2f}), so its error of {evidence.error:.2g} may be far too"
+                " small; raise draws=, here and in sample"
             )
-            warn(message)
         elif not self.converged:
             message = "the chains did not converge, so the marginal likelihood may miss a mode"
             warn(f"{message}; sample with more draws")
-        return found
+        return evidence
 
     def to_arviz(self) -> Any:
-        """An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x.
+        """Convert the draws, their diagnostics and the returns for ArviZ.
 
-        Times that have a zone are given in UTC, because NetCDF stores none.
+        Returns:
+            An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x. Times that have a zone
+            are given in UTC, because NetCDF stores no zones.
+
+        Raises:
+            ImportError: ArviZ is not installed.
         """
         try:
             import arviz
@@ -298,7 +425,12 @@ class Posterior(Result):
         return arviz.from_dict(groups, coords=coords, dims=dims)
 
     def to_dict(self) -> dict[str, Any]:
-        """The findings, without the draws, as plain values that JSON can hold."""
+        """Convert the posterior to plain values that JSON can hold.
+
+        Returns:
+            The model, the priors, the summary's table and the notes, without the draws. NaN becomes
+            None.
+        """
         record = self._chains
         return report_of(
             self.model,
@@ -316,6 +448,33 @@ class Posterior(Result):
             fixed=self.fixed,
             notes=self.notes,
         )
+
+    def _to_stored(self) -> Fields:
+        return super()._to_stored() | {
+            "states": self._states.to_stored(),
+            "chains": self._chains._asdict(),
+            "given_priors": storable_or_none(self._given_priors),
+        }
+
+    @classmethod
+    def _from_stored(cls, fields: Fields, model: Model, sample: Sample, **converted: Any) -> Self:
+        check_stored_shapes(model, sample, fields["draws"], 2)
+        converted["_chains"] = Chains(**fields["chains"])
+        converted["_given_priors"] = fields["given_priors"]
+        converted["_states"] = cls._states_class.from_stored(fields, model, sample)
+        return super()._from_stored(fields, model, sample, **converted)
+
+    def _with_priors(self, priors: Priors) -> Self:
+        """Attach the priors that a file could not hold, if they match its description of them."""
+        result = dataclasses.replace(self, _given_priors=layers_of(priors))
+        with api_settings():
+            target = result._target()
+        for name, stored in self.priors.items():
+            if str(target.priors[name]) != stored:
+                raise InputError(f"its prior of {name} was {stored}, not {target.priors[name]}")
+        if (limits := target.limits.names) != self.limits:
+            raise InputError(f"its priors were confined to {self.limits}, not {limits}")
+        return result
 
     def __repr__(self) -> str:
         chains, draws = self._chains.failed.shape

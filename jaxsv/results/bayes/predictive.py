@@ -1,12 +1,12 @@
 """Series simulated at parameters that are drawn from the prior or from a posterior."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
+from numpy.typing import ArrayLike
 
 from jaxsv.backend.programs import program
 from jaxsv.core.errors import InputError, check_count, check_size, public
@@ -22,28 +22,29 @@ from jaxsv.models.markov import Model, parameters_of
 from jaxsv.models.panel import PanelModel
 from jaxsv.numerics.keys import Key, key_of
 from jaxsv.results.bayes.problem import checked_target
+from jaxsv.results.filtering import ParameterSets
 from jaxsv.runtime.reporting import warn
 from jaxsv.runtime.settings import api_settings
 from jaxsv.runtime.streams import Stream, subkey
 
-BATCH, PRIOR_BATCH = (
-    20,
-    1000,
-)  # every program makes this many, so that another count compiles nothing
+# The series, and the draws from the prior, that one compiled call makes. They are fixed so that
+# another number of draws compiles nothing.
+BATCH, PRIOR_BATCH = 20, 1000
 MOST = 10**7
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Predictive:
-    """Draws of the parameters, and a new series simulated at each.
+    """Draws of the parameters, and a series simulated at each draw.
 
     Attributes:
         params: arrays by name, whose first axis counts the draws.
-        returns, volatility, regime: a row for each day and a column for each draw. `regime` is None
-            for a model without regimes.
+        returns: the simulated returns, with a row for each day and a column for each draw.
+        volatility: their volatility exp(h / 2), in the same layout.
+        regime: their regimes in the same layout, or None for a model without regimes.
     """
 
-    params: dict[str, np.ndarray]
+    params: ParameterSets
     returns: pd.DataFrame
     volatility: pd.DataFrame
     regime: pd.DataFrame | None = None
@@ -53,22 +54,53 @@ class Predictive:
         return f"<Predictive: {draws:,} series of {counted(days, 'day')}>"
 
 
+def predictive_of(
+    params: ParameterSets, paths: dict[str, np.ndarray | None], index: pd.Index
+) -> Predictive:
+    """Label simulated arrays of the shape (days, draws), which are named as the tables are."""
+    tables = {
+        name: pd.DataFrame(values, index).rename_axis(columns="draw")
+        for name, values in paths.items()
+        if values is not None
+    }
+    return Predictive(params, **tables)
+
+
 @public
 def prior_predictive(
     model: Model,
-    y: Any,
+    y: ArrayLike,
     *,
-    x_mean: Any = None,
-    x_vol: Any = None,
+    x_mean: ArrayLike | None = None,
+    x_vol: ArrayLike | None = None,
     draws: int = 200,
     key: Key = 0,
     priors: Priors = None,
     fixed: Values | None = None,
 ) -> Predictive:
-    """Draw parameters from the priors that `sample` would use, and a series at each.
+    """Draw parameters from the priors that `sample` would use, and simulate a series at each.
 
-    The returns `y` give only the days, and the scale of the default priors. That of `mu` is so wide
-    that the series differ by many orders of magnitude: fix `mu`, or give it a prior.
+    The default prior of `mu` is so wide that the series differ by many orders of magnitude. Fix
+    `mu`, or give it a prior of your own.
+
+    Args:
+        model: a model of one series.
+        y: returns. They give only the days, and the scale of the default priors.
+        x_mean, x_vol, priors, fixed: as in `sample`.
+        draws: the number of series.
+        key: an integer or a JAX key, which seeds the draws.
+
+    Returns:
+        The parameters and the series. A `FitWarning` says if any series is not finite.
+
+    Raises:
+        InputError: the model is for several series, or the data, a prior or an argument cannot be
+            used.
+
+    Example:
+        >>> prior = jaxsv.prior_predictive(jaxsv.SV(), y, draws=5, fixed={"mu": -1.0})
+        >>> prior.returns.shape, prior.params["phi"].shape
+        ((400, 5), (5,))
     """
     check_count("draws", draws, 1, MOST)
     if isinstance(model, PanelModel):
@@ -81,17 +113,17 @@ def prior_predictive(
     return replicate(model, target.data, params, key, sample.returns.index)
 
 
-def prior_draws(target: Target, draws: int, key: PRNGKeyArray) -> dict[str, np.ndarray]:
-    """Parameters from the priors, stacked. Call this inside the front door."""
+def prior_draws(target: Target, draws: int, key: PRNGKeyArray) -> ParameterSets:
+    """Draw sets of parameters from the priors. Call this under `api_settings`."""
     keys = (subkey(key, Stream.PRIOR, start) for start in range(0, draws, PRIOR_BATCH))
     batches = [_draw_prior(target, one) for one in keys]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:draws], *batches)
 
 
 def replicate(
-    model: Model, data: Data, params: dict[str, np.ndarray], key: Key, index: pd.Index
+    model: Model, data: Data, params: ParameterSets, key: Key, index: pd.Index
 ) -> Predictive:
-    """A series at each set of parameters, on every day of `index`."""
+    """Simulate a series on the days of `index` at each set of parameters."""
     count, batches = len(next(iter(params.values()))), []
     with api_settings():
         key = key_of(key)
@@ -99,17 +131,12 @@ def replicate(
             rows = np.arange(start, start + BATCH) % count
             batch = {name: values[rows] for name, values in params.items()}
             batches.append(_simulate(model, data, batch, subkey(key, Stream.SERIES, start)))
-        path = jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *batches)
-    tables = {
-        name: pd.DataFrame(rows[:, : len(index)].T, index).rename_axis(columns="draw")
-        for name, rows in path._asdict().items()
-        if rows is not None
-    }
-    if failed := int((~np.isfinite(tables["returns"].to_numpy())).any(0).sum()):
+        paths = jax.tree.map(lambda *parts: np.concatenate(parts)[:count, : len(index)].T, *batches)
+    if failed := int((~np.isfinite(paths.returns)).any(0).sum()):
         message = f"{failed:,} of {count:,} series are not finite, at extreme parameters"
         warn(f"{message}; narrow the priors")
     names = parameters_of(model, data)
-    return Predictive({name: params[name] for name in names}, **tables)
+    return predictive_of({name: params[name] for name in names}, paths._asdict(), index)
 
 
 @program
@@ -119,6 +146,6 @@ def _draw_prior(target: Target, key: PRNGKeyArray) -> Params:
 
 
 @program
-def _simulate(model: Model, data: Data, params: Any, key: PRNGKeyArray) -> Path:
+def _simulate(model: Model, data: Data, params: PyTree[np.ndarray], key: PRNGKeyArray) -> Path:
     rows = params, jax.random.split(key, BATCH)
     return jax.lax.map(lambda row: simulate(model, row[0], data, row[1]), rows)

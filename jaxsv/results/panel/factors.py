@@ -1,63 +1,70 @@
-"""Tables of a factor model's loadings, and of what they explain."""
+"""Rotate a factor model's loadings, and measure how much of each series the factors explain.
 
-from collections.abc import Callable
-from typing import Any
+Shapes: T days, N series, K factors, and m log-variances: those of the factors, and then those of
+any series' own errors that have stochastic volatility.
+"""
 
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import jax
 import numpy as np
-import pandas as pd
+from jaxtyping import Float
 
-from jaxsv.core.errors import InputError, check_choice
+from jaxsv.core.types import Params
 from jaxsv.models.panel import FactorSV
 from jaxsv.models.panel.factor_start import varimax
 from jaxsv.runtime.settings import api_settings
 
+Loadings = Float[np.ndarray, "N K"]
 
-def _table(result: Any, values: np.ndarray) -> pd.DataFrame:
-    return pd.DataFrame(values, result.names).rename_axis(columns="factor")
+
+class LogVariances(NamedTuple):
+    """One set of parameters, and the normal distribution of the log-variances less their levels."""
+
+    params: Params
+    mean: Float[np.ndarray, "T m"]
+    variance: Float[np.ndarray, "T m"] | float  # 0 for a sampled path
 
 
 @api_settings()
-def _averaged(result: Any, figure: Callable[..., np.ndarray]) -> np.ndarray:
-    """A figure of the loadings and each day's variances of the factors and of the own errors.
+def _averaged(
+    model: FactorSV,
+    sets: Iterable[LogVariances],
+    statistic: Callable[[Loadings, np.ndarray, np.ndarray], np.ndarray],
+) -> np.ndarray:
+    """Average `statistic(loadings, the factors' daily variances, the own errors' variances)`.
 
-    It is averaged draw by draw: a factor's size trades against its loadings, so a product of
-    posterior means would overstate both.
+    The statistic is computed draw by draw. A factor's scale trades off against its loadings, so a
+    product of posterior means would overstate it.
     """
-    model, found = result.model, []
-    for params, variances in result._with_variances():
+    values = []
+    for params, mean, variance in sets:
+        variances = np.exp(np.asarray(model.by_lane(params, "mu")) + mean + variance / 2)
         own = variances[:, model.factors :] if model.idiosyncratic == "sv" else np.exp(params["mu"])
         own = own + np.asarray(model.own_errors(params).variance)
-        found.append(figure(params["loadings"], variances[:, : model.factors], own))
-    return np.mean(found, axis=0)
+        values.append(statistic(np.asarray(params["loadings"]), variances[:, : model.factors], own))
+    return np.mean(values, axis=0)
 
 
-def loadings(result: Any, rotation: str | None) -> pd.DataFrame:
-    """See `PanelResult.loadings`."""
-    check_choice("rotation", rotation, (None, "varimax"))
-    if "loadings" not in result.model.parameters:
-        raise InputError(f"{result.model} has no loadings; jaxsv.FactorSV has")
-    values = result._source(None, 0, 0).sets["loadings"][0]
-    if rotation is None:
-        return _table(result, values)
-    scale = np.ones((len(values), 1))
-    if isinstance(result.model, FactorSV):  # of standardised series, on factors of variance 1
-        values = _averaged(result, lambda B, common, own: B * np.sqrt(common.mean(0)))
-        scale = result.returns.std().to_numpy()[:, None]
-    with api_settings():
-        rotated = np.asarray(varimax(values / scale)[0])
-    rotated = rotated[:, np.argsort(-(rotated**2).sum(0), kind="stable")]
-    largest = rotated[np.abs(rotated).argmax(0), np.arange(rotated.shape[1])]
-    return _table(result, rotated * np.where(largest < 0, -1, 1) * scale)
+def standardised_loadings(model: FactorSV, sets: Iterable[LogVariances]) -> Loadings:
+    """The loadings on factors that are scaled to have an average variance of 1."""
+    return _averaged(model, sets, lambda B, common, own: B * np.sqrt(common.mean(0)))
 
 
-def explained(result: Any) -> pd.DataFrame:
-    """See `PanelResult.explained`."""
-    if not isinstance(result.model, FactorSV):
-        raise InputError(
-            f"the returns of {result.model} have no factors; those of jaxsv.FactorSV have"
-        )
+def explained(model: FactorSV, sets: Iterable[LogVariances]) -> Loadings:
+    """Each factor's share of each series' variance, averaged over the days."""
 
-    def shares(B: np.ndarray, common: np.ndarray, own: np.ndarray) -> np.ndarray:
+    def shares(B: Loadings, common: np.ndarray, own: np.ndarray) -> np.ndarray:
         return B**2 * ((1 / (common @ B.T**2 + own)).T @ common) / len(common)
 
-    return _table(result, _averaged(result, shares))
+    return _averaged(model, sets, shares)
+
+
+def rotated(loadings: Loadings) -> Loadings:
+    """The varimax rotation, with the largest factor first and each largest loading positive."""
+    with api_settings():
+        values = np.asarray(varimax(jax.device_put(loadings))[0])
+    values = values[:, np.argsort(-(values**2).sum(0), kind="stable")]
+    largest = values[np.abs(values).argmax(0), np.arange(values.shape[1])]
+    return values * np.where(largest < 0, -1, 1)

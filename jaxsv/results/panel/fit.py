@@ -1,25 +1,23 @@
-"""The result of fitting a panel."""
+"""The result of fitting a model of several series."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
 
 from jaxsv.results.fit import Fit
+from jaxsv.results.panel.factors import LogVariances
 from jaxsv.results.panel.filtering import passes
 from jaxsv.results.panel.result import PanelResult
-from jaxsv.runtime.settings import api_settings
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class PanelFit(PanelResult, Fit):
-    """A `Fit` of several series. `nobs` counts the days with any return."""
+    """A `Fit` of several series.
 
-    @api_settings()
-    def _with_variances(self) -> Iterator[tuple[dict[str, Any], np.ndarray]]:
-        """A factor model's estimates, and each day's smoothed means of exp(g) and exp(h)."""
-        (found,) = passes(*self._filtering(), "smoothed")
-        mean, root = found.on(slice(len(self.returns)))
-        levels = np.asarray(self.model.by_lane(self.params, "mu"))
-        yield self.params, np.exp(levels + mean + (root**2).sum(2) / 2)
+    `returns` is a DataFrame, and `nobs` counts the days on which any return was observed.
+    """
+
+    def _log_variances(self) -> Iterator[LogVariances]:
+        """Yield the estimates, with the smoother's normal distribution of the log-variances."""
+        (smoother,) = passes(*self._filtering(), "smoothed")
+        mean, root = smoother.on(slice(len(self.returns)))
+        yield LogVariances(self.params, mean, (root**2).sum(2))

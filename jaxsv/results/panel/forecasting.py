@@ -1,37 +1,39 @@
-"""A panel's forecast: covariances, and the risk of any portfolio."""
+"""Forecasts of several series: their covariances, and the risk of any portfolio."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxsv.analysis.panel.forecast import Outlook, outlook, stepped
+from jaxsv.analysis.forecast import Moments
+from jaxsv.analysis.panel.forecast import PanelMoments, last_lags, next_states, simulate_forecast
 from jaxsv.analysis.panel.summaries import cloud_of
-from jaxsv.backend.programs import program
-from jaxsv.core.errors import NumericalError, check_choice, check_count, check_size, public_methods
+from jaxsv.core.errors import check_choice, check_count, check_size, public_methods
 from jaxsv.core.spec import Count
 from jaxsv.inputs.panel import portfolio_of
+from jaxsv.inputs.series import ByColumn
 from jaxsv.numerics.keys import key_of
-from jaxsv.results.panel.filtering import described, passes
-from jaxsv.results.predictions import Filter, Source
-from jaxsv.results.risk import RISK, check_beyond, risk_columns, risk_of, tail_of
+from jaxsv.results.filtering import Filter
+from jaxsv.results.panel.filtering import PanelSource, describe, passes
+from jaxsv.results.problems import check_no_overflow
+from jaxsv.results.risk import RISK, check_enough_paths, forecast_table, risk_of
 from jaxsv.results.summary import Report, Summary
 from jaxsv.runtime.settings import api_settings
 from jaxsv.runtime.streams import Stream, subkey
 
 LONGEST = 2000  # days
-PATHS, FEWEST_PATHS = 20_000, 2000  # by default
-NUMBERS = 5 * 10**7  # that the default paths hold, or that one of their days works on
+# By default there are PATHS paths. A large forecast has fewer, down to FEWEST_PATHS, so that
+# neither the paths nor the work on one of their days holds more than NUMBERS numbers.
+PATHS, FEWEST_PATHS, NUMBERS = 20_000, 2000, 5 * 10**7
 
 Matrices = Float[np.ndarray, "n N N"]
 
 
 def minimum_variance(covariances: Matrices) -> Float[np.ndarray, "n N"]:
-    """The weights that sum to 1 and have the least variance. Some may be negative."""
+    """Each day's minimum-variance weights. They sum to 1, and some may be negative."""
     weights = np.linalg.solve(covariances, np.ones((*covariances.shape[:2], 1)))[..., 0]
     return weights / weights.sum(1, keepdims=True)
 
@@ -39,122 +41,164 @@ def minimum_variance(covariances: Matrices) -> Float[np.ndarray, "n N"]:
 @public_methods
 @dataclass(frozen=True, eq=False, repr=False)
 class PanelForecast(Report):
-    """The n days after the `origin`. The first axis of everything is the horizon, from 1.
+    """A forecast of N series for n days. The first axis of every array is the horizon, from 1.
 
     Attributes:
-        mean: of each series' return.
+        origin: the label of the last day of the data.
+        mean: each series' expected return, with a row for each horizon.
         paths: simulated returns, of shape (n, paths, N).
-        method: how the origin's state was found.
+        method: how the distribution of the state at the origin was found.
     """
 
-    origin: Any
+    origin: Hashable
     mean: pd.DataFrame
     paths: Float[np.ndarray, "n paths N"]
     method: str
-    _moments: Outlook
+    _moments: PanelMoments
     _facts: dict[str, str]
 
     def covariance(self, *, cumulative: bool = False) -> Matrices:
-        """That of each day's returns, or of their sum so far."""
+        """The covariance matrix of the returns at each horizon.
+
+        Args:
+            cumulative: describe the sum of the returns up to each horizon, not that day alone.
+
+        Returns:
+            An array of shape (n, N, N).
+
+        Raises:
+            InputError: `cumulative` is not True or False.
+        """
         check_choice("cumulative", cumulative, (False, True))
         return np.array(self._moments.cumulative if cumulative else self._moments.covariance)
 
     def correlation(self, *, cumulative: bool = False) -> Matrices:
-        """The correlations of `covariance`."""
-        deviations = self.volatility(cumulative=cumulative).to_numpy()
-        return self.covariance(cumulative=cumulative) / deviations[:, None] / deviations[..., None]
+        """The correlation matrix of the returns at each horizon.
+
+        Args:
+            cumulative: as in `covariance`.
+
+        Returns:
+            An array of shape (n, N, N).
+
+        Raises:
+            InputError: `cumulative` is not True or False.
+        """
+        sds = self.volatility(cumulative=cumulative).to_numpy()
+        return self.covariance(cumulative=cumulative) / sds[:, None] / sds[..., None]
 
     def volatility(self, *, cumulative: bool = False) -> pd.DataFrame:
-        """Each series' standard deviation."""
+        """The standard deviation of each series' return at each horizon.
+
+        Args:
+            cumulative: as in `covariance`.
+
+        Returns:
+            A row for each horizon and a column for each series.
+
+        Raises:
+            InputError: `cumulative` is not True or False.
+        """
         variances = np.diagonal(self.covariance(cumulative=cumulative), axis1=1, axis2=2)
         return pd.DataFrame(np.sqrt(variances), self.mean.index, self.mean.columns)
 
     def minimum_variance(self, *, cumulative: bool = False) -> pd.DataFrame:
-        """The weights that sum to 1 and have the least variance. Some may be negative."""
+        """The weights of the minimum-variance portfolio at each horizon.
+
+        Args:
+            cumulative: as in `covariance`.
+
+        Returns:
+            A row for each horizon and a column for each series. Each row sums to 1, and some
+            weights may be negative.
+
+        Raises:
+            InputError: `cumulative` is not True or False.
+        """
         weights = minimum_variance(self.covariance(cumulative=cumulative))
         return pd.DataFrame(weights, self.mean.index, self.mean.columns)
 
     def portfolio(
-        self, weights: Any = None, *, risk: float | Sequence[float] = RISK
+        self, weights: ByColumn | None = None, *, risk: float | Sequence[float] = RISK
     ) -> pd.DataFrame:
-        """The forecast of weights @ returns. Value at risk and shortfall come from the `paths`.
+        """Forecast the return of a portfolio, weights @ returns.
 
         Args:
             weights: a dict by name, or a number for each series. By default they are equal.
-            risk: confidence levels. 0.99 gives `VaR_99` and `ES_99`, as losses.
+            risk: confidence levels. 0.99 gives the columns `VaR_99` and `ES_99`, as losses.
+
+        Returns:
+            A row for each horizon, laid out as in `Fit.forecast`. `volatility` is the square root
+            of `variance`, and has no band. The risk is estimated from the `paths`.
+
+        Raises:
+            InputError: the weights or a level cannot be used, or the paths are too few for a level.
         """
-        w, chances = portfolio_of(weights, self.mean.columns), risk_of(risk)
-        check_beyond(self.paths.shape[1], chances)
-        draws, mean = (self.paths @ w.astype(self.paths.dtype)).astype(float), self.mean @ w
-        variance = self.covariance() @ w @ w
-        columns = {
-            "origin": [self.origin] * len(mean),
-            "horizon": self.mean.index,
-            "mean": mean,
-            "variance": variance,
-            "volatility": np.sqrt(variance),
-            "cumulative_mean": mean.cumsum(),
-            "cumulative_variance": self.covariance(cumulative=True) @ w @ w,
-            **risk_columns(chances, *tail_of(draws, chances)),
-            **risk_columns(chances, *tail_of(draws.cumsum(0), chances), "cumulative_"),
-        }
-        return pd.DataFrame(columns).rename_axis(None)
+        w, probabilities = portfolio_of(weights, self.mean.columns), risk_of(risk)
+        check_enough_paths(self.paths.shape[1], probabilities)
+        draws, mean = (
+            (self.paths @ w.astype(self.paths.dtype)).astype(float),
+            self.mean.to_numpy() @ w,
+        )
+        variance, cumulative = (self.covariance(cumulative=flag) @ w @ w for flag in (False, True))
+        moments, volatility = Moments(mean, variance, cumulative), {"volatility": np.sqrt(variance)}
+        return forecast_table([self.origin] * len(mean), moments, volatility, draws, probabilities)
 
     @property
     def table(self) -> pd.DataFrame:  # type: ignore[override]
-        """`volatility()`."""
+        """The table of `volatility()`."""
         return self.volatility()
 
     def summary(self) -> Summary:
-        """Each series' volatility, and the first day's correlations."""
+        """Summarise the forecast, for a terminal or a notebook.
+
+        Returns:
+            Each series' volatility at each horizon, and the first day's correlations.
+        """
         names = self.mean.columns
         more = {"Correlations at horizon 1": pd.DataFrame(self.correlation()[0], names, names)}
         facts = self._facts | {"Method": self.method, "Table": "volatility"}
         return Summary(facts, self.volatility(), (), {}, more)
 
 
-@program
-def _last_lags(model: Any, sets: Any, data: Any) -> Any:
-    def lags(params: Any) -> Any:
-        y = jax.numpy.where(data.observed, data.y, 0)
-        return model.mean_equation.history(params, y, ~data.observed)[data.length - 1]
-
-    return jax.lax.map(lags, sets)
-
-
 @api_settings()
 def forecast(
-    source: Source, how: Filter, n: int, paths: int | None, last: Any, facts: dict[str, str]
+    source: PanelSource,
+    choice: Filter,
+    n: int,
+    paths: int | None,
+    last: Float[np.ndarray, "S m"] | None,
+    facts: dict[str, str],
 ) -> PanelForecast:
-    """From the filter, or from draws of the `last` day's state that go with the sets."""
-    model: Any = source.model
-    sample: Any = source.sample
+    """Forecast n days from the filter's prediction of the first day's state.
+
+    If a sampler's draws of the `last` day's state are given, one for each set of parameters, the
+    forecast starts from those and runs no filter. `facts` open its summary.
+    """
+    model, sample = source.model, source.sample
     check_count("n", n, 1, LONGEST)
-    widest = model.series * max(n, model.series if last is None else 1)
-    paths = int(np.clip(NUMBERS // widest, FEWEST_PATHS, PATHS)) if paths is None else paths
+    per_path = model.series * max(n, model.series if last is None else 1)
+    paths = int(np.clip(NUMBERS // per_path, FEWEST_PATHS, PATHS)) if paths is None else paths
     check_count("paths", paths, 100, 10**7)
-    check_size("paths", paths, widest, "lower paths= or n")
-    each, key = Count(value=-(-paths // source.size)), subkey(key_of(how.key), Stream.FUTURE)
-    ahead, origin = source._replace(sample=sample.ahead()), len(sample.returns)
+    check_size("paths", paths, per_path, "lower paths= or n")
+    each, key = Count(value=-(-paths // source.size)), subkey(key_of(choice.key), Stream.FUTURE)
+    extended, first = source._replace(sample=sample.ahead()), len(sample.returns)
     if last is None:
-        found = [
-            (one.problem[2], cloud_of(*one.problem, one.on(origin), one.key), one.lags[origin])
-            for one in passes(ahead, how, "predicted")
+        starts = [
+            (one.problem[2], cloud_of(*one.problem, one.on(first), one.key), one.lags[first])
+            for one in passes(extended, choice, "predicted")
         ]
-        sets, clouds, lags = jax.tree.map(lambda *parts: np.stack(parts), *found)
-        method = described(source, how, "predicted")
+        sets, clouds, lags = jax.tree.map(lambda *parts: np.stack(parts), *starts)
+        method = describe(source, choice, "predicted")
     else:
-        sets, method = source.sets, f"the sampler's last day, {source.about}"
-        clouds = stepped(model, sets, last.astype(float), each, subkey(key, Stream.FILTER))  # type: ignore[arg-type]
-        lags = _last_lags(model, sets, ahead.sample.data(model))
-    moments, drawn = jax.device_get(
-        outlook(model, sets, clouds, lags, Count(value=int(n)), each, key)
+        sets, method = jax.device_put(source.sets), f"the sampler's last day, {source.description}"
+        clouds = next_states(model, sets, last.astype(float), each, subkey(key, Stream.FILTER))
+        lags = last_lags(model, sets, extended.sample.data(model))
+    moments, returns = jax.device_get(
+        simulate_forecast(model, sets, clouds, lags, Count(value=int(n)), each, key)
     )
-    drawn = np.moveaxis(drawn, 0, 1).reshape(n, -1, model.series)
-    good = np.isfinite(drawn).all((1, 2)) & np.isfinite(moments.cumulative).all((1, 2))
-    if not good.all():
-        raise NumericalError(
-            f"a simulated return overflowed at horizon {np.argmin(good) + 1}; forecast fewer days"
-        )
+    returns = np.moveaxis(returns, 0, 1).reshape(n, -1, model.series)
+    finite = np.isfinite(returns).all((1, 2)) & np.isfinite(moments.cumulative).all((1, 2))
+    check_no_overflow(finite)
     mean = pd.DataFrame(moments.mean, pd.RangeIndex(1, n + 1, name="horizon"), sample.names)
-    return PanelForecast(sample.returns.index[-1], mean, drawn, method, moments, facts)
+    return PanelForecast(sample.returns.index[-1], mean, returns, method, moments, facts)

@@ -1,26 +1,59 @@
-"""What a panel's posterior keeps of the state: some whole paths, and every draw's last day."""
+"""What a posterior of several series keeps of its states.
 
-from typing import Any, NamedTuple
+A covariance depends jointly on all m states and on the parameters, so the histograms that summarise
+one series' paths cannot give it. The posterior instead keeps some whole paths, and the last day of
+every draw, from which forecasts start. Both are stored in float32.
+"""
+
+from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxsv.analysis.panel.labels import reordered, settled
+from jaxsv.inputs.sample import Sample
+from jaxsv.models.markov import Model
 from jaxsv.models.panel import FactorSV
+from jaxsv.results.storage import Fields
 
-KEPT, NUMBERS = 200, 10**8  # whole paths by default, unless they would hold more than this
+KEPT = 200  # whole paths, by default
+NUMBERS = 10**8  # fewer paths are kept if they would hold more numbers than this
 
 
 class Kept(NamedTuple):
-    """The rows count the draws with the chains laid end to end."""
+    """P whole paths of T days and m states, and the last day's state in each of all S draws.
+
+    `rows` says which draws the paths belong to, counting with the chains laid end to end.
+    """
 
     rows: Int[np.ndarray, " P"]
     paths: Float[np.ndarray, "P T m"]
     last: Float[np.ndarray, "S m"]
 
+    def to_stored(self) -> Fields:
+        """The `states` field of a file."""
+        return self._asdict()
+
+    @classmethod
+    def from_stored(cls, fields: Fields, model: Model, sample: Sample) -> "Kept":
+        """Invert `to_stored`, given all the fields of the posterior."""
+        kept, total = cls(**fields["states"]), fields["chains"]["failed"].size
+        size = getattr(model, "state_size", None)
+        if (
+            kept.paths.shape != (len(kept.rows), fields["estimated_rows"], size)
+            or kept.last.shape != (total, size)
+            or not 0 <= kept.rows.min() <= kept.rows.max() < total
+        ):
+            raise ValueError("the paths are of another panel")
+        return kept
+
 
 class Keeper:
-    """Call it on each chunk of the chains' paths."""
+    """Collects evenly spaced paths while the chains run. Call it on each chunk of their paths.
+
+    `size` is the count of numbers in one path, and `every` keeps the path of every draw.
+    """
 
     def __init__(self, chains: int, draws: int, size: int, every: bool) -> None:
         wanted = max(min(KEPT, NUMBERS // size) // chains, 1)
@@ -33,7 +66,7 @@ class Keeper:
         self._chunks.append((some.astype(np.float32), paths[:, :, -1].astype(np.float32)))
 
     def kept(self, draws: int) -> Kept:
-        """Of each chain's first `draws`. An interrupt may have left a chunk more."""
+        """What was kept of each chain's first `draws`. An interrupt may have left more."""
         paths, last = (np.concatenate(part, axis=1) for part in zip(*self._chunks, strict=True))
         own = np.arange(0, draws, self._stride)
         rows = (draws * np.arange(len(last))[:, None] + own).ravel()
@@ -42,9 +75,16 @@ class Keeper:
 
 
 def relabelled(
-    model: Any, draws: dict[str, np.ndarray], kept: Kept, scale: np.ndarray, fixed: Any
+    model: Model,
+    draws: dict[str, np.ndarray],
+    kept: Kept,
+    scale: np.ndarray,
+    fixed: Collection[str],
 ) -> tuple[dict[str, np.ndarray], Kept]:
-    """The draws with the order and signs of free factors settled. No covariance changes."""
+    """Undo label switching among factors with unrestricted loadings. No covariance changes.
+
+    `scale` holds the series' standard deviations, and `fixed` names the fixed parameters.
+    """
     if not isinstance(model, FactorSV) or model.loadings != "shrinkage" or "loadings" in fixed:
         return draws, kept
     flat = {name: values.reshape(-1, *values.shape[2:]) for name, values in draws.items()}
@@ -53,6 +93,5 @@ def relabelled(
     flat = {name: reordered(x, order, model.factor_axes.get(name, ())) for name, x in flat.items()}
     flat["loadings"] = flat["loadings"] * signs[:, None]
     paths, last = reordered(kept.paths, order[kept.rows], (1,)), reordered(kept.last, order, (0,))
-    return {name: x.reshape(draws[name].shape) for name, x in flat.items()}, Kept(
-        kept.rows, paths, last
-    )
+    aligned = {name: x.reshape(draws[name].shape) for name, x in flat.items()}
+    return aligned, Kept(kept.rows, paths, last)

@@ -1,58 +1,482 @@
-"""What follows the estimation of a panel, alike on a fit and on a posterior."""
+"""What fits and posteriors of several series share."""
 
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NoReturn, Self
 
+import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxsv.analysis.residual_tests import ljung_box
 from jaxsv.core.errors import InputError, check_choice, check_count, check_size, public_methods
-from jaxsv.engines.panel.base import KINDS, band_of
+from jaxsv.engines.panel.base import band_of
 from jaxsv.functional.panel_arguments import check_no_regressors
 from jaxsv.inputs.panel import PanelSample, portfolio_of, rows_of
 from jaxsv.inputs.panel_extending import with_rows
-from jaxsv.inputs.series import level_of
-from jaxsv.models.panel import MultivariateGARCH
+from jaxsv.inputs.sample import Sample
+from jaxsv.inputs.series import ByColumn, label, level_of
+from jaxsv.models.panel import FactorSV, MultivariateGARCH, PanelModel
 from jaxsv.numerics.keys import Key
 from jaxsv.results.diagnostics import significance_of, verdict
+from jaxsv.results.filtering import Filter
 from jaxsv.results.panel import factors, filtering, forecasting
+from jaxsv.results.panel.factors import LogVariances
+from jaxsv.results.panel.filtering import PanelSource
 from jaxsv.results.panel.forecasting import PanelForecast, minimum_variance
-from jaxsv.results.predictions import Filter, Source
 from jaxsv.results.result import Result
-from jaxsv.results.risk import check_beyond, risk_columns, tail_of
+from jaxsv.results.states import KINDS
 from jaxsv.results.summary import Summary
 from jaxsv.runtime.settings import api_settings
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-FILTERED_DRAWS = 8  # sets of parameters at which a posterior runs the filter
+    from jaxsv.plots.canvas import Panels
+
+FILTERED_DRAWS = 8  # draws at which a posterior runs the filter, by default
+PLOTTED = 6  # series whose volatility is drawn, by default
 CORRELATIONS = {"dcc": "dynamic conditional (DCC)", "ccc": "constant conditional (CCC)"}
+
+Days = Hashable | slice | Sequence[Hashable | slice] | np.ndarray | pd.Index  # or None, for all
 
 
 @public_methods
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class PanelResult(Result):
-    """An estimated model of several series. `returns` is a DataFrame.
+    """An estimated model of N series. `returns` is a DataFrame with a column for each."""
 
-    `kind` is "smoothed", "filtered" or "predicted". `days` chooses some: a whole number is a
-    position, so -1 is the last day, and anything else a label; or a list or a slice of those.
-    `weights` is a dict by name, or a number for each series, and by default they are equal.
-    `**how` is the filter's `method`, `key` and options, and `draws`, as on any result.
-    """
-
-    model: Any
-    returns: Any
+    returns: pd.DataFrame  # type: ignore[assignment]
 
     @property
     def names(self) -> pd.Index:
-        """Those of the series, in the order of every array's axes."""
+        """The names of the series, in the order that every array uses."""
         return self._sample.names
 
+    def covariance(
+        self, kind: str = "smoothed", *, days: Days = None, **options: Any
+    ) -> np.ndarray:
+        """The expected covariance matrix of each day's returns.
+
+        Args:
+            kind: "smoothed" conditions on all the returns, "filtered" on those up to the day, and
+                "predicted" on those before it.
+            days: the days to describe; by default all. A whole number is a position, so -1 is the
+                last day, and anything else is a label. A list or a slice of those selects several.
+            **options: the filter's `method`, `key` and options, and `draws`, the number of sets of
+                parameters to average over, as in `Fit.forecast`.
+
+        Returns:
+            An array of shape (days, N, N).
+
+        Raises:
+            InputError: an argument cannot be used, or the array would be over the limit of size.
+            NumericalError: the filter failed, or a covariance overflowed.
+        """
+        return self._on_days("covariance", kind, days, None, options)[0]
+
+    def correlation(
+        self, kind: str = "smoothed", *, days: Days = None, **options: Any
+    ) -> np.ndarray:
+        """The expected correlation matrix of each day's returns.
+
+        Args:
+            kind, days, **options: as in `covariance`.
+
+        Returns:
+            An array of shape (days, N, N).
+
+        Raises:
+            InputError: an argument cannot be used, or the array would be over the limit of size.
+            NumericalError: the filter failed, or a covariance overflowed.
+        """
+        return self._on_days("correlation", kind, days, None, options)[0]
+
+    def volatility(
+        self, kind: str = "smoothed", *, level: float = 0.95, days: Days = None, **options: Any
+    ) -> pd.DataFrame:
+        """The standard deviation of each series on each day, with a band.
+
+        The band takes the log-variance as normal, which is an approximation.
+
+        Args:
+            kind, days, **options: as in `covariance`.
+            level: the probability between `lower` and `upper`.
+
+        Returns:
+            A table with two levels of columns. Each of `["mean"]`, `["lower"]` and `["upper"]` has
+            a column for every series.
+
+        Raises:
+            InputError: an argument cannot be used.
+            NumericalError: the filter failed, or a covariance overflowed.
+
+        Example:
+            >>> rates = pd.concat(map(jaxsv.datasets.load, ["eurusd", "eurgbp"]), axis=1)[-400:]
+            >>> jaxsv.fit(jaxsv.MultivariateGARCH(), rates).volatility()["mean"].shape
+            (400, 2)
+        """
+        return self._bands("volatility", kind, level, days, None, options)
+
+    def portfolio(
+        self,
+        weights: ByColumn | None = None,
+        kind: str = "smoothed",
+        *,
+        level: float = 0.95,
+        days: Days = None,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """The volatility of a portfolio's return, weights @ returns, on each day.
+
+        For its value at risk, use `forecast(n).portfolio(weights)`.
+
+        Args:
+            weights: a dict by name, or a number for each series. By default they are equal.
+            kind, level, days, **options: as in `volatility`.
+
+        Returns:
+            The columns `mean`, `lower` and `upper`.
+
+        Raises:
+            InputError: the weights or another argument cannot be used.
+            NumericalError: the filter failed, or a covariance overflowed.
+        """
+        return self._bands("portfolio", kind, level, days, weights, options).droplevel(1, axis=1)
+
+    def minimum_variance(
+        self, kind: str = "predicted", *, days: Days = None, **options: Any
+    ) -> pd.DataFrame:
+        """The weights of each day's minimum-variance portfolio.
+
+        Args:
+            kind, days, **options: as in `covariance`.
+
+        Returns:
+            A row for each day and a column for each series. Each row sums to 1, and some weights
+            may be negative.
+
+        Raises:
+            InputError: an argument cannot be used.
+            NumericalError: the filter failed, or a covariance overflowed.
+        """
+        covariances, index, _ = self._on_days("covariance", kind, days, None, options)
+        return pd.DataFrame(minimum_variance(covariances), index, self.names)
+
+    def forecast(  # type: ignore[override]
+        self, n: int = 1, *, paths: int | None = None, **options: Any
+    ) -> PanelForecast:
+        """Forecast the n days after the last, by simulation.
+
+        Args:
+            n: the number of days.
+            paths: the number of simulated paths; by default 20,000, or fewer for a large panel.
+            **options: as in `covariance`.
+
+        Returns:
+            The means and covariances, and the simulated returns. Its `portfolio` method gives the
+            risk of any portfolio.
+
+        Raises:
+            InputError: an argument cannot be used.
+            NumericalError: the filter failed, or the simulated volatility overflowed.
+
+        Example:
+            >>> rates = pd.concat(map(jaxsv.datasets.load, ["eurusd", "eurgbp"]), axis=1)[-400:]
+            >>> jaxsv.fit(jaxsv.MultivariateGARCH(), rates).forecast(5).covariance().shape
+            (5, 2, 2)
+        """
+        return forecasting.forecast(*self._filtering(**options), n, paths, None, self._facts)
+
+    def update(
+        self, y: ByColumn, *, x_mean: ArrayLike | None = None, x_vol: ArrayLike | None = None
+    ) -> Self:
+        """Append new rows, without estimating the parameters again.
+
+        Args:
+            y: the new rows. Named columns are matched by name, and each follows the rules of
+                `Fit.update`.
+            x_mean, x_vol: must be None, as a model of several series takes no regressors.
+
+        Returns:
+            A new result with the same estimates or draws, whose filter uses the new rows too.
+
+        Raises:
+            InputError: a column is missing, the new rows do not follow the old ones, or a repeated
+                row has changed.
+        """
+        check_no_regressors(self._panel_model, x_mean, x_vol)
+        return self._replaced(returns=with_rows(self._sample, y))
+
+    def log_scores(self, **options: Any) -> pd.Series:
+        """The log predictive density of each day's returns, given the earlier ones.
+
+        Args:
+            **options: as in `covariance`.
+
+        Returns:
+            A value for each day, which is NaN if all that day's returns are missing.
+
+        Raises:
+            InputError: the data are realised covariances, or an argument cannot be used.
+            NumericalError: the filter failed.
+        """
+        self._check_has_returns("log scores")
+        source, choice = self._filtering(**options)
+        scores = pd.Series(filtering.log_scores(source, choice), self.returns.index)
+        scores = scores.where(self.returns.notna().any(axis=1)).rename("log_score")
+        scores.attrs["method"] = filtering.describe(source, choice, "predicted")
+        return scores
+
+    def residuals(self, **options: Any) -> pd.DataFrame:
+        """Standardise each return by its predicted mean and standard deviation.
+
+        Args:
+            **options: as in `covariance`.
+
+        Returns:
+            A row for each day and a column for each series.
+
+        Raises:
+            InputError: the data are realised covariances, or an argument cannot be used.
+            NumericalError: the filter failed, or a covariance overflowed.
+        """
+        self._check_has_returns("residuals")
+        source, choice = self._filtering(**options)
+        days = filtering.one_step(source, choice)
+        table = (self.returns - days.means) / np.sqrt(np.diagonal(days.covariances, 0, 1, 2))
+        table.attrs["method"] = filtering.describe(source, choice, "predicted")
+        return table
+
+    def diagnostics(self, *, lags: int = 10, significance: float = 0.05, **options: Any) -> Summary:
+        """Test each series' residuals for autocorrelation and for volatility clustering.
+
+        Args:
+            lags: the number of lags in the Ljung-Box tests.
+            significance: the level at which each verdict is given.
+            **options: as in `covariance`.
+
+        Returns:
+            A summary whose `table` has a row for each series: the residuals' `variance`, which
+            should be near 1, the p-values for their `levels` and their `squares`, and a `verdict`.
+
+        Raises:
+            InputError: the data are realised covariances, or an argument cannot be used.
+            NumericalError: the residuals could not be computed.
+        """
+        check_count("lags", lags, 1, max((int(self.returns.count().min()) - 5) // 2, 1))
+        residuals, significance, rows = self.residuals(**options), significance_of(significance), []
+        for _, column in residuals.items():
+            x = column.dropna().to_numpy()
+            levels, squares = (ljung_box(x**k, lags).pvalue for k in (1, 2))
+            findings = (
+                verdict(levels, significance, "", "autocorrelated"),
+                verdict(squares, significance, "", "volatility clusters"),
+            )
+            finding = ", ".join(filter(None, findings)) or "no sign of either"
+            rows.append((np.mean(x**2), levels, squares, finding))
+        facts = {"Residuals": residuals.attrs["method"], "Verdicts": f"at {100 * significance:g}%"}
+        table = pd.DataFrame(rows, self.names, ["variance", "levels", "squares", "verdict"])
+        return Summary(self._facts | facts, table, (), dict.fromkeys(table.columns, ".4f"))
+
+    def loadings(self, rotation: str | None = None) -> pd.DataFrame:
+        """The factor loadings: their estimates, or their posterior means.
+
+        Args:
+            rotation: None, or "varimax" to rotate the factors. For `FactorSV` the rotation is that
+                of standardised series on factors of variance 1, and is given in the returns' units.
+
+        Returns:
+            A row for each series and a column for each factor.
+
+        Raises:
+            InputError: the model has no loadings, or `rotation` is unknown.
+        """
+        check_choice("rotation", rotation, (None, "varimax"))
+        if "loadings" not in self.model.parameters:
+            raise InputError(f"{self.model} has no loadings; jaxsv.FactorSV has")
+        values = self._source(None, 0, 0).sets["loadings"][0]
+        if rotation is not None and isinstance(self.model, FactorSV):
+            values = factors.standardised_loadings(self.model, self._log_variances())
+            sds = self.returns.std().to_numpy()[:, None]
+            values = factors.rotated(values / sds) * sds
+        elif rotation is not None:
+            values = factors.rotated(values)
+        return pd.DataFrame(values, self.names).rename_axis(columns="factor")
+
+    def explained(self) -> pd.DataFrame:
+        """The share of each series' variance that each factor explains, averaged over the days.
+
+        Returns:
+            A row for each series and a column for each factor.
+
+        Raises:
+            InputError: the model is not a `FactorSV`.
+        """
+        if not isinstance(self.model, FactorSV):
+            raise InputError(
+                f"the returns of {self.model} have no factors; those of jaxsv.FactorSV have"
+            )
+        shares = factors.explained(self.model, self._log_variances())
+        return pd.DataFrame(shares, self.names).rename_axis(columns="factor")
+
+    def plot(
+        self,
+        kind: str = "smoothed",
+        *,
+        series: Hashable | Sequence[Hashable] = None,
+        level: float = 0.95,
+        annualise: float | bool = False,
+        ax: "Panels | None" = None,
+    ) -> "Figure":
+        """Draw the volatility of some series over their absolute returns, with a panel for each.
+
+        Args:
+            kind, level: as in `volatility`.
+            series: one name or a list of names; by default the first six.
+            annualise: the number of returns in a year, or True to take it from the dates.
+            ax: matplotlib axes, one for each series; by default those of a new figure.
+
+        Returns:
+            The figure.
+
+        Raises:
+            InputError: a name is unknown, or another argument cannot be used.
+            NumericalError: the volatility could not be computed.
+        """
+        from jaxsv.plots.volatility import plot_volatility
+
+        chosen: Any = self.names[:PLOTTED] if series is None else series
+        positions = self._positions(chosen if pd.api.types.is_list_like(chosen) else [chosen])
+        if not positions:
+            raise InputError("series must name at least one")
+        bands, values = self.volatility(kind, level=level), self._sample.values
+        if self._sample.realised:  # the realised volatilities stand in for the absolute returns
+            values = np.sqrt(np.diagonal(values, 0, 1, 2))
+        returns, n = pd.DataFrame(values, bands.index, self.names), len(self.names)
+        tables = [(returns.iloc[:, i], bands.iloc[:, i::n]) for i in positions]
+        return plot_volatility(tables, annualise, ax)
+
+    def plot_correlations(
+        self,
+        kind: str = "smoothed",
+        *,
+        day: Hashable = -1,
+        pairs: Sequence[tuple[Hashable, Hashable]] | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
+        """Draw one day's correlation matrix, or the correlations of some pairs over time.
+
+        Args:
+            kind: "smoothed", "filtered" or "predicted".
+            day: the position or the label of the matrix's day; by default the last.
+            pairs: pairs of names, such as [("USD", "GBP")]. If they are given, `day` is ignored.
+            ax: the matplotlib axes to draw on; by default those of a new figure.
+
+        Returns:
+            The figure.
+
+        Raises:
+            InputError: a name or the day is unknown, or another argument cannot be used.
+            NumericalError: the correlations could not be computed.
+        """
+        from jaxsv.plots.correlations import plot_matrix, plot_pairs
+
+        index = self.returns.index
+        if pairs is None:
+            if len(rows := rows_of(day, index)) != 1:
+                raise InputError(f"day must be one day, and {day!r:.60} selects {len(rows):,}")
+            matrix = pd.DataFrame(self.correlation(kind, days=rows)[0], self.names, self.names)
+            return plot_matrix(matrix, f"{kind} correlations, {label(index, rows[0])}", ax)
+        listed = isinstance(pairs, list | tuple) and pairs
+        if not (listed and all(isinstance(one, list | tuple) and len(one) == 2 for one in pairs)):
+            raise InputError(f"pairs must be a list such as [('USD', 'GBP')], not {pairs!r:.60}")
+        first, second = np.transpose([self._positions(pair) for pair in pairs])
+        labels = [f"{a} and {b}" for a, b in pairs]
+        table = pd.DataFrame(self.correlation(kind)[:, first, second], index, labels)
+        return plot_pairs(table, kind, ax)
+
+    def plot_loadings(self, rotation: str | None = None, *, ax: "Panels | None" = None) -> "Figure":
+        """Draw the loadings as bars, with a panel for each factor.
+
+        Args:
+            rotation: as in `loadings`.
+            ax: matplotlib axes, one for each factor; by default those of a new figure.
+
+        Returns:
+            The figure.
+
+        Raises:
+            InputError: the model has no loadings, or an argument cannot be used.
+        """
+        from jaxsv.plots.correlations import plot_loadings
+
+        return plot_loadings(self.loadings(rotation), ax)
+
+    def plot_forecast(
+        self,
+        n: int = 20,
+        *,
+        weights: ByColumn | None = None,
+        ax: "Axes | None" = None,
+        **options: Any,
+    ) -> "Figure":
+        """Draw a fan chart of a portfolio's cumulative return over the next n days.
+
+        Args:
+            n: the number of days ahead.
+            weights: a dict by name, or a number for each series. By default they are equal.
+            ax: the matplotlib axes to draw on; by default those of a new figure.
+            **options: the arguments of `forecast`.
+
+        Returns:
+            The figure.
+
+        Raises:
+            InputError: the weights or another argument cannot be used.
+            NumericalError: the forecast could not be computed.
+        """
+        from jaxsv.plots.forecasts import plot_portfolio_fan
+
+        paths = self.forecast(n, **options).paths @ portfolio_of(weights, self.names)
+        return plot_portfolio_fan(paths, label(self.returns.index[-1:], 0), ax)
+
+    def forecast_paths(self, *args: Any, **options: Any) -> NoReturn:
+        """Raise an `InputError`, as this is available only for one series."""
+        self._unsupported("forecast_paths", "use forecast(n).paths")
+
+    def implied_moments(self, **options: Any) -> NoReturn:
+        """Raise an `InputError`, as this is available only for one series."""
+        self._unsupported("implied_moments", "use diagnostics, or jaxsv.simulate")
+
+    def risk_premium(self, **options: Any) -> NoReturn:
+        """Raise an `InputError`, as this is available only for one series."""
+        self._unsupported("risk_premium", "use jaxsv.SV(in_mean='volatility')")
+
+    def plot_residuals(self, *args: Any, **options: Any) -> NoReturn:
+        """Raise an `InputError`, as this is available only for one series."""
+        self._unsupported("plot_residuals", "use residuals() or diagnostics()")
+
+    def _unsupported(self, name: str, advice: str) -> NoReturn:
+        raise InputError(f"{name} is for a model of one series, not for {self.model}; {advice}")
+
+    def _check_has_returns(self, what: str) -> None:
+        if self._sample.realised:
+            raise InputError(
+                f"{self.model} describes no returns, so it has no {what}; use covariance(),"
+                " forecast() or jaxsv.compare"
+            )
+
     @property
-    def _sample(self) -> Any:
-        return PanelSample(self.returns, None, None)
+    def _panel_model(self) -> PanelModel:
+        assert isinstance(self.model, PanelModel)
+        return self.model
+
+    @property
+    def _sample(self) -> PanelSample:
+        return PanelSample._make((self.returns, None, None))
 
     @property
     def _facts(self) -> dict[str, str]:
@@ -63,44 +487,66 @@ class PanelResult(Result):
         # stored results, so the kind gets a line of its own.
         return {"Model": facts["Model"], "Correlations": CORRELATIONS[self.model.kind]} | facts
 
+    def _positions(self, names: Iterable[Hashable]) -> list[int]:
+        """The positions of some series among the columns."""
+        known, names = self.names.tolist(), list(names)
+        for name in names:
+            check_choice("series", name, known)
+        return [known.index(name) for name in names]
+
     def _filtering(
         self, draws: int | None = None, method: str = "auto", key: Key = 0, **options: Any
-    ) -> tuple[Source, Filter]:
+    ) -> tuple[PanelSource, Filter]:
+        """Turn the `**options` of a public method into the sets of parameters and the filter."""
         if "risk" in options:
             raise InputError("risk= belongs to a portfolio: use forecast(n).portfolio(risk=...)")
-        return self._source(draws, FILTERED_DRAWS, key), Filter(method, key, options)
+        return PanelSource(*self._source(draws, FILTERED_DRAWS, key)), Filter(method, key, options)
 
-    def _answers(
-        self, question: str, kind: str, rows: np.ndarray, weights: Any, how: dict[str, Any]
+    def _expectation(
+        self,
+        quantity: str,
+        kind: str,
+        rows: np.ndarray,
+        weights: np.ndarray,
+        options: dict[str, Any],
     ) -> tuple[np.ndarray, str]:
-        """`summaries.answer` on some days, and how it was computed."""
-        problem = self._filtering(**how)
-        found = filtering.averaged(*problem, kind, question, rows, weights)
-        return found, filtering.described(*problem, kind)
+        """A quantity of `summaries.summarise` on some rows, and a description of the method."""
+        source, choice = self._filtering(**options)
+        values = filtering.averaged(source, choice, kind, quantity, rows, weights)
+        return values, filtering.describe(source, choice, kind)
 
-    def _ask(self, question: str, kind: str, days: Any, weights: Any, how: Any) -> Any:
+    def _on_days(
+        self,
+        quantity: str,
+        kind: str,
+        days: Days,
+        weights: ByColumn | None,
+        options: dict[str, Any],
+    ) -> tuple[np.ndarray, pd.Index, str]:
+        """Check the user's arguments, and return `_expectation` with the labels of its days."""
         check_choice("kind", kind, KINDS)
         rows, n = rows_of(days, self.returns.index), len(self.names)
-        check_size(
-            "days", len(rows), n * n if "co" in question else 3 * n, "choose some with days="
-        )
-        found, method = self._answers(question, kind, rows, portfolio_of(weights, self.names), how)
-        return found, self.returns.index[rows], method
+        per_day = n * n if quantity in ("covariance", "correlation") else 3 * n
+        check_size("days", len(rows), per_day, "choose some with days=")
+        portfolio = portfolio_of(weights, self.names)
+        values, method = self._expectation(quantity, kind, rows, portfolio, options)
+        return values, self.returns.index[rows], method
 
-    def covariance(self, kind: str = "smoothed", *, days: Any = None, **how: Any) -> np.ndarray:
-        """The mean of each day's covariance matrix, of shape (days, N, N)."""
-        return self._ask("covariance", kind, days, None, how)[0]
-
-    def correlation(self, kind: str = "smoothed", *, days: Any = None, **how: Any) -> np.ndarray:
-        """The mean of each day's correlation matrix, of shape (days, N, N)."""
-        return self._ask("correlation", kind, days, None, how)[0]
-
-    def _bands(self, question: str, kind: str, level: float, *more: Any) -> pd.DataFrame:
+    def _bands(
+        self,
+        quantity: str,
+        kind: str,
+        level: float,
+        days: Days,
+        weights: ByColumn | None,
+        options: dict[str, Any],
+    ) -> pd.DataFrame:
+        """The table of the "volatility" of each series, or of the "portfolio"."""
         level = level_of(level)
-        moments, index, method = self._ask(question, kind, *more)
+        moments, index, method = self._on_days(quantity, kind, days, weights, options)
         with api_settings():
-            band = band_of(moments, level)
-        names = self.names if question == "volatility" else [question]
+            band = band_of(jax.device_put(moments), level)
+        names = self.names if quantity == "volatility" else [quantity]
         parts = {
             part: pd.DataFrame(np.asarray(x), index, names) for part, x in band._asdict().items()
         }
@@ -108,192 +554,31 @@ class PanelResult(Result):
         table.attrs.update(kind=kind, level=level, method=method)
         return table
 
-    def volatility(
-        self, kind: str = "smoothed", *, level: float = 0.95, days: Any = None, **how: Any
-    ) -> pd.DataFrame:
-        """Each series' standard deviation: ["mean"], ["lower"] and ["upper"] are tables.
-
-        The band takes the logarithm as normal, which is an approximation.
-        """
-        return self._bands("volatility", kind, level, days, None, how)
-
-    def portfolio(
-        self,
-        weights: Any = None,
-        kind: str = "smoothed",
-        *,
-        level: float = 0.95,
-        days: Any = None,
-        **how: Any,
-    ) -> pd.DataFrame:
-        """The `volatility` of weights @ returns. Its value at risk is on a `forecast`."""
-        return self._bands("portfolio", kind, level, days, weights, how).droplevel(1, axis=1)
-
-    def minimum_variance(
-        self, kind: str = "predicted", *, days: Any = None, **how: Any
-    ) -> pd.DataFrame:
-        """Each day's weights that sum to 1 and have the least variance. Some may be negative."""
-        covariances, index, _ = self._ask("covariance", kind, days, None, how)
-        return pd.DataFrame(minimum_variance(covariances), index, self.names)
-
-    def forecast(  # type: ignore[override]
-        self, n: int = 1, *, paths: int | None = None, **how: Any
-    ) -> PanelForecast:
-        """The covariances of the n days after the last, and the risk of any portfolio.
-
-        They are simulated along `paths` paths: by default 20,000, or fewer for a large panel.
-        """
-        return forecasting.forecast(*self._filtering(**how), n, paths, None, self._facts)
-
-    def update(self, y: Any, *, x_mean: Any = None, x_vol: Any = None) -> Self:
-        """A result with the same parameters, whose filter has seen the new rows `y` too."""
-        check_no_regressors(self.model, x_mean, x_vol)
-        return self._replaced(returns=with_rows(self._sample, y))
-
-    def _of_returns(self, verb: str) -> None:
-        if self._sample.realised:
-            raise InputError(
-                f"{self.model} describes no returns, so it has no {verb}; use covariance(),"
-                " forecast() or jaxsv.compare"
-            )
-
-    def log_scores(self, **how: Any) -> pd.Series:
-        """The log-density of each day's returns, given the earlier ones. NaN if all are missing."""
-        self._of_returns("log scores")
-        problem = self._filtering(**how)
-        scores = pd.Series(
-            filtering.one_step(*problem, moments=False).log_scores, self.returns.index
-        )
-        scores = scores.where(self.returns.notna().any(axis=1)).rename("log_score")
-        scores.attrs["method"] = filtering.described(*problem, "predicted")
-        return scores
+    def _log_variances(self) -> Iterator[LogVariances]:
+        """Yield a factor model's smoothed log-variances. Iterate under `api_settings`."""
+        raise NotImplementedError
 
     def _score(self, key: Key) -> tuple[float, str]:
-        """The sum of the estimation's log scores at the centre, and the filter that gave it."""
-        source = Source(
-            self.model, self._estimation, self.estimated_rows, *self._sets(None, 0, key)
-        )
-        how = Filter("auto", key, {})
-        scores = filtering.one_step(source, how, moments=False).log_scores
-        return float(scores.sum()), filtering.described(source, how, "predicted")
+        """The sum of the estimation sample's log scores, and a description of the filter.
 
-    def residuals(self, **how: Any) -> pd.DataFrame:
-        """Each return less its predicted mean, over its predicted standard deviation."""
-        self._of_returns("residuals")
-        problem = self._filtering(**how)
-        found = filtering.one_step(*problem)
-        table = (self.returns - found.means) / np.sqrt(np.diagonal(found.covariances, 0, 1, 2))
-        table.attrs["method"] = filtering.described(*problem, "predicted")
-        return table
-
-    def diagnostics(self, *, lags: int = 10, significance: float = 0.05, **how: Any) -> Summary:
-        """The variance of each series' `residuals`, and Ljung-Box tests of levels and squares."""
-        check_count("lags", lags, 1, max((int(self.returns.count().min()) - 5) // 2, 1))
-        table, significance, rows = self.residuals(**how), significance_of(significance), []
-        for _, column in table.items():
-            x = column.dropna().to_numpy()
-            levels, squares = (ljung_box(x**k, lags).pvalue for k in (1, 2))
-            words = (
-                verdict(levels, significance, "", "autocorrelated"),
-                verdict(squares, significance, "", "volatility clusters"),
-            )
-            rows.append(
-                (
-                    np.mean(x**2),
-                    levels,
-                    squares,
-                    ", ".join(filter(None, words)) or "no sign of either",
-                )
-            )
-        facts = {"Residuals": table.attrs["method"], "Verdicts": f"at {100 * significance:g}%"}
-        found = pd.DataFrame(rows, self.names, ["variance", "levels", "squares", "verdict"])
-        return Summary(self._facts | facts, found, (), dict.fromkeys(found.columns, ".4f"))
+        They are taken at the estimates, or at the posterior means.
+        """
+        sets, description = self._sets(None, 0, key)
+        source = PanelSource(self.model, self._estimation, self.estimated_rows, sets, description)
+        choice = Filter("auto", key, {})
+        scores = filtering.log_scores(source, choice)
+        return float(scores.sum()), filtering.describe(source, choice, "predicted")
 
     def _out_of_sample(
-        self, sample: PanelSample, window: int, chances: dict[str, float], weights: Any, key: Key
-    ) -> pd.DataFrame:
-        """A backtest's rows from `window` on. Each day's portfolio leaves out what is missing."""
-        self._of_returns("backtest")
-        check_beyond(filtering.RETURNS, chances)
-        (source, how), y = self._filtering(key=key), sample.values
-        portfolios = portfolio_of(weights, self.names) * ~np.isnan(y)
-        source = source._replace(sample=sample, window=window)
-        found, qlike = filtering.one_step(source, how, window, True, portfolios), []
-        for u, covariance in zip(y[window:] - found.means, found.covariances, strict=True):
-            seen = ~np.isnan(u)
-            own = covariance[np.ix_(seen, seen)]
-            qlike.append(np.linalg.slogdet(own)[1] + u[seen] @ np.linalg.solve(own, u[seen]))
-        w = portfolios[window:]
-        columns = {
-            "log_score": found.log_scores,
-            "mean": (found.means * w).sum(1),
-            "variance": np.einsum("ti,tij,tj->t", w, found.covariances, w),
-            "qlike": qlike,
-            **risk_columns(chances, *tail_of(found.draws, chances)),
-        }
-        return pd.DataFrame(columns).where(pd.Series(w.any(1)), axis=0)
-
-    def loadings(self, rotation: str | None = None) -> pd.DataFrame:
-        """The estimates or posterior means. `rotation="varimax"` rotates factors of variance 1."""
-        return factors.loadings(self, rotation)
-
-    def explained(self) -> pd.DataFrame:
-        """The share of each series' variance that each factor explains, on the average day."""
-        return factors.explained(self)
-
-    def plot(
         self,
-        kind: str = "smoothed",
-        *,
-        series: Any = None,
-        level: float = 0.95,
-        annualise: float | bool = False,
-        ax: Any = None,
-    ) -> "Figure":
-        """Draw the `volatility` of some `series`, by default the first six, one to a panel."""
-        from jaxsv.plots.panel import plot_volatilities
-
-        return plot_volatilities(self, kind, series, level, annualise, ax)
-
-    def plot_correlations(
-        self, kind: str = "smoothed", *, day: Any = -1, pairs: Any = None, ax: Any = None
-    ) -> "Figure":
-        """Draw one `day`'s correlation matrix, or those of some `pairs` of names over time."""
-        from jaxsv.plots.panel import plot_matrix, plot_pairs
-
-        return (
-            plot_matrix(self, kind, day, ax) if pairs is None else plot_pairs(self, kind, pairs, ax)
-        )
-
-    def plot_loadings(self, rotation: str | None = None, *, ax: Any = None) -> "Figure":
-        """Draw the `loadings`, with axes for each factor."""
-        from jaxsv.plots.panel import plot_loadings
-
-        return plot_loadings(self.loadings(rotation), ax)
-
-    def plot_forecast(
-        self, n: int = 20, *, weights: Any = None, ax: Any = None, **how: Any
-    ) -> "Figure":
-        """Draw a fan of a portfolio's cumulative return, from `forecast(n, **how)`."""
-        from jaxsv.plots.panel import plot_fan
-
-        return plot_fan(self.forecast(n, **how), portfolio_of(weights, self.names), ax)
-
-    def _refuse(self, verb: str, advice: str) -> NoReturn:
-        raise InputError(f"{verb} is for a model of one series, not for {self.model}; {advice}")
-
-    def forecast_paths(self, *args: Any, **how: Any) -> NoReturn:
-        """Not for a panel."""
-        self._refuse("forecast_paths", "use forecast(n).paths")
-
-    def implied_moments(self, **how: Any) -> NoReturn:
-        """Not for a panel."""
-        self._refuse("implied_moments", "use diagnostics, or jaxsv.simulate")
-
-    def risk_premium(self, **how: Any) -> NoReturn:
-        """Not for a panel."""
-        self._refuse("risk_premium", "use jaxsv.SV(in_mean='volatility')")
-
-    def plot_residuals(self, *args: Any, **how: Any) -> NoReturn:
-        """Not for a panel."""
-        self._refuse("plot_residuals", "use residuals() or diagnostics()")
+        sample: Sample,
+        window: int,
+        probabilities: dict[str, float],
+        weights: ByColumn | None,
+        key: Key,
+    ) -> pd.DataFrame:
+        self._check_has_returns("backtest")
+        source, choice = self._filtering(key=key)
+        source = source._replace(sample=sample, window=window)
+        portfolio = portfolio_of(weights, self.names)
+        return filtering.out_of_sample(source, choice, window, probabilities, portfolio)

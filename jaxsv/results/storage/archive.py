@@ -15,7 +15,7 @@ from jaxsv.runtime.files import replacing
 
 VERSION = 1
 DOCUMENT = "jaxsv.json"
-LARGEST = 2**34  # bytes, unpacked
+LARGEST = 2**34  # bytes in a result, before compression
 _NAME = slice(30, 30 + len(DOCUMENT))  # where a ZIP file names its first member
 
 R = TypeVar("R")
@@ -31,7 +31,7 @@ def is_saved(path: Path) -> bool:
 
 
 def write(path: Path, content: dict[str, Any], arrays: list[np.ndarray]) -> None:
-    """Replace the file."""
+    """Write the document and its arrays. An old file is replaced only once the new one is whole."""
     _check_size(sum(array.nbytes + 256 for array in arrays))
     document = {"format": "jaxsv", "version": VERSION, "library": __version__, **content}
     with (
@@ -45,7 +45,10 @@ def write(path: Path, content: dict[str, Any], arrays: list[np.ndarray]) -> None
 
 
 def read(path: Path, build: Callable[[dict[str, Any], Callable[[int], np.ndarray]], R]) -> R:
-    """`build(document, array)`, where `array(i)` reads one. A bad file is an `InputError`."""
+    """Return `build(document, array)`, where `array(i)` reads the i-th array.
+
+    A damaged or foreign file raises an `InputError`.
+    """
     path = _checked(path)
     with open(path, "rb") as file:
         try:
@@ -66,7 +69,7 @@ def read(path: Path, build: Callable[[dict[str, Any], Callable[[int], np.ndarray
 
 
 def _checked(path: Path) -> str:
-    """`open` would take a number for a file descriptor."""
+    """Accept only a file's name, since `open` would take a number for a file descriptor."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must be the name of a file, not {path!r:.60}")
     return os.path.expanduser(path)
@@ -89,7 +92,7 @@ def _check_version(document: dict[str, Any]) -> None:
 
 
 def _array(content: bytes) -> np.ndarray:
-    """The shape is held against the bytes that are there, before anything is allocated."""
+    """Decode a .npy member. Nothing is allocated unless its bytes match the shape it claims."""
     file = io.BytesIO(content)
     if np.lib.format.read_magic(file) != (1, 0):
         raise ValueError("unknown version of an array")

@@ -1,13 +1,15 @@
-"""Values as JSON. One that JSON lacks is an object with a single tag, and arrays go apart.
+"""Encode values as JSON, and decode them.
 
-Reading builds only the types that are listed here, so a file can name no code.
+A value of a type that JSON lacks becomes an object with a single tag, such as {"tuple": [1, 2]}.
+Arrays are stored beside the document, which refers to them by number. Decoding builds only the
+types in `BUILDERS`, so a file cannot name any code to run.
 """
 
 import dataclasses
 import datetime
 import math
 import zoneinfo
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -36,7 +38,7 @@ class Unstorable(InputError):
 
 
 class Writer:
-    """Call it on a value for its JSON. It gathers the `arrays`."""
+    """Call it on a value to get that value's JSON. It collects the value's arrays in `arrays`."""
 
     def __init__(self) -> None:
         self.arrays: list[np.ndarray] = []
@@ -58,7 +60,7 @@ class Writer:
 
 
 def _parts(value: Any) -> tuple[Any, ...]:
-    """The tag, and the arguments of its entry in `BUILDERS`."""
+    """A value's tag, followed by the arguments from which `BUILDERS[tag]` rebuilds it."""
     if isinstance(value, tuple):
         return "tuple", *value
     if isinstance(value, dict):
@@ -81,7 +83,7 @@ def _parts(value: Any) -> tuple[Any, ...]:
     if type(value) in MODELS.values():
         options = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
         return "model", type(value).__name__, options
-    if names := [name for name, law in LAWS.items() if type(law) is type(value)]:
+    if names := [name for name, errors in LAWS.items() if type(errors) is type(value)]:
         return "errors", names[0]
     if isinstance(value, Distribution) and value.family in FAMILIES.values():
         numbers = [np.asarray(x) for x in (value.loc, value.scale, *value.shapes)]
@@ -106,8 +108,8 @@ def _index_parts(index: pd.Index) -> tuple[Any, ...]:
     return "labels", index.name, index.tolist()
 
 
-def _zone(zone: Any) -> str | float | None:
-    """Its name, or its fixed offset in seconds. One with neither becomes UTC."""
+def _zone(zone: datetime.tzinfo | None) -> str | float | None:
+    """A time zone's name, or else its fixed offset in seconds. A zone with neither becomes UTC."""
     if zone is None:
         return None
     file = str(getattr(zone, "_filename", "")).partition("zoneinfo/")[2]  # dateutil's
@@ -115,7 +117,7 @@ def _zone(zone: Any) -> str | float | None:
     return name or (zone.utcoffset(None) or datetime.timedelta()).total_seconds()
 
 
-def _times(name: Any, utc: np.ndarray, zone: str | float | None, step: str | None) -> pd.Index:
+def _times(name: Hashable, utc: np.ndarray, zone: str | float | None, step: str | None) -> pd.Index:
     index = pd.DatetimeIndex(utc, name=name)
     if isinstance(zone, str):
         index = index.tz_localize("UTC").tz_convert(zoneinfo.ZoneInfo(zone))
@@ -124,7 +126,7 @@ def _times(name: Any, utc: np.ndarray, zone: str | float | None, step: str | Non
         index = index.tz_localize("UTC").tz_convert(offset)
     try:
         return pd.DatetimeIndex(index, freq=step) if step else index
-    except ValueError:  # the name of a step leaves out any holidays
+    except ValueError:  # a frequency's name omits its holidays, so the dates may not match it
         return index
 
 
@@ -155,7 +157,7 @@ BUILDERS: dict[str, Callable[..., Any]] = {
 
 
 def decoded(node: Any, array: Callable[[int], np.ndarray]) -> Any:
-    """The inverse of a `Writer`."""
+    """Rebuild a value from the JSON that a `Writer` made. `array(i)` reads the i-th array."""
     if isinstance(node, list):
         return [decoded(item, array) for item in node]
     if not isinstance(node, dict):

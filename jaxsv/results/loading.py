@@ -1,0 +1,96 @@
+"""Load a saved fit or posterior: check its model and its data, and let its class do the rest."""
+
+import pandas as pd
+
+from jaxsv.core.errors import InputError, public
+from jaxsv.inputs.panel import PanelSample, model_and_sample
+from jaxsv.inputs.sample import Sample
+from jaxsv.inputs.series import label
+from jaxsv.inputs.times import first_out_of_order
+from jaxsv.mcmc.priors import Priors
+from jaxsv.models.markov import Model, check_model
+from jaxsv.models.panel import PanelModel
+from jaxsv.results import storage
+from jaxsv.results.bayes.posterior import Posterior
+from jaxsv.results.fit import Fit
+from jaxsv.results.panel.fit import PanelFit
+from jaxsv.results.panel.posterior import PanelPosterior
+from jaxsv.results.storage import Fields
+from jaxsv.results.summary import lasting
+from jaxsv.runtime.reporting import warn
+
+# By the kind that a file names, and by the class of its data.
+CLASSES: dict[tuple[str, type[Sample]], type[Fit | Posterior]] = {
+    (Fit._stored_kind, Sample): Fit,
+    (Fit._stored_kind, PanelSample): PanelFit,
+    (Posterior._stored_kind, Sample): Posterior,
+    (Posterior._stored_kind, PanelSample): PanelPosterior,
+}
+
+
+@public
+def load(
+    path: storage.Path, model: Model | None = None, *, priors: Priors = None
+) -> Fit | Posterior:
+    """Read a fit or a posterior that `save` wrote. No code in the file is run.
+
+    Args:
+        path: the name of the file.
+        model: the model again, if it or its error distribution is your own.
+        priors: the priors again, if any was NumPyro's and you need the marginal likelihood or
+            `plot_priors`.
+
+    Returns:
+        The result, exactly as it was saved.
+
+    Raises:
+        InputError: the file is damaged, is in a newer format, or does not match `model` or
+            `priors`.
+        OSError: the file cannot be opened.
+
+    Example:
+        >>> jaxsv.fit(jaxsv.GARCH(), y).save("eurusd.jaxsv")  # doctest: +SKIP
+        >>> jaxsv.load("eurusd.jaxsv").model  # doctest: +SKIP
+        GARCH()
+    """
+    if model is not None:
+        check_model(model)
+
+    def build(kind: str, fields: Fields) -> Fit | Posterior:
+        sized, sample = _checked_data(_checked_model(fields, model), fields)
+        result = CLASSES[kind, type(sample)]._from_stored(fields, sized, sample)
+        return result if priors is None else result._with_priors(priors)
+
+    return storage.read(path, build)
+
+
+def _checked_model(fields: Fields, given: Model | None) -> Model:
+    """The stored model, or the user's own if the file could not hold it. The two must agree."""
+    stored, name = fields["model"], fields["model_name"]
+    if given is None:
+        if stored is None:
+            raise InputError(f"{name} holds code of your own; pass it again, as load(path, model)")
+        return stored
+    if isinstance(given, PanelModel) and isinstance(stored, PanelModel):
+        given = given.sized(stored.series)
+    if not (given == stored if stored else lasting(repr(given)) == name):
+        raise InputError(f"it is a result of {name}, not of {given}")
+    return stored or given
+
+
+def _checked_data(model: Model, fields: Fields) -> tuple[Model, Sample]:
+    """Check the stored data, and return them with the model sized to match them.
+
+    A file from release 0.1.0 may have text dates that are out of order. It loads with a warning.
+    """
+    data, index = [fields[name] for name in ("returns", "x_mean", "x_vol")], fields["returns"].index
+    native = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
+    if native or (row := first_out_of_order(index)) is None:
+        return model_and_sample(model, *data)
+    undated = (x if x is None else x.reset_index(drop=True) for x in data)
+    model, sample = model_and_sample(model, *undated)
+    warn(
+        f"the dates of this result are out of order at row {label(index, row)}, so its numbers are"
+        " wrong; sort the returns, oldest first, and estimate again"
+    )
+    return model, type(sample)(*data)
