@@ -16,13 +16,15 @@ def densities_of(log_density):
     return lambda rows, start, step, nodes: log_density(start[:, None] + step[:, None] * nodes)
 
 
-@pytest.mark.parametrize("law", [stats.norm(), stats.t(3), stats.t(12), stats.logistic()])
-def test_tails_are_accurate_near_the_centre_and_far_out(law):
-    points = -law.std() * np.array([0, 0.3, 1, 1.6, 1.9, 3, 8, 30])
+@pytest.mark.parametrize("distribution", [stats.norm(), stats.t(3), stats.t(12), stats.logistic()])
+def test_tails_are_accurate_near_the_centre_and_far_out(distribution):
+    points = -distribution.std() * np.array([0, 0.3, 1, 1.6, 1.9, 3, 8, 30])
     ones, rows = np.ones(len(points)), np.arange(len(points))
-    found = tails.tail(densities_of(law.logpdf), rows, points, -ones, law.std() * ones)
-    np.testing.assert_allclose(found.log_mass, law.logcdf(points), atol=1e-6)
-    np.testing.assert_array_equal(found.log_density, law.logpdf(points))
+    found = tails.tail(
+        densities_of(distribution.logpdf), rows, points, -ones, distribution.std() * ones
+    )
+    np.testing.assert_allclose(found.log_mass, distribution.logcdf(points), atol=1e-6)
+    np.testing.assert_array_equal(found.log_density, distribution.logpdf(points))
 
 
 def test_mass_beyond_a_gap_is_never_dropped_in_silence():

@@ -6,6 +6,8 @@ import pytest
 from matplotlib import dates, pyplot
 
 import jaxsv
+from jaxsv.plots.forecasts import plot_portfolio_fan
+from jaxsv.plots.volatility import plot_volatility
 from tests.support.plain_series import DATES, DAYS, MODELS, TRUTH, at_truth, series
 
 
@@ -49,10 +51,31 @@ def test_the_fan_lies_on_the_next_weekdays(of, ax):
     np.testing.assert_allclose(y[-64:], want)
 
 
+def test_the_bands_of_a_fan_are_the_quantiles_of_the_paths(ax):
+    paths = np.random.default_rng(0).normal(size=(4, 500))
+    plot_portfolio_fan(paths, "today", ax)
+    for band, level in zip(ax.collections, (0.99, 0.9, 0.5), strict=True):
+        edges = pd.DataFrame(band.get_paths()[0].vertices).groupby(0)[1].agg(["min", "max"])
+        want = np.quantile(paths.cumsum(0), [(1 - level) / 2, (1 + level) / 2], axis=1)
+        np.testing.assert_allclose(edges, np.vstack([[0, 0], want.T]))
+
+
+def test_each_series_has_its_own_panel_and_one_has_the_legend():
+    band = pd.DataFrame({"mean": [1.0, 2], "lower": [0.5, 1], "upper": [2.0, 3]})
+    tables = [(pd.Series([1.0, -1], name=name), k * band) for k, name in ((1, "a"), (3, "b"))]
+    for _, table in tables:
+        table.attrs.update(kind="smoothed", level=0.9)
+    first, second = plot_volatility(tables, 4, None).axes
+    assert second.get_title("left") == "b" and first.get_legend() and not second.get_legend()
+    np.testing.assert_allclose(line(second, "smoothed").get_ydata(), [6, 12])
+    pyplot.close("all")
+
+
 def test_every_date_on_an_axis_has_its_year(ax):
     at_truth("gjr").plot(ax=ax)
     ax.set_xlim(dates.datestr2num(["2012-03-01", "2012-09-01"]))
-    assert all("2012" in label.get_text() for label in ax.get_xticklabels())
+    labels = [label.get_text() for label in ax.get_xticklabels()]
+    assert len(labels) >= 3 and all("2012" in label for label in labels)
 
 
 def test_residual_panels(ax):
@@ -65,7 +88,7 @@ def test_residual_panels(ax):
 
 
 def test_implied_moments(ax):
-    found = at_truth("gjr").implied_moments(lags=5, days=400_000)
+    found = at_truth("gjr").implied_moments(lags=5, days=100_000)
     rows = found.correlations.loc["squares"]
     assert found.plot(ax=ax) is ax.figure
     np.testing.assert_allclose(line(ax, "implied").get_ydata(), rows["implied"])
@@ -76,8 +99,11 @@ def test_implied_moments(ax):
 
 
 def test_regimes(ax):
-    assert at_truth("switching").plot_regimes(ax=ax) is ax.figure
-    assert len(ax.collections) == 2
+    fit = at_truth("switching")
+    assert fit.plot_regimes(ax=ax) is ax.figure
+    lowest, _ = ax.collections  # the upper edge of the lowest layer is its probability
+    edge = pd.DataFrame(lowest.get_paths()[0].vertices).groupby(0)[1].max()
+    np.testing.assert_allclose(edge, fit.regime_probabilities()[1])
     with pytest.raises(jaxsv.InputError, match="no importance weights"):
         at_truth("gjr").plot_weights()
 

@@ -140,7 +140,7 @@ def test_the_moments_of_an_autoregression_allow_for_correlated_squares():
 def test_a_moment_that_does_not_exist_is_reported_so(changes, absent):
     """The moment of order k needs k < nu and E (beta + (alpha + gamma [e < 0]) e^2)^(k/2) < 1."""
     fit = jaxsv.fit(MODELS["gjr"], series("gjr"), fixed=at_truth("gjr").params | changes)
-    table = fit.implied_moments(lags=5, days=400_000).table
+    table = fit.implied_moments(lags=5, days=100_000).table
     assert set(table.index[table["method"] == "does not exist"]) == absent
     assert set(table.index[table["implied"].isna()]) == absent
 

@@ -1,4 +1,4 @@
-"""Predictive laws, forecasts and updates, against NumPy, closed forms and `arch`."""
+"""Predictive distributions, forecasts and updates, against NumPy, closed forms and `arch`."""
 
 import jax
 import jax.numpy as jnp
@@ -29,15 +29,15 @@ LEVERAGE = TRUTH["leverage"]
 
 
 @pytest.mark.slow
-def test_the_predictive_law_is_that_of_a_plain_filter():
+def test_the_predictive_distribution_is_that_of_a_plain_filter():
     y = series("leverage")
     y.iloc[[0, 50, 51]], y.iloc[300] = np.nan, -9.0
-    fit, (grid, laws) = at_truth("leverage", y), leverage_filter(y)
+    fit, (grid, predicted) = at_truth("leverage", y), leverage_filter(y)
     table, given_h = fit.residuals(), stats.norm(LEVERAGE["const"], np.exp(grid / 2))
     pit, density = (
-        (laws[:-1] * f(y.to_numpy()[:, None])).sum(1) for f in (given_h.cdf, given_h.pdf)
+        (predicted[:-1] * f(y.to_numpy()[:, None])).sum(1) for f in (given_h.cdf, given_h.pdf)
     )
-    variance = laws[:-1] @ np.exp(grid)
+    variance = predicted[:-1] @ np.exp(grid)
     np.testing.assert_allclose(table["variance"], variance, rtol=1e-4)
     np.testing.assert_allclose(table["standardised"], (y - 0.03) / variance**0.5, rtol=1e-4)
     np.testing.assert_allclose(table["pit"], pit, rtol=1e-3)
@@ -48,20 +48,24 @@ def test_the_predictive_law_is_that_of_a_plain_filter():
 
 def test_a_forecast_is_that_of_a_plain_filter_and_simulation():
     table = at_truth("leverage").forecast(AHEAD)
-    (grid, (*_, law)), p = leverage_filter(series("leverage")), LEVERAGE
+    (grid, (*_, distribution)), p = leverage_filter(series("leverage")), LEVERAGE
     assert (table["origin"] == DATES[DAYS - 1]).all()
     assert list(table["horizon"]) == list(range(1, AHEAD + 1))
 
     scale, first = np.exp(grid / 2), table.iloc[0]
-    loss = -optimize.brentq(lambda x: law @ stats.norm.cdf(x, p["const"], scale) - 0.01, -20, 0)
-    shortfall = law @ (scale * stats.norm.pdf((loss + p["const"]) / scale)) / 0.01 - p["const"]
-    band = np.exp(np.interp([0.025, 0.975], law.cumsum(), grid + 0.05) / 2)
+    loss = -optimize.brentq(
+        lambda x: distribution @ stats.norm.cdf(x, p["const"], scale) - 0.01, -20, 0
+    )
+    shortfall = (
+        distribution @ (scale * stats.norm.pdf((loss + p["const"]) / scale)) / 0.01 - p["const"]
+    )
+    band = np.exp(np.interp([0.025, 0.975], distribution.cumsum(), grid + 0.05) / 2)
     assert list(first[["VaR_99", "ES_99"]]) == pytest.approx([loss, shortfall], rel=1e-4)
     assert list(first[["lower", "upper"]]) == pytest.approx(band, rel=3e-3)
-    assert first["volatility"] == pytest.approx(law @ scale, rel=1e-4)
+    assert first["volatility"] == pytest.approx(distribution @ scale, rel=1e-4)
 
     rng, days = np.random.default_rng(1), []
-    h = rng.choice(grid, 200_000, p=law)
+    h = rng.choice(grid, 200_000, p=distribution)
     for e, own in rng.normal(size=(10, 2, len(h))):
         days.append(np.exp(h / 2) * e)
         h = p["mu"] + p["phi"] * (h - p["mu"]) + p["sigma"] * (p["rho"] * e + 0.8 * own)
@@ -97,9 +101,9 @@ def test_garch_forecasts_agree_with_arch():
     table = at_truth("gjr").forecast(AHEAD)
     np.testing.assert_allclose(table["mean"], want.mean.iloc[-1], rtol=1e-8)
     np.testing.assert_allclose(table["variance"], want.variance.iloc[-1], rtol=1e-8)
-    law = stats.t(12, want.mean.iloc[-1, 0], np.sqrt(want.variance.iloc[-1, 0] * 10 / 12))
-    assert table.loc[1, "VaR_99"] == pytest.approx(-law.ppf(0.01), rel=1e-5)
-    shortfall = -law.expect(ub=law.ppf(0.01), conditional=True)
+    distribution = stats.t(12, want.mean.iloc[-1, 0], np.sqrt(want.variance.iloc[-1, 0] * 10 / 12))
+    assert table.loc[1, "VaR_99"] == pytest.approx(-distribution.ppf(0.01), rel=1e-5)
+    shortfall = -distribution.expect(ub=distribution.ppf(0.01), conditional=True)
     assert table.loc[1, "ES_99"] == pytest.approx(shortfall, rel=1e-5)
 
 
@@ -152,8 +156,8 @@ class Plain(custom.Model):
         return tuple(jax.random.normal(key, (2, *shape)))
 
     def first_state(self, params, key):
-        spread = params["sigma"] / jnp.sqrt(1 - params["phi"] ** 2)
-        return params["mu"] + spread * jax.random.normal(key)
+        sd = params["sigma"] / jnp.sqrt(1 - params["phi"] ** 2)
+        return params["mu"] + sd * jax.random.normal(key)
 
     def next_state(self, params, h, day, noise):
         rho, e = params["rho"] * day.observed, (day.y - params["const"]) * jnp.exp(-h / 2)

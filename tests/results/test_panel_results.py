@@ -86,8 +86,10 @@ def test_tomorrow_is_a_t_and_later_variances_decay(dcc):
     tomorrow = pd.DataFrame(np.nan, [pd.Timestamp("2030")], dcc.names)
     first = dcc.update(tomorrow).covariance("predicted", days=-1)[0]
     np.testing.assert_allclose(ahead.covariance()[0], first)
-    law = stats.t(p["nu"], p["const"] @ w, np.sqrt(w @ first @ w * (p["nu"] - 2) / p["nu"]))
-    assert ahead.portfolio(w)["VaR_95"][1] == pytest.approx(-law.ppf(0.05), rel=0.05)
+    distribution = stats.t(
+        p["nu"], p["const"] @ w, np.sqrt(w @ first @ w * (p["nu"] - 2) / p["nu"])
+    )
+    assert ahead.portfolio(w)["VaR_95"][1] == pytest.approx(-distribution.ppf(0.05), rel=0.05)
     variances = np.diag(first)
     for _ in range(4):
         variances = p["omega"] + (p["alpha"] + p["beta"]) * variances

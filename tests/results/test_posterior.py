@@ -23,11 +23,12 @@ from jaxsv.mcmc.base import Draw, Kernel, Sampler
 from jaxsv.mcmc.convergence import mixing
 from jaxsv.mcmc.evidence import Evidence
 from jaxsv.results.bayes import posterior, states
-from jaxsv.results.bayes.tally import Tally
+from jaxsv.results.bayes.path_summary import PathSummary
+from jaxsv.results.filtering import Source, filter_each
 from tests.support.cases import MODELS, params_for, sp500
 
 BASIC, Y = MODELS["basic"], sp500("2008", 250)
-CENTRE, SPREAD = np.array([0.0, -0.5, 1.8, -1.5]), 0.1
+CENTRE, SD = np.array([0.0, -0.5, 1.8, -1.5]), 0.1
 
 
 class Known(Sampler):
@@ -37,7 +38,7 @@ class Known(Sampler):
     holds: bool = False
     apart: float = 0.0  # the chains
     interrupt: int = -2  # before this chunk; -1 is the warm-up
-    failing: float = np.inf  # steps and paths fail this many deviations up
+    failing: float = np.inf  # steps and paths fail this many standard deviations above the centre
 
     def warm_up(self, target, key, chains, report):
         report(1.0)
@@ -50,7 +51,7 @@ class Known(Sampler):
             raise KeyboardInterrupt
         rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
         noise = rng.normal(size=(chains, 300, target.size))
-        z = np.resize(CENTRE, target.size) + SPREAD * noise
+        z = np.resize(CENTRE, target.size) + SD * noise
         z += self.apart * np.arange(chains)[:, None, None]
         draw = Draw(z, np.full(z.shape[:2], 0.5), noise[..., 1] > self.failing)
         if self.holds:
@@ -65,7 +66,7 @@ class Known(Sampler):
 
     def draw_states(self, target, tuning, position, key):
         assert jax.random.key_data(key)[0] == np.float32(position[0]).view(np.uint32)
-        failed = position[1] > CENTRE[1] + SPREAD * self.failing
+        failed = position[1] > CENTRE[1] + SD * self.failing
         return self._path(target, np.tile(position, (2, 1)) * (np.nan if failed else 1))
 
 
@@ -97,35 +98,38 @@ def test_diagnostics_are_those_of_arviz(arviz, memory, n):
 
 
 def test_running_quantiles_are_far_closer_to_the_dense_ones_than_those_are_to_the_truth():
-    laws = stats.norm(-9, 0.3), stats.t(3, 2, 0.5), stats.expon(0, 2), stats.norm(1, 0.02)
-    for law in laws:
-        h = law.rvs((2000, 200), np.random.default_rng(0))
-        tally = Tally(200, 1)
+    distributions = stats.norm(-9, 0.3), stats.t(3, 2, 0.5), stats.expon(0, 2), stats.norm(1, 0.02)
+    for distribution in distributions:
+        h = distribution.rvs((2000, 200), np.random.default_rng(0))
+        summary = PathSummary(200, 1)
         for chunk in np.array_split(h, 70):
-            tally.add(chunk, None)
-        np.testing.assert_allclose(tally.mean(), np.exp(h / 2).mean(0))
-        assert not tally._waiting
+            summary.add(chunk, None)
+        np.testing.assert_allclose(summary.mean(), np.exp(h / 2).mean(0))
+        assert not summary._waiting
         for share in (0.025, 0.5, 0.9):
             dense = np.quantile(h, share, axis=0)
-            gap = 2 * np.log(tally.quantile(share)) - dense
-            assert np.mean(gap**2) ** 0.5 < 0.5 * np.std(dense - law.ppf(share)), (law.dist, share)
+            gap = 2 * np.log(summary.quantile(share)) - dense
+            assert np.mean(gap**2) ** 0.5 < 0.5 * np.std(dense - distribution.ppf(share)), (
+                distribution.dist,
+                share,
+            )
 
 
 def test_running_quantiles_survive_first_draws_that_are_stuck():
     h = np.random.default_rng(0).normal(size=(4000, 50)) / 2
     h[:200] = h[0]
-    tally = Tally(50, 1)
+    summary = PathSummary(50, 1)
     for chunk in np.split(h, 40):
-        tally.add(chunk, None)
-    gap = 2 * np.log(tally.quantile(0.9)) - np.quantile(h, 0.9, axis=0)
+        summary.add(chunk, None)
+    gap = 2 * np.log(summary.quantile(0.9)) - np.quantile(h, 0.9, axis=0)
     assert np.mean(gap**2) ** 0.5 < 0.01
 
 
 def test_the_band_of_a_mixture():
-    laws = stats.lognorm(np.array([0.2, 0.5, 0.1]), scale=np.array([1, 1.5, 3]))
-    band = states.mixed_band(*(end[:, None] for end in laws.interval(0.8)), 0.8)
+    distributions = stats.lognorm(np.array([0.2, 0.5, 0.1]), scale=np.array([1, 1.5, 3]))
+    band = states.mixed_band(*(end[:, None] for end in distributions.interval(0.8)), 0.8)
     for name, share in (("lower", 0.1), ("upper", 0.9)):
-        want = optimize.brentq(lambda x, share=share: laws.cdf(x).mean() - share, 0.1, 10)
+        want = optimize.brentq(lambda x, share=share: distributions.cdf(x).mean() - share, 0.1, 10)
         assert band[name] == pytest.approx(want, rel=1e-4)
 
 
@@ -133,8 +137,8 @@ def test_draws_are_named_seeded_and_summarised(known, arviz, capsys):
     post = known(draws=700, chains=3, key=5)
     assert list(post.draws) == list(BASIC.parameters) and post.draws["phi"].shape == (3, 700)
     assert post.converged and not post.interrupted and post.paths is None
-    law = stats.norm(1.8, SPREAD)
-    assert stats.kstest(np.arctanh(post.draws["phi"]).ravel(), law.cdf).pvalue > 1e-4
+    distribution = stats.norm(1.8, SD)
+    assert stats.kstest(np.arctanh(post.draws["phi"]).ravel(), distribution.cdf).pvalue > 1e-4
     assert len(np.unique(post.draws["mu"])) == 2100
     assert post.to_frame().equals(known(draws=700, chains=3, key=5).to_frame())
     assert not post.to_frame().equals(known(draws=700, chains=3, key=6).to_frame())
@@ -170,7 +174,7 @@ def test_paths_and_their_summaries(known, holds):
         assert band.index.equals(Y.index) and band.attrs["draws"] == len(used)
         np.testing.assert_allclose(band["mean"], used.mean(0))
         want = np.quantile(used, [0.1, 0.9], axis=0).T
-        np.testing.assert_allclose(band[["lower", "upper"]], want, rtol=0.05 * SPREAD / 2)
+        np.testing.assert_allclose(band[["lower", "upper"]], want, rtol=0.05 * SD / 2)
     assert not post._states.drawn.paths
 
 
@@ -202,6 +206,25 @@ def test_filters_are_averaged_over_the_draws(known, monkeypatch):
     ).all()
     assert "all the returns" in band.attrs["method"]
     assert not band.equals(post.volatility("filtered"))
+
+
+def test_a_filter_that_fails_at_some_draws_is_reported():
+    source = Source(BASIC, None, None, {"mu": np.arange(20.0)}, "")
+
+    def finished(source, failing):
+        def run(number, params, key):
+            if params["mu"] < failing:
+                raise NumericalError("its own cause")
+            return number
+
+        return list(filter_each(source, 0, run))
+
+    with pytest.warns(FitWarning, match="filter could not be computed at 2 of 20 draws"):
+        assert finished(source, 2) == list(range(2, 20))
+    with pytest.raises(NumericalError, match="at 3 of 20 draws"):
+        finished(source, 3)
+    with pytest.raises(NumericalError, match="its own cause"):
+        finished(source._replace(sets={"mu": np.zeros(1)}), 1)
 
 
 def test_trouble_is_reported(known):
@@ -260,9 +283,9 @@ def test_a_doubtful_marginal_likelihood_says_so(known, monkeypatch):
 
 
 def test_predictive_series_follow_their_own_parameters(known):
-    post, law = known(), stats.norm(-3, 2)
-    prior = jaxsv.prior_predictive(BASIC, Y, priors={"mu": law}, draws=410)
-    assert stats.kstest(prior.params["mu"], law.cdf).pvalue > 1e-4
+    post, distribution = known(), stats.norm(-3, 2)
+    prior = jaxsv.prior_predictive(BASIC, Y, priors={"mu": distribution}, draws=410)
+    assert stats.kstest(prior.params["mu"], distribution.cdf).pvalue > 1e-4
     replicas = post.predictive(50)
     np.testing.assert_allclose(replicas.params["mu"], post.draws["mu"].ravel()[40::80])
     for drawn in (prior, replicas):
@@ -312,8 +335,16 @@ def test_posteriors_are_compared_by_their_evidence(known, monkeypatch):
 def test_the_command_writes_what_it_has_when_interrupted(known, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     Y.rename("r").to_csv("y.csv")
-    law = "--prior=mu=truncnorm(-inf, 2, scale=3)"
-    command = ["sample", "y.csv", "--kind=returns", "--prior=ksc", law, "--chains=3", "--key=2"]
+    distribution = "--prior=mu=truncnorm(-inf, 2, scale=3)"
+    command = [
+        "sample",
+        "y.csv",
+        "--kind=returns",
+        "--prior=ksc",
+        distribution,
+        "--chains=3",
+        "--key=2",
+    ]
     outputs = ["--output=draws.csv", "--json=post.json", "--volatility=v.csv", "--plot=v.png"]
     assert main([*command, "--option=interrupt=2", *outputs]) == 130
     post = known(

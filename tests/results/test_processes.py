@@ -12,27 +12,26 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
 
 import jaxsv
 from jaxsv.runtime.reporting import quietly
 from tests.support.plain_series import MODELS, TRUTH, at_truth, series
-from tests.support.saving import assert_same, stored
+from tests.support.saving import assert_same, garch_posterior, stored
 
-Y = series("leverage", days=200)
-PANEL = pd.DataFrame({"a": Y, "b": Y + series("leverage", 1, 200)})
+DAYS = 120  # as in the stored results, whose tests compile the same programs
+Y = series("leverage", days=DAYS)
+PANEL = pd.DataFrame({"a": Y, "b": Y + series("leverage", 1, DAYS)})
 GARCH, DCC = jaxsv.GARCH(), jaxsv.MultivariateGARCH()
-SHORT = {"draws": 30, "chains": 2}
 RESULTS = {
     "fit": lambda: jaxsv.fit(GARCH, Y, key=jax.random.key(1)),
-    "posterior": lambda: jaxsv.sample(GARCH, Y, priors={"const": stats.norm(0, 2)}, **SHORT),
-    "updated posterior": lambda: jaxsv.sample(GARCH, Y[:-1], **SHORT).update(Y),
+    "posterior": lambda: garch_posterior(Y),
+    "updated posterior": lambda: garch_posterior(Y[:-1]).update(Y),
     "panel fit": lambda: jaxsv.fit(DCC, PANEL),
     "panel forecast": lambda: jaxsv.fit(DCC, PANEL).forecast(2),
     "comparison": lambda: jaxsv.compare([GARCH], Y),
     "backtest": lambda: jaxsv.backtest(GARCH, Y, refit=100),
     "paths": lambda: at_truth("gjr").forecast_paths(2),
-    "moments": lambda: at_truth("gjr").implied_moments(days=100_000),
+    "moments": lambda: at_truth("gjr").implied_moments(lags=5, days=100_000),
     "simulation": lambda: jaxsv.simulate(MODELS["gjr"], TRUTH["gjr"], 50),
     "likelihood": lambda: jaxsv.likelihood(MODELS["gjr"], TRUTH["gjr"], series("gjr")),
 }
@@ -77,10 +76,10 @@ def test_unconverged_chains_say_once_how_far_off_they_are(r_hat, verdict):
     post = dataclasses.replace(post, converged=False, _chains=chains)
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
-        quietly(post._caution)
+        quietly(post._warn_if_unconverged)
         for result in (post, post):
-            result._caution()
-        post._replaced()._caution()
+            result._warn_if_unconverged()
+        post._replaced()._warn_if_unconverged()
     (message,) = (str(one.message) for one in seen)
     assert f"R-hat is {r_hat:.3f}" in message and "size is 250" in message and verdict in message
 

@@ -2,6 +2,8 @@
 
 import dataclasses
 import datetime
+import json
+import zipfile
 
 import dateutil.tz
 import jax
@@ -17,8 +19,8 @@ import jaxsv
 from jaxsv import custom
 from jaxsv.cli import main
 from jaxsv.mcmc.priors import layers_of
-from jaxsv.results.bayes.tally import Tally
-from tests.support.saving import FILES, assert_same, stored
+from jaxsv.results.bayes.path_summary import PathSummary
+from tests.support.saving import FILES, assert_same, garch_posterior, stored
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsv.FitWarning")
 
@@ -73,6 +75,21 @@ def test_a_posterior_of_format_1_is_read():
     assert list(post.volatility().sum()) == pytest.approx([147.381763, 109.303591, 193.038732])
     assert post.priors["mu"] == "norm(scale=3)"
     assert list(jax.random.key_data(post.key)) == [0, 7]
+
+
+@pytest.mark.parametrize("kind", FILES)
+def test_saving_again_writes_the_fields_of_format_1(kind, path):
+    def fields(file):
+        with zipfile.ZipFile(file) as zipped:
+            return list(json.loads(zipped.read("jaxsv.json"))["fields"])
+
+    stored(kind).save(path)
+    assert fields(path) == fields(FILES[kind])
+
+
+def test_a_fit_takes_no_priors():
+    with pytest.raises(jaxsv.InputError, match="it is a fit, which has no priors"):
+        jaxsv.load(FILES["fit"], priors="ksc")
 
 
 def test_an_sv_fit(round_trip):
@@ -207,8 +224,7 @@ def test_so_is_a_model_with_a_users_errors(round_trip, path):
 
 
 def test_a_posterior(round_trip, y):
-    priors = ["stationary", {"const": stats.t(4, 0, 2)}]
-    post = jaxsv.sample(jaxsv.GARCH(), y, draws=60, chains=2, priors=priors, paths=True, key=5)
+    post = garch_posterior(y, paths=True, key=5)
     uses = [
         lambda r: r.volatility(level=0.8),
         lambda r: r.volatility("predicted"),
@@ -222,18 +238,23 @@ def test_a_posterior(round_trip, y):
 
 
 def test_summaries_of_paths_with_regimes():
-    rng, tally = np.random.default_rng(0), Tally(5, 2)
-    tally.add(rng.normal(size=(30, 5)), rng.integers(2, size=(30, 5)))
-    want = tally.mean(), tally.quantile(0.1), tally.regime_shares()
-    found = Tally.from_arrays(tally.to_arrays())
-    assert_same((found.mean(), found.quantile(0.1), found.regime_shares()), want)
+    rng, summary = np.random.default_rng(0), PathSummary(5, 2)
+    summary.add(rng.normal(size=(30, 5)), rng.integers(2, size=(30, 5)))
+    want = summary.mean(), summary.quantile(0.1), summary.regime_probabilities()
+    found = PathSummary.from_arrays(summary.to_arrays())
+    assert_same((found.mean(), found.quantile(0.1), found.regime_probabilities()), want)
 
 
 def test_every_kind_of_scipy_prior_is_stored(round_trip):
-    laws = [stats.laplace(1, 2), stats.halfnorm(), stats.halfcauchy(), stats.lognorm(2)]
-    laws += [stats.expon(2), stats.invgamma(3), stats.uniform(-1, 2), stats.dirichlet([1, 2])]
-    laws += [stats.truncnorm(-1, 2), stats.truncnorm(0, np.inf), stats.norm([0, 1], 2)]
-    priors = layers_of([{"mu": law} for law in laws])
+    distributions = [stats.laplace(1, 2), stats.halfnorm(), stats.halfcauchy(), stats.lognorm(2)]
+    distributions += [
+        stats.expon(2),
+        stats.invgamma(3),
+        stats.uniform(-1, 2),
+        stats.dirichlet([1, 2]),
+    ]
+    distributions += [stats.truncnorm(-1, 2), stats.truncnorm(0, np.inf), stats.norm([0, 1], 2)]
+    priors = layers_of([{"mu": distribution} for distribution in distributions])
     round_trip(dataclasses.replace(stored("posterior"), _given_priors=priors))
 
 

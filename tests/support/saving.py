@@ -7,12 +7,13 @@ from pathlib import Path
 import jax
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import jaxsv
 from jaxsv.core.spec import Spec
 from jaxsv.distributions.priors import Distribution
+from jaxsv.results.bayes.path_summary import PathSummary
 from jaxsv.results.bayes.states import LatentStates
-from jaxsv.results.bayes.tally import Tally
 
 FILES = {
     kind: Path(__file__).parents[1] / "stored" / f"{kind}-1.jaxsv" for kind in ("fit", "posterior")
@@ -22,6 +23,12 @@ FILES = {
 @functools.cache
 def stored(kind):
     return jaxsv.load(FILES[kind])
+
+
+def garch_posterior(y, **options):
+    """Short chains with the same priors in every test, so that the sampler compiles once."""
+    priors = ["stationary", {"const": stats.t(4, 0, 2)}]
+    return jaxsv.sample(jaxsv.GARCH(), y, draws=60, chains=2, priors=priors, **options)
 
 
 def assert_same(found, want):
@@ -38,7 +45,7 @@ def assert_same(found, want):
             assert_same(*pair)
     elif isinstance(want, LatentStates):
         assert_same(*((x.drawn, x.keep, x.window, x.key, x.draws) for x in (found, want)))
-    elif isinstance(want, Tally):
+    elif isinstance(want, PathSummary):
         assert_same(found.to_arrays(), want.to_arrays())
     elif isinstance(want, Distribution):
         assert_same(*([x.family, x.loc, x.scale, x.constant, *x.shapes] for x in (found, want)))
