@@ -24,7 +24,7 @@ DAYS, ROUNDS = 1000, 5
 # The function that holds each optimisation, what replaces it, and the jobs that it serves.
 OPTIMISATIONS = {
     "kernel": (options.excludes_library, lambda options: False, ["basic fit", "leverage fit"]),
-    "fence": (
+    "fusion": (
         fusion.stored,
         lambda values, anchor: values,
         ["mixture sampler", "factor sampler", "Wishart filter"],
@@ -37,7 +37,7 @@ OPTIMISATIONS = {
     "gamma": (threefry._has_gamma, lambda jaxpr: False, ["t-leverage particle filter"]),
 }
 
-removed = jax.make_user_context(None)  # the optimisation to leave out; it keys every trace
+removed = jax.make_user_context(None)  # the optimisation to leave out; a change retraces
 replaced = collections.Counter()
 
 
@@ -59,21 +59,23 @@ def jobs():
     returns = jaxsv.datasets.load("eurusd").to_numpy()
     y, panel = returns[:DAYS], returns[: 5 * DAYS].reshape(5, DAYS).T
     basic, params = jaxsv.SV(mean="zero"), {"mu": -0.9, "phi": 0.97, "sigma": 0.15}
-    skewed, shape = jaxsv.SV(mean="zero", errors="t", leverage=True), {"nu": 8.0, "rho": -0.3}
+    leveraged, shape = jaxsv.SV(mean="zero", errors="t", leverage=True), {"nu": 8.0, "rho": -0.3}
     wishart = jaxsv.WishartSV(kind="inverse", mean="zero")
     matrices = {"level": np.eye(3) / 3, "d": 0.8, "nu": 20.0}
     chain = {"chains": 1, "draws": 50, "warmup": 400, "progress": False}
-    cloud = {"method": "particle", "particles": 1000}
-    bootstrap = cloud | {"proposal": "bootstrap"}
+    particle = {"method": "particle", "particles": 1000}
+    bootstrap = particle | {"proposal": "bootstrap"}
     return {
         "basic fit": lambda: jaxsv.fit(basic, y),
         "leverage fit": lambda: jaxsv.fit(jaxsv.SV(mean="zero", leverage=True), y),
         "mixture sampler": lambda: jaxsv.sample(basic, y, method="mixture", **chain),
         "single-move sampler": lambda: jaxsv.sample(basic, y, method="single_move", **chain),
         "factor sampler": lambda: jaxsv.sample(jaxsv.FactorSV(mean="zero"), panel, **chain),
-        "Wishart filter": lambda: jaxsv.loglik(wishart, matrices, panel[:500, :3], **cloud),
+        "Wishart filter": lambda: jaxsv.loglik(wishart, matrices, panel[:500, :3], **particle),
         "particle filter": lambda: jaxsv.loglik(basic, params, y, **bootstrap),
-        "t-leverage particle filter": lambda: jaxsv.loglik(skewed, params | shape, y, **bootstrap),
+        "t-leverage particle filter": lambda: jaxsv.loglik(
+            leveraged, params | shape, y, **bootstrap
+        ),
     }
 
 

@@ -20,7 +20,7 @@ from jaxsv.backend.memory import table
 from jaxsv.backend.programs import compiling_with, program
 from jaxsv.cli import main
 from jaxsv.core.spec import Count
-from jaxsv.distributions import errors as laws
+from jaxsv.distributions import errors as errors
 from jaxsv.mcmc.target import Target
 from jaxsv.models.markov import in_range
 from tests.backend.test_programs import SETTINGS
@@ -87,7 +87,7 @@ def test_a_setting_that_only_reports_is_not(anew):
         assert anew(own, MODEL, PARAMS)[1] == "loaded"
 
 
-def law_with(highest):
+def errors_with(highest):
     """A user's error distribution, whose name and `repr` do not depend on its code."""
 
     class Mine(custom.ErrorLaw):
@@ -96,14 +96,14 @@ def law_with(highest):
         def log_density(self, params, e):
             return -(e**2) / 2
 
-    Mine.__module__, Mine.__qualname__ = laws.__name__, "Mine"
+    Mine.__module__, Mine.__qualname__ = errors.__name__, "Mine"
     return Mine()
 
 
 def test_a_users_class_inside_our_model_is_traced_and_never_stale(anew):
-    assert anew(own, jaxsv.SV(errors=law_with(9.0)), PARAMS) == (True, "compiled")
-    assert anew(own, jaxsv.SV(errors=law_with(9.0)), PARAMS) == (True, "traced")
-    assert anew(own, jaxsv.SV(errors=law_with(5.0)), PARAMS) == (False, "compiled")
+    assert anew(own, jaxsv.SV(errors=errors_with(9.0)), PARAMS) == (True, "compiled")
+    assert anew(own, jaxsv.SV(errors=errors_with(9.0)), PARAMS) == (True, "traced")
+    assert anew(own, jaxsv.SV(errors=errors_with(5.0)), PARAMS) == (False, "compiled")
 
 
 def test_a_users_model_that_reads_a_changed_global_is_never_stale(anew):
@@ -175,7 +175,7 @@ class Subclass(jaxsv.SV):
 
 @pytest.mark.parametrize(
     "value",
-    [Number(1), Pair(1), Subclass(), (1, (abs,)), law_with, lambda: 1, Number, object()],
+    [Number(1), Pair(1), Subclass(), (1, (abs,)), errors_with, lambda: 1, Number, object()],
     ids=lambda value: type(value).__name__,
 )
 def test_a_call_with_a_users_value_has_no_name_of_its_own(value):
@@ -223,8 +223,8 @@ PATCHES = {
     "method": lambda patch: patch.setattr(custom.Interval, "contains", lambda *_: jnp.bool_(False)),
     "new method": lambda patch: patch.setattr(jaxsv.SV, "extra", 1, raising=False),
     "constant": lambda patch: patch.setattr("jaxsv.backend.threefry.ROTATIONS", ()),
-    "entry": lambda patch: patch.setitem(laws.LAWS, "t", law_with(5.0)),
-    "new entry": lambda patch: patch.setitem(laws.LAWS, "mine", law_with(5.0)),
+    "entry": lambda patch: patch.setitem(errors.LAWS, "t", errors_with(5.0)),
+    "new entry": lambda patch: patch.setitem(errors.LAWS, "mine", errors_with(5.0)),
 }
 
 

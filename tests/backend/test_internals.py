@@ -26,17 +26,17 @@ def optimised(function, *args):
 
 
 @pytest.mark.parametrize(
-    ("fence", "holds"),
+    ("barrier", "holds"),
     [(stored, True), (lambda values, _: jax.lax.optimization_barrier(values), False)],
     ids=["ours holds", "JAX's barrier cannot replace it"],
 )
-def test_a_fence_stops_fusion(fence, holds):
-    text = optimised(lambda x: fence(x * x, x) - x, np.ones(100, np.float32))
+def test_our_barrier_stops_fusion(barrier, holds):
+    text = optimised(lambda x: barrier(x * x, x) - x, np.ones(100, np.float32))
     kernels = [part for part in text.split("\n\n") if part.lstrip().startswith("%fused")]
     assert any("multiply(" in kernel and "subtract(" in kernel for kernel in kernels) != holds
 
 
-def test_the_fence_passes_values_whatever_its_anchor():
+def test_the_barrier_passes_values_whatever_its_anchor():
     for anchor in np.float32([np.nan, np.inf, 0]):
         assert jax.jit(stored)(2.0, anchor) == 2
 

@@ -139,7 +139,7 @@ def test_a_failed_trace_is_tried_again():
     assert times(1.0) == 2
 
 
-def test_options_are_probed_only_after_xla_refuses_one(compilations):
+def test_options_are_probed_only_after_xla_rejects_one(compilations):
     asked = []
 
     def tuning(is_heavy):

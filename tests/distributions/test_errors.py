@@ -1,4 +1,4 @@
-"""The error laws and the law of a return, against SciPy, arch and adaptive integration."""
+"""The distributions of an error and of a return, against SciPy, arch and adaptive integration."""
 
 from itertools import pairwise
 
@@ -50,9 +50,15 @@ class Hansen:
 def reference(name, params):
     if name == "skew_t":
         return Hansen(**params)
-    family = {"normal": stats.norm, "t": stats.t, "ged": stats.gennorm}.get(name, stats.skewnorm)
-    mean, deviation = family.mean(*params.values()), family.std(*params.values())
-    return family(*params.values(), loc=-mean / deviation, scale=1 / deviation)
+    families = {
+        "normal": stats.norm,
+        "t": stats.t,
+        "ged": stats.gennorm,
+        "skew_normal": stats.skewnorm,
+    }
+    family = families[name]
+    mean, sd = family.mean(*params.values()), family.std(*params.values())
+    return family(*params.values(), loc=-mean / sd, scale=1 / sd)
 
 
 def normal_score(law, e):
@@ -67,6 +73,41 @@ def test_densities_match_scipy_and_arch(name):
         np.testing.assert_allclose(density(params, e), want, rtol=1e-9)
     first = density(SHAPES[name][0], e)
     assert LAWS[name].symmetric == np.allclose(first, first[::-1])
+
+
+@pytest.mark.parametrize("name", LAWS)
+def test_each_parameter_has_a_start_in_its_domain_and_a_prior(name):
+    law = LAWS[name]
+    assert set(law.parameters) == set(law.start) == set(law.default_priors) == set(SHAPES[name][0])
+    for parameter, domain in law.parameters.items():
+        assert domain.contains(np.asarray(law.start[parameter]))
+
+
+@pytest.mark.parametrize("name", ["normal", "t"])
+def test_each_distribution_is_standardised_and_draws_from_its_density(name):
+    law, e, count = LAWS[name], np.sinh(np.linspace(-9, 9, 20_001)), 50_000
+
+    @quick
+    def run(params, key):
+        keys = jax.random.split(key)
+        z, noise = jax.random.normal(keys[0], (count,)), law.draw_noise(params, keys[1], (count,))
+        return (
+            law.log_density(params, e),
+            law.log_tilt(params, e, 0.8, 0.5),
+            law.from_normal(params, 0.8 + np.sqrt(0.5) * z, noise),
+            law.to_normal(params, law.from_normal(params, z, noise), noise),
+        )
+
+    log_density, tilt, draws, back = map(np.asarray, run({"nu": 7.0}, jax.random.key(0)))
+    moments = [np.trapezoid(np.exp(log_density) * e**k, e) for k in range(3)]
+    np.testing.assert_allclose(moments, [1, 0, 1], atol=1e-6)
+
+    # With z drawn from N(0.8, 0.5), the draws follow the tilted density.
+    cdf = integrate.cumulative_trapezoid(np.exp(log_density + tilt), e, initial=0)
+    assert stats.kstest(draws, lambda x: np.interp(x, e, cdf)).pvalue > 1e-3
+
+    # Going back from e gives a standard normal z again.
+    assert stats.kstest(back, "norm").pvalue > 1e-3
 
 
 @pytest.mark.parametrize("name", ["ged", "skew_normal", "skew_t"])
@@ -85,7 +126,7 @@ def test_normal_scores_are_accurate_and_rise_without_end(name):
             np.testing.assert_allclose(direct, e, rtol=1e-9, atol=1e-9)
 
 
-def test_a_law_with_only_a_density_gets_a_quantile_and_its_slope():
+def test_a_distribution_with_only_a_density_gets_a_quantile_and_its_slope():
     scale = np.sqrt(3) / np.pi
 
     class Logistic(ErrorLaw):
@@ -108,11 +149,11 @@ def test_third_derivatives_of_the_score_match_differences():
         below, here, above = (normal_score(Hansen(6.0, skew), e + d) for d in (-step, 0, step))
         return (below - 2 * here + above) / step**2
 
-    def bend(e, skew):
+    def curvature(e, skew):
         return jax.jvp(lambda e: jax.jvp(score, (e, skew), (1.0, 0.0))[1], (e,), (1.0,))[1]
 
     e = np.array([-8.0, -1.0, 0.0, 0.8, 5.0])
-    got = quick(jax.vmap(jax.grad(bend, (0, 1)), (0, None)))(e, -0.3)
+    got = quick(jax.vmap(jax.grad(curvature, (0, 1)), (0, None)))(e, -0.3)
     want = [exact(e + a, -0.3 + b) - exact(e - a, -0.3 - b) for a, b in 1e-3 * np.eye(2)]
     np.testing.assert_allclose(got, np.array(want) / 2e-3, rtol=1e-3, atol=1e-5)
 
@@ -151,8 +192,8 @@ def integrated(name, shape, options, params, h, u, mean=0.0, variance=1.0):
             law.logpdf(e) + stats.norm.logpdf(z, mean, variance**0.5) - stats.norm.logpdf(z)
         )
 
-    def case(shift, deviation):
-        centre, width = x - shift / volatility, deviation / volatility
+    def case(shift, sd):
+        centre, width = x - shift / volatility, sd / volatility
         if not width:
             return density(centre)
         points = np.unique(

@@ -7,7 +7,8 @@ To add one:
    `skewed.py` are short ones to copy. An instance now works as `errors=`.
 2. To make it a built-in, put the class in one of those two modules, and give it a name in `LAWS`
    below. The models, the command's `--errors` and saved fits all read that table. A built-in takes
-   no constructor arguments, since only its name is saved.
+   no constructor arguments, since only its name is saved. It must also give `default_priors` for
+   its parameters.
 3. In `tests/distributions/test_errors.py`, add some values of its parameters to `SHAPES`, and an
    independent implementation to `reference`. Add a row to the table in `docs/errors.md`.
 
