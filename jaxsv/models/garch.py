@@ -196,7 +196,7 @@ class GARCH(Family, KnownStateModel):
     # The recursion.
 
     def _power(self, terms: _Terms) -> Scalar | int:
-        """The power of the volatility that v is. In EGARCH, the power of |e| in the news."""
+        """The exponent in v = sigma^power. In EGARCH, it is that of |e| in the news."""
         power = self._kind.power or terms.delta
         assert power is not None
         return power
@@ -206,7 +206,7 @@ class GARCH(Family, KnownStateModel):
         news, beta = jax.tree.map(
             lambda x: jnp.pad(x, (0, m - len(x))), (news, params.get("beta", news.up[:0]))
         )
-        # With a symmetric square, E e^2 = 1 makes the expected slope the coefficient itself.
+        # If the news is alpha u^2 for either sign of u, then E[news] / v is alpha, as E e^2 = 1.
         power, expected = self._kind.power or params["delta"], news.up
         if self._kind.power != 2 or news.down is not None:
             below, above = self._half_moments(params, power)
@@ -287,7 +287,7 @@ class GARCH(Family, KnownStateModel):
         return self._presample_state(terms, jnp.pad(slope, (0, len(terms.beta) - self.p)) * v, v)
 
     def _stationary_state(self, params: Params, fallback: float) -> State:
-        """The state at the stationary mean of v. If there is none, use the given persistence."""
+        """The state at the stationary mean of v. Without one, the persistence is `fallback`."""
         terms, gap = self._terms(params), 1 - self.persistence(params)
         drift = terms.expected.sum() if self._kind.logarithmic else 0
         v = (terms.omega[0] + drift) / jnp.where(gap > 3e-5, gap, 1 - fallback)

@@ -41,7 +41,7 @@ class Process(NamedTuple):
     beta: Vector
     expected: Vector  # the mean slope
     power: Scalar | int
-    law: ErrorLaw
+    errors: ErrorLaw
     params: Params
 
     @property
@@ -69,11 +69,16 @@ def square_growth(process: Process) -> Scalar:
 
     The radius is the limit of |matrix^n|^(1/n), which repeated squaring computes.
     """
-    law, params, power, dtype = process.law, process.params, 2 * process.power, process.beta.dtype
+    errors, params, power, dtype = (
+        process.errors,
+        process.params,
+        2 * process.power,
+        process.beta.dtype,
+    )
     first = np.eye(len(process.beta), dtype=dtype)[0]
     sides = *process.sides, process.expected
     squares = jnp.stack([jnp.kron(*[jnp.outer(side, first)] * 2) for side in sides], axis=2)
-    halves = half_moments(law, params, power, dtype)
+    halves = half_moments(errors, params, power, dtype)
     matrix = jnp.kron(process.matrix, process.matrix) + squares @ jnp.append(halves, -1)
 
     def square(matrix: Array, weight: Array) -> tuple[Array, Array]:
@@ -81,7 +86,7 @@ def square_growth(process: Process) -> Scalar:
         return scaled @ scaled, weight * jnp.log(matrix.sum())
 
     _, logs = jax.lax.scan(square, matrix, 0.5 ** np.arange(24, dtype=dtype))
-    return jnp.where(law.tail_index(params) > power, jnp.exp(logs.sum()), jnp.inf)
+    return jnp.where(errors.tail_index(params) > power, jnp.exp(logs.sum()), jnp.inf)
 
 
 def has_power(process: Process, power: Scalar) -> Scalar:
@@ -91,11 +96,11 @@ def has_power(process: Process, power: Scalar) -> Scalar:
     E (beta + slope(e))^r < 1. With more lags only the conditions for r = 1 and r = 2 are known, and
     the answer is NaN where those do not settle it.
     """
-    r, law = power / process.power, process.law
-    tails_too_heavy = power >= law.tail_index(process.params)
+    r, errors = power / process.power, process.errors
+    tails_too_heavy = power >= errors.tail_index(process.params)
     has_mean = (process.beta + process.expected).sum() < NEAR_ONE
     if len(process.beta) == 1:
-        e, log_weights = wide_rule(law, process.params)
+        e, log_weights = wide_rule(errors, process.params)
         slopes = jnp.log(process.sides[(e > 0).astype(int), 0]) + process.power * np.log(np.abs(e))
         growth = jnp.exp(log_weights + r * jnp.logaddexp(jnp.log(process.beta), slopes)).sum()
         exists = (growth < jnp.exp(log_weights).sum()) & (has_mean | (r < 1))
@@ -120,7 +125,7 @@ def has_exponential(process: Process, power: Scalar) -> Scalar:
 
     def tail_dominates(side: float) -> Array:
         slope = responses(matrix, up + side * linear, 500).max()
-        tail = process.law.log_density(process.params, jnp.asarray(side * FAR_TAIL))
+        tail = process.errors.log_density(process.params, jnp.asarray(side * FAR_TAIL))
         return tail + power / 2 * slope * FAR_TAIL < 0
 
     return jnp.where((power < 10 * LOGS) | (tail_dominates(-1.0) & tail_dominates(1.0)), 1.0, 0.0)
@@ -130,10 +135,10 @@ def stationary(process: Process, lags: int) -> Stationary:
     """The stationary moments of a recursion in the variance, that is, with a power of 2."""
     matrix, expected, linear = process.matrix, process.expected, process.news.linear
     mean = process.omega[0] / (1 - (process.beta + expected).sum())
-    symmetric = process.law.symmetric
+    symmetric = process.errors.symmetric
     if linear is not None and not symmetric:  # the other moments would need E v^(3/2)
         return Stationary(mean)
-    e, log_weights = wide_rule(process.law, process.params)
+    e, log_weights = wide_rule(process.errors, process.params)
     # E[e^4] over negative and over positive errors, and from it the covariance of slope(e).
     fourth = jnp.exp(log_weights + 4 * np.log(np.abs(e))).reshape(2, -1).sum(1)
     slopes = process.sides.T @ (fourth[:, None] * process.sides) - jnp.outer(expected, expected)

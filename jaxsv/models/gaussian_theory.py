@@ -58,10 +58,12 @@ def exponential_mean(
     return jnp.exp((a + b) * level + (a**2 + b**2) * c[0] / 2 + a * b * c[k])
 
 
-def stationary(dynamics: Dynamics, law: ErrorLaw | None, params: Params, lags: int) -> Stationary:
-    """The stationary moments of exp(h), and those of exp(h / 2) e if `law` is given.
+def stationary(
+    dynamics: Dynamics, errors: ErrorLaw | None, params: Params, lags: int
+) -> Stationary:
+    """The stationary moments of exp(h), and those of exp(h / 2) e if `errors` is given.
 
-    `law` is the distribution of an error e[t] that is independent of h[t].
+    `errors` is the distribution of an error e[t] that is independent of h[t].
     """
     c, d = dynamics.covariances(lags, state_covariance(dynamics))
 
@@ -70,18 +72,18 @@ def stationary(dynamics: Dynamics, law: ErrorLaw | None, params: Params, lags: i
 
     mean, volatility = exp_mean(1, k=0), exp_mean(0.5, k=0)
     of_variance = Stationary(mean, mean**2 * jnp.expm1(c))
-    if law is None:
+    if errors is None:
         return of_variance
-    e, log_weights = wide_rule(law, params)
+    e, log_weights = wide_rule(errors, params)
     logs, signs = np.log(np.abs(e)), np.sign(e)
 
     def tilt(mean: Array) -> Array:
-        """The change in the log-density at shock_variances node e when z has this mean."""
-        change = jax.vmap(lambda e: law.log_tilt(params, e, mean, jnp.ones_like(mean)))(e)
+        """The change in the log-density at each node e when z has this mean."""
+        change = jax.vmap(lambda e: errors.log_tilt(params, e, mean, jnp.ones_like(mean)))(e)
         return jnp.where(log_weights + 2 * logs > -60, change, 0)
 
     def moment(power: int, means: Array | None = None, factor: ArrayLike = 1.0) -> Array:
-        """E[factor |e|^power], for shock_variances of the `means` of z if they are given."""
+        """E[factor |e|^power], for each of the `means` of z if they are given."""
         tilts = 0 if means is None else jax.lax.map(tilt, means)
         return jnp.sum(factor * jnp.exp(log_weights + tilts + power * logs), axis=-1)
 
@@ -89,13 +91,13 @@ def stationary(dynamics: Dynamics, law: ErrorLaw | None, params: Params, lags: i
         """Replace the value at lag 0, where the formula for k > 0 does not hold."""
         return later.at[0].set(first)
 
-    third = 0 * mean if law.symmetric else exp_mean(1.5, k=0) * moment(3, factor=signs)
+    third = 0 * mean if errors.symmetric else exp_mean(1.5, k=0) * moment(3, factor=signs)
     absolute = moment(1)
     squares = by_lag(exp_mean(2, k=0) * moment(4), exp_mean(1, 1) * moment(2, d))
     sizes = by_lag(mean, exp_mean(0.5, 0.5) * absolute * moment(1, None if d is None else d / 2))
     cross = 0 * c if d is None else exp_mean(1, 0.5) * moment(1, d, signs)
     log_squares = c.at[0].add(moment(0, factor=4 * logs**2) - moment(0, factor=2 * logs) ** 2)
-    if d is not None and not law.symmetric:  # E[z log e^2] is the slope of E log e^2 in z's mean
+    if d is not None and not errors.symmetric:  # E[z log e^2] is the slope of E log e^2 in z's mean
         above, below = moment(0, jnp.array([1e-4, -1e-4]), 2 * logs)
         log_squares += d * (above - below) / 2e-4
     return of_variance._replace(
@@ -104,5 +106,5 @@ def stationary(dynamics: Dynamics, law: ErrorLaw | None, params: Params, lags: i
         cross=by_lag(third, cross),
         absolute=sizes - (volatility * absolute) ** 2,
         log_squares=log_squares,
-        signless=d is None and law.symmetric,
+        signless=d is None and errors.symmetric,
     )

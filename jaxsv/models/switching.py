@@ -46,7 +46,7 @@ class SwitchingSV(Family, ScalarStateModel):
 
     Args:
         regimes: The number of regimes, from 2 to 8.
-        mean: "constant", or "zero" to exit_rate out `const`.
+        mean: "constant", or "zero" to leave out `const`.
         ar: The number of lagged returns in the mean, as in `SV`.
         ar_start: "predicted" or "stationary", as in `SV`.
         errors: The distribution of e, as in `SV`.

@@ -220,7 +220,7 @@ class Belief(Spec, Generic[BeliefT, DistributionT]):
         """
         raise NotImplementedError
 
-    def points(self, params: Params, law: DistributionT, key: PRNGKeyArray) -> Any:
+    def points(self, params: Params, distribution: DistributionT, key: PRNGKeyArray) -> Any:
         """Equally weighted states that represent one day's distribution, along a leading axis."""
         raise NotImplementedError
 

@@ -209,8 +209,8 @@ class _Recursion(Belief[Conditional, Conditional]):
     ) -> Conditional:
         return before
 
-    def points(self, params: Params, law: Conditional, key: PRNGKeyArray) -> Conditional:
-        return jax.tree.map(lambda x: x[None], law)
+    def points(self, params: Params, distribution: Conditional, key: PRNGKeyArray) -> Conditional:
+        return jax.tree.map(lambda x: x[None], distribution)
 
     def _scanned(self, params: Params, first: Conditional, days: Day) -> Conditional:
         """The state of each day, by scans. A dynamic Q is valid up to the first missing return."""

@@ -34,14 +34,14 @@ from jaxsv.numerics.special import LOG_2PI
 POINTS = 256  # the number of states that represent one day's distribution
 
 
-class WishartLaw(NamedTuple):
+class WishartDistribution(NamedTuple):
     """A Wishart distribution of the precision matrix, whose mean is inv(scale)."""
 
     dof: Scalar
     scale: Matrix
 
 
-class Uhlig(Belief[Matrix, WishartLaw]):
+class Uhlig(Belief[Matrix, WishartDistribution]):
     """The conjugate filter of the Wishart random walk. Its belief is a matrix S[t].
 
     Given the earlier returns, the precision is Wishart(nu, inv(S[t]) / nu). So y[t] is multivariate
@@ -76,16 +76,18 @@ class Uhlig(Belief[Matrix, WishartLaw]):
         after = (nu * belief + seen.expected_outer(belief)) / (nu + 1)
         return after, widened.log_density(nu - n + 1)
 
-    def laws(self, params: Params, before: Array, after: Array, days: Day, kind: str) -> WishartLaw:
+    def laws(
+        self, params: Params, before: Array, after: Array, days: Day, kind: str
+    ) -> WishartDistribution:
         nu, observed_shares = params["nu"], days.observed.mean(1, dtype=before.dtype)
         if kind == "predicted":
-            return WishartLaw(nu + 0 * observed_shares, before)
+            return WishartDistribution(nu + 0 * observed_shares, before)
         if kind == "filtered":
-            return WishartLaw(nu + observed_shares, after)
+            return WishartDistribution(nu + observed_shares, after)
 
         def step(
             later: tuple[Scalar, Matrix], day: tuple[Matrix, Scalar, Array]
-        ) -> tuple[tuple[Scalar, Matrix], WishartLaw]:
+        ) -> tuple[tuple[Scalar, Matrix], WishartDistribution]:
             """One backward step of the smoother, from the identity
 
                 P[t] = P[t+1] nu / (nu + 1) + z z',    z ~ N(0, inv(S[t+1]) / (nu + 1)).
@@ -100,19 +102,25 @@ class Uhlig(Belief[Matrix, WishartLaw]):
             dof = jnp.where(
                 last, nu + observed_share, 1 / ((1 - new_share) ** 2 / dof + new_share**2)
             )
-            return (dof, mean), WishartLaw(jnp.maximum(dof, nu), scale)
+            return (dof, mean), WishartDistribution(jnp.maximum(dof, nu), scale)
 
         # The smoother starts on the last day that has a return, and equals the filter from then on.
         last = jnp.cumsum(observed_shares[::-1])[::-1] - observed_shares < 0.5 / self.series
         return jax.lax.scan(step, (nu, after[-1]), (after, observed_shares, last), reverse=True)[1]
 
-    def points(self, params: Params, law: WishartLaw, key: PRNGKeyArray) -> Float[Array, "J N N"]:
+    def points(
+        self, params: Params, distribution: WishartDistribution, key: PRNGKeyArray
+    ) -> Float[Array, "J N N"]:
         """Draw states, and adjust them so that their mean covariance is exact."""
         n = self.series
         draws = normals(params, key, (POINTS, n, n))
-        roots = jax.vmap(wishart, (None, None, 0))(law.dof, inverse(law.scale), draws)
+        roots = jax.vmap(wishart, (None, None, 0))(
+            distribution.dof, inverse(distribution.scale), draws
+        )
         covariances = jax.vmap(lambda root: inverse(product(root, root.T)))(roots)
-        covariances = with_mean(covariances, law.scale * law.dof / (law.dof - n - 1))
+        covariances = with_mean(
+            covariances, distribution.scale * distribution.dof / (distribution.dof - n - 1)
+        )
         return jax.vmap(lambda matrix: lower_root(inverse(matrix)))(covariances)
 
 
@@ -184,14 +192,18 @@ class Realised(Belief[Noncentral, Noncentral]):
     ) -> Noncentral:
         return before if kind == "predicted" else jax.vmap(self._filtered)(before, days)
 
-    def points(self, params: Params, law: Noncentral, key: PRNGKeyArray) -> Float[Array, "J N N"]:
+    def points(
+        self, params: Params, distribution: Noncentral, key: PRNGKeyArray
+    ) -> Float[Array, "J N N"]:
         """Draw states with the exact mean, or repeat the matrix if it was observed."""
-        nu, n, shocks = params["nu"], len(law.centre), lower_root(law.variance)
+        nu, n, shocks = params["nu"], len(distribution.centre), lower_root(distribution.variance)
         draws = normals(params, key, (POINTS, n, n + 1))
         # A singular centre has no Cholesky factor, so add a tiny positive definite matrix.
         floor = 1e-6 * product(shocks, bartlett(nu, 0 * shocks))
-        centre = lower_root(product(law.centre, law.centre.T) + product(floor, floor.T))
+        centre = lower_root(
+            product(distribution.centre, distribution.centre.T) + product(floor, floor.T)
+        )
         roots = jax.vmap(noncentral_wishart, (None, None, None, 0))(nu, centre, shocks, draws)
-        mean = product(law.centre, law.centre.T) + nu * law.variance
+        mean = product(distribution.centre, distribution.centre.T) + nu * distribution.variance
         roots = jax.vmap(lower_root)(with_mean(roots @ roots.mT, mean))
-        return jnp.where(law.known, law.centre, roots)
+        return jnp.where(distribution.known, distribution.centre, roots)
