@@ -1,15 +1,28 @@
-"""Efficient importance sampling (Liesenfeld and Richard, 2003, as in Choi, 2011, chapter 2).
+"""Efficient importance sampling (Liesenfeld and Richard, 2003; Choi, 2011, section 2.3.1).
 
-Starting from the Laplace approximation, each round regresses log p(y[t] | signal) on a quadratic in
-the signal, under the current importance density, and makes the fit that day's site g[t]. Choi adds
-the next day's integrating constant to the regressand; it is exactly quadratic, so the backward pass
-of `gaussian.condition` carries it instead.
+The importance density is the prior times one site g[t] for each day, whose log is quadratic in the
+signal. EIS chooses the sites by least squares:
 
-For a model whose mode is misleading, the rounds start from the returns' moving variance instead.
+1. Start from the sites of the Laplace approximation.
+2. Regress. For each day, fit log g[t] to log p(y[t] | signal) at points that follow the current
+   importance density (`_design`, `_regress`).
+3. Pass backwards through the days to integrate the sites out, which gives the new importance
+   density as a Markov chain (`gaussian.condition`). Repeat from step 2.
+4. Draw paths forwards from that chain, and weigh each by prod p(y[t] | signal) / g[t]
+   (`GaussianSampler.estimate`, in importance.py).
+
+Choi does steps 2 and 3 in one backward pass, by including the log of the next day's integrating
+constant in the regressand (equation 2.22). That term is exactly quadratic, so leaving it to
+step 3 gives the same density, and lets all the days' regressions run at once.
+
+If the model is not `regular`, its mode is misleading. The first sites then come from the moving
+variance of the returns, and more rounds are run.
+
+Shapes: T days, k elements of the signal, and n points in each regression.
 """
 
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,29 +33,70 @@ from jaxsv.backend import lapack
 from jaxsv.backend.control import select
 from jaxsv.backend.programs import program
 from jaxsv.core.errors import check_choice, check_count
-from jaxsv.core.types import Params
+from jaxsv.core.spec import Spec
+from jaxsv.core.types import EitherArray, Params, Scalar
 from jaxsv.engines.gaussian import Posterior, Sites, condition, covariances, means, recentre
-from jaxsv.engines.importance import GaussianSampler, Sampler, draw, normals
+from jaxsv.engines.importance import GaussianSampler, draw_deviations, log_density_of, normals
+from jaxsv.engines.laplace import ModeEngine
 from jaxsv.engines.mode import Signal, differentiable, expand, find_mode, prior_signal
+from jaxsv.engines.prepared import PreparedPaths
+from jaxsv.engines.results import Drawn, Likelihood
 from jaxsv.models.data import Data, Day, moving_log_variance
 from jaxsv.models.gaussian_state import GaussianStateModel
 from jaxsv.models.markov import days_of
 from jaxsv.numerics.small import cholesky, invert_lower, mul, positive_part
 
-# Added to the variance of the regressors, so that a degenerate signal still spans a regression.
-JITTER = 1e-4
-HERMITE_NODES = 7, 4  # for h, and for the shock
-REGRESSION_DRAWS = 64
-EXTRA_ROUNDS = 4  # from a crude start
+JITTER = 1e-4  # added to the variance of the regressors, so that they are never collinear
+HERMITE_NODES = 7, 4  # the points of a numerical regression along h, and along the shock
+REGRESSION_DRAWS = 64  # the paths of a simulated regression
+EXTRA_ROUNDS = 4  # for a model that is not regular
 
 
-class Regressing(Sampler):
-    """The options of efficient importance sampling, besides those of any sampler.
+class Regressions(Spec):
+    """The options that determine the importance density.
+
+    They are passed to the compiled regressions apart from the engine, so that a change of `draws`
+    does not compile those again.
+    """
+
+    kind: str
+    rounds: int
+
+    def __post_init__(self) -> None:
+        check_choice("regression", self.kind, ("numerical", "simulated"))
+        check_count("rounds", self.rounds, 1, 100)
+
+
+class Design(NamedTuple):
+    """The regressors of one round. Day t's signals are `centre[t] + root[t] @ points`."""
+
+    centre: Signal  # the mean of the signal under the importance density
+    root: Float[Array, "T k k"]  # the Cholesky factor of its covariance
+    points: Float[Array, "*T k n"]  # simulated points differ by day, and quadrature nodes do not
+    solver: Float[Array, "*T terms n"]  # maps the regressand to the least-squares coefficients
+
+
+class Setup(NamedTuple):
+    """The state of the algorithm before its last round.
+
+    `EIS.density` runs that round at the parameters it is given. So the importance density still
+    adapts while a fit holds the setup fixed, and only one round has to be differentiated.
+    """
+
+    warm_start: Signal  # the mode
+    key: PRNGKeyArray
+    sites: Sites
+    design: Design
+
+
+class EIS(GaussianSampler, ModeEngine, PreparedPaths[GaussianStateModel]):
+    """Efficient importance sampling of a Gaussian state.
 
     Args:
-        regression: "numerical" solves each regression in expectation by Gauss-Hermite quadrature
-            (NAIS); "simulated" runs it on drawn paths, as Choi does.
-        rounds: how many times the regressions are repeated.
+        regression: "numerical" solves each regression in expectation, by Gauss-Hermite quadrature
+            (numerically accelerated importance sampling). "simulated" runs it on drawn paths, as
+            Choi does.
+        rounds: How many times the regressions are repeated.
     """
 
     name: ClassVar[str] = "eis"
@@ -54,89 +108,95 @@ class Regressing(Sampler):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_choice("regression", self.regression, ("numerical", "simulated"))
-        check_count("rounds", self.rounds, 1, 100)
-
-
-class Design(NamedTuple):
-    """Where a round's regressions are run: at `centre + root @ points`."""
-
-    centre: Signal
-    root: Float[Array, "T k k"]
-    points: Float[Array, "*T k n"]  # simulated ones differ by day
-    solver: Float[Array, "*T terms n"]  # the map from responses to coefficients
-
-
-class Setup(NamedTuple):
-    """All but the last round, which `density` runs at the parameters it is given."""
-
-    warm_start: Signal
-    key: PRNGKeyArray
-    sites: Sites
-    design: Design
-
-
-class EIS(Regressing, GaussianSampler):
-    """Efficient importance sampling of a Gaussian state."""
+        Regressions(kind=self.regression, rounds=self.rounds)  # checks both
 
     def prepare(
-        self, model: Any, params: Params, data: Data, key: PRNGKeyArray, warm_start: Any
+        self,
+        model: GaussianStateModel,
+        params: Params,
+        data: Data,
+        key: PRNGKeyArray,
+        warm_start: Signal,
     ) -> Setup:
-        options = EIS(regression=self.regression, rounds=self.rounds)  # `draws` compiles nothing
+        options = Regressions(kind=self.regression, rounds=self.rounds)
         mode = find_mode(model, params, data, warm_start) if model.regular else warm_start
         return _early_rounds(options, model, params, data, key, mode)
 
     def density(
-        self, model: Any, params: Params, data: Data, setup: Setup
+        self, model: GaussianStateModel, params: Params, data: Data, setup: Setup
     ) -> tuple[Sites, Posterior]:
+        """Run the last round. If its sites give no proper density, keep the previous ones."""
         days = days_of(model, params, data)
         prior = model.dynamics(params), prior_signal(model, params, days)
-        sites = _regressions(model, params, days, setup.design)
+        sites = _regress(model, params, days, setup.design)
         proper = jnp.isfinite(condition(*jax.lax.stop_gradient((*prior, sites))).log_normaliser)
         sites = select(proper, sites, setup.sites)
         return sites, condition(*prior, sites)
 
+    def evaluate(
+        self, model: GaussianStateModel, params: Params, data: Data, setup: Setup
+    ) -> Likelihood:
+        sites, posterior = self.density(model, params, data, setup)
+        return self.estimate(log_density_of(model, params, data), sites, posterior, setup.key)
+
+    def draw(
+        self, model: GaussianStateModel, params: Params, data: Data, setup: Setup, key: PRNGKeyArray
+    ) -> Drawn:
+        sites, posterior = self.density(model, params, data, setup)
+        return self.resample(log_density_of(model, params, data), sites, posterior, setup.key, key)
+
+
+class _Round(NamedTuple):
+    proposed: Sites  # the result of the latest regressions, not yet known to be proper
+    step_size: Scalar
+    sites: Sites  # the latest that gave a proper density
+    design: Design  # under that density
+
 
 @program
 def _early_rounds(
-    options: EIS, model: Any, params: Params, data: Data, key: PRNGKeyArray, mode: Signal
+    options: Regressions,
+    model: GaussianStateModel,
+    params: Params,
+    data: Data,
+    key: PRNGKeyArray,
+    mode: Signal,
 ) -> Setup:
+    """Steps 1 to 3, without the last round."""
     days = days_of(model, params, data)
-    prior = model.dynamics(params), prior_signal(model, params, days)
+    dynamics, level = model.dynamics(params), prior_signal(model, params, days)
 
-    def improve(state: tuple[Sites, Array, Sites, Design], _: None) -> tuple[Any, None]:
-        """Take up the last round's sites and propose the next. If improper, go less far."""
-        proposed, reach = state[:2]
-        posterior = condition(*prior, proposed)
-        proper, design = (
-            jnp.isfinite(posterior.log_normaliser),
-            _design(options.regression, posterior, key),
-        )
-        sites, design = select(proper, (proposed, design), state[2:])
-        reach = jnp.where(proper, jnp.minimum(2 * reach, 1), reach / 3)
-        target = _regressions(model, params, days, design)
+    def one_round(last: _Round, _: None) -> tuple[_Round, None]:
+        # If the proposed sites are improper, return to the last proper ones and shorten the step.
+        posterior = condition(dynamics, level, last.proposed)
+        proper = jnp.isfinite(posterior.log_normaliser)
+        accepted = last.proposed, _design(options.kind, posterior, key)
+        sites, design = select(proper, accepted, (last.sites, last.design))
+        step_size = jnp.where(proper, jnp.minimum(2 * last.step_size, 1), last.step_size / 3)
+
+        fitted = _regress(model, params, days, design)
         if not model.regular:  # negative precisions can leave the next design nearly singular
-            target = target._replace(precision=jax.vmap(positive_part)(target.precision))
-        return (
-            jax.vmap(partial(_damp, reach))(sites, target, design.root),
-            reach,
-            sites,
-            design,
-        ), None
+            fitted = fitted._replace(precision=jax.vmap(positive_part)(fitted.precision))
+        proposed = jax.vmap(partial(_damp, step_size))(sites, fitted, design.root)
+        return _Round(proposed, step_size, sites, design), None
 
     if model.regular:
         sites = expand(model, params, days, differentiable(model, params, data, mode))
     else:
-        sites = _crude_sites(data, prior[1])
-    shapes = jax.eval_shape(lambda: _design(options.regression, condition(*prior, sites), key))
-    unknown = jax.tree.map(lambda x: jnp.full(x.shape, jnp.nan, x.dtype), shapes)
-    start = sites, jnp.ones((), mode.dtype), sites, unknown
+        sites = _moving_variance_sites(data, level)
+    shapes = jax.eval_shape(lambda: _design(options.kind, condition(dynamics, level, sites), key))
+    no_design = jax.tree.map(lambda x: jnp.full(x.shape, jnp.nan, x.dtype), shapes)
+    start = _Round(sites, jnp.ones((), mode.dtype), sites, no_design)
     rounds = options.rounds + (0 if model.regular else EXTRA_ROUNDS)
-    return Setup(mode, key, *jax.lax.scan(improve, start, length=rounds)[0][2:])
+    end, _ = jax.lax.scan(one_round, start, length=rounds)
+    return Setup(mode, key, end.sites, end.design)
 
 
-def _crude_sites(data: Data, level: Signal) -> Sites:
-    """Each day says that h is the moving log-variance, as firmly as a normal return would."""
+def _moving_variance_sites(data: Data, level: Signal) -> Sites:
+    """Sites that centre h on the log of the returns' moving variance.
+
+    Their precision is 1/2, which is the Fisher information about h in one normal return.
+    """
     guess, unit = moving_log_variance(data, 9), np.eye(level.shape[1], dtype=level.dtype)[0]
     known = data.observed & ~jnp.isnan(guess)
     precision = known[:, None, None] * unit * unit[:, None] / 2
@@ -144,6 +204,7 @@ def _crude_sites(data: Data, level: Signal) -> Sites:
 
 
 def _design(regression: str, posterior: Posterior, key: PRNGKeyArray) -> Design:
+    """Choose the points of each day's regression, in units that standardise its signal."""
     centre = means(posterior).signal
     k, dtype = centre.shape[1], centre.dtype
     root = jax.vmap(cholesky)(covariances(posterior) + JITTER * jnp.eye(k, dtype=dtype))
@@ -153,51 +214,49 @@ def _design(regression: str, posterior: Posterior, key: PRNGKeyArray) -> Design:
             np.stack([axis.ravel() for axis in np.meshgrid(*part)])
             for part in zip(*rules, strict=True)
         )
-        terms = np.stack(_terms(nodes))
+        terms = np.stack(_monomials(nodes))
         weighted = terms * weights.prod(0)
         solver = np.linalg.solve(weighted @ terms.T, weighted)
         return Design(centre, root, jnp.asarray(nodes, dtype), jnp.asarray(solver, dtype))
-    half = jnp.stack(draw(posterior, jax.random.fold_in(key, 1), REGRESSION_DRAWS // 2), axis=1)
+
+    # These keys differ from that of the final paths, which keeps the likelihood unbiased.
+    drawn = draw_deviations(posterior, jax.random.fold_in(key, 1), REGRESSION_DRAWS // 2)
+    half = jnp.stack(drawn, axis=1)
     half += JITTER**0.5 * normals(jax.random.fold_in(key, 2), half.shape, dtype)
     half = jax.vmap(lambda root, draws: mul(invert_lower(root), draws))(root, half)
     points = jnp.concatenate([half, -half], axis=2)
-    columns = jax.vmap(lambda x: jnp.stack(_terms(x)))(points)
+    columns = jax.vmap(lambda x: jnp.stack(_monomials(x)))(points)
     return Design(centre, root, points, jax.vmap(lapack.solve)(columns @ columns.mT, columns))
 
 
-def _regressions(model: GaussianStateModel, params: Params, days: Day, design: Design) -> Sites:
-    axes = [0 if part.ndim == 3 else None for part in design[2:]]
-    return jax.vmap(partial(_regress, model, params), (0, 0, 0, *axes))(days, *design)
+def _monomials(x: EitherArray) -> list[EitherArray]:
+    """The terms of a quadratic in the rows of x: 1, each x[i], and each x[i] x[j] with i <= j."""
+    pairs = zip(*np.triu_indices(len(x)), strict=True)
+    return [1 + 0 * x[0], *x, *(x[i] * x[j] for i, j in pairs)]
 
 
-def _terms(x: Any) -> list[Any]:
-    """The monomials of a quadratic in the rows of x: 1, each x[i], each x[i] x[j] with i <= j."""
-    return [1 + 0 * x[0], *x, *(x[i] * x[j] for i, j in zip(*np.triu_indices(len(x)), strict=True))]
+def _regress(model: GaussianStateModel, params: Params, days: Day, design: Design) -> Sites:
+    """Regress each day's log p(y[t] | signal) on a quadratic, and return the fits as sites."""
+
+    def one_day(day: Day, design: Design) -> Sites:
+        centre, root, points, solver = design
+        k, signals = len(centre), centre[:, None] + mul(root, points)
+        coefficients = solver @ jax.vmap(partial(model.log_signal, params, day))(*signals)
+        value, linear, quadratic = coefficients[0], coefficients[1 : k + 1], coefficients[k + 1 :]
+        # Convert the coefficients from standardised units to those of the signal.
+        upper = jnp.zeros((k, k), root.dtype).at[np.triu_indices(k)].set(quadratic)
+        inverse = invert_lower(root)
+        hessian = mul(inverse.T, upper + upper.T, inverse)
+        return Sites(centre, value, mul(inverse.T, linear), -hessian)
+
+    by_day = jax.tree.map(lambda part: 0 if part.ndim == 3 else None, design)._replace(centre=0)
+    return jax.vmap(one_day, (0, by_day))(days, design)
 
 
-def _regress(
-    model: GaussianStateModel,
-    params: Params,
-    day: Day,
-    centre: Float[Array, " k"],
-    root: Float[Array, "k k"],
-    points: Float[Array, "k n"],
-    solver: Float[Array, "terms n"],
-) -> Sites:
-    """One day's site, from a regression on the signals `centre + root @ points`."""
-    k = len(centre)
-    signals = centre[:, None] + mul(root, points)
-    coefficients = solver @ jax.vmap(partial(model.log_signal, params, day))(*signals)
-    upper = jnp.zeros((k, k), root.dtype).at[np.triu_indices(k)].set(coefficients[k + 1 :])
-    inverse = invert_lower(root)
-    slope, precision = (
-        mul(inverse.T, coefficients[1 : k + 1]),
-        mul(inverse.T, upper + upper.T, inverse),
-    )
-    return Sites(centre, coefficients[0], slope, -precision)
+def _damp(step_size: Scalar, old: Sites, new: Sites, root: Float[Array, "k k"]) -> Sites:
+    """Move one day's site part of the way from `old` to `new`.
 
-
-def _damp(reach: Array, old: Sites, new: Sites, root: Float[Array, "k k"]) -> Sites:
-    """Move only part of the way to the new site where h is uncertain: a full step overshoots."""
-    keep = 1 - reach * 2 / (2 + root[0, 0] ** 2)
+    The step is shorter where the variance of h is large, because a full step overshoots there.
+    """
+    keep = 1 - step_size * 2 / (2 + root[0, 0] ** 2)
     return jax.tree.map(lambda a, b: b + keep * (a - b), recentre(old, new.centre), new)

@@ -1,36 +1,55 @@
-"""A Gaussian state conditioned on one quadratic site a day, in linear time.
+"""The posterior of a Gaussian state, given one quadratic log-density for each day.
 
-Day t multiplies the prior by a function of its signal s,
+The prior is a linear Gaussian chain, in which eta[t] is standard normal:
+
+    a[t+1] = F @ (a[t], eta[t]),    s[t] = level[t] + L @ (a[t], eta[t]).
+
+Day t multiplies the prior by a function g[t] of its signal s. As in the literature on expectation
+propagation, that function is called a *site*. Its log is quadratic:
 
     log g[t](s) = value + slope @ (s - centre) - (s - centre) @ precision @ (s - centre) / 2.
 
-A backward pass integrates out one shock at a time, and leaves the posterior as a Markov chain,
+`condition` is a backward information filter, which integrates out one shock at a time. It gives
+log E_prior[prod g[t]], and the posterior as a Markov chain,
 
     eta[t] | a[t] ~ N(offset[t] + gain[t] @ a[t], root[t] @ root[t].T).
 
-No state covariance is inverted, so it may be singular, and a precision may be zero or negative.
-The result is NaN exactly when the product as a whole is not a proper Gaussian.
+`means`, `covariances` and `deviations` run that chain forwards. Each costs time linear in the
+number of days. No state covariance is inverted, so it may be singular, and a precision may be zero
+or negative. The result is NaN exactly when the product as a whole is not a proper Gaussian.
 
-In the parallel form the backward pass is a Riccati scan and an affine one, and each forward pass is
-a linear scan.
+In the parallel-in-time form, the backward pass is a Riccati scan followed by an affine scan, and
+each forward pass is a linear scan (compare Särkkä and García-Fernández, 2021).
+
+Shapes: T days, m elements of the state, r shocks, k elements of the signal, and S draws.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsv.backend.parallel import is_parallel
+from jaxsv.core.types import Scalar
 from jaxsv.models.dynamics import Dynamics
+from jaxsv.models.panel.gaussian_state import VectorDynamics
 from jaxsv.numerics.recurrence import linear_recursion, recur
 from jaxsv.numerics.scans import affine_scan, congruence_scan, riccati_scan
 from jaxsv.numerics.small import cholesky, diagonal, dot, invert_lower, mul
 
+# (P, q) stands for the quadratic q @ x - x @ P @ x / 2.
+Quadratic = tuple[Float[Array, "*T n n"], Float[Array, "*T n"]]
+# The matrices (F, L) of the prior.
+System = tuple[Float[Array, "m m+r"], Float[Array, "k m+r"]]
+# One day's (offset, gain), or its (gain, root), from the distribution of eta given a.
+ShockMean = tuple[Float[Array, " r"], Float[Array, "r m"]]
+ShockScale = tuple[Float[Array, "r m"], Float[Array, "r r"]]
+
 
 class Sites(NamedTuple):
-    """The quadratic log g of every day."""
+    """The coefficients of log g[t], for every day or for one."""
 
     centre: Float[Array, "T k"]
     value: Float[Array, " T"]
@@ -39,57 +58,82 @@ class Sites(NamedTuple):
 
 
 def recentre(site: Sites, centre: Float[Array, " k"]) -> Sites:
-    """One day's quadratic, written about another point."""
+    """Write one day's site about another centre. The function itself does not change."""
     away = centre - site.centre
     slope = site.slope - mul(site.precision, away)
     return Sites(centre, site.value + dot(away, site.slope + slope) / 2, slope, site.precision)
 
 
 class Posterior(NamedTuple):
-    """The conditioned chain. The normals behind a[0] are `first_offset + first_root @ N(0, I)`."""
+    """The posterior as a Markov chain.
 
-    dynamics: Dynamics
+    It starts from a[0] = dynamics.first_root @ (first_offset + first_root @ N(0, I)).
+    """
+
+    dynamics: Dynamics | VectorDynamics
     level: Float[Array, "T k"]  # the prior mean of the signal
     first_offset: Float[Array, " m"]
     first_root: Float[Array, "m m"]
     offset: Float[Array, "T r"]
     gain: Float[Array, "T r m"]
     root: Float[Array, "T r r"]
-    later: tuple[Float[Array, "T m m"], Float[Array, "T m"]]  # (P, q) of the sites after each day
-    whole: tuple[Float[Array, "m m"], Float[Array, " m"]]  # (P, q) of all the sites
-    log_normaliser: Float[Array, ""]  # log E prod g[t], under the prior
+    later: Quadratic  # for each day t, log E[sites after t | a[t+1]], up to a constant
+    whole: Quadratic  # log E[all the sites | a[0]], up to a constant
+    log_normaliser: Scalar  # log E_prior[prod g[t]]
 
 
-def condition(dynamics: Dynamics, level: Float[Array, "T k"], sites: Sites) -> Posterior:
-    """The backward pass. It carries log E[later sites | a] = q @ a - a @ P @ a / 2 + constant."""
+def condition(
+    dynamics: Dynamics | VectorDynamics, level: Float[Array, "T k"], sites: Sites
+) -> Posterior:
+    """Run the backward pass. It carries log E[later sites | a], which is quadratic in a."""
     m, dtype = len(dynamics.transition), level.dtype
+    system = dynamics.step_matrix, dynamics.signal_matrix
+
+    # Write each site as a constant plus a quadratic in s - level.
     away = sites.centre - level
-    pull = jax.vmap(mul)(sites.precision, away)
-    constant = sites.value - jax.vmap(dot)(away, sites.slope + pull / 2)
-    maps, days = (
-        (dynamics.step_matrix, dynamics.signal_matrix),
-        (sites.precision, sites.slope + pull),
-    )
-    flat = jnp.zeros((m, m), dtype), jnp.zeros(m, dtype)
-    (P, q), later = (
-        _scan_back(maps, flat, days) if is_parallel() else recur(_step_back, maps, flat, days, True)
-    )
-    _, (whitener, scaled, cross) = jax.vmap(partial(_integrate_shock, maps))(later, days)
+    correction = jax.vmap(mul)(sites.precision, away)
+    constant = sites.value - jax.vmap(dot)(away, sites.slope + correction / 2)
+    days = sites.precision, sites.slope + correction
+
+    zero = jnp.zeros((m, m), dtype), jnp.zeros(m, dtype)
+    if is_parallel():
+        (P, q), later = _scan_back(system, zero, days)
+    else:
+        (P, q), later = recur(_step_back, system, zero, days, True)
+    _, (whitener, scaled, cross) = jax.vmap(partial(_integrate_shock, system))(later, days)
+
+    # Integrate out the standard normals behind a[0].
     S = dynamics.first_root
     first_whitener = invert_lower(cholesky(jnp.eye(m, dtype=dtype) + mul(S.T, P, S)))
     first_scaled = mul(first_whitener, S.T, q)
+
     daily = constant + jnp.sum(scaled**2 / 2 + jnp.log(diagonal(whitener)), axis=1)
     first = jnp.sum(first_scaled**2 / 2 + jnp.log(diagonal(first_whitener)))
     root = whitener.mT
-    offset, gain = jax.vmap(mul)(root, scaled), -jax.vmap(mul)(root, cross)
-    first_offset = mul(first_whitener.T, first_scaled)
-    chain = first_offset, first_whitener.T, offset, gain, root
-    return Posterior(dynamics, level, *chain, later, (P, q), first + daily.sum())
+    return Posterior(
+        dynamics=dynamics,
+        level=level,
+        first_offset=mul(first_whitener.T, first_scaled),
+        first_root=first_whitener.T,
+        offset=jax.vmap(mul)(root, scaled),
+        gain=-jax.vmap(mul)(root, cross),
+        root=root,
+        later=later,
+        whole=(P, q),
+        log_normaliser=first + daily.sum(),
+    )
 
 
-def _integrate_shock(maps: Any, later: Any, site: Any) -> tuple[Any, Any]:
-    """Join today's site to the later ones as a quadratic in (a, eta), and integrate eta out."""
-    (F, L), (P, q), (precision, slope) = maps, later, site
+def _integrate_shock(
+    system: System, later: Quadratic, site: Quadratic
+) -> tuple[Quadratic, tuple[Array, Array, Array]]:
+    """Add one day's site to the later ones, as a quadratic (Q, g) in (a, eta); integrate eta out.
+
+    Returns:
+        The quadratic in a that remains, and three arrays that give eta's distribution given a:
+        the inverse W of the Cholesky factor of its precision, W @ g[eta], and W @ Q[eta, a].
+    """
+    (F, L), (P, q), (precision, slope) = system, later, site
     m = len(P)
     Q = mul(F.T, P, F) + mul(L.T, precision, L)
     g = mul(F.T, q) + mul(L.T, slope)
@@ -99,64 +143,75 @@ def _integrate_shock(maps: Any, later: Any, site: Any) -> tuple[Any, Any]:
     return ((P + P.T) / 2, g[:m] - mul(cross.T, scaled)), (whitener, scaled, cross)
 
 
-def _step_back(maps: Any, later: Any, site: Any) -> Any:
-    return _integrate_shock(maps, later, site)[0]
+def _step_back(system: System, later: Quadratic, site: Quadratic) -> Quadratic:
+    return _integrate_shock(system, later, site)[0]
 
 
-def _scan_back(maps: Any, flat: Any, days: Any) -> tuple[Any, Any]:
-    """P does not depend on q, and given P each day's q is affine in the next."""
-    near = jnp.broadcast_to(flat[0], (len(days[0]), *flat[0].shape))
-    P, later_P = riccati_scan(_bend_back, maps, flat[0], days[0], near, reverse=True)
-    A = jax.vmap(partial(_bend_back, maps))(later_P, days[0])[1]
-    pushes = jax.vmap(lambda P, site: _step_back(maps, (P, flat[1]), site)[1])(later_P, days)
-    q, later_q = affine_scan(A, pushes, flat[1], reverse=True)
+def _scan_back(system: System, zero: Quadratic, days: Quadratic) -> tuple[Quadratic, Quadratic]:
+    """The backward pass, parallel in time.
+
+    P does not depend on q, so it is found first. Given P, each day's q is affine in the next day's.
+    """
+    (zero_P, zero_q), precisions = zero, days[0]
+    near = jnp.broadcast_to(zero_P, (len(precisions), *zero_P.shape))
+    P, later_P = riccati_scan(_riccati_step, system, zero_P, precisions, near, reverse=True)
+    A = jax.vmap(partial(_riccati_step, system))(later_P, precisions)[1]
+    intercepts = jax.vmap(lambda P, site: _step_back(system, (P, zero_q), site)[1])(later_P, days)
+    q, later_q = affine_scan(A, intercepts, zero_q, reverse=True)
     return (P, q), (later_P, later_q)
 
 
-def _bend_back(maps: Any, P: Array, precision: Array) -> tuple[Array, Array, Array]:
-    """The step of P, with the posterior's transition, transposed, and its noise's covariance."""
+def _riccati_step(system: System, P: Array, precision: Array) -> tuple[Array, Array, Array]:
+    """One step back for P alone, in the form that `riccati_scan` takes.
+
+    It also returns the transpose of the posterior's transition matrix, and its noise covariance.
+    """
     later, site = ((matrix, jnp.zeros_like(matrix[0])) for matrix in (P, precision))
-    (P, _), (whitener, _, cross) = _integrate_shock(maps, later, site)
-    on_state, on_noise = _maps(maps[0], (-mul(whitener.T, cross), whitener.T))
+    (P, _), (whitener, _, cross) = _integrate_shock(system, later, site)
+    on_state, on_noise = _substitute(system[0], (-mul(whitener.T, cross), whitener.T))
     return P, on_state.T, mul(on_noise, on_noise.T)
 
 
-def _maps(matrix: Float[Array, "n m+r"], policy: Any) -> tuple[Array, Array]:
-    """The maps to matrix @ (a, eta) from a, and from the standard normals behind eta given a."""
-    (gain, root), m = policy, policy[0].shape[1]
+def _substitute(matrix: Float[Array, "n m+r"], shock: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Substitute eta = gain @ a + root @ z into matrix @ (a, eta). Return the factors of a and z.
+
+    If `shock` is (gain, offset) and not (gain, root), the second result is the intercept.
+    """
+    gain, root = shock
+    m = gain.shape[1]
     return matrix[:, :m] + mul(matrix[:, m:], gain), mul(matrix[:, m:], root)
 
 
 class Means(NamedTuple):
-    """The posterior mean path. `shocks` are the standard normals behind it, a[0]'s first."""
+    """The posterior mean of the path."""
 
     signal: Float[Array, "T k"]
     joint: Float[Array, "T m+r"]  # (a[t], eta[t])
-    shocks: Float[Array, " m+T*r"]
+    shocks: Float[Array, " m+T*r"]  # the standard normals behind a[0], and then every eta[t]
 
 
 def means(posterior: Posterior) -> Means:
-    """The forward pass for the mean, which is also the mode."""
+    """Run the chain forwards for its mean, which is also its mode."""
     dynamics = posterior.dynamics
     first = mul(dynamics.first_root, posterior.first_offset)
-    F, policy = dynamics.step_matrix, (posterior.offset, posterior.gain)
+    F, shocks = dynamics.step_matrix, (posterior.offset, posterior.gain)
     if is_parallel():
-        last, states = affine_scan(*jax.vmap(partial(_maps, F))(policy[::-1]), first)
+        last, states = affine_scan(*jax.vmap(partial(_substitute, F))(shocks[::-1]), first)
     else:
-        last, states = recur(_move, F, first, policy, False)
-    joint = jax.vmap(_with_shock)(states, policy)
+        last, states = recur(_next_mean, F, first, shocks, False)
+    joint = jax.vmap(_with_shock)(states, shocks)
     signal = posterior.level + jax.vmap(mul, (None, 0))(dynamics.signal_matrix, joint)
-    shocks = jnp.concatenate([posterior.first_offset, joint[:, len(last) :].ravel()])
-    return Means(signal, joint, shocks)
+    normals = jnp.concatenate([posterior.first_offset, joint[:, len(last) :].ravel()])
+    return Means(signal, joint, normals)
 
 
-def _with_shock(state: Float[Array, " m"], policy: Any) -> Float[Array, " m+r"]:
-    offset, gain = policy
+def _with_shock(state: Float[Array, " m"], shock: ShockMean) -> Float[Array, " m+r"]:
+    offset, gain = shock
     return jnp.concatenate([state, offset + mul(gain, state)])
 
 
-def _move(F: Array, state: Array, policy: Any) -> Array:
-    return mul(F, _with_shock(state, policy))
+def _next_mean(F: Array, state: Float[Array, " m"], shock: ShockMean) -> Float[Array, " m"]:
+    return mul(F, _with_shock(state, shock))
 
 
 def joint_covariances(posterior: Posterior) -> Float[Array, "T m+r m+r"]:
@@ -171,36 +226,39 @@ def covariances(posterior: Posterior) -> Float[Array, "T k k"]:
 
 
 def _covariances(posterior: Posterior, matrix: Float[Array, "n m+r"]) -> Float[Array, "T n n"]:
-    dynamics, policy = posterior.dynamics, (posterior.gain, posterior.root)
+    """The posterior covariance of each day's matrix @ (a, eta)."""
+    dynamics, shocks = posterior.dynamics, (posterior.gain, posterior.root)
     root = mul(dynamics.first_root, posterior.first_root)
     F, first = dynamics.step_matrix, mul(root, root.T)
     if is_parallel():
-        on_state, on_noise = jax.vmap(partial(_maps, F))(policy)
+        on_state, on_noise = jax.vmap(partial(_substitute, F))(shocks)
         _, states = congruence_scan(on_state, jax.vmap(mul)(on_noise, on_noise.mT), first)
     else:
-        _, states = recur(_spread, F, first, policy, False)
-    return jax.vmap(partial(_spread, matrix))(states, policy)
+        _, states = recur(_covariance_of, F, first, shocks, False)
+    return jax.vmap(partial(_covariance_of, matrix))(states, shocks)
 
 
-def _spread(matrix: Float[Array, "n m+r"], covariance: Float[Array, "m m"], policy: Any) -> Array:
-    """The covariance of matrix @ (a, eta), given that of a."""
-    on_state, on_noise = _maps(matrix, policy)
+def _covariance_of(
+    matrix: Float[Array, "n m+r"], covariance: Float[Array, "m m"], shock: ShockScale
+) -> Float[Array, "n n"]:
+    """The covariance of matrix @ (a, eta) on one day, given the covariance of a."""
+    on_state, on_noise = _substitute(matrix, shock)
     return mul(on_state, covariance, on_state.T) + mul(on_noise, on_noise.T)
 
 
 def deviations(
     posterior: Posterior, first: Float[Array, "m S"], normals: Float[Array, "T r S"]
 ) -> list[Float[Array, "T S"]]:
-    """S draws of each part of the signal less its posterior mean, from standard normals.
+    """Turn standard normals into S posterior draws of the signal less its mean.
 
-    Every product over the draws is a matrix product, whose derivative XLA runs far faster than
-    that of a broadcast.
+    The result has an array for each element of the signal. Every product over the draws is written
+    as a matrix product, because XLA runs its derivative far faster than that of a broadcast.
     """
-    dynamics, policy = posterior.dynamics, (posterior.gain, posterior.root)
-    on_state, on_noise = jax.vmap(partial(_maps, dynamics.step_matrix))(policy)
+    dynamics, shocks = posterior.dynamics, (posterior.gain, posterior.root)
+    on_state, on_noise = jax.vmap(partial(_substitute, dynamics.step_matrix))(shocks)
     start = mul(dynamics.first_root, posterior.first_root) @ first
     states = linear_recursion(on_state, on_noise @ normals, start)
-    on_state, on_noise = jax.vmap(partial(_maps, dynamics.signal_matrix))(policy)
+    on_state, on_noise = jax.vmap(partial(_substitute, dynamics.signal_matrix))(shocks)
     return [
         (on_state[:, i, None] @ states + on_noise[:, i, None] @ normals)[:, 0]
         for i in range(on_state.shape[1])

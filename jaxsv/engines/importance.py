@@ -1,22 +1,30 @@
-"""Importance sampling of a Gaussian state's path, for any choice of quadratic sites g[t].
+"""Importance sampling of the whole path of the state: drawing the paths and weighing them.
 
-    p(y) = E_prior[prod g[t]] * E_importance[prod p(y[t] | signal) / g[t]]
+For a Gaussian state, let g[t](s) be any function of day t's signal s whose log is quadratic (a
+*site*, see gaussian.py). The prior times all the sites, normalised, is a Gaussian importance
+density q, and
 
-The first factor is exact. The second is averaged over antithetic draws that had no part in choosing
-the sites, which keeps exp(loglik) unbiased. The key fixes every random number, so the estimate is a
-smooth function of the parameters.
+    p(y) = E_prior[prod g[t]] * E_q[W],    where W = prod p(y[t] | s[t]) / g[t](s[t]).
 
-The variance of that average grows exponentially with the length of the series. With W[b] the weight
-of the b-th stretch of days, the second factor is also, as far as stretches that are not neighbours
-are independent,
+The first factor is known exactly. The second is an average over antithetic draws from q (Durbin and
+Koopman, 2012). Those draws play no part in choosing the sites, so exp(loglik) is unbiased. The key
+fixes every random number, so the estimate is a smooth function of the parameters. The engines in
+mcl.py, eis.py and panel/eis.py differ only in how they choose the sites.
 
-    E W[0] W[1] * prod over b > 1 of  E W[b-1] W[b] / E W[b-1],
+The variance of W grows exponentially with the length of the series. The option `stretch` therefore
+cuts the days into blocks b = 0, 1, ..., with weights W[b]. If blocks that are not neighbours have
+independent weights, then approximately
 
-and the variance of this grows only linearly.
+    E W = E[W[0] W[1]] * prod over b > 1 of  E[W[b-1] W[b]] / E[W[b-1]],
+
+and the variance of the log of this estimate grows only linearly.
+
+Shapes: T days, B blocks, k elements of the signal, and S antithetic pairs of paths.
 """
 
 import dataclasses
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar
 
@@ -24,28 +32,34 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.core.errors import check_choice, check_count
 from jaxsv.core.types import Params
-from jaxsv.engines.base import Search
+from jaxsv.engines.base import Engine, Search
 from jaxsv.engines.gaussian import Posterior, Sites, deviations, means, recentre
-from jaxsv.engines.laplace import ModeEngine
-from jaxsv.engines.prepared import PreparedEngine, PreparedPaths
 from jaxsv.engines.results import PATHS, Drawn, Likelihood, States
-from jaxsv.models.data import Data
-from jaxsv.models.markov import days_of
+from jaxsv.models.data import Data, Day
+from jaxsv.models.gaussian_state import GaussianStateModel
+from jaxsv.models.markov import Model, days_of
 
-BLOCK = 128  # pairs of paths held in memory at once
+MOST_PAIRS = 128  # the pairs of paths that are held in memory at once
+
+# Draws of the signal: one array for each of its k elements.
+Signals = list[Float[Array, "T S"]]
+# log p(y[t] | signal) on every day, for each draw.
+LogDensity = Callable[[Signals], Float[Array, "T S"]]
 
 
-class Sampler(PreparedEngine):
-    """An importance sampler with antithetic paths.
+class Sampler(Engine):
+    """An importance sampler with antithetic paths, from any importance density.
 
     Args:
-        draws: the number of paths, half of them mirror images of the rest.
-        bias_correction: add half the squared standard error, which is about what the log of an
-            unbiased estimate lacks (Durbin and Koopman). exp(loglik) is then no longer unbiased.
+        draws: The number of paths. Half of them are mirror images of the others.
+        bias_correction: Whether to add half the squared standard error, which is about the amount
+            by which the log of an unbiased estimate is too low (Durbin and Koopman, 2012).
+            exp(loglik) is then no longer unbiased.
     """
 
     simulated: ClassVar[bool] = True
@@ -58,41 +72,52 @@ class Sampler(PreparedEngine):
         check_choice("bias_correction", self.bias_correction, (False, True))
 
     @property
-    def _blocks(self) -> tuple[int, int]:
-        count = math.ceil(self.draws / (2 * BLOCK))
-        return count, math.ceil(self.draws / (2 * count))
+    def _batches(self) -> tuple[int, int]:
+        """The number of batches in which the paths are drawn, and the pairs in each."""
+        batches = math.ceil(self.draws / (2 * MOST_PAIRS))
+        return batches, math.ceil(self.draws / (2 * batches))
 
     @property
     def paths(self) -> int:
-        return 2 * math.prod(self._blocks)
+        return 2 * math.prod(self._batches)
 
-    def average(self, weigh: Any, key: PRNGKeyArray) -> Likelihood:
-        """The log of the mean weight.
+    def average(
+        self, weigh: Callable[[PRNGKeyArray, int], Float[Array, "B 2*S"]], key: PRNGKeyArray
+    ) -> Likelihood:
+        """Estimate log E W, with its standard error.
 
-        `weigh(key, n)` gives a row of log weights for each stretch: n paths, then their mirrors.
+        `weigh(key, S)` draws S pairs of paths and returns their log weights. It has a row for each
+        block of days, in which the S paths come first and their mirror images second. If there are
+        several blocks, the result's `log_weights` are those of the factor of E W that has the most
+        variable weights.
         """
-        count, pairs = self._blocks
-        keys, block = jax.random.split(key, count), lambda key: weigh(key, pairs)
-        logs = block(keys[0]) if count == 1 else jax.lax.map(jax.checkpoint(block), keys)
-        logs = logs.reshape(count, -1, 2, pairs).transpose(1, 2, 0, 3).reshape(-1, self.paths)
+        batches, pairs = self._batches
+        keys, batch = jax.random.split(key, batches), lambda key: weigh(key, pairs)
+        logs = batch(keys[0]) if batches == 1 else jax.lax.map(jax.checkpoint(batch), keys)
+        logs = logs.reshape(batches, -1, 2, pairs).transpose(1, 2, 0, 3).reshape(-1, self.paths)
+
+        # Make a row for each factor of E W. Its sign is -1 if the factor is in the denominator.
         signs = np.ones(1, logs.dtype)
-        if (stretches := len(logs)) > 1:
+        if (blocks := len(logs)) > 1:
             logs = jnp.concatenate([logs[:-1] + logs[1:], logs[1:-1]])
-            signs = np.repeat(np.array([1, -1], logs.dtype), [stretches - 1, stretches - 2])
-        averages = logsumexp(logs, axis=1) - math.log(self.paths)
-        logs -= averages[:, None]
-        variance = (signs @ jnp.exp(logs)).reshape(2, -1).mean(0).var(ddof=1) / (count * pairs)
-        value = signs @ averages + (variance / 2 if self.bias_correction else 0)
-        worst = logs[jnp.argmax(jnp.exp(2 * logs).sum(1))]
-        return Likelihood(value, *jax.lax.stop_gradient((jnp.sqrt(variance), worst)))
+            signs = np.repeat(np.array([1, -1], logs.dtype), [blocks - 1, blocks - 2])
+        log_means = logsumexp(logs, axis=1) - math.log(self.paths)
+        logs -= log_means[:, None]
+
+        # The delta method. The two paths of a pair count as one independent draw.
+        by_pair = (signs @ jnp.exp(logs)).reshape(2, -1).mean(0)
+        variance = by_pair.var(ddof=1) / (batches * pairs)
+        value = signs @ log_means + (variance / 2 if self.bias_correction else 0)
+        most_variable = logs[jnp.argmax(jnp.exp(2 * logs).sum(1))]
+        return Likelihood(value, *jax.lax.stop_gradient((jnp.sqrt(variance), most_variable)))
 
 
-class StretchSampler(Sampler):
-    """A sampler whose log weight is a sum over the days, and whose value depends on its density.
+class GaussianSampler(Sampler):
+    """An importance sampler whose density is a Gaussian prior times sites, for any model.
 
     Args:
-        stretch: average the weights over stretches of this many days, not over whole paths. It is
-            far more precise on a long series, but exp(loglik) is no longer exactly unbiased.
+        stretch: Average the weights over blocks of this many days, and not over whole paths. That
+            is far more precise on a long series, but exp(loglik) is no longer exactly unbiased.
     """
 
     search: ClassVar[Search] = Search.FIXED_DENSITY
@@ -105,79 +130,109 @@ class StretchSampler(Sampler):
         if self.stretch is not None:
             check_count("stretch", self.stretch, 8, 10**6)
 
-    def describe(self, model: Any) -> str:
-        local = f" over stretches of {self.stretch} days (simulated, approximate)"
-        return self.description.replace(" (simulated)", local) if self.stretch else self.description
+    def describe(self, model: Model) -> str:
+        if not self.stretch:
+            return self.description
+        by_blocks = f"over blocks of {self.stretch} days (simulated, approximate)"
+        return self.description.replace("(simulated)", by_blocks)
 
+    def estimate(
+        self, log_density: LogDensity, sites: Sites, posterior: Posterior, key: PRNGKeyArray
+    ) -> Likelihood:
+        """Estimate log p(y) by drawing paths from `posterior`, the prior times the sites."""
+        mean = means(posterior).signal
+        sites = jax.vmap(recentre)(sites, mean)
 
-class GaussianSampler(StretchSampler, ModeEngine, PreparedPaths):
-    """A sampler whose importance density is the prior times quadratic sites."""
+        def weigh(key: PRNGKeyArray, pairs: int) -> Float[Array, "B 2*S"]:
+            away = draw_deviations(posterior, key, pairs)
+            return _log_weights(log_density, sites, away, self.stretch or len(mean))
 
-    def density(
-        self, model: Any, params: Params, data: Data, setup: Any
-    ) -> tuple[Sites, Posterior]:
-        """The sites, and the importance density that they make."""
-        raise NotImplementedError
-
-    def approximation(self, model: Any, params: Params, data: Data, setup: Any) -> Posterior:
-        return self.density(model, params, data, setup)[1]
-
-    def evaluate(self, model: Any, params: Params, data: Data, setup: Any) -> Likelihood:
-        sites, posterior = self.density(model, params, data, setup)
-        days, mean = days_of(model, params, data), means(posterior).signal
-
-        sites, size = jax.vmap(recentre)(sites, mean), self.stretch or len(mean)
-
-        def by_stretch(factor: Float[Array, " T"], values: Float[Array, "T S"]) -> Array:
-            padding = 0, -len(factor) % size
-            factor = jnp.pad(factor, padding).reshape(-1, 1, size)
-            values = jnp.pad(values, (padding, (0, 0))).reshape(len(factor), size, -1)
-            return (factor @ values)[:, 0]
-
-        def weigh(key: PRNGKeyArray, pairs: int) -> Float[Array, "stretches S"]:
-            spread, ones = draw(posterior, key, pairs), jnp.ones_like(sites.value)
-            odd = sum(by_stretch(sites.slope[:, i], part) for i, part in enumerate(spread))
-            even = by_stretch(sites.value, ones[:, None]) - sum(
-                by_stretch(sites.precision[:, i, j] / (1 + (i == j)), spread[i] * spread[j])
-                for i, j in zip(*np.triu_indices(len(spread)), strict=True)
-            )
-            density = jax.vmap(lambda day, *s: jax.vmap(partial(model.log_signal, params, day))(*s))
-
-            def half(sign: int) -> Array:
-                signals = (mean[:, i, None] + sign * part for i, part in enumerate(spread))
-                return by_stretch(ones, density(days, *signals)) - even - sign * odd
-
-            return jnp.concatenate([half(1), half(-1)], axis=1)
-
-        result = self.average(weigh, jax.random.fold_in(setup.key, 0))
+        result = self.average(weigh, jax.random.fold_in(key, 0))
         return result._replace(value=posterior.log_normaliser + result.value)
 
-    def draw(self, model: Any, params: Params, data: Data, setup: Any, key: Array) -> Drawn:
-        whole = dataclasses.replace(self, stretch=None).evaluate(model, params, data, setup)
-        posterior, (count, pairs) = self.density(model, params, data, setup)[1], self._blocks
-        chosen = jax.random.categorical(key, whole.log_weights, shape=(PATHS,))  # type: ignore[arg-type]
-        mirror, block, column = jnp.unravel_index(chosen, (2, count, pairs))
+    def resample(
+        self,
+        log_density: LogDensity,
+        sites: Sites,
+        posterior: Posterior,
+        key: PRNGKeyArray,
+        choice_key: PRNGKeyArray,
+    ) -> Drawn:
+        """Choose `PATHS` of the paths of h that `estimate` draws at `key`, by their weights.
 
-        def redraw(spread: Array, inputs: Any) -> tuple[Array, None]:
-            index, key = inputs
-            drawn = draw(posterior, key, pairs)[0][:, column]
-            return jnp.where(block == index, drawn, spread), None
+        The paths are not stored, so each batch is drawn again from its key.
+        """
+        whole = dataclasses.replace(self, stretch=None).estimate(log_density, sites, posterior, key)
+        assert whole.log_weights is not None
+        batches, pairs = self._batches
+        chosen = jax.random.categorical(choice_key, whole.log_weights, shape=(PATHS,))
+        mirrored, batch, column = jnp.unravel_index(chosen, (2, batches, pairs))
 
-        mean, keys = means(posterior).signal[:, :1], jax.random.fold_in(setup.key, 0)
-        blocks = jnp.arange(count), jax.random.split(keys, count)
-        spread, _ = jax.lax.scan(redraw, jnp.zeros((len(mean), PATHS), mean.dtype), blocks)
-        return Drawn(States((mean + jnp.where(mirror, -spread, spread)).T), whole.error)
+        def redraw(away: Array, inputs: tuple[Array, PRNGKeyArray]) -> tuple[Array, None]:
+            index, batch_key = inputs
+            drawn = draw_deviations(posterior, batch_key, pairs)[0][:, column]
+            return jnp.where(batch == index, drawn, away), None
+
+        mean = means(posterior).signal[:, :1]
+        inputs = jnp.arange(batches), jax.random.split(jax.random.fold_in(key, 0), batches)
+        away, _ = jax.lax.scan(redraw, jnp.zeros((len(mean), PATHS), mean.dtype), inputs)
+        return Drawn(States((mean + jnp.where(mirrored, -away, away)).T), whole.error)
 
 
-def normals(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
-    """Drawn in float32, which is faster and gives the same numbers in either precision."""
-    return jax.random.normal(key, shape, jnp.float32).astype(dtype)
+def log_density_of(model: GaussianStateModel, params: Params, data: Data) -> LogDensity:
+    """The `LogDensity` of one series."""
+    days = days_of(model, params, data)
+
+    def one_day(day: Day, signals: list[Float[Array, " S"]]) -> Float[Array, " S"]:
+        return jax.vmap(partial(model.log_signal, params, day))(*signals)
+
+    return partial(jax.vmap(one_day), days)
 
 
-def draw(posterior: Posterior, key: PRNGKeyArray, count: int) -> list[Float[Array, "T count"]]:
-    """Signals less their mean."""
+def draw_deviations(posterior: Posterior, key: PRNGKeyArray, count: int) -> Signals:
+    """Draw `count` paths forwards in time, and return their signals less the posterior mean."""
     (days, r, m), dtype = posterior.gain.shape, posterior.gain.dtype
     first, rest = jax.random.split(key)
     return deviations(
         posterior, normals(first, (m, count), dtype), normals(rest, (days, r, count), dtype)
     )
+
+
+def normals(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Standard normals. Drawing in float32 is faster, and gives the same in either precision."""
+    return jax.random.normal(key, shape, jnp.float32).astype(dtype)
+
+
+def _log_weights(
+    log_density: LogDensity, sites: Sites, away: Signals, block: int
+) -> Float[Array, "B 2*S"]:
+    """log W[b] for the paths `sites.centre + away`, and then for their mirror images.
+
+    A pair shares the terms of log g that are even in `away`, and the odd term only changes sign.
+    Each sum over days is a matrix product, because XLA differentiates those fastest.
+    """
+    ones = jnp.ones_like(sites.value)
+
+    def block_sums(factor: Float[Array, " T"], values: Float[Array, "T S"]) -> Float[Array, "B S"]:
+        padding = 0, -len(factor) % block
+        factor = jnp.pad(factor, padding).reshape(-1, 1, block)
+        values = jnp.pad(values, (padding, (0, 0))).reshape(len(factor), block, -1)
+        return (factor @ values)[:, 0]
+
+    even = block_sums(sites.value, ones[:, None])
+    if len(away) <= 2:  # term by term is faster, but a longer signal would be slow to compile
+        odd = sum(block_sums(sites.slope[:, i], part) for i, part in enumerate(away))
+        even -= sum(
+            block_sums(sites.precision[:, i, j] / (1 + (i == j)), away[i] * away[j])
+            for i, j in zip(*np.triu_indices(len(away)), strict=True)
+        )
+    else:
+        stacked = jnp.stack(away, axis=1)
+        odd = block_sums(ones, (sites.slope[:, None] @ stacked)[:, 0])
+        even -= block_sums(ones / 2, (stacked * (sites.precision @ stacked)).sum(1))
+
+    def half(sign: int) -> Float[Array, "B S"]:
+        signals = [sites.centre[:, i, None] + sign * part for i, part in enumerate(away)]
+        return block_sums(ones, log_density(signals)) - even - sign * odd
+
+    return jnp.concatenate([half(1), half(-1)], axis=1)

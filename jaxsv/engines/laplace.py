@@ -1,7 +1,11 @@
 """The Laplace approximation: a Gaussian fitted at the posterior mode of the signal.
 
-With g[t] the second-order expansion of log p(y[t] | signal) about the mode, the likelihood is
-approximated by E prod g[t] under the prior. The cost is linear in the number of days.
+Let log g[t] be the second-order expansion of log p(y[t] | signal) about the mode (mode.py). Then
+
+    p(y) = E_prior[prod p(y[t] | signal[t])]  is approximately  E_prior[prod g[t](signal[t])],
+
+and the right-hand side is a Gaussian integral, which gaussian.py computes in time linear in the
+number of days. Durbin and Koopman (2012) describe the approximation.
 """
 
 from typing import Any, ClassVar, NamedTuple
@@ -10,17 +14,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from jaxsv.core.types import Params
+from jaxsv.core.types import EitherArray, Params, Scalar
 from jaxsv.engines.base import GivesScore
-from jaxsv.engines.gaussian import Posterior, covariances, means
+from jaxsv.engines.gaussian import Posterior, Sites, condition, covariances, means
 from jaxsv.engines.laplace_score import laplace_loglik
-from jaxsv.engines.mode import Signal, approximate, differentiable, find_mode, no_mode
+from jaxsv.engines.mode import Signal, differentiable, expand, find_mode, no_mode, prior_signal
 from jaxsv.engines.moment_filter import MomentPilot, moment_filter
 from jaxsv.engines.prepared import PreparedEngine
 from jaxsv.engines.results import Band, Filtered, Likelihood, Smoothed
 from jaxsv.models.data import Data
 from jaxsv.models.gaussian_state import GaussianStateModel
-from jaxsv.models.markov import days_of
+from jaxsv.models.markov import Model, days_of
 
 
 class ModeSetup(NamedTuple):
@@ -30,50 +34,84 @@ class ModeSetup(NamedTuple):
     key: PRNGKeyArray
 
 
-class ModeEngine(PreparedEngine):
-    """An engine that starts from the mode, and reads the states off a Gaussian approximation."""
+class ModeEngine(PreparedEngine[GaussianStateModel]):
+    """An engine that starts from the mode and approximates the posterior by a Gaussian.
+
+    A subclass writes `prepare`, `density` and `evaluate`. The smoothed volatility is that of the
+    Gaussian. The Gaussian depends on every return, so the filter is that of moment_filter.py.
+    """
 
     filter_description: ClassVar[str] = "a moment-matching filter (an approximation)"
 
-    def unsupported_reason(self, model: Any) -> str | None:
+    def unsupported_reason(self, model: Model) -> str | None:
         return None if isinstance(model, GaussianStateModel) else "its state is not Gaussian"
 
-    def cold_start(self, model: GaussianStateModel, params: Params, data: Data) -> Any:
+    def cold_start(self, model: GaussianStateModel, params: Params, data: Data) -> EitherArray:
         return no_mode(model, data)
 
-    def pilot(self, model: Any) -> GivesScore | None:
+    def pilot(self, model: GaussianStateModel) -> GivesScore | None:
         return gaussian_pilot(model)
 
-    def prepare(
-        self, model: Any, params: Params, data: Data, key: PRNGKeyArray, warm_start: Any
-    ) -> Any:
-        return ModeSetup(find_mode(model, params, data, warm_start), key)
+    def density(
+        self, model: GaussianStateModel, params: Params, data: Data, setup: Any
+    ) -> tuple[Sites, Posterior]:
+        """The sites, and the Gaussian approximation that results from them."""
+        raise NotImplementedError
 
-    def approximation(self, model: Any, params: Params, data: Data, setup: Any) -> Posterior:
-        """The Gaussian that stands in for the posterior of the state."""
-        mode = differentiable(model, params, data, setup.warm_start)
-        return approximate(model, params, days_of(model, params, data), mode)
-
-    def filter(self, model: Any, params: Params, data: Data, setup: Any, level: Any) -> Filtered:
+    def filter(
+        self,
+        model: GaussianStateModel,
+        params: Params,
+        data: Data,
+        setup: Any,
+        level: Scalar | float,
+    ) -> Filtered:
         return moment_filter(model, params, data, level)
 
-    def smooth(self, model: Any, params: Params, data: Data, setup: Any, level: Any) -> Smoothed:
-        posterior = self.approximation(model, params, data, setup)
+    def smooth(
+        self,
+        model: GaussianStateModel,
+        params: Params,
+        data: Data,
+        setup: Any,
+        level: Scalar | float,
+    ) -> Smoothed:
+        _, posterior = self.density(model, params, data, setup)
         h, variance = means(posterior).signal[:, 0], covariances(posterior)[:, 0, 0]
-        return Smoothed(Band.lognormal(h, variance, level), 0 * posterior.log_normaliser)
+        error = 0 * posterior.log_normaliser  # zero, or NaN on failure
+        return Smoothed(Band.lognormal(h, variance, level), error)
 
 
 class Laplace(ModeEngine):
-    """The Laplace approximation: deterministic and fast, with a bias that it cannot estimate."""
+    """The Laplace approximation. It is deterministic and fast, but cannot estimate its own bias."""
 
     name: ClassVar[str] = "laplace"
     description: ClassVar[str] = "Laplace approximation"
     smoother_description: ClassVar[str] = "the Gaussian at the mode (an approximation)"
 
-    def pilot(self, model: Any) -> GivesScore | None:
+    def pilot(self, model: GaussianStateModel) -> GivesScore | None:
         return None if model.regular else MomentPilot()
 
-    def evaluate(self, model: Any, params: Params, data: Data, setup: ModeSetup) -> Likelihood:
+    def prepare(
+        self,
+        model: GaussianStateModel,
+        params: Params,
+        data: Data,
+        key: PRNGKeyArray,
+        warm_start: Signal,
+    ) -> ModeSetup:
+        return ModeSetup(find_mode(model, params, data, warm_start), key)
+
+    def density(
+        self, model: GaussianStateModel, params: Params, data: Data, setup: ModeSetup
+    ) -> tuple[Sites, Posterior]:
+        days = days_of(model, params, data)
+        sites = expand(model, params, days, differentiable(model, params, data, setup.warm_start))
+        return sites, condition(model.dynamics(params), prior_signal(model, params, days), sites)
+
+    def evaluate(
+        self, model: GaussianStateModel, params: Params, data: Data, setup: ModeSetup
+    ) -> Likelihood:
         value = laplace_loglik(model, params, data, setup.warm_start)
         return Likelihood(value, jnp.zeros_like(jax.lax.stop_gradient(value)))
 

@@ -1,38 +1,68 @@
 """Monte Carlo likelihood: importance sampling around the mode (Jungbacker and Koopman, 2009).
 
-The sites are the second-order expansions of the Laplace approximation, whose error the weights then
-remove. They are held in precision form, so a density that is not log-concave needs no special step.
+Each site log g[t] is the second-order expansion of log p(y[t] | signal) about the posterior mode.
+The estimate is therefore the Laplace approximation times the mean weight, which corrects its error:
+
+    p(y) = p_Laplace(y) * E_q[prod p(y[t] | signal[t]) / g[t](signal[t])].
+
+importance.py draws and weighs the paths. The sites are held as precisions, which may be negative,
+so a density that is not log-concave needs no special treatment.
 """
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from jaxtyping import PRNGKeyArray
 
 from jaxsv.core.types import Params
 from jaxsv.engines.gaussian import Posterior, Sites, condition
-from jaxsv.engines.importance import GaussianSampler
-from jaxsv.engines.laplace import ModeSetup
-from jaxsv.engines.mode import differentiable, expand, find_mode, prior_signal
+from jaxsv.engines.importance import GaussianSampler, log_density_of
+from jaxsv.engines.laplace import ModeEngine, ModeSetup
+from jaxsv.engines.mode import Signal, differentiable, expand, find_mode, prior_signal
+from jaxsv.engines.prepared import PreparedPaths
+from jaxsv.engines.results import Drawn, Likelihood
 from jaxsv.models.data import Data
+from jaxsv.models.gaussian_state import GaussianStateModel
 from jaxsv.models.markov import days_of
 
 
-class MCL(GaussianSampler):
-    """Importance sampling from the Gaussian at the mode."""
+class MCL(GaussianSampler, ModeEngine, PreparedPaths[GaussianStateModel]):
+    """Importance sampling from the Gaussian approximation at the mode."""
 
     name: ClassVar[str] = "mcl"
     description: ClassVar[str] = "importance sampling around the mode (simulated)"
     smoother_description: ClassVar[str] = "the Gaussian at the mode (an approximation)"
 
     def prepare(
-        self, model: Any, params: Params, data: Data, key: PRNGKeyArray, warm_start: Any
-    ) -> Any:
+        self,
+        model: GaussianStateModel,
+        params: Params,
+        data: Data,
+        key: PRNGKeyArray,
+        warm_start: Signal,
+    ) -> ModeSetup:
         mode = find_mode(model, params, data, warm_start)
         return ModeSetup(differentiable(model, params, data, mode), key)
 
     def density(
-        self, model: Any, params: Params, data: Data, setup: ModeSetup
+        self, model: GaussianStateModel, params: Params, data: Data, setup: ModeSetup
     ) -> tuple[Sites, Posterior]:
         days = days_of(model, params, data)
         sites = expand(model, params, days, setup.warm_start)
         return sites, condition(model.dynamics(params), prior_signal(model, params, days), sites)
+
+    def evaluate(
+        self, model: GaussianStateModel, params: Params, data: Data, setup: ModeSetup
+    ) -> Likelihood:
+        sites, posterior = self.density(model, params, data, setup)
+        return self.estimate(log_density_of(model, params, data), sites, posterior, setup.key)
+
+    def draw(
+        self,
+        model: GaussianStateModel,
+        params: Params,
+        data: Data,
+        setup: ModeSetup,
+        key: PRNGKeyArray,
+    ) -> Drawn:
+        sites, posterior = self.density(model, params, data, setup)
+        return self.resample(log_density_of(model, params, data), sites, posterior, setup.key, key)

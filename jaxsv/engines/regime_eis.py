@@ -1,69 +1,81 @@
-"""Efficient importance sampling of a scalar state and its regimes (after Choi, 2011, chapter 4).
+"""Efficient importance sampling of a scalar state with regimes (after Choi, 2011, chapter 4).
 
-Each day and regime has a Gaussian kernel k[t](x, s). The importance density draws (s, x) from the
-model's own step times that kernel, whose total over both is chi[t] of the day before's state. Going
-backwards, k[t] is regressed on log p(y[t] | x) + log chi[t+1](x, s). A path's weight is then
+The state is a number x[t] and a regime s[t]. Each day and regime has a Gaussian kernel k[t](x, s).
+The importance density draws (s[t], x[t]) from the model's own transition times that kernel. Its
+integrating constant, the total over s[t] and x[t], is chi[t](x[t-1], s[t-1]). The algorithm is:
 
-    prod over t of  chi[t] p(y[t] | x[t]) / k[t](x[t], s[t]).
+1. Regress backwards. From the last day to the first, fit log k[t] in each regime to
+   log p(y[t] | x) + log chi[t+1](x, s) (`_regress_backwards`).
+2. Pass forwards to find where the new density puts the state, which gives the points of the next
+   regressions (`_marginals` or `_draw_forwards`). Repeat from step 1.
+3. Draw paths forwards, and weigh each by
 
-Regimes are drawn, so the estimate is unbiased but jumps as the parameters move. Its gradient
-includes the score of those draws, and is consistent.
+       prod over t of  chi[t] p(y[t] | x[t]) / k[t](x[t], s[t]).
+
+This cannot share the sites of eis.py. With regimes, log chi is not quadratic, so it must be part of
+the regressand, and the importance density is not Gaussian.
+
+Regimes are drawn, so the estimate is unbiased but jumps as the parameters change. Its gradient
+includes the score of those draws, which makes it a consistent estimate of the true gradient.
+
+Shapes: T days, K regimes, and n points or paths.
 """
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsv.backend.programs import program
-from jaxsv.core.types import Params
+from jaxsv.core.types import EitherArray, Params, Scalar
 from jaxsv.engines.base import GivesScore, Search
-from jaxsv.engines.eis import HERMITE_NODES, JITTER, REGRESSION_DRAWS, Regressing
-from jaxsv.engines.importance import normals
+from jaxsv.engines.eis import EIS, HERMITE_NODES, JITTER, REGRESSION_DRAWS, Regressions
+from jaxsv.engines.importance import Sampler, normals
 from jaxsv.engines.particle import Particle
+from jaxsv.engines.prepared import PreparedEngine
 from jaxsv.engines.quadrature import RoughGrid
 from jaxsv.engines.results import Band, Filtered, Likelihood, Smoothed
 from jaxsv.models.data import Data, Day, moving_log_variance
-from jaxsv.models.markov import days_of
+from jaxsv.models.markov import Model, days_of
 from jaxsv.models.scalar_state import ScalarStateModel, pick
 
 TINY = 1e-30  # keeps a regression defined in a regime that no path visits
-NEVER = -1e9  # the log of a probability of zero, which no series can outweigh
+LOG_ZERO = -1e9  # stands for log(0): it is finite, but no series can outweigh it
 
 
 class Kernels(NamedTuple):
     """log k = value + slope (x - centre) - precision (x - centre)^2 / 2, by day and regime."""
 
-    centre: Array
-    value: Array
-    slope: Array
-    precision: Array
+    centre: Float[Array, "*T K"]
+    value: Float[Array, "*T K"]
+    slope: Float[Array, "*T K"]
+    precision: Float[Array, "*T K"]
 
 
-class Step(NamedTuple):
-    """The law of the next (s, x) from each of n states: a weighted normal for each regime."""
+class Mixture(NamedTuple):
+    """The distribution of the next (s, x) from each of n states: a weighted normal per regime."""
 
     log_weight: Float[Array, "K n"]
     mean: Float[Array, "K n"]
     variance: Float[Array, "K n"]
 
-    def times(self, kernel: Kernels) -> "Step":
-        """This law times one day's kernels."""
+    def times(self, kernel: Kernels) -> "Mixture":
+        """The product with one day's kernels. Its weights sum over the regimes to chi."""
         centre, value, slope, precision = (part[:, None] for part in kernel)
         away, shrink = self.mean - centre, 1 / (1 + precision * self.variance)
-        gain = (slope**2 * self.variance + away * (2 * slope - precision * away)) * shrink
+        exponent = (slope**2 * self.variance + away * (2 * slope - precision * away)) * shrink
+        log_weight = self.log_weight + value + (exponent + jnp.log(shrink)) / 2
         mean = self.mean + self.variance * (slope - precision * away) * shrink
-        return Step(
-            self.log_weight + value + (gain + jnp.log(shrink)) / 2, mean, self.variance * shrink
-        )
+        return Mixture(log_weight, mean, self.variance * shrink)
 
 
 class Points(NamedTuple):
-    """The state's law under the importance density, as weighted points in each regime."""
+    """The state's distribution under the importance density, as weighted points in each regime."""
 
     x: Float[Array, "*T K n"]
     weight: Float[Array, "*T K n"]
@@ -72,122 +84,171 @@ class Points(NamedTuple):
 class Setup(NamedTuple):
     """The fitted kernels, and the key for the draws."""
 
-    warm_start: Any
     key: PRNGKeyArray
     kernels: Kernels
+    warm_start: None = None
+
+
+class RegimeEIS(Sampler, PreparedEngine[ScalarStateModel]):
+    """Efficient importance sampling of a scalar state, with or without regimes.
+
+    Args:
+        regression: As for `EIS`.
+        rounds: As for `EIS`.
+    """
+
+    name: ClassVar[str] = EIS.name
+    description: ClassVar[str] = EIS.description
+    filter_description: ClassVar[str] = Particle.filter_description
+    smoother_description: ClassVar[str] = EIS.smoother_description
+    search: ClassVar[Search] = Search.SURFACE
+
+    regression: str = EIS.regression
+    rounds: int = EIS.rounds
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        Regressions(kind=self.regression, rounds=self.rounds)  # checks both
+
+    def unsupported_reason(self, model: Model) -> str | None:
+        return None if isinstance(model, ScalarStateModel) else "its state is not a single number"
+
+    def pilot(self, model: ScalarStateModel) -> GivesScore:
+        return RoughGrid()
+
+    def prepare(
+        self,
+        model: ScalarStateModel,
+        params: Params,
+        data: Data,
+        key: PRNGKeyArray,
+        warm_start: None,
+    ) -> Setup:
+        options = Regressions(kind=self.regression, rounds=self.rounds)
+        return _fit_kernels(options, model, params, data, key)
+
+    def evaluate(
+        self, model: ScalarStateModel, params: Params, data: Data, setup: Setup
+    ) -> Likelihood:
+        chain = _Chain(model, params, days_of(model, params, data))
+        return self.average(
+            lambda key, pairs: _draw_forwards(chain, setup.kernels, key, pairs)[0],
+            jax.random.fold_in(setup.key, 0),
+        )
+
+    def filter(
+        self,
+        model: ScalarStateModel,
+        params: Params,
+        data: Data,
+        setup: Setup,
+        level: Scalar | float,
+    ) -> Filtered:
+        """The kernels depend on later returns, so a particle filter is used instead."""
+        engine = Particle()
+        filter_setup = engine.prepare_afresh(model, params, data, setup.key)
+        return engine.filter(model, params, data, filter_setup, level)
+
+    def smooth(
+        self,
+        model: ScalarStateModel,
+        params: Params,
+        data: Data,
+        setup: Setup,
+        level: Scalar | float,
+    ) -> Smoothed:
+        chain = _Chain(model, params, days_of(model, params, data))
+        points = _marginals(chain, setup.kernels)
+        _, mean, variance = _moments(Points(*(part.reshape(len(part), -1) for part in points)))
+        regimes = points.weight.sum(2) if model.regime_count > 1 else None
+        band = Band.lognormal(mean + chain.days.shift, variance, level)
+        return Smoothed(band, self.evaluate(model, params, data, setup).error, regimes)
 
 
 class _Chain(NamedTuple):
+    """The model's own transitions and densities, for many states at once."""
+
     model: ScalarStateModel
     params: Params
     days: Day
 
-    def _step(self, probabilities: Array, law: Any) -> Step:
-        mean, deviation = jax.vmap(law)(jnp.arange(self.model.regime_count, dtype=jnp.int32))
-        possible = probabilities > 0
-        logs = jnp.where(possible, jnp.log(jnp.where(possible, probabilities, 1)), NEVER)
-        return Step(logs, mean, deviation**2)
-
-    def first(self, n: int) -> Step:
+    def first(self, n: int) -> Mixture:
+        """n copies of the distribution of the first state."""
         model, params, _ = self
-        step = self._step(model.first_regimes(params), partial(model.first_law, params))
-        return Step(*(jnp.tile(part[:, None], n) for part in step))
+        mixture = self._mixture(model.first_regimes(params), partial(model.first_law, params))
+        return Mixture(*(jnp.tile(part[:, None], n) for part in mixture))
 
-    def step(self, x: Float[Array, " n"], regime: Array, day: Day) -> Step:
+    def step(self, x: Float[Array, " n"], regime: EitherArray, day: Day) -> Mixture:
+        """The distribution of the state that follows each (x, regime)."""
         model, params, _ = self
         move = jax.vmap(lambda x, s: model.move(params, x, s, day), (0, None))
-        return self._step(model.transition(params).T[:, regime], partial(move, x))
+        return self._mixture(model.transition(params).T[:, regime], partial(move, x))
 
-    def step_from_all(self, x: Float[Array, "K n"], day: Day) -> Step:
-        return self.step(x.ravel(), np.repeat(np.arange(len(x)), x.shape[1]), day)  # type: ignore[arg-type]
+    def step_from_all(self, x: Float[Array, "K n"], day: Day) -> Mixture:
+        """The same for the K n states in x, which has a row for each regime."""
+        return self.step(x.ravel(), np.repeat(np.arange(len(x)), x.shape[1]), day)
 
-    def density(self, x: Array, day: Day) -> Array:
+    def log_density(self, x: Array, day: Day) -> Array:
+        """log p(y[t] | x), elementwise."""
         return jnp.vectorize(partial(self.model.log_day, self.params, day))(x + day.shift)
 
-
-def _hermite(mass: Array, mean: Array, variance: Array) -> Points:
-    nodes, weights = np.polynomial.hermite_e.hermegauss(HERMITE_NODES[0])
-    nodes, weights = (part.astype(mean.dtype) for part in (nodes, weights / weights.sum()))
-    return Points(
-        mean[..., None] + jnp.sqrt(variance)[..., None] * nodes, mass[..., None] * weights
-    )
-
-
-def _moments(points: Points) -> tuple[Array, Array, Array]:
-    weight = points.weight + TINY
-    mass = weight.sum(-1)
-    mean = (weight * points.x).sum(-1) / mass
-    return mass, mean, (weight * (points.x - mean[..., None]) ** 2).sum(-1) / mass
+    def _mixture(
+        self, probabilities: Array, normal: Callable[[Int[Array, ""]], tuple[Array, Array]]
+    ) -> Mixture:
+        """`normal(s)` is the mean and standard deviation of x in regime s."""
+        mean, sd = jax.vmap(normal)(jnp.arange(self.model.regime_count, dtype=jnp.int32))
+        possible = probabilities > 0
+        logs = jnp.where(possible, jnp.log(jnp.where(possible, probabilities, 1)), LOG_ZERO)
+        return Mixture(logs, mean, sd**2)
 
 
-def _propagate(chain: _Chain, kernels: Kernels) -> Points:
-    """The importance density's marginals, kept normal within each regime."""
+@program
+def _fit_kernels(
+    options: Regressions, model: ScalarStateModel, params: Params, data: Data, key: PRNGKeyArray
+) -> Setup:
+    """Repeat steps 1 and 2, from points around the log of the returns' moving variance."""
+    params, data = jax.lax.stop_gradient((params, data))
+    chain = _Chain(model, params, days_of(model, params, data))
 
-    def one_day(state: tuple[Step, Array], inputs: Any) -> tuple[Any, Points]:
-        (step, weight), (kernel, day) = state, inputs
-        step = step.times(kernel)
-        weight = jax.nn.softmax(step.log_weight, axis=0) * weight
-        mass, mean, between = _moments(Points(step.mean, weight))
-        points = _hermite(mass, mean, between + _moments(Points(step.variance, weight))[1])
-        return (chain.step_from_all(points.x, day), points.weight.ravel()), points
+    def one_round(points: Points, _: None) -> tuple[Points, None]:
+        kernels = _regress_backwards(chain, points)
+        if options.kind == "numerical":
+            return _marginals(chain, kernels), None
+        pairs = REGRESSION_DRAWS // 2
+        return _draw_forwards(chain, kernels, jax.random.fold_in(key, 1), pairs)[1], None
 
-    n = chain.model.regime_count * HERMITE_NODES[0]
-    start = chain.first(n), jnp.full(n, 1 / n, kernels.value.dtype)
-    return jax.lax.scan(one_day, start, (kernels, chain.days))[1]
-
-
-def _simulate(
-    chain: _Chain, kernels: Kernels, key: PRNGKeyArray, pairs: int
-) -> tuple[Array, Points]:
-    """The log weights of antithetic paths, and where each would have gone in each regime."""
-    shape, dtype = (len(kernels.value), pairs), kernels.value.dtype
-    keys = jax.random.split(key)
-    shocks, uniforms = (
-        normals(keys[0], shape, dtype),
-        jax.random.uniform(keys[1], shape, jnp.float32),
-    )
-
-    def one_day(state: tuple[Step, Array], inputs: Any) -> tuple[Any, Points]:
-        kernel, day, shock, uniform = inputs
-        step = state[0].times(kernel)
-        log_chances = jax.lax.stop_gradient(jax.nn.log_softmax(step.log_weight, axis=0))
-        regime = pick(
-            jnp.exp(log_chances), jnp.append(uniform, (1 - 2.0**-23) - uniform).astype(dtype)
-        )
-        x = step.mean + jnp.sqrt(step.variance) * jnp.append(shock, -shock)
-        centre, value, slope, precision = (part[:, None] for part in kernel)
-        log_kernel = value + (x - centre) * (slope - precision * (x - centre) / 2)
-        taken, ratio = (
-            jax.lax.select_n(regime, *rows)
-            for rows in (x, step.log_weight - log_chances - log_kernel)
-        )
-        total = state[1] + ratio + chain.density(taken, day)
-        return (chain.step(taken, regime, day), total), Points(x, jnp.exp(log_chances))
-
-    start = chain.first(2 * pairs), jnp.zeros(2 * pairs, dtype)
-    (_, total), points = jax.lax.scan(one_day, start, (kernels, chain.days, shocks, uniforms))
-    return total, points
+    guess = jnp.nan_to_num(moving_log_variance(data, 9), nan=2 * jnp.log(data.scale))
+    centre = jnp.tile((guess - chain.days.shift)[:, None], model.regime_count)
+    points, _ = one_round(_hermite(1 + 0 * centre, centre, 0.25 + 0 * centre), None)
+    points, _ = jax.lax.scan(one_round, points, length=options.rounds)
+    return Setup(key, _regress_backwards(chain, points))
 
 
-def _regress(chain: _Chain, points: Points) -> Kernels:
-    """The backward pass, by weighted least squares on polynomials that are orthogonal."""
+def _regress_backwards(chain: _Chain, points: Points) -> Kernels:
+    """Fit the kernels by weighted least squares, from the last day to the first.
+
+    The regressors 1, `linear` and `quadratic` are orthogonal under the weights, so each coefficient
+    is a weighted sum of the regressand.
+    """
     weight = points.weight + TINY + 0.01 * points.weight.mean(-1, keepdims=True)
     weight /= weight.sum(-1, keepdims=True)
     _, centre, variance = _moments(Points(points.x, weight))
-    away, variance = points.x - centre[..., None], variance + JITTER**2
-    skew = (weight * away**3).sum(-1) / variance
-    bend = away * (away - skew[..., None]) - variance[..., None]
-    on_bend = weight * bend / ((weight * bend**2).sum(-1, keepdims=True) + TINY)
-    solver = jnp.stack([weight, weight * away / variance[..., None], on_bend], axis=1)
+    linear, variance = points.x - centre[..., None], variance + JITTER**2
+    skew = (weight * linear**3).sum(-1) / variance
+    quadratic = linear * (linear - skew[..., None]) - variance[..., None]
+    on_quadratic = weight * quadratic / ((weight * quadratic**2).sum(-1, keepdims=True) + TINY)
+    solver = jnp.stack([weight, weight * linear / variance[..., None], on_quadratic], axis=1)
 
-    def one_day(later: Kernels, inputs: Any) -> tuple[Kernels, Kernels]:
+    def one_day(
+        later: Kernels, inputs: tuple[Array, Array, Array, Array, Array, Day]
+    ) -> tuple[Kernels, Kernels]:
         x, solver, centre, variance, skew, day = inputs
         log_chi = logsumexp(chain.step_from_all(x, day).times(later).log_weight, axis=0)
-        response = chain.density(x, day) + log_chi.reshape(x.shape)
-        level, slope, curve = (solver * response).sum(-1)
-        curve = jnp.minimum(curve, 0)  # keeps every step proper
-        value = level - curve * variance
-        kernel = Kernels(centre, value - value.max(), slope - curve * skew, -2 * curve)
+        regressand = chain.log_density(x, day) + log_chi.reshape(x.shape)
+        level, slope, curvature = (solver * regressand).sum(-1)
+        curvature = jnp.minimum(curvature, 0)  # a concave kernel keeps the density proper
+        value = level - curvature * variance
+        kernel = Kernels(centre, value - value.max(), slope - curvature * skew, -2 * curvature)
         return kernel, kernel
 
     flat = Kernels(*[jnp.zeros_like(centre[0])] * 4)
@@ -195,60 +256,73 @@ def _regress(chain: _Chain, points: Points) -> Kernels:
     return jax.lax.scan(one_day, flat, inputs, reverse=True)[1]
 
 
-@program
-def _fit_kernels(options: "RegimeEIS", model: Any, params: Params, data: Data, key: Array) -> Setup:
-    params, data = jax.lax.stop_gradient((params, data))
-    chain = _Chain(model, params, days_of(model, params, data))
+def _draw_forwards(
+    chain: _Chain, kernels: Kernels, key: PRNGKeyArray, pairs: int
+) -> tuple[Float[Array, " 2*pairs"], Points]:
+    """Draw antithetic paths from the importance density.
 
-    def improve(points: Points, _: None) -> tuple[Points, None]:
-        kernels = _regress(chain, points)
-        if options.regression == "numerical":
-            return _propagate(chain, kernels), None
-        return _simulate(chain, kernels, jax.random.fold_in(key, 1), REGRESSION_DRAWS // 2)[1], None
+    Returns:
+        Their log weights, and for each day the x that each path would have drawn in each regime,
+        weighted by the probability of that regime.
+    """
+    shape, dtype = (len(kernels.value), pairs), kernels.value.dtype
+    shock_key, regime_key = jax.random.split(key)
+    shocks = normals(shock_key, shape, dtype)
+    uniforms = jax.random.uniform(regime_key, shape, jnp.float32)
 
-    guess = jnp.nan_to_num(moving_log_variance(data, 9), nan=2 * jnp.log(data.scale))
-    centre = jnp.tile((guess - chain.days.shift)[:, None], model.regime_count)
-    first, _ = improve(_hermite(1 + 0 * centre, centre, 0.25 + 0 * centre), None)
-    return Setup(None, key, _regress(chain, jax.lax.scan(improve, first, length=options.rounds)[0]))
+    def one_day(
+        carry: tuple[Mixture, Array], inputs: tuple[Kernels, Day, Array, Array]
+    ) -> tuple[tuple[Mixture, Array], Points]:
+        (prior, log_weight), (kernel, day, shock, uniform) = carry, inputs
+        mixture = prior.times(kernel)
+        # Holding these constant puts the score of the regime's draw into the weight's gradient.
+        log_probabilities = jax.lax.stop_gradient(jax.nn.log_softmax(mixture.log_weight, axis=0))
+        antithetic = jnp.append(uniform, (1 - 2.0**-23) - uniform).astype(dtype)  # below 1
+        regime = pick(jnp.exp(log_probabilities), antithetic)
+        x = mixture.mean + jnp.sqrt(mixture.variance) * jnp.append(shock, -shock)
+
+        centre, value, slope, precision = (part[:, None] for part in kernel)
+        log_kernel = value + (x - centre) * (slope - precision * (x - centre) / 2)
+        log_ratio = mixture.log_weight - log_probabilities - log_kernel  # log(chi / k)
+        drawn, log_ratio = (jax.lax.select_n(regime, *rows) for rows in (x, log_ratio))
+        log_weight = log_weight + log_ratio + chain.log_density(drawn, day)
+        return (chain.step(drawn, regime, day), log_weight), Points(x, jnp.exp(log_probabilities))
+
+    start = chain.first(2 * pairs), jnp.zeros(2 * pairs, dtype)
+    (_, log_weights), points = jax.lax.scan(one_day, start, (kernels, chain.days, shocks, uniforms))
+    return log_weights, points
 
 
-class RegimeEIS(Regressing):
-    """Efficient importance sampling of a scalar state, with or without regimes."""
+def _marginals(chain: _Chain, kernels: Kernels) -> Points:
+    """Each day's marginal under the importance density, approximated by a normal in each regime."""
 
-    filter_description: ClassVar[str] = Particle.filter_description
-    search: ClassVar[Search] = Search.SURFACE
+    def one_day(
+        carry: tuple[Mixture, Array], inputs: tuple[Kernels, Day]
+    ) -> tuple[tuple[Mixture, Array], Points]:
+        (prior, weight), (kernel, day) = carry, inputs
+        mixture = prior.times(kernel)
+        weight = jax.nn.softmax(mixture.log_weight, axis=0) * weight
+        mass, mean, between = _moments(Points(mixture.mean, weight))
+        _, within, _ = _moments(Points(mixture.variance, weight))
+        points = _hermite(mass, mean, between + within)
+        return (chain.step_from_all(points.x, day), points.weight.ravel()), points
 
-    def unsupported_reason(self, model: Any) -> str | None:
-        return None if isinstance(model, ScalarStateModel) else "its state is not a single number"
+    n = chain.model.regime_count * HERMITE_NODES[0]
+    start = chain.first(n), jnp.full(n, 1 / n, kernels.value.dtype)
+    return jax.lax.scan(one_day, start, (kernels, chain.days))[1]
 
-    def pilot(self, model: Any) -> GivesScore:
-        return RoughGrid()
 
-    def prepare(
-        self, model: Any, params: Params, data: Data, key: PRNGKeyArray, warm_start: Any
-    ) -> Setup:
-        options = RegimeEIS(regression=self.regression, rounds=self.rounds)
-        return _fit_kernels(options, model, params, data, key)
+def _hermite(mass: Array, mean: Array, variance: Array) -> Points:
+    """The Gauss-Hermite points of normal distributions, with weights that sum to `mass`."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(HERMITE_NODES[0])
+    nodes, weights = (part.astype(mean.dtype) for part in (nodes, weights / weights.sum()))
+    x = mean[..., None] + jnp.sqrt(variance)[..., None] * nodes
+    return Points(x, mass[..., None] * weights)
 
-    def evaluate(self, model: Any, params: Params, data: Data, setup: Setup) -> Likelihood:
-        chain = _Chain(model, params, days_of(model, params, data))
-        return self.average(
-            lambda key, pairs: _simulate(chain, setup.kernels, key, pairs)[0],
-            jax.random.fold_in(setup.key, 0),
-        )
 
-    def filter(self, model: Any, params: Params, data: Data, setup: Setup, level: Any) -> Filtered:
-        engine = Particle()
-        inner = engine.prepare_afresh(model, params, data, setup.key)
-        return engine.filter(model, params, data, inner, level)
-
-    def smooth(self, model: Any, params: Params, data: Data, setup: Setup, level: Any) -> Smoothed:
-        chain = _Chain(model, params, days_of(model, params, data))
-        points = _propagate(chain, setup.kernels)
-        _, mean, variance = _moments(Points(*(part.reshape(len(part), -1) for part in points)))
-        regimes = points.weight.sum(2) if model.regime_count > 1 else None
-        return Smoothed(
-            Band.lognormal(mean + chain.days.shift, variance, level),
-            self.evaluate(model, params, data, setup).error,
-            regimes,
-        )
+def _moments(points: Points) -> tuple[Array, Array, Array]:
+    """The total weight, the mean and the variance, along the last axis."""
+    weight = points.weight + TINY
+    mass = weight.sum(-1)
+    mean = (weight * points.x).sum(-1) / mass
+    return mass, mean, (weight * (points.x - mean[..., None]) ** 2).sum(-1) / mass

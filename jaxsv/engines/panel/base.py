@@ -1,34 +1,46 @@
-"""What an engine for a panel offers: each day's law of the state, and points that stand for one."""
+"""The base class of engines for several series.
 
-from typing import Any, ClassVar, NamedTuple
+For one series, an engine reports the volatility, and that is all that its users need. For several,
+users also ask for covariances, correlations and portfolios. So a panel's engine returns the whole
+distribution of the state on each day, in a form of its own (`laws`), and can turn one such
+distribution into weighted points (`cloud`). Every summary is an average over those points.
+
+Shapes: T days, N series, and J points.
+"""
+
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.backend.programs import program
-from jaxsv.core.types import Params
-from jaxsv.engines.prepared import PreparedEngine
+from jaxsv.core.types import Params, Scalar
+from jaxsv.engines.prepared import KeySetup, PreparedEngine
 from jaxsv.engines.results import Band, Filtered, Likelihood, Smoothed
 from jaxsv.models.data import Data
-from jaxsv.models.panel.base import Spread
+from jaxsv.models.markov import Model
+from jaxsv.models.panel.base import PanelModel, Spread
 
 KINDS = "predicted", "filtered", "smoothed"
+NO_DENSITY = "its returns have no density in closed form, even given their variances"
+
+P = TypeVar("P", bound=PanelModel)
 
 
 class Laws(NamedTuple):
-    """A law for each day, stacked, and the filter's log p(y[t] | earlier returns)."""
+    """The distribution of the state on each day, and the log-likelihood from the same pass."""
 
-    daily: Any
-    logliks: Float[Array, " T"]
-    error: Float[Array, ""]
+    daily: Any  # the engine's own pytree, stacked by day
+    logliks: Float[Array, " T"]  # log p(y[t] | earlier returns)
+    error: Scalar
 
 
 class Cloud(NamedTuple):
-    """Stacked states or `Spread`s, and their probabilities."""
+    """Weighted points that represent a distribution."""
 
-    points: Any
-    weights: Float[Array, " J"]
+    points: Any  # states or covariances, stacked along the first axis
+    weights: Float[Array, " J"]  # they sum to 1
 
     @classmethod
     def even(cls, points: Any) -> "Cloud":
@@ -37,75 +49,83 @@ class Cloud(NamedTuple):
         return cls(points, jnp.full(len(first), 1 / len(first), first.dtype))
 
 
-class KeySetup(NamedTuple):
-    """The setup of an engine that needs only a key."""
+class PanelEngine(PreparedEngine[P]):
+    """A subclass writes `laws` and `cloud`. The likelihood and the volatilities follow."""
 
-    warm_start: Any
-    key: PRNGKeyArray
-
-
-class PanelEngine(PreparedEngine):
-    """A subclass gives `laws` and `cloud`. The likelihood and the volatilities follow."""
-
+    family: ClassVar[type[Model]] = PanelModel
     predicts: ClassVar[bool] = True
 
-    def laws(self, model: Any, params: Params, data: Data, key: PRNGKeyArray, kind: str) -> Laws:
-        """Those of one of the `KINDS`. They need no setup."""
+    def laws(self, model: P, params: Params, data: Data, key: PRNGKeyArray, kind: str) -> Laws:
+        """Each day's distribution of the state, of one of the `KINDS`. It needs no setup."""
         raise NotImplementedError
 
-    def cloud(self, model: Any, params: Params, law: Any, key: PRNGKeyArray) -> Cloud:
-        """The states that stand for one day's law."""
+    def cloud(self, model: P, params: Params, distribution: Any, key: PRNGKeyArray) -> Cloud:
+        """Weighted states that represent one day of `Laws.daily`."""
         raise NotImplementedError
 
-    def spreads(self, model: Any, params: Params, law: Any, key: PRNGKeyArray) -> Cloud:
-        """Their covariances."""
-        states, weights = self.cloud(model, params, law, key)
+    def spreads(self, model: P, params: Params, distribution: Any, key: PRNGKeyArray) -> Cloud:
+        """The covariance of the returns at each of those states."""
+        states, weights = self.cloud(model, params, distribution, key)
         return Cloud(jax.vmap(model.spread, (None, 0))(params, states), weights)
 
     def prepare(
-        self, model: Any, params: Params, data: Data, key: PRNGKeyArray, warm_start: Any
+        self, model: P, params: Params, data: Data, key: PRNGKeyArray, warm_start: Any
     ) -> Any:
-        return KeySetup(None, key)
+        """The key. A subclass may return any other setup that has a `key` field."""
+        return KeySetup(key)
 
-    def evaluate(self, model: Any, params: Params, data: Data, setup: Any) -> Likelihood:
-        laws = self.laws(model, params, data, setup.key, "predicted")
-        return Likelihood(laws.logliks.sum(), laws.error)
+    def evaluate(self, model: P, params: Params, data: Data, setup: Any) -> Likelihood:
+        predicted = self.laws(model, params, data, setup.key, "predicted")
+        return Likelihood(predicted.logliks.sum(), predicted.error)
 
     @program
-    def daily(self, model: Any, params: Params, data: Data, key: Array) -> Float[Array, " T"]:
+    def daily(self, model: P, params: Params, data: Data, key: PRNGKeyArray) -> Float[Array, " T"]:
         return self.laws(model, params, data, key, "predicted").logliks
 
-    def _bands(self, model: Any, params: Params, laws: Laws, key: Array, level: Any) -> Band:
-        def day(law: Any) -> Array:
-            return volatility_moments(self.spreads(model, params, law, key))
+    def filter(
+        self, model: P, params: Params, data: Data, setup: KeySetup, level: Scalar | float
+    ) -> Filtered:
+        before, after = (self.laws(model, params, data, setup.key, kind) for kind in KINDS[:2])
+        predicted = self._band(model, params, before, setup.key, level)
+        filtered = self._band(model, params, after, setup.key, level)
+        return Filtered(predicted, filtered, before.logliks, before.error)
 
-        return band_of(jax.lax.map(day, laws.daily), level)
+    def smooth(
+        self, model: P, params: Params, data: Data, setup: KeySetup, level: Scalar | float
+    ) -> Smoothed:
+        smoothed = self.laws(model, params, data, setup.key, "smoothed")
+        return Smoothed(self._band(model, params, smoothed, setup.key, level), smoothed.error)
 
-    def filter(self, model: Any, params: Params, data: Data, setup: Any, level: Any) -> Filtered:
-        both = [self.laws(model, params, data, setup.key, kind) for kind in KINDS[:2]]
-        predicted, filtered = (self._bands(model, params, laws, setup.key, level) for laws in both)
-        return Filtered(predicted, filtered, both[0].logliks, both[0].error)
+    def _band(
+        self, model: P, params: Params, states: Laws, key: PRNGKeyArray, level: Scalar | float
+    ) -> Band:
+        moments = jax.lax.map(
+            lambda day: volatility_moments(self.spreads(model, params, day, key)), states.daily
+        )
+        return band_of(moments, level)
 
-    def smooth(self, model: Any, params: Params, data: Data, setup: Any, level: Any) -> Smoothed:
-        laws = self.laws(model, params, data, setup.key, "smoothed")
-        return Smoothed(self._bands(model, params, laws, setup.key, level), laws.error)
 
-
-def variances_of(spreads: Spread) -> Float[Array, "J N"]:
+def variances_of(covariances: Spread) -> Float[Array, "J N"]:
     """The diagonals of stacked covariances."""
-    return (spreads.root**2).sum(2) + spreads.own
+    return (covariances.root**2).sum(2) + covariances.own
 
 
-def volatility_moments(cloud: Cloud, variances: Any = None) -> Float[Array, "3 N"]:
-    """The means of the volatility, of the log-variance and of its square, which can be averaged."""
+def volatility_moments(
+    cloud: Cloud, variances: Float[Array, "J N"] | None = None
+) -> Float[Array, "3 N"]:
+    """The means of the volatility, of the log-variance h and of h^2, over a cloud of covariances.
+
+    Unlike quantiles, these can be averaged over draws of the parameters. If `variances` are given,
+    such as those of a portfolio, they replace the diagonals of the covariances.
+    """
     variances = variances_of(cloud.points) if variances is None else variances
     h = jnp.log(variances)
     return jnp.stack([cloud.weights @ x for x in (jnp.sqrt(variances), h, h**2)])
 
 
-def band_of(moments: Float[Array, "T 3 N"], level: Any) -> Band:
-    """The ends take each log-variance as normal."""
+def band_of(moments: Float[Array, "T 3 N"], level: Scalar | float) -> Band:
+    """The band from each day's `volatility_moments`. Its quantiles treat h as normal."""
     mean, h, square = jnp.moveaxis(moments, 1, 0)
     variance = square - h**2
-    known = variance < 64 * jnp.finfo(h.dtype).eps * (1 + square)
-    return Band.lognormal(h, jnp.where(known, 0, variance), level)._replace(mean=mean)
+    only_rounding = variance < 64 * jnp.finfo(h.dtype).eps * (1 + square)
+    return Band.lognormal(h, jnp.where(only_rounding, 0, variance), level)._replace(mean=mean)

@@ -1,149 +1,171 @@
-"""Efficient importance sampling of a panel's log-variances.
+"""Efficient importance sampling of a panel's log-variances (Liesenfeld and Richard, 2003).
 
-    p(y) = E_prior[prod g[t]] * E_importance[prod p(y[t] | h[t]) / g[t]]
+h[t] holds the k log-variances of day t, and the log of that day's site g[t] is a quadratic in them:
 
-h[t] holds the k log-variances of day t, and the log of its site g[t] is a quadratic in them.
+    p(y) = E_prior[prod g[t]] * E_q[prod p(y[t] | h[t]) / g[t](h[t])].
 
-It is `engines.eis` for a signal of any length. A regression on a quadratic in k variables would
-need about k^2 points, so each site takes the mean slope and curvature of its day's log-density
-under the importance density instead, which is the same in expectation.
+The backward pass, the draws and the weights are those of one series (../eis.py). Only the
+regressions differ. A regression on a quadratic in k variables would need about k^2 points. So each
+site instead takes the mean gradient and the mean Hessian of its day's log-density under the
+importance density q, which is the same in expectation. The mean Hessian comes from the gradients,
+by Stein's lemma. The rounds continue until the mean of q stops changing.
 """
 
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxsv.backend import lapack
 from jaxsv.backend.control import select
 from jaxsv.backend.programs import heavy, program
-from jaxsv.core.types import Params
+from jaxsv.core.types import Params, Scalar
+from jaxsv.engines.eis import EIS, JITTER
 from jaxsv.engines.gaussian import Posterior, Sites, condition, covariances, means, recentre
-from jaxsv.engines.importance import StretchSampler, draw
+from jaxsv.engines.importance import GaussianSampler, Signals
+from jaxsv.engines.panel.base import NO_DENSITY
 from jaxsv.engines.panel.variational import Variational
 from jaxsv.engines.results import Likelihood
 from jaxsv.models.data import Data, Day
+from jaxsv.models.markov import Model
 from jaxsv.models.panel.base import panel_days
 from jaxsv.models.panel.gaussian_state import GaussianPanel
 from jaxsv.numerics.matrices import cubature, inverse_lower, lower_root, product, summed
 
-LARGEST = 16  # log-variances
-POINTS = 32
-JITTER = 1e-4  # on the variance of each, which common factors would leave singular
-MOST_ROUNDS, SETTLED, REACH = 60, 0.01, 0.7
+MOST_LOG_VARIANCES = 16
+POINTS = 32  # the least number of points at which each day's gradient is averaged
+MOST_ROUNDS = 60
+TOLERANCE = 0.01  # on the change in the mean of any log-variance from one round to the next
+STEP_SIZE = 0.7  # the share of the way from the old sites to the new ones that a round moves
 
 
 class Setup(NamedTuple):
-    """`warm_start` has no negative precisions, so its Gaussian is proper for any parameters."""
+    """The fitted sites, and the key for the draws."""
 
+    # The sites without their negative precisions, so that they are proper at any parameter values.
     warm_start: Sites
     key: PRNGKeyArray
     sites: Sites
 
 
-class PanelEIS(StretchSampler, Variational):
-    """The likelihood by importance sampling, and the states by the Gaussian filter."""
+class PanelEIS(GaussianSampler, Variational):
+    """The likelihood by importance sampling. The states are those of the Gaussian filter."""
 
-    name: ClassVar[str] = "eis"
-    description: ClassVar[str] = "efficient importance sampling (simulated)"
+    name: ClassVar[str] = EIS.name
+    description: ClassVar[str] = EIS.description
     predicts: ClassVar[bool] = False
 
-    def unsupported_reason(self, model: Any) -> str | None:
-        if reason := super().unsupported_reason(model):
-            return reason
+    def unsupported_reason(self, model: Model) -> str | None:
+        if not isinstance(model, GaussianPanel):
+            return super().unsupported_reason(model)
         if model.nuisances:
-            return "its returns have no density in closed form, even given their variances"
-        if model.signal_size > LARGEST:
-            return f"it has {model.signal_size} log-variances, and the limit is {LARGEST}"
+            return NO_DENSITY
+        if (count := model.signal_size) > MOST_LOG_VARIANCES:
+            return f"it has {count} log-variances, and the limit is {MOST_LOG_VARIANCES}"
         return None
 
-    def cold_start(self, model: Any, params: Params, data: Data) -> Sites:
-        return _vague(model, params, data)
+    def cold_start(self, model: GaussianPanel, params: Params, data: Data) -> Sites:
+        return _first_sites(model, params, data)
 
     def prepare(
-        self, model: Any, params: Params, data: Data, key: PRNGKeyArray, warm_start: Any
+        self, model: GaussianPanel, params: Params, data: Data, key: PRNGKeyArray, warm_start: Sites
     ) -> Setup:
-        concave, sites = _rounds(model, params, data, warm_start)
+        concave, sites = _fit_sites(model, params, data, warm_start)
         return Setup(concave, key, sites)
 
-    def evaluate(self, model: Any, params: Params, data: Data, setup: Setup) -> Likelihood:
-        posterior, days = conditioned(model, params, setup.sites), panel_days(model, params, data)
-        mean, size = means(posterior).signal, self.stretch or len(data.y)
+    def evaluate(
+        self, model: GaussianPanel, params: Params, data: Data, setup: Setup
+    ) -> Likelihood:
+        days = panel_days(model, params, data)
 
-        def weigh(key: PRNGKeyArray, pairs: int) -> Float[Array, "stretches S"]:
-            spread = jnp.stack(draw(posterior, key, pairs), axis=1)
-            h = mean[..., None] + jnp.concatenate([spread, -spread], axis=2)
-            one_day = jax.vmap(partial(excess, model, params), (None, None, 1))
-            logs = jax.vmap(one_day)(days, setup.sites, h)
-            logs = jnp.pad(logs, ((0, -len(logs) % size), (0, 0))).reshape(-1, size, 2 * pairs)
-            return jnp.ones(size, logs.dtype) @ logs
+        def log_density(signals: Signals) -> Float[Array, "T S"]:
+            one_day = jax.vmap(partial(model.log_signal, params), (None, 1))
+            return jax.vmap(one_day)(days, jnp.stack(signals, axis=1))
 
-        result = self.average(weigh, jax.random.fold_in(setup.key, 0))
-        return result._replace(value=posterior.log_normaliser + result.value)
+        posterior = conditioned(model, params, setup.sites)
+        return self.estimate(log_density, setup.sites, posterior, setup.key)
 
 
 def conditioned(model: GaussianPanel, params: Params, sites: Sites) -> Posterior:
-    """The prior times the sites."""
-    dynamics: Any = model.dynamics(params)
+    """The importance density: the prior times the sites."""
+    dynamics = model.dynamics(params)
     return condition(dynamics, jnp.broadcast_to(dynamics.level, sites.centre.shape), sites)
 
 
-def excess(model: GaussianPanel, params: Params, day: Day, site: Sites, h: Array) -> Array:
-    """log p(y[t] | h) less the day's site."""
+def excess(
+    model: GaussianPanel, params: Params, day: Day, site: Sites, h: Float[Array, " k"]
+) -> Scalar:
+    """One day's term of a path's log weight, log p(y[t] | h) - log g[t](h)."""
     away = h - site.centre
     quadratic = summed(away * (site.slope - product(site.precision, away) / 2))
     return model.log_signal(params, day, h) - site.value - quadratic
 
 
 @program
-def _vague(model: GaussianPanel, params: Params, data: Data) -> Sites:
-    """Each day holds h at its level, as firmly as a normal return would."""
+def _first_sites(model: GaussianPanel, params: Params, data: Data) -> Sites:
+    """Sites that centre h on its prior mean.
+
+    Their precision is 1/2, which is the Fisher information about h in one normal return.
+    """
     level = jax.lax.stop_gradient(model.dynamics(params).level)
-    ones = data.observed.any(1).astype(level.dtype)
-    centre = jnp.broadcast_to(level, (len(ones), len(level)))
-    precision = ones[:, None, None] * jnp.eye(len(level), dtype=level.dtype) / 2
-    return Sites(centre, 0 * ones, 0 * centre, precision)
+    observed = data.observed.any(1).astype(level.dtype)
+    centre = jnp.broadcast_to(level, (len(observed), len(level)))
+    precision = observed[:, None, None] * jnp.eye(len(level), dtype=level.dtype) / 2
+    return Sites(centre, 0 * observed, 0 * centre, precision)
+
+
+class _Round(NamedTuple):
+    concave: Sites  # without negative precisions
+    full: Sites  # with them
+    change: Scalar
+    number: Int[Array, ""] | int
+    done: Bool[Array, ""] | bool
 
 
 @program
 @heavy
-def _rounds(
+def _fit_sites(
     model: GaussianPanel, params: Params, data: Data, warm_start: Sites
 ) -> tuple[Sites, Sites]:
-    """The settled sites without their negative precisions, and with them if they can be kept."""
+    """Iterate the sites to convergence.
+
+    Returns:
+        The sites without their negative precisions, and the sites to draw from. The latter keep
+        their negative precisions, unless those make the importance density improper.
+    """
     params, data, warm_start = jax.lax.stop_gradient((params, data, warm_start))
-    days, (k, dtype) = (
-        panel_days(model, params, data),
-        (warm_start.centre.shape[1], warm_start.centre.dtype),
-    )
+    days = panel_days(model, params, data)
+    k, dtype = warm_start.centre.shape[1], warm_start.centre.dtype
     z = jnp.asarray(cubature(k, POINTS), dtype)
 
-    def site(day: Day, centre: Array, covariance: Array) -> tuple[Sites, Sites]:
+    def regress(day: Day, centre: Array, covariance: Array) -> tuple[Sites, Sites]:
+        # Common factors would make the covariance singular without the jitter.
         root = lower_root(covariance + JITTER * jnp.eye(k, dtype=dtype))
         density = jax.value_and_grad(partial(model.log_signal, params, day))
         values, slopes = jax.vmap(density, 1, (0, 1))(centre[:, None] + product(root, z))
-        bend = product(slopes @ z.T / z.shape[1], inverse_lower(root))
-        whole = Sites(centre, values.mean(), slopes.mean(1), -(bend + bend.T) / 2)
-        strengths, axes = lapack.eigh(whole.precision)
-        return whole._replace(precision=product(axes * jnp.maximum(strengths, 0), axes.T)), whole
+        hessian = product(slopes @ z.T / z.shape[1], inverse_lower(root))
+        full = Sites(centre, values.mean(), slopes.mean(1), -(hessian + hessian.T) / 2)
+        eigenvalues, vectors = lapack.eigh(full.precision)
+        positive = product(vectors * jnp.maximum(eigenvalues, 0), vectors.T)
+        return full._replace(precision=positive), full
 
-    def improve(state: Any) -> Any:
-        """The round after the last one only tries whether the whole sites are proper."""
-        concave, whole, change, count, _ = state
-        last = (change < SETTLED) | (count >= MOST_ROUNDS)
-        posterior = conditioned(model, params, select(last, whole, concave))
+    def one_round(old: _Round) -> _Round:
+        # The rounds use the concave sites. After they converge, a last one tries the full sites.
+        last = (old.change < TOLERANCE) | (old.number >= MOST_ROUNDS)
+        posterior = conditioned(model, params, select(last, old.full, old.concave))
         centre = means(posterior).signal
-        target, fresh = jax.vmap(site)(days, centre, covariances(posterior))
-        old = jax.vmap(recentre)(concave, centre)
-        damped = jax.tree.map(lambda a, b: a + REACH * (b - a), old, target)
-        change = jnp.where(count > 0, jnp.abs(centre - concave.centre).max(), 1)
-        final = select(jnp.isfinite(posterior.log_normaliser), fresh, concave)
-        return select(last, concave, damped), select(last, final, fresh), change, count + 1, last
+        concave, full = jax.vmap(regress)(days, centre, covariances(posterior))
+        previous = jax.vmap(recentre)(old.concave, centre)
+        damped = jax.tree.map(lambda a, b: a + STEP_SIZE * (b - a), previous, concave)
+        change = jnp.where(old.number > 0, jnp.abs(centre - old.concave.centre).max(), 1)
+        final = select(jnp.isfinite(posterior.log_normaliser), full, old.concave)
+        sites = select(last, (old.concave, final), (damped, full))
+        return _Round(*sites, change, old.number + 1, last)
 
-    warm_start = select(
-        jnp.isfinite(warm_start.slope).all(), warm_start, _vague(model, params, data)
-    )
-    start = warm_start, warm_start, jnp.ones((), dtype), 0, False
-    return jax.lax.while_loop(lambda state: ~state[4], improve, start)[:2]
+    usable = jnp.isfinite(warm_start.slope).all()
+    sites = select(usable, warm_start, _first_sites(model, params, data))
+    start = _Round(sites, sites, jnp.ones((), dtype), 0, False)
+    end = jax.lax.while_loop(lambda state: jnp.logical_not(state.done), one_round, start)
+    return end.concave, end.full
