@@ -1,7 +1,16 @@
-"""The posterior mode of the signal, and the Gaussian approximation around it."""
+"""The posterior mode of the signal, and the Gaussian approximation around it.
+
+The signal s[t] is a linear function of the state's standard normal shocks u. The mode maximises
+
+    sum over t of log p(y[t] | s[t])  -  u @ u / 2.
+
+A Newton step expands each day's log-density to second order, and moves to the mean of the Gaussian
+posterior that results (Durbin and Koopman, 2012; Jungbacker and Koopman, 2009). The shapes are
+those of gaussian.py.
+"""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsv.backend.control import select
 from jaxsv.backend.programs import program
-from jaxsv.core.types import Params
+from jaxsv.core.types import Params, Scalar
 from jaxsv.engines.gaussian import Posterior, Sites, condition, means
 from jaxsv.models.data import Data, Day
 from jaxsv.models.gaussian_state import GaussianStateModel, outline
@@ -23,8 +32,8 @@ MAX_HALVINGS = 30
 Signal = Float[Array, "T k"]
 
 
-def no_mode(model: GaussianStateModel, data: Data) -> Any:
-    """The warm start of a search that has nothing to start from."""
+def no_mode(model: GaussianStateModel, data: Data) -> Float[np.ndarray, "T k"]:
+    """The warm start of a search that has no earlier mode to start from. It is all NaN."""
     return np.full((len(data.y), outline(model).signal), np.nan, data.y.dtype)
 
 
@@ -36,7 +45,7 @@ def prior_signal(model: GaussianStateModel, params: Params, days: Day) -> Signal
 
 
 def expand(model: GaussianStateModel, params: Params, days: Day, signal: Signal) -> Sites:
-    """Each day's log-density, to second order about `signal`."""
+    """Expand each day's log-density to second order about `signal`."""
 
     def one_day(day: Day, *s: Array) -> tuple[Array, Array, Array]:
         derivative = jax.value_and_grad(lambda s: model.log_signal(params, day, *s))
@@ -53,79 +62,92 @@ def approximate(model: GaussianStateModel, params: Params, days: Day, signal: Si
     return condition(model.dynamics(params), level, expand(model, params, days, signal))
 
 
-class _Search(NamedTuple):
-    around: Signal  # where the next expansion is made
+class _Point(NamedTuple):
     signal: Signal
     shocks: Float[Array, " m+T*r"]
-    height: Float[Array, ""]
+    log_posterior: Scalar
+
+
+class _Search(NamedTuple):
+    around: Signal  # where the next expansion is made
+    point: _Point  # the best so far
     concave: Bool[Array, ""]  # whether the next step drops negative precisions
-    found: Bool[Array, ""]
+    converged: Bool[Array, ""]
     steps: Int[Array, ""]
 
 
 @program
 def find_mode(model: GaussianStateModel, params: Params, data: Data, warm_start: Signal) -> Signal:
-    """Maximise log p(y | signal) + log p(shocks) by Newton steps. NaN if they do not settle.
+    """Find the mode by Newton steps. The result is NaN if they do not converge.
 
-    The first expansion is about `warm_start`, a mode at nearby parameters, or the prior mean where
-    that is NaN. Two safeguards make every step climb. Where the expansion is not a proper Gaussian,
-    the step is taken again without its negative precisions; and a step is halved until it gains.
-    The result carries no derivative: see `differentiable`.
+    The first expansion is about `warm_start`, which is a mode at nearby parameters, or about the
+    prior mean where that is NaN. Two safeguards keep the log-posterior from falling. If an
+    expansion gives no proper Gaussian, the step is taken again without its negative precisions.
+    And a step is halved until the log-posterior is no lower than before, apart from rounding.
+
+    The result carries no derivative. Pass it through `differentiable` to give it one.
     """
     params, data, warm_start = jax.lax.stop_gradient((params, data, warm_start))
     days, dynamics = days_of(model, params, data), model.dynamics(params)
     level = prior_signal(model, params, days)
     eps = jnp.finfo(level.dtype).eps
 
-    def height(signal: Signal, shocks: Array) -> Array:
-        fit = jax.vmap(partial(model.log_signal, params))(days, *signal.T)
-        return fit.sum() - 0.5 * shocks @ shocks
+    def point_at(signal: Signal, shocks: Array) -> _Point:
+        log_densities = jax.vmap(partial(model.log_signal, params))(days, *signal.T)
+        return _Point(signal, shocks, log_densities.sum() - 0.5 * shocks @ shocks)
 
     def step(search: _Search) -> _Search:
-        sites = expand(model, params, days, search.around)
+        sites, current = expand(model, params, days, search.around), search.point
         precision = jnp.where(
             search.concave, jax.vmap(positive_part)(sites.precision), sites.precision
         )
         target = means(condition(dynamics, level, sites._replace(precision=precision)))
         distance = jnp.max(jnp.abs(target.signal - search.around))
         proper, near = jnp.isfinite(distance), distance < eps**0.25
-        floor = search.height - 100 * eps * (len(level) + jnp.abs(search.height))
+        floor = current.log_posterior - 100 * eps * (len(level) + jnp.abs(current.log_posterior))
 
-        def halve(trial: Any) -> Any:
-            share = trial[0] / 2
-            signal = search.signal + share * (target.signal - search.signal)
-            shocks = search.shocks + share * (target.shocks - search.shocks)
-            return share, signal, shocks, height(signal, shocks)
+        def halve(trial: tuple[Scalar, _Point]) -> tuple[Scalar, _Point]:
+            size = trial[0] / 2
+            signal = current.signal + size * (target.signal - current.signal)
+            shocks = current.shocks + size * (target.shocks - current.shocks)
+            return size, point_at(signal, shocks)
 
-        def short(trial: Any) -> Array:
-            return proper & ~(trial[3] >= floor) & (trial[0] > 0.5**MAX_HALVINGS)
+        def too_low(trial: tuple[Scalar, _Point]) -> Bool[Array, ""]:
+            size, point = trial
+            return proper & ~(point.log_posterior >= floor) & (size > 0.5**MAX_HALVINGS)
 
-        untried = jnp.asarray(2, level.dtype), search.signal, search.shocks, jnp.nan * floor
-        share, *reached = jax.lax.while_loop(short, halve, untried)
-        signal, shocks, value = select(reached[2] >= floor, reached, list(search[1:4]))
-        around = jnp.where(proper | search.concave, signal, search.around)
-        found = near & (share == 1) & ~search.concave
-        return _Search(around, signal, shocks, value, ~proper, found, search.steps + 1)
+        # Starting from a size of 2 makes the first trial a full step.
+        untried = jnp.asarray(2, level.dtype), current._replace(log_posterior=jnp.nan * floor)
+        size, trial = jax.lax.while_loop(too_low, halve, untried)
+        point = select(trial.log_posterior >= floor, trial, current)
+        around = jnp.where(proper | search.concave, point.signal, search.around)
+        converged = near & (size == 1) & ~search.concave
+        return _Search(around, point, ~proper, converged, search.steps + 1)
 
     m, r = dynamics.impact.shape
-    shocks = jnp.zeros(m + len(level) * r, level.dtype)
-    around, no = jnp.where(jnp.isnan(warm_start), level, warm_start), jnp.bool_(False)
-    start = _Search(around, level, shocks, height(level, shocks), no, no, jnp.int32(0))
-    end = jax.lax.while_loop(lambda s: ~s.found & (s.steps < MAX_STEPS), step, start)
-    return jnp.where(end.found, end.signal, jnp.nan)
+    prior_mean = point_at(level, jnp.zeros(m + len(level) * r, level.dtype))
+    around = jnp.where(jnp.isnan(warm_start), level, warm_start)
+    start = _Search(around, prior_mean, jnp.bool_(False), jnp.bool_(False), jnp.int32(0))
+    end = jax.lax.while_loop(lambda s: ~s.converged & (s.steps < MAX_STEPS), step, start)
+    return jnp.where(end.converged, end.point.signal, jnp.nan)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def differentiable(model: GaussianStateModel, params: Params, data: Data, mode: Signal) -> Signal:
-    """`mode`, with its derivatives of every order in the parameters and the data.
+    """Return `mode`, with its derivatives of every order in the parameters and the data.
 
-    A Newton step has a zero Jacobian at its fixed point, so the mode moves as the step does.
+    At the mode, a Newton step has a zero Jacobian in its starting point. So the derivative of the
+    mode is that of one Newton step from it, and the search need not be differentiated.
     """
     return mode
 
 
 @differentiable.defjvp
-def _(model: GaussianStateModel, primals: Any, tangents: Any) -> tuple[Signal, Signal]:
+def _(
+    model: GaussianStateModel,
+    primals: tuple[Params, Data, Signal],
+    tangents: tuple[Params, Data, Signal],
+) -> tuple[Signal, Signal]:
     mode = differentiable(model, *primals)
 
     def newton(params: Params, data: Data) -> Signal:

@@ -1,112 +1,143 @@
-"""An approximate filter that keeps the state normal, by matching its first two moments each day.
+"""An assumed-density filter, which keeps the state normal by matching two moments each day.
 
     p(a[t], eta[t] | returns up to t)  ~  N(a[t], eta[t] | earlier returns) p(y[t] | signal[t])
 
-The normal with the mean and covariance of the left side then takes the linear step to a[t+1].
+The left-hand side is replaced by the normal distribution with the same mean and covariance, which
+then takes the model's linear step to a[t+1]. The notation is that of gaussian.py.
 
-The update integrates the day's density over the signal on a grid in the predicted law, and again on
-a closer one if that does not resolve it. So it needs no derivatives and no log-concavity. It is
-deterministic and uses no later return.
+The moments are integrals over the signal. They are computed on a grid that covers its predictive
+distribution, and again on a finer grid around the posterior if the first one is too coarse. So the
+filter needs neither derivatives nor a log-concave density. It is deterministic, and each day's
+result uses no later return.
 """
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
 from jax.scipy.special import logsumexp
-from jaxtyping import Array
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float
 
-from jaxsv.core.types import Params
+from jaxsv.core.types import Params, Scalar
 from jaxsv.engines.mode import prior_signal
-from jaxsv.engines.prepared import PreparedLikelihood
+from jaxsv.engines.prepared import NoSetup, PreparedLikelihood
 from jaxsv.engines.results import Band, Filtered, Likelihood
-from jaxsv.models.data import Data
+from jaxsv.models.data import Data, Day
 from jaxsv.models.gaussian_state import GaussianStateModel
 from jaxsv.models.markov import days_of
 from jaxsv.numerics.small import cholesky, diagonal, invert_lower, mul
 from jaxsv.numerics.special import log_normal
 
+Moments = tuple[Array, Array]  # a mean and a covariance
+
 
 class Rule(NamedTuple):
-    """The half-width and number of nodes, for h and for the shock, and the most grids in a day."""
+    """The grid on which a day's update is computed."""
 
+    # For h, and then for the shock: the half-width in standard deviations, and the number of nodes.
     axes: tuple[tuple[int, int], ...]
-    passes: int
+    passes: int  # the most grids that one day may use
 
 
 FINE = Rule(((10, 61), (7, 25)), 8)
-COARSE = Rule(((7, 19), (5, 9)), 1)  # one pass is smooth, and has a derivative
+COARSE = Rule(((7, 19), (5, 9)), 1)  # with one pass, the result is smooth and has a derivative
 
 
-def _update(log_density: Any, k: int, rule: Rule, dtype: Any) -> tuple[Array, Array, Array]:
-    """The log of E density(x) for a standard normal x, and the mean and covariance given it."""
-    axes = [np.linspace(-reach, reach, count, dtype=dtype) for reach, count in rule.axes[:k]]
-    nodes: Any = np.stack([axis.ravel() for axis in np.meshgrid(*axes)])
-    cells = np.array([axis[1] - axis[0] for axis in axes])
+class _Update(NamedTuple):
+    loglik: Scalar
+    mean: Float[Array, " k"]
+    covariance: Float[Array, "k k"]
+    next_root: Float[Array, "k k"]  # the scale of a grid around `mean` that would be more accurate
+    resolved: Bool[Array, ""]  # whether this grid was fine enough, and near enough to the centre
 
-    def integrate(centre: Array, root: Array) -> tuple[Any, ...]:
+
+def _update(
+    log_density: Callable[[Float[Array, "k n"]], Float[Array, " n"]],
+    k: int,
+    rule: Rule,
+    dtype: DTypeLike,
+) -> _Update:
+    """Apply Bayes' rule to a standard normal x, given the log-density of the return at each x."""
+    axes = [np.linspace(-width, width, count, dtype=dtype) for width, count in rule.axes[:k]]
+    nodes = jnp.asarray(np.stack([axis.ravel() for axis in np.meshgrid(*axes)]))
+    spacing = np.array([axis[1] - axis[0] for axis in axes])
+
+    def integrate(centre: Array, root: Array) -> _Update:
         x = centre[:, None] + mul(root, nodes)
         joint = log_normal(x).sum(0) + log_density(x)
         total = logsumexp(joint)
         weights = jnp.exp(joint - total)
-        shift = nodes @ weights
-        spread = (nodes * weights) @ nodes.T - shift[:, None] * shift
-        loglik = total + jnp.log(diagonal(root) * cells).sum()
-        resolved = (diagonal(cholesky(spread)) > 0.8 * cells).all() & (jnp.abs(shift) < 3).all()
-        closer = 1.2 * mul(root, cholesky(spread + np.diag(cells**2 / 4)))
-        return loglik, centre + mul(root, shift), mul(root, spread, root.T), closer, resolved
-
-    found = integrate(jnp.zeros(k, dtype), jnp.eye(k, dtype=dtype))
-    if rule.passes > 1:
-        found, _ = jax.lax.while_loop(
-            lambda state: ~state[0][4] & (state[1] < rule.passes),
-            lambda state: (integrate(state[0][1], state[0][3]), state[1] + 1),
-            (found, 1),
+        mean = nodes @ weights  # the moments are in the grid's own units here
+        covariance = (nodes * weights) @ nodes.T - mean[:, None] * mean
+        fine_enough = (diagonal(cholesky(covariance)) > 0.8 * spacing).all()
+        return _Update(
+            loglik=total + jnp.log(diagonal(root) * spacing).sum(),
+            mean=centre + mul(root, mean),
+            covariance=mul(root, covariance, root.T),
+            next_root=1.2 * mul(root, cholesky(covariance + np.diag(spacing**2 / 4))),
+            resolved=fine_enough & (jnp.abs(mean) < 3).all(),
         )
-    return found[0], found[1], found[2]
+
+    update = integrate(jnp.zeros(k, dtype), jnp.eye(k, dtype=dtype))
+    if rule.passes > 1:
+        update, _ = jax.lax.while_loop(
+            lambda state: ~state[0].resolved & (state[1] < rule.passes),
+            lambda state: (integrate(state[0].mean, state[0].next_root), state[1] + 1),
+            (update, 1),
+        )
+    return update
 
 
 @partial(jax.jit, static_argnames="rule")
 def moment_filter(
-    model: GaussianStateModel, params: Params, data: Data, level: Any, rule: Rule = FINE
+    model: GaussianStateModel, params: Params, data: Data, level: Scalar | float, rule: Rule = FINE
 ) -> Filtered:
-    """Run the filter. Its error is unknown, and reported as zero."""
+    """Run the filter. Its error is unknown, and is reported as zero."""
     days, dynamics = days_of(model, params, data), model.dynamics(params)
     F, L, dtype = dynamics.step_matrix, dynamics.signal_matrix, data.y.dtype
     (m, r), k = dynamics.impact.shape, len(L)
     identity = jnp.eye(k, dtype=dtype)
 
-    def step(state: tuple[Array, Array], inputs: Any) -> tuple[Any, Any]:
-        day, prior = inputs
-        mean = jnp.pad(state[0], (0, r))  # of (a, eta)
+    def step(
+        state: Moments, inputs: tuple[Day, Array]
+    ) -> tuple[Moments, tuple[Moments, Moments, Scalar]]:
+        # Predict (a, eta) and the signal.
+        day, prior_mean = inputs
+        mean = jnp.pad(state[0], (0, r))
         covariance = block_diag(state[1], jnp.eye(r, dtype=dtype))
-        centre, spread = prior + mul(L, mean), mul(L, covariance, L.T)
-        root = cholesky(spread + 10 * jnp.finfo(dtype).eps * (1 + jnp.trace(spread)) * identity)
+        centre, variance = prior_mean + mul(L, mean), mul(L, covariance, L.T)
+        predicted = centre[0], variance[0, 0]
+
+        # Update the standardised signal, and then (a, eta) by its regression on that.
+        jitter = 10 * jnp.finfo(dtype).eps * (1 + jnp.trace(variance))
+        root = cholesky(variance + jitter * identity)
         density = jax.vmap(partial(model.log_signal, params, day))
-        loglik, shift, left = _update(
-            lambda x: density(*(centre[:, None] + mul(root, x))), k, rule, dtype
-        )
-        shrink = left - identity
+        update = _update(lambda x: density(*(centre[:, None] + mul(root, x))), k, rule, dtype)
         gain = mul(covariance, L.T, invert_lower(root).T)
-        mean, covariance = mean + mul(gain, shift), covariance + mul(gain, shrink, gain.T)
-        after = prior[0] + mul(L, mean)[0], mul(L, covariance, L.T)[0, 0]
-        outputs = (centre[0], spread[0, 0]), after, jnp.where(day.observed, loglik, 0)
-        return (mul(F, mean), mul(F, covariance, F.T)), outputs
+        mean += mul(gain, update.mean)
+        covariance += mul(gain, update.covariance - identity, gain.T)
+        filtered = prior_mean[0] + mul(L, mean)[0], mul(L, covariance, L.T)[0, 0]
+
+        loglik = jnp.where(day.observed, update.loglik, 0)
+        return (mul(F, mean), mul(F, covariance, F.T)), (predicted, filtered, loglik)
 
     first = jnp.zeros(m, dtype), mul(dynamics.first_root, dynamics.first_root.T)
-    _, (before, after, logliks) = jax.lax.scan(
-        step, first, (days, prior_signal(model, params, days))
-    )
-    predicted, filtered = (Band.lognormal(h, spread, level) for h, spread in (before, after))
-    return Filtered(predicted, filtered, logliks, 0 * logliks.sum())
+    inputs = days, prior_signal(model, params, days)
+    predicted, filtered, logliks = jax.lax.scan(step, first, inputs)[1]
+    bands = Band.lognormal(*predicted, level), Band.lognormal(*filtered, level)
+    return Filtered(*bands, logliks, 0 * logliks.sum())
 
 
-class MomentPilot(PreparedLikelihood):
-    """A pilot for a model that the Laplace approximation does not suit."""
+class MomentPilot(PreparedLikelihood[GaussianStateModel]):
+    """The filter's likelihood on a coarse grid. It is the pilot where the mode is misleading."""
 
-    def evaluate(self, model: Any, params: Params, data: Data, setup: Any) -> Likelihood:
+    def evaluate(
+        self, model: GaussianStateModel, params: Params, data: Data, setup: NoSetup
+    ) -> Likelihood:
         value = moment_filter(model, params, data, 0.5, COARSE).logliks.sum()
         return Likelihood(value, jnp.zeros_like(jax.lax.stop_gradient(value)))
