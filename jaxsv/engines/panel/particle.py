@@ -1,12 +1,16 @@
-"""A bootstrap particle filter for any panel.
+"""A bootstrap particle filter for any panel (Gordon, Salmond and Smith, 1993).
 
-On day t the J particles x[j] stand for the state given the earlier returns, so that
+On day t, the J particles x[j] represent the state given the earlier returns, so that
 
-    p(y[t] | earlier returns) = the mean over j of p(y[t] | x[j]).
+    p(y[t] | earlier returns)  is estimated by the mean over j of p(y[t] | x[j]).
 
-They are then resampled in proportion to those terms, and each takes one of the model's own steps.
+The particles are then resampled in proportion to those terms, and each takes one step of the model.
 A resampled particle keeps the derivative of its ancestor's log weight, which makes the gradient a
-consistent estimate of the score (Scibior and Wood, 2021).
+consistent estimate of the score (Ścibior and Wood, 2021).
+
+Resampling and the standard error are shared with the filter for one series (../particle/). The pass
+over the days is not: this one resamples every day, keeps every day's particles for the covariances,
+and gives each day's term its own derivative.
 """
 
 import math
@@ -14,42 +18,55 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.lax import stop_gradient
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsv.backend.fusion import stored
 from jaxsv.backend.threefry import quickly, standard
 from jaxsv.core.errors import check_count
-from jaxsv.core.types import Params
+from jaxsv.core.types import Params, Scalar
 from jaxsv.engines.base import Search
-from jaxsv.engines.panel.base import Cloud, Laws, PanelEngine
-from jaxsv.engines.particle.cloud import inherited, kinship, normalise, systematic, take
+from jaxsv.engines.panel.base import NO_DENSITY, Cloud, Laws, PanelEngine
+from jaxsv.engines.particle.cloud import (
+    Indices,
+    Particles,
+    Weights,
+    block_variance,
+    inherited,
+    normalise,
+    standard_error,
+    systematic,
+    take,
+)
 from jaxsv.models.data import Data, Day
+from jaxsv.models.markov import Model
 from jaxsv.models.panel.base import PanelModel, panel_days
+from jaxsv.models.panel.gaussian_state import GaussianPanel
 
-LARGEST = 8  # series
-LAG = 60  # the later days that the smoother and the error look at
+MOST_SERIES = 8
+LAG = 60  # days, for the smoother and for the standard error
 
 
-class Run(NamedTuple):
-    """A filter's history. The particles lie along the last axis."""
+class History(NamedTuple):
+    """Every day of one pass of the filter. The particles lie along the last axis."""
 
-    states: Any
-    weights: Float[Array, "T J"]  # after the day's returns
-    ancestors: Int[Array, "T J"]  # of the next day's
+    states: Any  # the model's pytree
+    weights: Float[Array, "T J"]  # given the day's returns
+    ancestors: Int[Array, "T J"]  # of the next day's particles
     logliks: Float[Array, " T"]
 
 
-class PanelParticle(PanelEngine):
-    """The model's own steps, resampled every day.
+class PanelParticle(PanelEngine[PanelModel]):
+    """A bootstrap particle filter that resamples every day.
 
     Args:
-        particles: their number.
+        particles: The number of particles.
     """
 
     name: ClassVar[str] = "particle"
     description: ClassVar[str] = "a particle filter (simulated)"
     filter_description: ClassVar[str] = description
-    smoother_description: ClassVar[str] = f"a particle filter that looks {LAG} days on (simulated)"
+    smoother_description: ClassVar[str] = f"a particle smoother with a {LAG}-day lag (simulated)"
     simulated: ClassVar[bool] = True
     search: ClassVar[Search] = Search.DAILY_SCORES
 
@@ -62,85 +79,102 @@ class PanelParticle(PanelEngine):
     def width(self) -> int:
         return self.particles
 
-    def unsupported_reason(self, model: Any) -> str | None:
-        if getattr(model, "nuisances", 0):
-            return "its returns have no density in closed form, even given their variances"
+    def unsupported_reason(self, model: Model) -> str | None:
+        if not isinstance(model, PanelModel):
+            return "it is a model of one series"
+        if isinstance(model, GaussianPanel) and model.nuisances:
+            return NO_DENSITY
         if model.belief and (model.belief.quasi or not model.noise_shapes[0][0]):
             return "its state is not latent"
-        if model.series > LARGEST:
-            return f"it has {model.series} series, and a particle filter's limit is {LARGEST}"
+        if model.series > MOST_SERIES:
+            return f"it has {model.series} series, and a particle filter's limit is {MOST_SERIES}"
         return None
 
     def terms(
-        self, model: Any, params: Params, data: Data, key: PRNGKeyArray
-    ) -> tuple[Float[Array, " T"], Float[Array, ""]]:
+        self, model: PanelModel, params: Params, data: Data, key: PRNGKeyArray
+    ) -> tuple[Float[Array, " T"], Scalar]:
         """Each day's log p(y[t] | earlier returns), and the standard error of their sum."""
-        run = self.run(model, params, data, key)
-        return run.logliks, _error(run)
+        history = _run_filter(model, params, data, self.particles, key)
+        return history.logliks, _standard_error(history)
 
-    def run(self, model: PanelModel, params: Params, data: Data, key: PRNGKeyArray) -> Run:
-        """The filter."""
-        first, rest = jax.random.split(standard(key))
-        keys = jax.vmap(jax.random.fold_in, (None, 0))(rest, jnp.arange(len(data.y)))
+    def laws(
+        self, model: PanelModel, params: Params, data: Data, key: PRNGKeyArray, kind: str
+    ) -> Laws:
+        history = _run_filter(model, params, data, self.particles, key)
+        weights = history.weights
+        if kind == "predicted":
+            weights = jnp.full_like(weights, 1 / self.particles)
+        elif kind == "smoothed":
+            weights = _smoothed_weights(history)
+        return Laws(Cloud(history.states, weights), history.logliks, _standard_error(history))
 
-        @jax.checkpoint
-        def step(carry: Any, today: Any) -> tuple[Any, Run]:
-            (states, zeros), (day, key) = carry, today
-            logs = zeros + _densities(model, params, states, day)
-            weights, total = normalise(logs)
-            uniform = jax.random.uniform(jax.random.fold_in(key, 1), (), jnp.float32)
-            ancestors, slopes = systematic(weights, uniform), logs - jax.lax.stop_gradient(logs)
-            slopes = jnp.where(weights > 0, slopes, 0)
-            loglik = total - math.log(self.particles) + weights @ slopes - zeros.mean()
-            moved = _move(model, params, take(states, ancestors), day, key)
-            return (moved, take(slopes, ancestors)), Run(states, weights, ancestors, loglik)
-
-        draw = jax.vmap(model.first_state, (None, 0), -1)
-        states = draw(params, jax.random.split(first, self.particles))
-        start = states, jnp.zeros(self.particles, data.y.dtype)
-        return jax.lax.scan(step, start, (panel_days(model, params, data), keys))[1]
-
-    def laws(self, model: Any, params: Params, data: Data, key: PRNGKeyArray, kind: str) -> Laws:
-        run = self.run(model, params, data, key)
-        filtered = run.weights
-
-        def look_on(_: Any, weights: Array) -> Array:
-            return jnp.vstack([jax.vmap(inherited)(weights[1:], run.ancestors[:-1]), filtered[-1:]])
-
-        weights = jnp.full_like(filtered, 1 / self.particles) if kind == "predicted" else filtered
-        if kind == "smoothed":
-            weights = jax.lax.fori_loop(0, LAG, look_on, filtered)
-        return Laws(Cloud(run.states, weights), run.logliks, _error(run))
-
-    def cloud(self, model: Any, params: Params, law: Cloud, key: PRNGKeyArray) -> Cloud:
-        return law._replace(points=jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), law.points))
+    def cloud(
+        self, model: PanelModel, params: Params, distribution: Cloud, key: PRNGKeyArray
+    ) -> Cloud:
+        states = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), distribution.points)
+        return Cloud(states, distribution.weights)
 
 
-def _error(run: Run) -> Float[Array, ""]:
-    """From the particles' kinship over blocks of days, as in `particle/sweep.py`."""
-    ancestors, value = run.ancestors, run.logliks.sum()
-    days, count = ancestors.shape
-    selves, even = jnp.arange(count, dtype=ancestors.dtype), jnp.full(count, 1 / count, value.dtype)
-    blocks = jnp.vstack([ancestors, jnp.tile(selves, (-days % LAG, 1))]).reshape(-1, LAG, count)
+def _run_filter(
+    model: PanelModel, params: Params, data: Data, count: int, key: PRNGKeyArray
+) -> History:
+    first, rest = jax.random.split(standard(key))
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(rest, jnp.arange(len(data.y)))
 
-    def block(earlier: Array, ancestors: Array) -> tuple[Array, tuple[Array, Array]]:
-        origins = jax.lax.scan(lambda old, today: (old[today], None), selves, ancestors)[0]
-        families = inherited(even, origins)
-        return origins, (kinship(inherited(families, earlier)), kinship(families))
+    # `carried` and `derivatives` are zero in value. They hold the derivatives of the log weights.
+    @jax.checkpoint
+    def step(
+        carry: tuple[Particles, Weights], today: tuple[Day, PRNGKeyArray]
+    ) -> tuple[tuple[Particles, Weights], History]:
+        (states, carried), (day, key) = carry, today
+        log_densities = jax.vmap(model.log_density, (None, -1, None))(params, states, day)
+        log_weights = carried + stored(log_densities, day.shift)
+        weights, log_total = normalise(log_weights)
+        derivatives = jnp.where(weights > 0, log_weights - stop_gradient(log_weights), 0)
+        loglik = log_total - math.log(count) + weights @ derivatives - carried.mean()
 
-    longer, recent = jax.lax.scan(block, selves, blocks)[1]
-    variance = (longer - recent).sum() + recent[-1] + math.log1p(-1 / count)
-    return jnp.sqrt(jnp.maximum(variance, 0)) + 0 * jax.lax.stop_gradient(value)
+        uniform = jax.random.uniform(jax.random.fold_in(key, 1), (), jnp.float32)
+        ancestors = systematic(weights, uniform)
+        moved = _move(model, params, take(states, ancestors), day, key)
+        return (moved, take(derivatives, ancestors)), History(states, weights, ancestors, loglik)
+
+    states = jax.vmap(model.first_state, (None, 0), -1)(params, jax.random.split(first, count))
+    start = states, jnp.zeros(count, data.y.dtype)
+    return jax.lax.scan(step, start, (panel_days(model, params, data), keys))[1]
 
 
-def _densities(model: PanelModel, params: Params, states: Any, day: Day) -> Float[Array, " J"]:
-    return stored(jax.vmap(model.log_density, (None, -1, None))(params, states, day), day.shift)
-
-
-def _move(model: PanelModel, params: Params, states: Any, day: Day, key: PRNGKeyArray) -> Any:
+def _move(
+    model: PanelModel, params: Params, states: Particles, day: Day, key: PRNGKeyArray
+) -> Particles:
     count = jax.tree.leaves(states)[0].shape[-1]
     noise = quickly(lambda key: model.draw_noise(params, key, (count,)), key)
     noise = stored(noise, day.shift)
-    noise = jax.tree.map(lambda x: x.reshape(*x.shape[1:], count), noise)  # any order will do
+    # The numbers are independent normals, so a reshape can put the particles last, with no copy.
+    noise = jax.tree.map(lambda x: x.reshape(*x.shape[1:], count), noise)
     states = stored(states, day.shift)
     return jax.vmap(model.next_state, (None, -1, None, -1), -1)(params, states, day, noise)
+
+
+def _smoothed_weights(history: History) -> Float[Array, "T J"]:
+    """Give each particle the total weight of its descendants `LAG` days later."""
+
+    def one_more_day(_: Int[Array, ""], weights: Float[Array, "T J"]) -> Float[Array, "T J"]:
+        earlier = jax.vmap(inherited)(weights[1:], history.ancestors[:-1])
+        return jnp.vstack([earlier, history.weights[-1:]])
+
+    return jax.lax.fori_loop(0, LAG, one_more_day, history.weights)
+
+
+def _standard_error(history: History) -> Scalar:
+    """That of the log-likelihood, from the ancestry over blocks of `LAG` days."""
+    ancestors, loglik = history.ancestors, history.logliks.sum()
+    days, count = ancestors.shape
+    identity = jnp.arange(count, dtype=ancestors.dtype)
+    blocks = jnp.vstack([ancestors, jnp.tile(identity, (-days % LAG, 1))]).reshape(-1, LAG, count)
+
+    def block(earlier: Indices, ancestors: Array) -> tuple[Indices, tuple[Scalar, Scalar]]:
+        origins = jax.lax.scan(lambda old, today: (old[today], None), identity, ancestors)[0]
+        return origins, block_variance(jnp.full(count, 1 / count, loglik.dtype), origins, earlier)
+
+    variances, latest = jax.lax.scan(block, identity, blocks)[1]
+    return standard_error(variances, latest[-1], count, loglik)

@@ -1,32 +1,35 @@
-"""Whether a model's draws move continuously with its parameters, at fixed random numbers.
+"""Whether a model's draws are continuous in its parameters, at fixed random numbers.
 
-Only then does a derivative through the draws estimate the score. A regime, or a jump that is picked
-by comparing a uniform number with a probability, has a zero derivative that hides its effect.
+Only then does differentiating through the draws estimate the score. A regime or a jump that is
+drawn by comparing a uniform number with a probability has a zero derivative in that probability, so
+the gradient would silently miss its effect. The engines return a NaN gradient in that case.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.extend import core
+from jax.typing import DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxsv.core.types import Params
-from jaxsv.models.data import Day
+from jaxsv.models.data import Data, Day
 from jaxsv.models.markov import Model
 
 S = TypeVar("S")
 
-STEPS = "floor", "ceil", "round", "sign", "rem"
-VARIES, RANDOM = 1, 2  # flags: a value depends on the parameters or returns, or on the key
+STEP_FUNCTIONS = "floor", "ceil", "round", "sign", "rem"
+# Bit flags for a traced value: it depends on the parameters or the returns, and on the key.
+VARIES, RANDOM = 1, 2
 
 
-def is_continuous(model: Model, params: Params, dtype: Any) -> bool:
-    """False if a draw compares or rounds a number that is both random and moved by a parameter.
+def is_continuous(model: Model, params: Params, dtype: DTypeLike) -> bool:
+    """False if a draw compares or rounds a number that is random and depends on a parameter.
 
-    It reads the traced program, so it also refuses pieces that happen to join up, unless they sit
-    inside a `jax.custom_jvp`.
+    The test inspects the traced program. So it also returns False for a piecewise function that
+    happens to be continuous, unless that function is wrapped in a `jax.custom_jvp`.
     """
 
     def draw(key: PRNGKeyArray, observed: Array, y: Array, params: Params) -> Any:
@@ -36,10 +39,10 @@ def is_continuous(model: Model, params: Params, dtype: Any) -> bool:
     shapes = (jax.ShapeDtypeStruct((), kind) for kind in (bool, dtype))
     traced = jax.make_jaxpr(draw)(jax.random.key(0), *shapes, params).jaxpr
     flags = [RANDOM, 0] + [VARIES] * (len(traced.invars) - 2)
-    return not _jumps(traced, flags, [True] * len(traced.outvars))
+    return not _has_discontinuity(traced, flags, [True] * len(traced.outvars))
 
 
-def _jumps(jaxpr: Any, inputs: Sequence[int], wanted: Sequence[bool]) -> bool:
+def _has_discontinuity(jaxpr: core.Jaxpr, inputs: Sequence[int], wanted: Sequence[bool]) -> bool:
     """Whether a discontinuity reaches a wanted output, given the flags of the inputs."""
     needed = {id(var) for var, want in zip(jaxpr.outvars, wanted, strict=True) if want}
     for equation in reversed(jaxpr.eqns):
@@ -54,16 +57,19 @@ def _jumps(jaxpr: Any, inputs: Sequence[int], wanted: Sequence[bool]) -> bool:
         if joint != VARIES | RANDOM or not any(used) or name.startswith("custom_"):
             continue
         if inner := list(core.jaxprs_in_params(equation.params)):
-            found = any(
-                _jumps(part, given, used)
+            discontinuous = any(
+                _has_discontinuity(part, given, used)
                 if name in ("jit", "pjit")
-                else _jumps(part, [joint] * len(part.invars), [True] * len(part.outvars))
+                else _has_discontinuity(
+                    part, [joint] * len(part.invars), [True] * len(part.outvars)
+                )
                 for part in inner
             )
         else:
+            # An operation that turns floats into integers or booleans, such as a comparison.
             discrete = any(map(_is_float, equation.invars)) > all(map(_is_float, equation.outvars))
-            found = discrete or name in STEPS
-        if found:
+            discontinuous = discrete or name in STEP_FUNCTIONS
+        if discontinuous:
             return True
     return False
 
@@ -72,16 +78,17 @@ def _is_float(var: Any) -> bool:
     return bool(jnp.issubdtype(var.aval.dtype, jnp.floating))
 
 
-def without_derivative(result: S, inputs: Any) -> S:
-    """`result`, whose derivative in any of `inputs` is NaN."""
-    leaves = [x for x in jax.tree.leaves(inputs) if jnp.issubdtype(x.dtype, jnp.floating)]
-    poison = sum(_poison(x).sum() for x in leaves)
-    return jax.tree.map(lambda x: x + poison, result)
+def without_derivative(run: Callable[[Params, Data], S], params: Params, data: Data) -> S:
+    """Return `run(params, data)`, with NaN as its derivative in either argument."""
+    result = run(*jax.lax.stop_gradient((params, data)))
+    leaves = [x for x in jax.tree.leaves((params, data)) if jnp.issubdtype(x.dtype, jnp.floating)]
+    zero = sum(_zero_with_nan_derivative(x).sum() for x in leaves)
+    return jax.tree.map(lambda x: x + zero, result)
 
 
 @jax.custom_jvp
-def _poison(x: Array) -> Array:
+def _zero_with_nan_derivative(x: Array) -> Array:
     return jnp.zeros_like(x)
 
 
-_poison.defjvps(lambda tangent, value, x: tangent * jnp.nan)
+_zero_with_nan_derivative.defjvps(lambda tangent, value, x: tangent * jnp.nan)

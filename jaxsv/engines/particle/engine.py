@@ -1,18 +1,27 @@
-"""The particle filter and the importance sampler from the prior, as engines."""
+"""The particle filter, and importance sampling from the prior, as engines.
 
-from typing import Any, ClassVar, NamedTuple
+Both estimate the likelihood without bias, by the pass in sweep.py. For the bootstrap proposal,
+
+    p(y) = prod over t of  sum over j of w[t, j] p(y[t] | x[t, j]),
+
+where x[t, j] are the particles and w[t, j] their normalised weights before day t's return. The
+sampler from the prior is the bootstrap filter without resampling. They need only the Markov steps,
+so they run any model of one series with a latent state.
+"""
+
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxsv.backend.control import is_traced
 from jaxsv.backend.programs import program
 from jaxsv.core.errors import check_choice, check_count, check_share
-from jaxsv.core.types import Params
+from jaxsv.core.types import Params, Scalar
+from jaxsv.engines import eis
 from jaxsv.engines.base import GivesScore, Search
-from jaxsv.engines.eis import EIS
 from jaxsv.engines.gaussian import Sites
 from jaxsv.engines.particle import states
 from jaxsv.engines.particle.cloud import normalise
@@ -20,18 +29,20 @@ from jaxsv.engines.particle.continuity import is_continuous, without_derivative
 from jaxsv.engines.particle.gaussian_proposals import AcceptReject, Guided, is_concave
 from jaxsv.engines.particle.proposals import Auxiliary, Bootstrap
 from jaxsv.engines.particle.sweep import sweep
+from jaxsv.engines.pilots import pilot_for
 from jaxsv.engines.prepared import PreparedEngine, PreparedPaths
 from jaxsv.engines.results import Drawn, Filtered, Likelihood, Predicted, Smoothed
 from jaxsv.models.data import Data
 from jaxsv.models.gaussian_state import GaussianStateModel, outline
 from jaxsv.models.known_state import KnownStateModel
+from jaxsv.models.markov import Model
 
-# The proposals whose weights are those of the filtering law, and what each filter is called.
+# The proposals that give the filtering distribution, since they use no later return.
 FILTERS = {"bootstrap": Bootstrap, "auxiliary": Auxiliary, "accept_reject": AcceptReject}
 NAMES = {name: name.replace("_", "-") for name in FILTERS} | {"guided": "EIS-guided"}
 SMOOTHED = "simulated; a fit maximises a smoothed version"
-BLOCK = 50  # days
-FEWEST_PATHS = 5  # below this effective number, the weights cannot show their own variance
+LAG = 50  # days
+FEWEST_PATHS = 5  # with a smaller effective sample size, the variance cannot be estimated
 
 
 class Setup(NamedTuple):
@@ -42,53 +53,51 @@ class Setup(NamedTuple):
     warm_start: None = None
 
 
-class MarkovEngine(PreparedEngine):
+class MarkovEngine(PreparedEngine[Model]):
     """An engine that needs only the Markov steps."""
 
     simulated: ClassVar[bool] = True
     search: ClassVar[Search] = Search.SURFACE
 
-    def unsupported_reason(self, model: Any) -> str | None:
+    def unsupported_reason(self, model: Model) -> str | None:
         return "it has no latent state" if isinstance(model, KnownStateModel) else None
 
-    def pilot(self, model: Any) -> GivesScore | None:
-        from jaxsv.engines import registry  # which imports this module
-
-        return registry.cheap_engine(model)
+    def pilot(self, model: Model) -> GivesScore | None:
+        return pilot_for(model)
 
     def prepare(
-        self, model: Any, params: Params, data: Data, key: PRNGKeyArray, warm_start: Any
-    ) -> Any:
+        self, model: Model, params: Params, data: Data, key: PRNGKeyArray, warm_start: None
+    ) -> Setup:
         return Setup(key)
 
 
-class Particle(MarkovEngine, PreparedPaths):
+class Particle(MarkovEngine, PreparedPaths[Model]):
     """A particle filter. exp(loglik) is unbiased, whatever the options.
 
     Args:
-        particles: their number.
-        proposal: "bootstrap" or "auxiliary" for any model. "accept_reject" needs a Gaussian state
+        particles: The number of particles.
+        proposal: "bootstrap" and "auxiliary" run any model. "accept_reject" needs a Gaussian state
             and a log-density that is concave in h. "guided" needs a Gaussian state, and draws from
-            the EIS density; as that has seen every return, `filter` uses the bootstrap instead.
-            "auto" is "guided" for a regular Gaussian state, and otherwise "bootstrap".
-        threshold: resample when the effective sample size is below this share of the particles.
-        lag: the days over which the smoother, and the estimate of the error, follow a particle's
-            descendants: at least this many, and at most twice as many.
+            the EIS density. That density depends on every return, so `filter` then uses the
+            bootstrap. "auto" is "guided" for a regular Gaussian state, and otherwise "bootstrap".
+        threshold: Resample when the effective sample size is below this share of the particles.
+        lag: The smoother and the standard error follow a particle's descendants for at least this
+            many days, and at most twice as many.
     """
 
     name: ClassVar[str] = "particle"
     description: ClassVar[str] = f"particle filter ({SMOOTHED})"
     filter_description: ClassVar[str] = "a particle filter (simulated)"
     smoother_description: ClassVar[str] = (
-        "a fixed-lag particle smoother (simulated; a day is not weighed by returns more than"
-        " `lag` to twice `lag` days later)"
+        "a fixed-lag particle smoother (simulated; each day uses the returns up to between"
+        " `lag` and twice `lag` days later)"
     )
     predicts: ClassVar[bool] = True
 
     particles: int = 2000
     proposal: str = "auto"
     threshold: float = 0.5
-    lag: int = BLOCK
+    lag: int = LAG
 
     def __post_init__(self) -> None:
         check_count("particles", self.particles, 10, 1_000_000)
@@ -96,15 +105,15 @@ class Particle(MarkovEngine, PreparedPaths):
         check_count("lag", self.lag, 5, 1000)
         check_share("threshold", self.threshold, zero=False, one=True)
 
-    def _chosen(self, model: Any) -> str:
+    def _proposal_name(self, model: Model) -> str:
         if self.proposal != "auto":
             return self.proposal
         return "guided" if isinstance(model, GaussianStateModel) and model.regular else "bootstrap"
 
-    def describe(self, model: Any) -> str:
-        return f"{NAMES[self._chosen(model)]} {self.description}"
+    def describe(self, model: Model) -> str:
+        return f"{NAMES[self._proposal_name(model)]} {self.description}"
 
-    def unsupported_reason(self, model: Any) -> str | None:
+    def unsupported_reason(self, model: Model) -> str | None:
         if reason := super().unsupported_reason(model):
             return reason
         if self.proposal in ("auto", "bootstrap", "auxiliary"):
@@ -112,7 +121,7 @@ class Particle(MarkovEngine, PreparedPaths):
         if not isinstance(model, GaussianStateModel):
             reason = "a Gaussian state"
         elif self.proposal == "guided":
-            return EIS().unsupported_reason(model)
+            return eis.EIS().unsupported_reason(model)
         elif outline(model).same_day:
             reason = "a return that depends on h alone, and not also on the shock that formed it"
         elif not is_concave(model):
@@ -122,61 +131,67 @@ class Particle(MarkovEngine, PreparedPaths):
         return f"proposal {self.proposal!r} needs {reason} ('bootstrap' and 'auxiliary' do not)"
 
     def prepare(
-        self, model: Any, params: Params, data: Data, key: PRNGKeyArray, warm_start: Any
-    ) -> Any:
-        if self._chosen(model) != "guided":
+        self, model: Model, params: Params, data: Data, key: PRNGKeyArray, warm_start: None
+    ) -> Setup:
+        if self._proposal_name(model) != "guided":
             return Setup(key)
+        assert isinstance(model, GaussianStateModel)  # `unsupported_reason` has checked it
         if is_traced((params, data)):
             params, data = stop_gradient((params, data))
-        engine = EIS()
-        setup = engine.prepare_afresh(model, params, data, key)
-        return _setup(engine, model, params, data, setup, key)
+        setup = eis.EIS().prepare_afresh(model, params, data, key)
+        return _guided_setup(model, params, data, setup, key)
 
-    def evaluate(self, model: Any, params: Params, data: Data, setup: Setup) -> Likelihood:
+    def evaluate(self, model: Model, params: Params, data: Data, setup: Setup) -> Likelihood:
         def run(params: Params, data: Data) -> Likelihood:
             proposal = self._proposal(model, params, data, setup.sites)
             return Likelihood(*sweep(proposal, setup.key, self.threshold, self.lag)[:2])
 
-        smooth = setup.sites is not None or is_continuous(model, params, data.y.dtype)
-        return run(params, data) if smooth else _rough(run, params, data)
+        continuous = setup.sites is not None or is_continuous(model, params, data.y.dtype)
+        return run(params, data) if continuous else without_derivative(run, params, data)
 
-    def filter(self, model: Any, params: Params, data: Data, setup: Setup, level: Any) -> Filtered:
+    def filter(
+        self, model: Model, params: Params, data: Data, setup: Setup, level: Scalar | float
+    ) -> Filtered:
         def run(params: Params, data: Data) -> Filtered:
             proposal = self._proposal(model, params, data, None)
             return states.filtered(proposal, setup.key, self.threshold, self.lag, level)
 
-        return _rough(run, params, data)
+        return without_derivative(run, params, data)
 
-    def smooth(self, model: Any, params: Params, data: Data, setup: Setup, level: Any) -> Smoothed:
+    def smooth(
+        self, model: Model, params: Params, data: Data, setup: Setup, level: Scalar | float
+    ) -> Smoothed:
         def run(params: Params, data: Data) -> Smoothed:
             proposal = self._proposal(model, params, data, setup.sites)
             return states.fixed_lag(proposal, setup.key, self.threshold, self.lag, level)
 
-        return _rough(run, params, data)
+        return without_derivative(run, params, data)
 
-    def predict(self, model: Any, params: Params, data: Data, setup: Setup, rows: Any) -> Predicted:
+    def predict(
+        self, model: Model, params: Params, data: Data, setup: Setup, rows: Int[Array, " R"]
+    ) -> Predicted:
         proposal = Bootstrap(model, params, data, self.particles)
         return states.predicted(proposal, setup.key, self.threshold, self.lag, rows)
 
     def draw(
-        self, model: Any, params: Params, data: Data, setup: Setup, key: PRNGKeyArray
+        self, model: Model, params: Params, data: Data, setup: Setup, key: PRNGKeyArray
     ) -> Drawn:
         proposal = self._proposal(model, params, data, setup.sites)
         return states.lineages(proposal, setup.key, self.threshold, self.lag, key)
 
-    def _proposal(self, model: Any, params: Params, data: Data, sites: Sites | None) -> Bootstrap:
-        if sites is not None:
+    def _proposal(self, model: Model, params: Params, data: Data, sites: Sites | None) -> Bootstrap:
+        if sites is not None and isinstance(model, GaussianStateModel):
             return Guided(model, params, data, self.particles, sites)
         return FILTERS.get(self.proposal, Bootstrap)(model, params, data, self.particles)
 
 
 class Prior(MarkovEngine):
-    """Importance sampling of whole paths from the model's own transitions: a baseline.
+    """Importance sampling of whole paths from the model's own transitions. It is only a baseline.
 
-    Its weights degenerate within some hundred days. The error is then reported as infinite.
+    Its weights degenerate within a few hundred days. The error is then reported as infinite.
 
     Args:
-        draws: the number of paths.
+        draws: The number of paths.
     """
 
     name: ClassVar[str] = "prior"
@@ -193,40 +208,39 @@ class Prior(MarkovEngine):
     def paths(self) -> int:
         return self.draws
 
-    def evaluate(self, model: Any, params: Params, data: Data, setup: Setup) -> Likelihood:
+    def evaluate(self, model: Model, params: Params, data: Data, setup: Setup) -> Likelihood:
         def run(params: Params, data: Data) -> Likelihood:
-            outcome = sweep(Bootstrap(model, params, data, self.draws), setup.key, 0, BLOCK)
+            outcome = sweep(Bootstrap(model, params, data, self.draws), setup.key, 0, LAG)
             degenerate = FEWEST_PATHS * jnp.sum(normalise(outcome.log_weights)[0] ** 2) > 1
             error = jnp.where(degenerate, jnp.inf, outcome.error)
             return Likelihood(outcome.loglik, error, outcome.log_weights)
 
-        smooth = is_continuous(model, params, data.y.dtype)
-        return run(params, data) if smooth else _rough(run, params, data)
+        continuous = is_continuous(model, params, data.y.dtype)
+        return run(params, data) if continuous else without_derivative(run, params, data)
 
-    def filter(self, model: Any, params: Params, data: Data, setup: Setup, level: Any) -> Filtered:
+    def filter(
+        self, model: Model, params: Params, data: Data, setup: Setup, level: Scalar | float
+    ) -> Filtered:
         def run(params: Params, data: Data) -> Filtered:
             proposal = Bootstrap(model, params, data, self.draws)
-            return states.filtered(proposal, setup.key, 0, BLOCK, level)
+            return states.filtered(proposal, setup.key, 0, LAG, level)
 
-        return _rough(run, params, data)
+        return without_derivative(run, params, data)
 
-    def smooth(self, model: Any, params: Params, data: Data, setup: Setup, level: Any) -> Smoothed:
+    def smooth(
+        self, model: Model, params: Params, data: Data, setup: Setup, level: Scalar | float
+    ) -> Smoothed:
         def run(params: Params, data: Data) -> Smoothed:
             proposal = Bootstrap(model, params, data, self.draws)
-            return states.whole_paths(proposal, setup.key, BLOCK, level)
+            return states.whole_paths(proposal, setup.key, LAG, level)
 
-        return _rough(run, params, data)
-
-
-def _rough(run: Any, params: Params, data: Data) -> Any:
-    """`run(params, data)`, with NaN for a derivative that would be wrong."""
-    return without_derivative(run(*stop_gradient((params, data))), (params, data))
+        return without_derivative(run, params, data)
 
 
 @program
-def _setup(
-    engine: EIS, model: Any, params: Params, data: Data, setup: Any, key: PRNGKeyArray
+def _guided_setup(
+    model: GaussianStateModel, params: Params, data: Data, setup: eis.Setup, key: PRNGKeyArray
 ) -> Setup:
-    """The filter's key is not one that EIS may have used, or the estimate would be biased."""
-    sites, _ = engine.density(model, params, data, setup)
+    """Finish the EIS sites. The filter gets a key that EIS has not used, which avoids a bias."""
+    sites, _ = eis.EIS().density(model, params, data, setup)
     return Setup(jax.random.fold_in(key, 2**31 - 1), stop_gradient(sites))

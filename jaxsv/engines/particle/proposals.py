@@ -1,4 +1,16 @@
-"""How particles are drawn and weighed, for any Markov model."""
+"""The proposals that draw and weigh the particles of any Markov model.
+
+Each day, the filter in sweep.py calls a proposal's `weigh`, then its `look_ahead`, and after any
+resampling its `move`. The bootstrap filter (Gordon, Salmond and Smith, 1993) is
+
+    log w[t] += log p(y[t] | x[t]),    x[t+1] ~ p(x[t+1] | x[t], y[t]).
+
+The auxiliary filter (Pitt and Shephard, 1999) also multiplies the resampling probabilities by
+*first-stage weights*, which predict how well each particle will explain the next return. It then
+divides the resampled weights by them, so the likelihood stays unbiased.
+
+Particles are pytrees with the N particles along the last axis of every leaf.
+"""
 
 import math
 from functools import partial
@@ -9,13 +21,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsv.backend.threefry import quickly
-from jaxsv.core.types import Params
-from jaxsv.engines.particle.cloud import Indices, Weights, normalise
+from jaxsv.core.types import Params, Scalar
+from jaxsv.engines.particle.cloud import Indices, Particles, Weights, normalise
 from jaxsv.models.data import Data, Day
 from jaxsv.models.markov import Model, days_of
 
-# The share of the auxiliary filter's resampling that ignores tomorrow. It bounds the weights.
-DEFENCE = 0.2
+# The auxiliary filter resamples from a defensive mixture, in which this share ignores the next
+# return. That bounds the weights.
+DEFENSIVE_SHARE = 0.2
 
 
 class Step(NamedTuple):
@@ -24,7 +37,7 @@ class Step(NamedTuple):
     t: Int[Array, ""]
     day: Day
     tomorrow: Day
-    extra: Any  # the proposal's own
+    extra: Any  # the day's row of the proposal's `extra`
 
 
 class Reading(NamedTuple):
@@ -37,11 +50,12 @@ class Reading(NamedTuple):
 class Bootstrap:
     """Draw from the model's transition, and weigh by the density of the return.
 
-    The other proposals override these steps. The particles lie along the last axis of every leaf.
+    Its particles are the model's states. The other proposals override some of these methods, and
+    may keep more in a particle.
     """
 
-    extra: Any = None  # stacked by day
-    log_constant: Any = 0.0  # of the likelihood, over and above the weights
+    extra: Any = None  # any pytree with a row for each day
+    log_constant: Scalar | float = 0.0  # the part of the log-likelihood that is not in the weights
 
     def __init__(self, model: Model, params: Params, data: Data, count: int) -> None:
         self.model, self.params, self.count, self.dtype = model, params, count, data.y.dtype
@@ -67,7 +81,7 @@ class Bootstrap:
     def look_ahead(
         self, particles: Any, log_weights: Weights, step: Step, key: PRNGKeyArray
     ) -> tuple[Any, Weights | None]:
-        """What `move` needs of each particle, and the log of any favour it has in resampling."""
+        """Return what `move` needs of each particle, and any log first-stage weights."""
         return particles, None
 
     def move(self, particles: Any, step: Step, key: PRNGKeyArray) -> Any:
@@ -75,15 +89,15 @@ class Bootstrap:
         return self._next(particles, step.day, self._noise(key, self.count), 0)
 
     def states(self, particles: Any) -> Any:
-        """The model's states in the particles."""
+        """Extract the model's states from the particles."""
         return particles
 
     def read(self, particles: Any, step: Step) -> Reading:
-        """What is reported of the particles."""
+        """Each particle's log-variance and regime."""
         return self._read(self.states(particles), step.day)
 
     def predict(self, particles: Any, step: Step, key: PRNGKeyArray) -> Reading:
-        """The same of a successor of each, drawn without tomorrow's return."""
+        """The same for tomorrow, from one draw of the model's transition for each particle."""
         states = Bootstrap.move(self, self.states(particles), step, key)
         return self._read(states, step.tomorrow)
 
@@ -96,42 +110,45 @@ class Bootstrap:
         values = jax.vmap(lambda x: self.model.log_density(self.params, x, day), -1)(states)
         return self._cast(jnp.where(day.observed, values, 0))
 
-    def _next(self, states: Any, day: Day, noise: Any, axis: int | None) -> Any:
+    def _next(self, states: Particles, day: Day, noise: Any, axis: int | None) -> Particles:
+        """`axis` is 0 if each particle has its own noise, and None if they share it."""
         move = jax.vmap(partial(self.model.next_state, self.params), (-1, None, axis), -1)
         return self._cast(move(states, day, noise))
 
     def _noise(self, key: PRNGKeyArray, count: int) -> Any:
-        """Noise follows the precision of the parameters, and float32 is several times faster."""
+        """A model draws in the precision of its parameters, and float32 is several times faster."""
         single = {name: value.astype(jnp.float32) for name, value in self.params.items()}
         return self._cast(quickly(lambda key: self.model.draw_noise(single, key, (count,)), key))
 
-    def _cast(self, tree: Any) -> Any:
+    def _cast(self, tree: Particles) -> Particles:
         return jax.tree.map(
             lambda x: x.astype(self.dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x, tree
         )
 
 
 class Auxiliary(Bootstrap):
-    """Favour the particles that explain tomorrow's return (Pitt and Shephard, 1999).
+    """The auxiliary particle filter (Pitt and Shephard, 1999).
 
-    Each is judged at a likely next state: the one it reaches under the median of the noise.
+    A particle's first-stage weight is the density of tomorrow's return at a likely next state: the
+    one that the particle reaches if the noise is at its median.
     """
 
     def __init__(self, model: Model, params: Params, data: Data, count: int) -> None:
         super().__init__(model, params, data, count)
         sample = jax.lax.stop_gradient(self._noise(jax.random.key(0, impl="threefry2x32"), 1001))
-        self.median = jax.tree.map(_middle, sample)
+        self.median = jax.tree.map(_median, sample)
 
     def look_ahead(
-        self, particles: Any, log_weights: Weights, step: Step, key: PRNGKeyArray
-    ) -> tuple[Any, Weights]:
+        self, particles: Particles, log_weights: Weights, step: Step, key: PRNGKeyArray
+    ) -> tuple[Particles, Weights]:
         fit = self._log_day(self._next(particles, step.day, self.median, None), step.tomorrow)
         fit = jnp.where(jnp.isnan(fit), -jnp.inf, fit)
         relative = fit - normalise(log_weights + fit)[1]
-        favour = jnp.logaddexp(relative, math.log(DEFENCE / (1 - DEFENCE)))
-        return particles, jnp.where(jnp.isnan(favour), 0, favour)
+        first_stage = jnp.logaddexp(relative, math.log(DEFENSIVE_SHARE / (1 - DEFENSIVE_SHARE)))
+        return particles, jnp.where(jnp.isnan(first_stage), 0, first_stage)
 
 
-def _middle(sample: Array) -> Array:
+def _median(sample: Array) -> Array:
+    """The median along the first axis. Keys have no order, so any one of them will do."""
     is_key = jnp.issubdtype(sample.dtype, jax.dtypes.prng_key)
     return (sample if is_key else jnp.sort(sample, axis=0))[len(sample) // 2]

@@ -1,4 +1,8 @@
-"""Predicted, filtered and smoothed volatility and regimes, from a pass of a particle filter."""
+"""The predicted, filtered and smoothed states of a particle filter, and draws of the path.
+
+Each function runs the filter with an `Observer` that collects what it needs. To smooth, a particle
+is given the total weight of its descendants on a later day.
+"""
 
 from typing import Any
 
@@ -6,50 +10,69 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxsv.engines.particle.cloud import Weights, band, inherited, normalise, shares, take
+from jaxsv.core.types import Scalar
+from jaxsv.engines.particle.cloud import (
+    Indices,
+    Weights,
+    band,
+    inherited,
+    normalise,
+    regime_probabilities,
+    take,
+)
 from jaxsv.engines.particle.proposals import Bootstrap, Reading
-from jaxsv.engines.particle.sweep import Moment, Observer, Outcome, sweep
+from jaxsv.engines.particle.sweep import Observer, Outcome, Snapshot, sweep
 from jaxsv.engines.results import PATHS, Band, Drawn, Filtered, Predicted, Smoothed, States
 
-Summary = tuple[Band, Array | None]
+Summary = tuple[Band, Array | None]  # the volatility, and any regime probabilities
+Ancestry = tuple[Reading, Indices]  # a day's particles, and the ancestors of the next day's
 
 
 class _Reporter(Observer):
-    def __init__(self, proposal: Bootstrap, level: Any) -> None:
+    """An observer that summarises the particles by bands of probability `level`."""
+
+    def __init__(self, proposal: Bootstrap, level: Scalar | float) -> None:
         self.proposal, self.level = proposal, jnp.asarray(level, proposal.dtype)
 
     def summarise(self, reading: Reading, weights: Weights) -> Summary:
-        regimes = shares(reading.regime, weights, self.proposal.model.regime_count)
+        regimes = regime_probabilities(reading.regime, weights, self.proposal.model.regime_count)
         return band(reading.h, weights, self.level), regimes
 
 
 class _Filter(_Reporter):
-    """Summarises today, and tomorrow from draws of its own, as a proposal may have looked ahead."""
+    """Summarises today's filtered state and tomorrow's predicted state.
 
-    def day(self, moment: Moment) -> tuple[Summary, Summary]:
-        today = self.proposal.read(moment.particles, moment.step)
-        tomorrow = self.proposal.predict(moment.particles, moment.step, moment.key)
-        return self.summarise(today, moment.weights), self.summarise(tomorrow, moment.weights)
+    It makes its own draws for tomorrow, because the proposal's may depend on tomorrow's return.
+    """
+
+    def day(self, snapshot: Snapshot) -> tuple[Summary, Summary]:
+        today = self.proposal.read(snapshot.particles, snapshot.step)
+        tomorrow = self.proposal.predict(snapshot.particles, snapshot.step, snapshot.key)
+        return self.summarise(today, snapshot.weights), self.summarise(tomorrow, snapshot.weights)
 
 
 class _FixedLag(_Reporter):
-    """Reports each block at the end of the next, by passing the weights back to the ancestors."""
+    """Summarises each block at the end of the next, by passing the weights back to ancestors."""
 
-    def __init__(self, proposal: Bootstrap, level: Any, lag: int) -> None:
+    def __init__(self, proposal: Bootstrap, level: Scalar | float, lag: int) -> None:
         super().__init__(proposal, level)
         self.shape = lag, proposal.count
 
-    def start(self) -> Any:
+    def start(self) -> Ancestry:
         zeros = jnp.zeros(self.shape, jnp.int32)
         regime = zeros if self.proposal.model.regime_count > 1 else None
         return Reading(zeros.astype(self.proposal.dtype), regime), zeros
 
-    def day(self, moment: Moment) -> Any:
-        h, regime = self.proposal.read(moment.particles, moment.step)
-        return Reading(h, regime if regime is None else regime.astype(jnp.int32)), moment.ancestors
+    def day(self, snapshot: Snapshot) -> Ancestry:
+        h, regime = self.proposal.read(snapshot.particles, snapshot.step)
+        return Reading(
+            h, regime if regime is None else regime.astype(jnp.int32)
+        ), snapshot.ancestors
 
-    def block(self, memory: Any, records: Any, weights: Weights) -> tuple[Any, Summary]:
-        def report(weights: Weights, record: Any) -> tuple[Weights, Summary]:
+    def block(
+        self, memory: Ancestry, records: Ancestry, weights: Weights
+    ) -> tuple[Ancestry, Summary]:
+        def report(weights: Weights, record: Ancestry) -> tuple[Weights, Summary]:
             weights = inherited(weights, record[1])
             return weights, self.summarise(record[0], weights)
 
@@ -61,25 +84,29 @@ class _FixedLag(_Reporter):
 
 
 class _WholePaths(_Reporter):
-    def __init__(self, proposal: Bootstrap, level: Any, weights: Weights) -> None:
+    """Summarises every day under the same given weights."""
+
+    def __init__(self, proposal: Bootstrap, level: Scalar | float, weights: Weights) -> None:
         super().__init__(proposal, level)
         self.weights = weights
 
-    def day(self, moment: Moment) -> Summary:
-        return self.summarise(self.proposal.read(moment.particles, moment.step), self.weights)
+    def day(self, snapshot: Snapshot) -> Summary:
+        return self.summarise(self.proposal.read(snapshot.particles, snapshot.step), self.weights)
 
 
 class _Genealogy(Observer):
+    """Keeps every day's particles and ancestors, with h in float32 to save memory."""
+
     def __init__(self, proposal: Bootstrap) -> None:
         self.proposal = proposal
 
-    def day(self, moment: Moment) -> Any:
-        h, regime = self.proposal.read(moment.particles, moment.step)
-        return Reading(h.astype(jnp.float32), regime), moment.ancestors
+    def day(self, snapshot: Snapshot) -> Ancestry:
+        h, regime = self.proposal.read(snapshot.particles, snapshot.step)
+        return Reading(h.astype(jnp.float32), regime), snapshot.ancestors
 
 
-class _Stretch(Observer):
-    """Keeps the particles of consecutive rows, as they were before each day's return."""
+class _Rows(Observer):
+    """Keeps the particles of consecutive rows, with their weights before each day's return."""
 
     def __init__(self, proposal: Bootstrap, rows: Array) -> None:
         self.proposal, self.rows = proposal, rows
@@ -91,11 +118,12 @@ class _Stretch(Observer):
             lambda x: jnp.zeros((len(self.rows), *x.shape), x.dtype), (particles, weights)
         )
 
-    def day(self, moment: Moment) -> Any:
-        return moment.step.t, (moment.particles, normalise(moment.log_prior)[0])
+    def day(self, snapshot: Snapshot) -> Any:
+        return snapshot.step.t, (snapshot.particles, normalise(snapshot.log_prior)[0])
 
     def block(self, memory: Any, records: Any, weights: Weights) -> tuple[Any, None]:
         t, clouds = records
+        # Days outside the rows get an index that is out of range, and are dropped.
         at = jnp.where(t < self.rows[0], len(self.rows), t - self.rows[0])
         return jax.tree.map(lambda x, new: x.at[at].set(new, mode="drop"), memory, clouds), None
 
@@ -103,39 +131,44 @@ class _Stretch(Observer):
 def predicted(
     proposal: Bootstrap, key: PRNGKeyArray, threshold: float, lag: int, rows: Array
 ) -> Predicted:
-    """The particles on some rows. The proposal must not look ahead."""
-    outcome = sweep(proposal, key, threshold, lag, _Stretch(proposal, rows))
+    """The predictive particles on consecutive rows. The proposal must not look ahead."""
+    outcome = sweep(proposal, key, threshold, lag, _Rows(proposal, rows))
     particles, weights = outcome.memory
     states = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 1), particles)
     return Predicted(states, weights, outcome.error)
 
 
 def filtered(
-    proposal: Bootstrap, key: PRNGKeyArray, threshold: float, lag: int, level: Any
+    proposal: Bootstrap, key: PRNGKeyArray, threshold: float, lag: int, level: Scalar | float
 ) -> Filtered:
-    """The filter's summaries. The proposal's weights must be those of the filtering law."""
+    """The predicted and filtered volatility. The weighted particles must use no later return."""
     observer, observed = _Filter(proposal, level), proposal.days.observed
     outcome = sweep(proposal, key, threshold, lag, observer)
     today, tomorrow = _rows(outcome, 0, len(observed))
     first = proposal.read(proposal.first(key), jax.tree.map(lambda x: x[0], proposal.steps))
-    opening = observer.summarise(first, jnp.full_like(first.h, 1 / proposal.count))
-    before = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[:-1]]), opening, tomorrow)
+    first_day = observer.summarise(first, jnp.full_like(first.h, 1 / proposal.count))
+    before = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[:-1]]), first_day, tomorrow)
     after = jax.tree.map(lambda a, b: jnp.where(observed, a.T, b.T).T, today, before)
     logliks = jnp.where(observed, outcome.logliks, 0)
     return Filtered(before[0], after[0], logliks, outcome.error, before[1], after[1])
 
 
 def fixed_lag(
-    proposal: Bootstrap, key: PRNGKeyArray, threshold: float, lag: int, level: Any
+    proposal: Bootstrap, key: PRNGKeyArray, threshold: float, lag: int, level: Scalar | float
 ) -> Smoothed:
-    """Each day given the returns up to between `lag` and twice `lag` days later."""
-    outcome = sweep(proposal, key, threshold, lag, _FixedLag(proposal, level, lag), spare=lag)
+    """Smooth each day by the returns up to between `lag` and twice `lag` days later."""
+    outcome = sweep(proposal, key, threshold, lag, _FixedLag(proposal, level, lag), extra_days=lag)
     bands, regimes = _rows(outcome, lag, len(outcome.logliks))
     return Smoothed(bands, outcome.error, regimes)
 
 
-def whole_paths(proposal: Bootstrap, key: PRNGKeyArray, lag: int, level: Any) -> Smoothed:
-    """Each day under the final weights of paths that are never resampled. They are drawn twice."""
+def whole_paths(
+    proposal: Bootstrap, key: PRNGKeyArray, lag: int, level: Scalar | float
+) -> Smoothed:
+    """Smooth each day by the final weights of paths that are never resampled.
+
+    The same paths are drawn twice, first for their weights, so that they need not be stored.
+    """
     weights = normalise(sweep(proposal, key, 0, lag).log_weights)[0]
     outcome = sweep(proposal, key, 0, lag, _WholePaths(proposal, level, weights))
     bands, regimes = _rows(outcome, 0, len(outcome.logliks))
@@ -143,16 +176,16 @@ def whole_paths(proposal: Bootstrap, key: PRNGKeyArray, lag: int, level: Any) ->
 
 
 def lineages(
-    proposal: Bootstrap, key: PRNGKeyArray, threshold: float, lag: int, choice: PRNGKeyArray
+    proposal: Bootstrap, key: PRNGKeyArray, threshold: float, lag: int, choice_key: PRNGKeyArray
 ) -> Drawn:
-    """The ancestral lines of particles that are picked by their final weights."""
+    """Choose `PATHS` particles by their final weights, and trace their ancestors back."""
     outcome = sweep(proposal, key, threshold, lag, _Genealogy(proposal))
 
-    def back(chosen: Array, record: Any) -> tuple[Array, Reading]:
+    def back(chosen: Array, record: Ancestry) -> tuple[Array, Reading]:
         chosen = record[1][chosen]
         return chosen, take(record[0], chosen)
 
-    last = jax.random.categorical(choice, outcome.log_weights, shape=(PATHS,)).astype(jnp.int32)
+    last = jax.random.categorical(choice_key, outcome.log_weights, shape=(PATHS,)).astype(jnp.int32)
     records = _rows(outcome, 0, len(outcome.logliks))
     h, regime = jax.lax.scan(back, last, records, reverse=True)[1]
     regime = regime if regime is None else regime.T.astype(jnp.int32)
@@ -160,4 +193,5 @@ def lineages(
 
 
 def _rows(outcome: Outcome, start: int, count: int) -> Any:
+    """The observer's output for `count` days from `start`."""
     return jax.tree.map(lambda x: x[start : start + count], outcome.rows)

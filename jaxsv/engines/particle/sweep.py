@@ -1,19 +1,17 @@
 """The particle filter's pass over the days, for any proposal.
 
-Each day weighs the particles, resamples them if their effective number is low, and moves them. With
-w[t] the N weights before day t's return, which sum to 1, the bootstrap's estimate is
+Each day weighs the particles, resamples them if their effective sample size is low, and moves them.
+Let w[t] be the N weights before day t's return, which sum to 1. The bootstrap filter's estimate is
 
     p(y) = prod over t of  sum over j of w[t, j] p(y[t] | x[t, j]).
 
 Another proposal puts its own `weigh` in place of that density. The estimate is unbiased.
 
-The days run in blocks of `lag`. The noise that enters in one block shows, by the end of the next,
-as kinship among the particles: that of their ancestors at its start, less that at its end. The sum
-over blocks estimates the variance of the log-likelihood (after Chan and Lai, 2013, with a fixed lag
-as in Olsson and Douc, 2019). A derivative recomputes each block, so it stores few days at a time.
+The days run in blocks of `lag`, over which cloud.py estimates the variance of the log-likelihood.
+Differentiation recomputes each block, so it stores the particles of only a few days at a time.
 
 A resampled particle keeps the derivative of its ancestor's log weight, which makes the gradient a
-consistent estimate of the score (Scibior and Wood, 2021).
+consistent estimate of the score (Ścibior and Wood, 2021).
 """
 
 import math
@@ -30,48 +28,52 @@ from jaxsv.core.types import Scalar
 from jaxsv.engines.particle.cloud import (
     Indices,
     Weights,
-    inherited,
-    kinship,
+    block_variance,
     normalise,
+    standard_error,
     systematic,
     take,
 )
 from jaxsv.engines.particle.proposals import Bootstrap, Step
 
-# A particle of less log weight may overflow before it is resampled away, and is then dropped.
+# A particle with a lower log weight than this may overflow before resampling removes it. If so, it
+# is dropped, and does not make the likelihood NaN.
 NEGLIGIBLE = -200.0
 
 
 class Cloud(NamedTuple):
     """A day's particles, before they are weighed."""
 
-    particles: Any
+    particles: Any  # the proposal's pytree
     log_weights: Weights
-    origins: Indices  # the ancestors at the start of the block
+    origins: Indices  # each particle's ancestor at the start of the block
 
 
-class Moment(NamedTuple):
+class Snapshot(NamedTuple):
     """What an observer sees of one day."""
 
     step: Step
-    key: PRNGKeyArray  # for its own use
+    key: PRNGKeyArray  # for the observer's own draws
     particles: Any
-    weights: Weights  # normalised
-    ancestors: Indices  # of tomorrow's particles
+    weights: Weights  # given the day's return, and normalised
+    ancestors: Indices  # of the next day's particles
     log_prior: Weights  # the log weights before the day's return
 
 
 class Observer:
-    """Gathers results from a pass. This one gathers nothing."""
+    """Collects results during a pass, as pytrees of its own. This base class collects nothing."""
 
     def start(self) -> Any:
-        """What it remembers before the first block."""
+        """Return the memory that is passed to the first call of `block`."""
 
-    def day(self, moment: Moment) -> Any:
-        """A record of one day."""
+    def day(self, snapshot: Snapshot) -> Any:
+        """Return a record of one day."""
 
     def block(self, memory: Any, records: Any, weights: Weights) -> tuple[Any, Any]:
-        """New memory and a row for each day, from a block's records and the weights after it."""
+        """Return the new memory, and a row of output for each day of a block.
+
+        `records` are the block's stacked records, and `weights` are those at its end.
+        """
         return memory, records
 
 
@@ -82,8 +84,8 @@ class Outcome(NamedTuple):
     error: Scalar
     logliks: Float[Array, " T"]
     log_weights: Weights  # at the end
-    rows: Any  # the observer's, for a whole number of blocks
-    memory: Any  # the observer's, at the end
+    rows: Any  # the observer's output, for a whole number of blocks
+    memory: Any  # the observer's memory at the end
 
 
 def sweep(
@@ -92,75 +94,98 @@ def sweep(
     threshold: float,
     lag: int,
     observer: Observer | None = None,
-    spare: int = 0,
+    extra_days: int = 0,
 ) -> Outcome:
-    """Filter the series. The observer sees at least `spare` idle days after it."""
-    n, dtype, watcher = proposal.count, proposal.dtype, observer or Observer()
-    identity, even = jnp.arange(n, dtype=jnp.int32), jnp.full(n, -math.log(n), dtype)
+    """Filter the series.
+
+    Args:
+        proposal: How to draw and weigh the particles. It holds the model and the data.
+        key: The source of every random number.
+        threshold: Resample when the effective sample size is below this share of the particles.
+            With 0, the filter never resamples.
+        lag: The number of days in a block.
+        observer: What to collect besides the likelihood.
+        extra_days: The observer sees at least this many missing days after the series.
+    """
+    n, dtype, collector = proposal.count, proposal.dtype, observer or Observer()
+    identity, equal = jnp.arange(n, dtype=jnp.int32), jnp.full(n, -math.log(n), dtype)
     first, rest = jax.random.split(standard(key))
 
-    def day(cloud: Cloud, inputs: tuple[Step, PRNGKeyArray]) -> tuple[Cloud, Any]:
-        step, keys = inputs
-        gain = proposal.weigh(cloud.particles, step)
-        log_weights = cloud.log_weights + jnp.where(step.t < proposal.length, gain, 0)
-        lost = jnp.isnan(log_weights) & (cloud.log_weights < NEGLIGIBLE)
-        log_weights = jnp.where(lost, -jnp.inf, log_weights)
+    def day(cloud: Cloud, inputs: tuple[Step, PRNGKeyArray]) -> tuple[Cloud, tuple[Scalar, Any]]:
+        step, (look_key, resample_key, move_key, observer_key) = inputs
+
+        # Weigh.
+        increment = proposal.weigh(cloud.particles, step)
+        log_weights = cloud.log_weights + jnp.where(step.t < proposal.length, increment, 0)
+        overflowed = jnp.isnan(log_weights) & (cloud.log_weights < NEGLIGIBLE)
+        log_weights = jnp.where(overflowed, -jnp.inf, log_weights)
         weights, loglik = normalise(log_weights)
         log_weights -= loglik
-        seeds, favour = proposal.look_ahead(cloud.particles, log_weights, step, keys[0])
-        chances, log_total = (weights, 0) if favour is None else normalise(log_weights + favour)
 
-        def resample(state: tuple[Cloud, Any]) -> tuple[Cloud, Any]:
-            ancestors = systematic(chances, jax.random.uniform(keys[1], (), jnp.float32))
-            chosen = take(state[0], ancestors)
-            shares = even + (chosen.log_weights - stop_gradient(chosen.log_weights))
-            if favour is not None:
-                shares += log_total - stop_gradient(take(favour, ancestors))
-            return chosen._replace(log_weights=shares), ancestors if observer else None
-
-        state: Any = Cloud(seeds, log_weights, cloud.origins), identity if observer else None
-        if threshold > 0:
-            uneven = threshold * n * jnp.sum(chances**2) > 1
-            state = when(uneven & (step.t + 1 < proposal.length), resample, state)
-        record = watcher.day(
-            Moment(step, keys[3], cloud.particles, weights, state[1], cloud.log_weights)
+        # Resample, by the weights times any first-stage weights of an auxiliary filter.
+        parents, first_stage = proposal.look_ahead(cloud.particles, log_weights, step, look_key)
+        probabilities, log_total = (
+            (weights, 0) if first_stage is None else normalise(log_weights + first_stage)
         )
-        moved = proposal.move(state[0].particles, step, keys[2])
-        return state[0]._replace(particles=moved), (loglik, record)
 
-    def block(state: Any, steps: Step) -> tuple[Any, Any]:
-        cloud, memory, _ = state
+        def resample(state: tuple[Cloud, Indices | None]) -> tuple[Cloud, Indices | None]:
+            ancestors = systematic(probabilities, jax.random.uniform(resample_key, (), jnp.float32))
+            chosen = take(state[0], ancestors)
+            reset = equal + (chosen.log_weights - stop_gradient(chosen.log_weights))
+            if first_stage is not None:
+                reset += log_total - stop_gradient(take(first_stage, ancestors))
+            return chosen._replace(log_weights=reset), ancestors if observer else None
+
+        resampled = Cloud(parents, log_weights, cloud.origins)
+        ancestors = identity if observer else None  # only an observer needs them
+        if threshold > 0:
+            uneven = threshold * n * jnp.sum(probabilities**2) > 1
+            due = uneven & (step.t + 1 < proposal.length)
+            resampled, ancestors = when(due, resample, (resampled, ancestors))
+
+        record = None
+        if observer and ancestors is not None:
+            record = observer.day(
+                Snapshot(step, observer_key, cloud.particles, weights, ancestors, cloud.log_weights)
+            )
+        moved = proposal.move(resampled.particles, step, move_key)
+        return resampled._replace(particles=moved), (loglik, record)
+
+    def block(
+        carry: tuple[Cloud, Any, Scalar], steps: Step
+    ) -> tuple[tuple[Cloud, Any, Scalar], tuple[Array, Scalar, Any]]:
+        cloud, memory, _ = carry
         keys = jax.vmap(lambda t: jax.random.split(jax.random.fold_in(rest, t), 4))(steps.t)
-        idle = cloud._replace(origins=identity), (jnp.zeros(lag, dtype), None)
+        # Without an observer, a block that is all padding is skipped.
+        skipped = cloud._replace(origins=identity), (jnp.zeros(lag, dtype), None)
         needed = observer is not None or steps.t[0] < proposal.length
         end, (logliks, records) = when(
-            needed, lambda start: jax.lax.scan(day, start[0], (steps, keys)), idle
+            needed, lambda start: jax.lax.scan(day, start[0], (steps, keys)), skipped
         )
         weights = normalise(end.log_weights)[0]
-        families = inherited(weights, end.origins)
-        recent = kinship(families)
-        variance = kinship(inherited(families, cloud.origins)) - recent
-        memory, rows = watcher.block(memory, records, weights)
-        return (end, memory, recent), (logliks, variance, rows)
+        variance, latest = block_variance(weights, end.origins, cloud.origins)
+        memory, rows = collector.block(memory, records, weights)
+        return (end, memory, latest), (logliks, variance, rows)
 
-    cloud = Cloud(proposal.first(first), even, identity)
-    (cloud, memory, recent), (logliks, variances, rows) = jax.lax.scan(
+    cloud = Cloud(proposal.first(first), equal, identity)
+    (cloud, memory, latest), (logliks, variances, rows) = jax.lax.scan(
         jax.checkpoint(block, prevent_cse=False),
-        (cloud, watcher.start(), even[0]),
-        _in_blocks(proposal.steps, lag, spare),
+        (cloud, collector.start(), equal[0]),
+        _in_blocks(proposal.steps, lag, extra_days),
     )
     logliks, rows = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), (logliks, rows))
     logliks = jnp.where(jnp.arange(len(logliks)) < proposal.length, logliks, 0)
-    last = jax.nn.logsumexp(cloud.log_weights)
-    loglik = proposal.log_constant + logliks.sum() + (last - stop_gradient(last))
-    variance = variances.sum() + recent + math.log1p(-1 / n)
-    error = jnp.sqrt(jnp.maximum(variance, 0)) + 0 * stop_gradient(loglik)
+    # The daily terms carry no derivative. It has all accumulated in the final log weights.
+    final = jax.nn.logsumexp(cloud.log_weights)
+    loglik = proposal.log_constant + logliks.sum() + (final - stop_gradient(final))
+    error = standard_error(variances, latest, n, loglik)
     return Outcome(loglik, error, logliks[: len(proposal.days.y)], cloud.log_weights, rows, memory)
 
 
-def _in_blocks(steps: Step, lag: int, spare: int) -> Step:
-    """The steps with the axes (block, day), filled up with missing days."""
+def _in_blocks(steps: Step, lag: int, extra_days: int) -> Step:
+    """Give the steps the leading axes (block, day), and fill the last blocks with missing days."""
     days = len(steps.t)
-    t = jnp.arange(-(-(days + spare) // lag) * lag, dtype=jnp.int32).reshape(-1, lag)
+    blocks = math.ceil((days + extra_days) / lag)
+    t = jnp.arange(blocks * lag, dtype=jnp.int32).reshape(blocks, lag)
     steps = jax.tree.map(lambda x: x[jnp.minimum(t, days - 1)], steps)
     return steps._replace(t=t, day=steps.day._replace(observed=steps.day.observed & (t < days)))

@@ -1,0 +1,15 @@
+"""Pilots: cheap, smooth approximations to a likelihood, whose maximum starts a slower search."""
+
+from jaxsv.engines.base import GivesScore
+from jaxsv.engines.laplace import gaussian_pilot
+from jaxsv.engines.quadrature import RoughGrid
+from jaxsv.models.gaussian_state import GaussianStateModel
+from jaxsv.models.markov import Model
+from jaxsv.models.scalar_state import ScalarStateModel
+
+
+def pilot_for(model: Model) -> GivesScore | None:
+    """The pilot for a model with a Gaussian or a scalar state, and None for any other."""
+    if isinstance(model, GaussianStateModel):
+        return gaussian_pilot(model)
+    return RoughGrid() if isinstance(model, ScalarStateModel) else None
