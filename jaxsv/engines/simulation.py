@@ -1,19 +1,33 @@
-"""Simulation of any Markov model."""
+"""Simulation of any model by its Markov steps.
 
-from typing import Any, NamedTuple
+The first state is drawn from its own distribution. Each day then draws the return given the state,
+and the next state given both. All the random numbers are drawn beforehand, in one call.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsv.backend.programs import program
-from jaxsv.core.types import Params
+from jaxsv.core.types import Params, Scalar
 from jaxsv.models.data import Data, Day
 from jaxsv.models.markov import Model, in_range, schedule_of
 
+State = TypeVar("State")
+Record = TypeVar("Record")
+
 
 class Path(NamedTuple):
-    """Simulated returns, the volatility exp(h / 2) behind each, and the regime if there is one."""
+    """A simulated series of n days.
+
+    Attributes:
+        returns: The returns.
+        volatility: The volatility exp(h / 2) behind each return.
+        regime: The regime of each day, counted from 0, or None if the model has no regimes.
+    """
 
     returns: Float[Array, " n"]
     volatility: Float[Array, " n"]
@@ -22,19 +36,47 @@ class Path(NamedTuple):
 
 @program
 def simulate(model: Model, params: Params, frame: Data, key: PRNGKeyArray) -> Path:
-    """Draw a return for each row of `frame`. They are NaN if a parameter is out of range."""
+    """Draw a return for each row of `frame`, which supplies the regressors.
 
-    def step(state: Any, inputs: Any) -> tuple[Any, Path]:
-        shift, noise = inputs
-        day = Day(jnp.zeros_like(shift), jnp.bool_(True), shift)
-        day = day._replace(y=model.draw_return(params, state, day, noise))
+    The returns and volatilities are NaN if a parameter is out of range.
+    """
+
+    def record(state: Any, day: Day) -> Path:
         volatility = jnp.exp(model.log_variance(params, state, day) / 2)
-        regime = model.regime(state) if model.regime_count > 1 else None
-        return model.next_state(params, state, day, noise), Path(day.y, volatility, regime)
+        return Path(day.y, volatility, model.regime(state) if model.regime_count > 1 else None)
+
+    schedule, shifts = schedule_of(model, params, frame)
+    path = draw_days(model, params, (), shifts, record, key)
+    valid = jnp.where(in_range(model, params), 1, jnp.nan).astype(shifts.dtype)
+    return Path(valid * schedule.returns(path.returns), valid * path.volatility, path.regime)
+
+
+def draw_days(
+    model: Model,
+    params: Params,
+    shape: tuple[int, ...],
+    shifts: Float[Array, " n"],
+    record: Callable[[Any, Day], Record],
+    key: PRNGKeyArray,
+) -> Record:
+    """Simulate one day for each shift of the log-variance, and stack `record(state, day)`.
+
+    `shape` is that of one day's returns.
+    """
+
+    def step(state: State, inputs: tuple[Scalar, Any]) -> tuple[State, Record]:
+        after, day = draw_day(model, params, shape, state, *inputs)
+        return after, record(state, day)
 
     first, rest = jax.random.split(key)
-    schedule, shift = schedule_of(model, params, frame)
-    noise = model.draw_noise(params, rest, shift.shape)
-    _, path = jax.lax.scan(step, model.first_state(params, first), (shift, noise))
-    valid = jnp.where(in_range(model, params), 1, jnp.nan).astype(shift.dtype)
-    return Path(valid * schedule.returns(path.returns), valid * path.volatility, path.regime)
+    noise = model.draw_noise(params, rest, shifts.shape)
+    return jax.lax.scan(step, model.first_state(params, first), (shifts, noise))[1]
+
+
+def draw_day(
+    model: Model, params: Params, shape: tuple[int, ...], state: State, shift: Scalar, noise: Any
+) -> tuple[State, Day]:
+    """Return the next state, and the day with its returns, which are net of their known mean."""
+    day = Day(jnp.zeros(shape, shift.dtype), jnp.ones(shape, bool), shift)
+    day = day._replace(y=model.draw_return(params, state, day, noise))
+    return model.next_state(params, state, day, noise), day
