@@ -1,15 +1,24 @@
-"""Engines for several series at once."""
+"""Engines for several series at once.
 
-from jaxsv.engines.panel.base import PanelEngine
+base.py         what they return besides the likelihood: each day's distribution of the state
+recursion.py    a filter in closed form, as for multivariate GARCH and some Wishart models
+variational.py  an approximate Gaussian filter, which also gives the states of the next two
+eis.py          efficient importance sampling
+qml.py          quasi-maximum likelihood on the log squared returns
+particle.py     a bootstrap particle filter
+simulation.py   simulated returns
+"""
+
+from jaxsv.engines.base import Engine
 from jaxsv.engines.panel.eis import PanelEIS
 from jaxsv.engines.panel.particle import PanelParticle
 from jaxsv.engines.panel.qml import PanelQML
 from jaxsv.engines.panel.recursion import PanelRecursion
 from jaxsv.engines.panel.variational import Variational
 
-__all__ = ["ENGINES", "PanelEngine"]
+__all__ = ["ENGINES"]
 
-ENGINES: tuple[type[PanelEngine], ...] = (
+ENGINES: tuple[type[Engine], ...] = (
     PanelRecursion,
     PanelEIS,
     Variational,

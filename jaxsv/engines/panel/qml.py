@@ -1,13 +1,19 @@
-"""Quasi-maximum likelihood on a panel's log squares (Harvey, Ruiz and Shephard, 1994).
+"""Quasi-maximum likelihood on a panel's log squared returns (Harvey, Ruiz and Shephard, 1994).
 
-log u^2 = h + xi, where normal errors with the correlation r give their xi the covariance
-2 arcsin(r)^2, and a multivariate t adds trigamma(nu / 2) to every entry. That leaves the sign of r
-unknown. So the quasi-likelihood also counts, for each pair, whether the two returns have the same
-sign, which has the probability 1/2 + arcsin(r) / pi whatever h is.
+With u the returns net of their mean, and h their log-variances,
+
+    log u[t]^2 = h[t] + xi[t]
+
+is linear in the state. The Kalman filter gives its likelihood as if xi were normal. If two normal
+errors have the correlation r, their xi have the covariance 2 arcsin(r)^2. A multivariate t adds
+trigamma(nu / 2) to every entry of that matrix.
+
+The log squares do not identify the sign of r. So the quasi-likelihood also has a term for each pair
+of returns: they have the same sign with the probability 1/2 + arcsin(r) / pi, whatever h is.
 """
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,24 +22,26 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.backend.programs import program
 from jaxsv.core.errors import check_share
-from jaxsv.core.types import Params
+from jaxsv.core.types import Params, Scalar
 from jaxsv.engines import kalman
 from jaxsv.engines.base import Search
 from jaxsv.engines.panel.variational import Variational
+from jaxsv.engines.prepared import KeySetup
 from jaxsv.engines.results import Likelihood
 from jaxsv.models.data import Data
+from jaxsv.models.markov import Model
 from jaxsv.models.panel.base import panel_days
 from jaxsv.models.panel.gaussian_state import GaussianPanel
 
-MEAN = -np.euler_gamma - math.log(2)  # of the log of a squared standard normal
+LOG_SQUARE_MEAN = -np.euler_gamma - math.log(2)  # E log z^2, for a standard normal z
 
 
 class PanelQML(Variational):
-    """One Kalman filter gives the quasi-likelihood. The states are the Gaussian filter's.
+    """The quasi-likelihood from a Kalman filter. The states are those of the Gaussian filter.
 
     Args:
-        floor: a return nearer to its mean than this many standard deviations counts as that near.
-            With 0, a return equal to its mean has no log square, and the result is NaN.
+        floor: A return that is closer to its mean than this many standard deviations is moved out
+            to that distance. With 0, a return equal to its mean makes the result NaN.
     """
 
     name: ClassVar[str] = "qml"
@@ -48,27 +56,29 @@ class PanelQML(Variational):
         check_share("floor", self.floor, zero=True, one=False)
         object.__setattr__(self, "floor", float(self.floor))
 
-    def is_quasi(self, model: Any) -> bool:
+    def is_quasi(self, model: GaussianPanel) -> bool:
         return True
 
-    def unsupported_reason(self, model: Any) -> str | None:
+    def unsupported_reason(self, model: Model) -> str | None:
         linear = isinstance(model, GaussianPanel) and model.scales_errors
         return None if linear else "its log squares are not linear in its state"
 
-    def evaluate(self, model: Any, params: Params, data: Data, setup: Any) -> Likelihood:
+    def evaluate(
+        self, model: GaussianPanel, params: Params, data: Data, setup: KeySetup
+    ) -> Likelihood:
         value = self.daily(model, params, data, setup.key).sum()
         return Likelihood(value, 0 * jnp.abs(value))
 
     @program
     def daily(
-        self, model: Any, params: Params, data: Data, key: PRNGKeyArray
+        self, model: GaussianPanel, params: Params, data: Data, key: PRNGKeyArray
     ) -> Float[Array, " T"]:
         u, observed, _ = panel_days(model, params, data)
         dynamics, nu = model.dynamics(params), model.tail(params)
-        apart = ~np.eye(model.series, dtype=bool)
-        angles = jnp.arcsin(jnp.where(apart, model.error_correlation(params), 0))
-        mean: Any = MEAN
-        covariance = jnp.where(apart, 2 * angles**2, np.pi**2 / 2)
+        off_diagonal = ~np.eye(model.series, dtype=bool)
+        angles = jnp.arcsin(jnp.where(off_diagonal, model.error_correlation(params), 0))
+        mean: Scalar | float = LOG_SQUARE_MEAN
+        covariance = jnp.where(off_diagonal, 2 * angles**2, np.pi**2 / 2)
         if nu is not None:
             mean += jnp.log(nu / 2 - 1) - digamma(nu / 2)
             covariance += polygamma(1, nu / 2)
@@ -83,9 +93,11 @@ class PanelQML(Variational):
         )
         logliks = kalman.kalman_filter(linear, jnp.where(observed, x, jnp.nan)).logliks
 
-        # The sum over i and j meets each pair twice, and each time counts twice its log-ratio.
+        # `agree` and `differ` are the logs of the two probabilities, relative to 1/2. The sum over
+        # i and j includes each pair twice, each time with twice its term, so it is divided by 4.
         signs = jnp.sign(u)
         agree = jnp.log1p(angles * (2 / np.pi))
         differ = jnp.log1p(angles * (-2 / np.pi))
         pairs = (signs @ (agree - differ)) * signs + (signs**2 @ (agree + differ)) * signs**2
-        return logliks - x.sum(1) / 2 + pairs.sum(1) / 4
+        log_jacobians = -x.sum(1) / 2  # from the log squares to the returns
+        return logliks + log_jacobians + pairs.sum(1) / 4

@@ -2,7 +2,9 @@
 
     belief[t+1], log p(y[t] | earlier returns) = revise(belief[t], y[t])
 
-belief[t] is what the days before t say of day t's state. The model's `Belief` gives its form.
+belief[t] holds the parameters of the distribution of day t's state given the earlier returns: a
+covariance matrix for GARCH, or the parameters of a Wishart distribution, say. The model's `Belief`
+defines it and `revise`. Unlike the recursion for one series, this one allows a latent state.
 """
 
 from typing import Any, ClassVar
@@ -13,34 +15,46 @@ from jaxtyping import PRNGKeyArray
 from jaxsv.core.types import Params
 from jaxsv.engines.panel.base import Cloud, Laws, PanelEngine
 from jaxsv.models.data import Data
-from jaxsv.models.panel.base import panel_days
+from jaxsv.models.markov import Model
+from jaxsv.models.panel.base import Belief, PanelModel, panel_days
 
 
-class PanelRecursion(PanelEngine):
-    """One pass of the model's own `Belief` over the days."""
+class PanelRecursion(PanelEngine[PanelModel]):
+    """One pass of the model's own filter over the days."""
 
     name: ClassVar[str] = "recursion"
 
-    def describe(self, model: Any) -> str:
-        return model.belief.description
+    def unsupported_reason(self, model: Model) -> str | None:
+        closed_form = isinstance(model, PanelModel) and model.belief
+        return None if closed_form else "its filter has no closed form"
 
-    def describe_states(self, model: Any, kind: str) -> str:
+    def describe(self, model: PanelModel) -> str:
+        return _filter_of(model).description
+
+    def describe_states(self, model: PanelModel, kind: str) -> str:
         if kind == "smoothed":
-            return model.belief.smoother_description
+            return _filter_of(model).smoother_description
         return "the model's own recursion" if self.is_quasi(model) else self.describe(model)
 
-    def is_quasi(self, model: Any) -> bool:
-        return model.belief.quasi
+    def is_quasi(self, model: PanelModel) -> bool:
+        return _filter_of(model).quasi
 
-    def unsupported_reason(self, model: Any) -> str | None:
-        return None if model.belief else "its filter has no closed form"
-
-    def laws(self, model: Any, params: Params, data: Data, key: PRNGKeyArray, kind: str) -> Laws:
-        days, belief = panel_days(model, params, data), model.belief
+    def laws(
+        self, model: PanelModel, params: Params, data: Data, key: PRNGKeyArray, kind: str
+    ) -> Laws:
+        days, belief = panel_days(model, params, data), _filter_of(model)
         first = belief.first(params, days, data.opening)
         before, after, logliks = belief.run(params, first, days, data.length)
-        zero = jnp.zeros((), logliks.dtype)
-        return Laws(belief.laws(params, before, after, days, kind), logliks, zero)
+        no_error = jnp.zeros((), logliks.dtype)
+        return Laws(belief.laws(params, before, after, days, kind), logliks, no_error)
 
-    def cloud(self, model: Any, params: Params, law: Any, key: PRNGKeyArray) -> Cloud:
-        return Cloud.even(model.belief.points(params, law, key))
+    def cloud(
+        self, model: PanelModel, params: Params, distribution: Any, key: PRNGKeyArray
+    ) -> Cloud:
+        return Cloud.even(_filter_of(model).points(params, distribution, key))
+
+
+def _filter_of(model: PanelModel) -> Belief:
+    belief = model.belief
+    assert belief is not None  # `unsupported_reason` has checked it
+    return belief

@@ -1,43 +1,54 @@
-"""A Gaussian filter and smoother for a Gaussian state of any size.
+"""A variational Gaussian filter and smoother, for a Gaussian state of any size.
 
-Each day's predicted law N(a, P) is taken as exact. In the coordinates x that make it standard, the
-filtered law is the normal q that is closest to the posterior, by the divergence of q from it. At
-that q the log-posterior has a mean slope of zero and a mean curvature of minus q's precision. Both
-means come from slopes at fixed points, the second by Stein's lemma, so a day costs no Hessian. The
-day's likelihood is then an importance sample at the same points.
+Each day treats its predictive distribution N(a, P) as exact, and works in the coordinates x in
+which that is standard normal. The filtered distribution is the normal q that minimises the
+Kullback-Leibler divergence KL(q || posterior). With f(x) the log-posterior, that q satisfies
+
+    E_q[gradient of f] = 0    and    E_q[Hessian of f] = -(precision of q).
+
+Both expectations come from gradients at fixed points, the second by Stein's lemma, so no Hessian is
+computed. They are solved by natural-gradient steps (Lin, Schmidt and Khan, 2020). The day's term of
+the likelihood is then estimated by importance sampling from q, at the same points.
+
+Shapes: T days, m elements of the state, k log-variances, and J points.
 """
 
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsv.core.types import Params, Scalar
 from jaxsv.engines.base import Search
 from jaxsv.engines.panel.base import Cloud, Laws, PanelEngine
 from jaxsv.models.data import Data, Day
+from jaxsv.models.markov import Model
 from jaxsv.models.panel.base import panel_days
 from jaxsv.models.panel.gaussian_state import GaussianPanel, VectorDynamics
 from jaxsv.numerics.matrices import cubature, inverse_lower, log_diagonal, lower_root
 
 POINTS = 128
-MOST_STEPS, SETTLED = 40, 0.05  # the last step, in deviations of q; its square is what is left
-LONGEST = 3.0  # step, in deviations of q
-WIDER = 1.15  # the spread of a density's own normals, where they are weighted
+MOST_STEPS = 40
+# Steps are measured in standard deviations of q. The error after a step is about its square.
+TOLERANCE = 0.05
+LONGEST_STEP = 3.0
+# Some densities can only be estimated, from normals of their own (`model.nuisances`). The
+# likelihood draws those with this standard deviation, and corrects for it in the weights.
+NUISANCE_SD = 1.15
 
 
 class Normal(NamedTuple):
-    """A law of the state."""
+    """A normal distribution of the state, for one day or for each."""
 
     mean: Float[Array, "*T m"]
-    root: Float[Array, "*T m m"]  # of the covariance
+    root: Float[Array, "*T m m"]  # the covariance is root @ root.T
 
 
-class Variational(PanelEngine):
-    """The filter's own likelihood. It has no gradient, so it fits nothing."""
+class Variational(PanelEngine[GaussianPanel]):
+    """The Gaussian filter and its likelihood, which has no gradient and so cannot be fitted."""
 
     name: ClassVar[str] = "variational"
     description: ClassVar[str] = "a Gaussian filter (an approximation)"
@@ -46,88 +57,107 @@ class Variational(PanelEngine):
     search: ClassVar[Search] = Search.NONE
     smooth_by_day: ClassVar[bool] = False
 
-    def unsupported_reason(self, model: Any) -> str | None:
+    def unsupported_reason(self, model: Model) -> str | None:
         return None if isinstance(model, GaussianPanel) else "its state is not Gaussian"
 
-    def laws(self, model: Any, params: Params, data: Data, key: PRNGKeyArray, kind: str) -> Laws:
+    def laws(
+        self, model: GaussianPanel, params: Params, data: Data, key: PRNGKeyArray, kind: str
+    ) -> Laws:
         dynamics = model.dynamics(params)
 
-        def step(predicted: Normal, day: Day) -> tuple[Normal, Any]:
+        def step(predicted: Normal, day: Day) -> tuple[Normal, tuple[Normal, Scalar]]:
             filtered, loglik = jax.lax.cond(
                 day.observed.any(),
-                lambda: _revise(model, params, dynamics, predicted, day),
+                lambda: _update(model, params, dynamics, predicted, day),
                 lambda: (predicted, jnp.zeros_like(day.shift)),
             )
             kept = predicted if kind == "predicted" else filtered
-            return _ahead(dynamics, filtered), (kept, loglik)
+            return _predict(dynamics, filtered), (kept, loglik)
 
         first = Normal(jnp.zeros_like(dynamics.impact[0]), dynamics.first_root)
-        last, (daily, logliks) = jax.lax.scan(step, first, panel_days(model, params, data))
+        last, outputs = jax.lax.scan(step, first, panel_days(model, params, data))
+        daily, logliks = outputs
         if kind == "smoothed":
-            daily = _smoothed(dynamics, daily, last)
+            daily = _smooth(dynamics, daily, last)
         return Laws(daily, logliks, jnp.zeros((), logliks.dtype))
 
-    def cloud(self, model: Any, params: Params, law: Normal, key: PRNGKeyArray) -> Cloud:
-        z = jnp.asarray(cubature(model.state_size, 2 * POINTS), law.mean.dtype)
-        return Cloud.even(law.mean + (law.root @ z).T)
+    def cloud(
+        self, model: GaussianPanel, params: Params, distribution: Normal, key: PRNGKeyArray
+    ) -> Cloud:
+        mean, root = distribution
+        z = jnp.asarray(cubature(model.state_size, 2 * POINTS), mean.dtype)
+        return Cloud.even(mean + (root @ z).T)
 
 
-def _ahead(dynamics: VectorDynamics, law: Normal) -> Normal:
-    moved = jnp.hstack([dynamics.transition @ law.root, dynamics.impact])
-    return Normal(dynamics.transition @ law.mean, lower_root(moved @ moved.T))
+def _predict(dynamics: VectorDynamics, today: Normal) -> Normal:
+    """The distribution of the next day's state."""
+    factor = jnp.hstack([dynamics.transition @ today.root, dynamics.impact])
+    return Normal(dynamics.transition @ today.mean, lower_root(factor @ factor.T))
 
 
-def _revise(
+class _Iterate(NamedTuple):
+    q: Normal  # in the coordinates x
+    change: Scalar
+    steps: Int[Array, ""] | int
+
+
+def _update(
     model: GaussianPanel, params: Params, dynamics: VectorDynamics, prior: Normal, day: Day
 ) -> tuple[Normal, Scalar]:
-    """q is N(centre, root @ root.T) in x."""
+    """The filtered distribution of the state, and log p(y[t] | earlier returns)."""
     m, dtype = len(prior.mean), prior.mean.dtype
     points = jnp.asarray(cubature(m + model.nuisances, POINTS), dtype)
     (z, noise), unit = jnp.split(points, [m]), jnp.eye(m, dtype=dtype)
     level, loading = dynamics.level + dynamics.loading @ prior.mean, dynamics.loading @ prior.root
 
-    def densities(h: Float[Array, "k J"], noise: Array) -> Float[Array, " J"]:
+    def log_densities(h: Float[Array, "k J"], noise: Array) -> Float[Array, " J"]:
         return jax.vmap(lambda h, noise: model.log_signal(params, day, h, noise), 1)(h, noise)
 
-    def signals(centre: Array, root: Array) -> Float[Array, "k J"]:
-        return (level + loading @ centre)[:, None] + (loading @ root) @ z
+    def signals(q: Normal) -> Float[Array, "k J"]:
+        return (level + loading @ q.mean)[:, None] + (loading @ q.root) @ z
 
-    def improve(state: Any) -> Any:
-        centre, root, _, count = state
-        slopes = jax.grad(lambda h: densities(h, noise).sum())(signals(centre, root))
-        back = (loading @ root).T  # to the coordinates that make q standard
-        slope = back @ slopes.mean(1) - root.T @ centre
-        bend = back @ (slopes @ z.T) / z.shape[1]
-        excess = root.T @ root - (bend + bend.T) / 2 - unit
-        # The square keeps the new precision positive definite (Lin, Schmidt and Khan, 2020).
-        turn = inverse_lower(lower_root(unit + excess + excess @ excess / 2)).T
-        move = turn.T @ slope
-        move *= jnp.minimum(1, LONGEST / jnp.abs(move).max())
-        change = jnp.maximum(jnp.abs(move).max(), jnp.abs(excess).max())
-        return centre + root @ turn @ move, root @ turn, change, count + 1
+    def step(iterate: _Iterate) -> _Iterate:
+        # Work in the coordinates z, in which q is standard normal.
+        q = iterate.q
+        slopes = jax.grad(lambda h: log_densities(h, noise).sum())(signals(q))
+        to_z = (loading @ q.root).T
+        gradient = to_z @ slopes.mean(1) - q.root.T @ q.mean
+        hessian = to_z @ (slopes @ z.T) / z.shape[1]  # of the log-density alone
+        gap = q.root.T @ q.root - (hessian + hessian.T) / 2 - unit  # q's precision is this too low
+        # The squared term keeps the new precision positive definite (Lin, Schmidt and Khan, 2020).
+        root = inverse_lower(lower_root(unit + gap + gap @ gap / 2)).T
+        move = root.T @ gradient
+        move *= jnp.minimum(1, LONGEST_STEP / jnp.abs(move).max())
+        change = jnp.maximum(jnp.abs(move).max(), jnp.abs(gap).max())
+        updated = Normal(q.mean + q.root @ root @ move, q.root @ root)
+        return _Iterate(updated, change, iterate.steps + 1)
 
-    start = jnp.zeros(m, dtype), unit, jnp.ones((), dtype), 0
-    centre, root, change, _ = jax.lax.while_loop(
-        lambda state: (state[2] > SETTLED) & (state[3] < MOST_STEPS), improve, start
+    start = _Iterate(Normal(jnp.zeros(m, dtype), unit), jnp.ones((), dtype), 0)
+    q, change, _ = jax.lax.while_loop(
+        lambda iterate: (iterate.change > TOLERANCE) & (iterate.steps < MOST_STEPS), step, start
     )
-    x = centre[:, None] + root @ z
-    logs = densities(signals(centre, root), WIDER * noise) + (z**2 - x**2).sum(0) / 2
-    logs += ((1 - WIDER**2) * noise**2 / 2 + math.log(WIDER)).sum(0)
-    loglik = jax.nn.logsumexp(logs, b=1 / len(logs)) + log_diagonal(root)
-    return Normal(prior.mean + prior.root @ centre, prior.root @ root), loglik + 0 * change
+
+    x = q.mean[:, None] + q.root @ z
+    log_weights = log_densities(signals(q), NUISANCE_SD * noise) + (z**2 - x**2).sum(0) / 2
+    log_weights += ((1 - NUISANCE_SD**2) * noise**2 / 2 + math.log(NUISANCE_SD)).sum(0)
+    loglik = jax.nn.logsumexp(log_weights, b=1 / len(log_weights)) + log_diagonal(q.root)
+    filtered = Normal(prior.mean + prior.root @ q.mean, prior.root @ q.root)
+    return filtered, loglik + 0 * change  # NaN if the iteration failed
 
 
-def _smoothed(dynamics: VectorDynamics, filtered: Normal, last: Normal) -> Normal:
-    """Rauch, Tung and Striebel's backward pass, in a form that keeps every covariance valid."""
+def _smooth(dynamics: VectorDynamics, filtered: Normal, last: Normal) -> Normal:
+    """The Rauch-Tung-Striebel smoother, in a form that keeps every covariance positive definite."""
     transition = dynamics.transition
 
-    def step(later: Normal, law: Normal) -> tuple[Normal, Normal]:
-        ahead = _ahead(dynamics, law)
-        gain = cho_solve((ahead.root, True), transition @ law.root @ law.root.T).T
-        parts = law.root - gain @ transition @ law.root, gain @ dynamics.impact, gain @ later.root
-        covariance = sum(part @ part.T for part in parts)
-        floor = jnp.finfo(gain.dtype).eps * jnp.diag(jnp.diag(ahead.root) ** 2)  # a[0] may be known
-        found = Normal(law.mean + gain @ (later.mean - ahead.mean), lower_root(covariance + floor))
-        return found, found
+    def step(later: Normal, today: Normal) -> tuple[Normal, Normal]:
+        predicted, root = _predict(dynamics, today), today.root
+        gain = cho_solve((predicted.root, True), transition @ root @ root.T).T
+        factors = root - gain @ transition @ root, gain @ dynamics.impact, gain @ later.root
+        covariance = sum(factor @ factor.T for factor in factors)
+        # Without this jitter the covariance would be singular where a[0] is known.
+        jitter = jnp.finfo(gain.dtype).eps * jnp.diag(jnp.diag(predicted.root) ** 2)
+        mean = today.mean + gain @ (later.mean - predicted.mean)
+        smoothed = Normal(mean, lower_root(covariance + jitter))
+        return smoothed, smoothed
 
     return jax.lax.scan(step, last, filtered, reverse=True)[1]

@@ -1,4 +1,4 @@
-"""The interface that GMM and indirect inference share."""
+"""What every matching estimator offers."""
 
 from typing import Any, ClassVar
 
@@ -14,7 +14,7 @@ from jaxsv.models.markov import Model, parameters_of
 
 
 class Matching(Spec):
-    """An estimator that needs no likelihood. Its fields are the user's options.
+    """An estimator without a likelihood. Its fields are the user's options.
 
     Args:
         bandwidth: the last lag in the Newey-West covariance of the moments. By default it is chosen
@@ -23,7 +23,7 @@ class Matching(Spec):
 
     name: ClassVar[str]
     simulated: ClassVar[bool] = False
-    advice: ClassVar[str] = "try another start="  # what a warning suggests if the search fails
+    advice: ClassVar[str] = "try another start="  # after a search that stopped short
 
     bandwidth: int | None = None
 
@@ -33,37 +33,37 @@ class Matching(Spec):
 
     @property
     def paths(self) -> int:
-        """The number of series that it simulates."""
+        """How many series it simulates."""
         return 0
 
-    def describe(self, model: Model) -> str:
-        """Describe the estimator with these options, for a summary."""
+    def describe(self, model: Any) -> str:
+        """What the estimator is, for this model and these options."""
         raise NotImplementedError
 
-    def unsupported_reason(self, model: Model) -> str | None:
-        """Return why the estimator cannot fit the model with any options, or None if it can."""
+    def unsupported_reason(self, model: Any) -> str | None:
+        """Why it cannot fit the model with any options, or None."""
         return None
 
     def domains(self, model: Model, data: Data) -> dict[str, Domain]:
-        """Return the parameters that it estimates."""
+        """The parameters that it estimates."""
         return parameters_of(model, data)
 
     def starts(self, model: Model, data: Data) -> list[dict[str, Any]]:
-        """Return starting values for those parameters."""
+        """Starting values for them."""
         return model.starts(data)
 
-    def moment_names(self, model: Model, data: Data) -> list[str]:
-        """Return a name for each moment that is matched."""
+    def moment_names(self, model: Any, data: Data) -> list[str]:
+        """A name for each number that is matched."""
         raise NotImplementedError
 
-    def concerns(self, model: Model, params: Params) -> list[str]:
-        """Return any reasons why the standard errors and the J test fail at these estimates."""
+    def concerns(self, model: Any, params: Params) -> list[str]:
+        """Why its standard errors and test may not hold at these estimates."""
         return []
 
     def estimate(
-        self, model: Model, data: Data, key: PRNGKeyArray, fixed: Params, start: list[Params]
+        self, model: Any, data: Data, key: PRNGKeyArray, fixed: Params, start: list[Params]
     ) -> Estimate:
-        """Estimate the parameters that are not `fixed`. Each `start` comes before the model's.
+        """Fit the parameters that are not `fixed`. Each `start` comes before the model's own.
 
         Raises:
             InputError: the moments cannot identify those parameters.
