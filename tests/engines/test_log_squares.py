@@ -14,15 +14,14 @@ from jaxsv.backend.programs import compiling_with
 from jaxsv.core.errors import InputError
 from jaxsv.distributions.errors import LAWS
 from jaxsv.engines.log_squares import QML, LogSquaresMCL
-from jaxsv.engines.log_squares.linear import Shocks
-from jaxsv.engines.log_squares.matching import nearest
+from jaxsv.engines.log_squares.importance_density import nearest_covariance
+from jaxsv.engines.log_squares.linear import Disturbances
 from jaxsv.engines.log_squares.transform import Squares, regression
 from jaxsv.estimators.two_step import least_squares
 from jaxsv.models.data import Data
 from jaxsv.models.space import Layout
-from tests.engines.test_kalman import quick
 from tests.support import dense
-from tests.support.cases import quick_options
+from tests.support.cases import quick, quick_options
 
 CURRENCIES = Path(__file__).parents[3] / "shared" / "data" / "hrs_four_currencies_levels.csv"
 MCL = {"method": "mcl_log_squares"}
@@ -228,8 +227,8 @@ def test_the_repair_is_the_nearest_covariance():
     sigma = np.array([0.01, 0.6])
     for H in 1e-4, 0.3, 5.0:
         (mean,), (joint,) = given_signs(np.ones(1), [-0.7, 0.4], H)
-        day = Shocks(mean[:2], joint[:2, :2], joint[2, :2], joint[2, 2])
-        _, Q, g, variance = jax.device_get(quick(nearest)(np.diag(sigma), day))
+        day = Disturbances(mean[:2], joint[:2, :2], joint[2, :2], joint[2, 2])
+        _, Q, g, variance = jax.device_get(quick(nearest_covariance)(np.diag(sigma), day))
         found = np.block([[Q, g[:, None]], [g, variance]])
         assert_allclose(found, repaired(joint, [*sigma, 1]), atol=1e-9)
 

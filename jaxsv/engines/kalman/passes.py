@@ -1,15 +1,26 @@
-"""The Kalman recursions, each a loop of its own so that its body stays tiny.
+"""The recursions of the Kalman filter and smoother (Durbin and Koopman, 2012, chapter 4).
 
     y[t]   = Z a[t] + eps[t]               var eps = H
     a[t+1] = drift[t] + T a[t] + eta[t]    var eta = Q, cov(eta, eps) = G
 
-The variances do not depend on the data, and the means are linear in them. So the passes over the
-means take c columns at once: the data, the effect of each diffuse element, simulated noise. In the
-parallel form each loop is an associative scan.
+Every matrix may change from day to day. With a[t] and P[t] now the predicted mean and covariance of
+the state, and v[t] = y[t] - Z a[t] the innovation, there are four recursions:
+
+    gains_of              F = Z P Z' + H,  K = (T P Z' + G) F^-1,  L = T - K Z,
+                          P[t+1] = T P[t] T' + Q - K F K'
+    forward               a[t+1] = L a[t] + drift[t] + K y[t]
+    backward              r[t-1] = L' r[t] + Z' F^-1 v[t]    smoothed mean = a[t] + P[t] r[t-1]
+    smoothed_covariances  N[t-1] = L' N[t] L + Z' F^-1 Z     smoothed covariance = P - P N[t-1] P
+
+Each is a loop of its own, because XLA compiles a loop well only if its body is tiny. When running
+parallel in time, each loop is an associative scan (Särkkä and García-Fernández, 2021).
+
+The covariances do not depend on the data, and the means are linear in the data. So the recursions
+of the means take c columns at once: the data, the effect of each diffuse element, simulated noise.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,131 +33,153 @@ from jaxsv.numerics.scans import affine_scan, congruence_scan, riccati_scan
 from jaxsv.numerics.small import diagonal
 from jaxsv.numerics.special import LOG_2PI
 
-TINY_CARRY = 4  # `recur` forms the Jacobian of a carry, which pays only up to this size
+TINY_CARRY = 4  # `recur` forms the Jacobian of a carry, which pays only up to this many elements
 
 States = Float[Array, "T m c"]
 Observations = Float[Array, "T p c"]
+Covariance = Float[Array, "m m"]
+Matrices = tuple[Array, ...]  # those of one day, or of every day stacked
 
 
 class System(NamedTuple):
-    """The matrices of every day, and the covariance of a[0]."""
+    """The system matrices of every day, and the covariance of a[0]."""
 
     T: Float[Array, "T m m"]
     Q: Float[Array, "T m m"]
     Z: Float[Array, "T p m"]
     H: Float[Array, "T p p"]
     G: Float[Array, "T m p"]
-    first: Float[Array, "m m"]
+    first_covariance: Covariance
 
-    def masked(self, seen: Bool[Array, "T p"]) -> "System":
+    def masked(self, observed: Bool[Array, "T p"]) -> "System":
         """Turn each missing observation into a standard normal that nothing depends on."""
-        rows, columns = seen[:, :, None], seen[:, None, :]
-        H = jnp.where(rows & columns, self.H, jnp.eye(seen.shape[1], dtype=self.H.dtype))
+        rows, columns = observed[:, :, None], observed[:, None, :]
+        H = jnp.where(rows & columns, self.H, jnp.eye(observed.shape[1], dtype=self.H.dtype))
         return self._replace(Z=jnp.where(rows, self.Z, 0), H=H, G=jnp.where(columns, self.G, 0))
 
 
 class Gains(NamedTuple):
-    """What the filter knows without the data. F is the covariance of an innovation."""
+    """The part of the filter that does not depend on the data."""
 
-    P: Float[Array, "T m m"]  # of a[t], given the days before
-    W: Float[Array, "T p p"]  # lower triangular, with W'W = 1 / F
-    K: Float[Array, "T m p"]  # (T P Z' + G) / F
-    L: Float[Array, "T m m"]  # T - K Z
+    P: Float[Array, "T m m"]  # the covariance of a[t], given the days before
+    W: Float[Array, "T p p"]  # lower triangular, with W'W = F^-1, so that W v is standard normal
+    K: Float[Array, "T m p"]  # the Kalman gain
+    L: Float[Array, "T m m"]
     WZ: Float[Array, "T p m"]
 
 
-def each(*factors: Array) -> Array:
-    """`product`, day by day."""
+def daily_product(*factors: Array) -> Array:
+    """The matrix product on each day, for factors whose first axis is the day."""
     return jax.vmap(product)(*factors)
 
 
-def iterate(step: Callable[..., Array], first: Array, days: Any, reverse: bool = False) -> Array:
-    """The carries that go into each `step(None, carry, day)`."""
+def iterate(
+    step: Callable[[None, Array, Matrices], Array],
+    first: Array,
+    days: Matrices,
+    reverse: bool = False,
+) -> Array:
+    """Run `carry = step(None, carry, day)`, and return the carry that enters each day.
+
+    The unused first argument is the place that `recur` gives to values shared by all days.
+    """
     if first.size <= TINY_CARRY:
         return recur(step, None, first, days, reverse)[1]
     return jax.lax.scan(lambda c, day: (step(None, c, day), c), first, days, reverse=reverse)[1]
 
 
-def _linear(
-    first: Float[Array, "m c"], days: tuple[Array, States], reverse: bool = False
-) -> States:
-    """The values that go into each day of x = matrix @ x + push."""
-    if is_parallel():
-        return affine_scan(*days, first, reverse)[1]
-    return iterate(_affine, first, days, reverse)
-
-
-def _affine(_: None, carry: Array, day: tuple[Array, Array]) -> Array:
-    return product(day[0], carry) + day[1]
-
-
 @jax.jit
 def gains_of(system: System) -> Gains:
     """The Riccati recursion. It is NaN from the first F that is not positive definite."""
-    if is_parallel():  # about the last shock's covariance, at which F exists even if H is singular
-        near = jnp.roll(system.Q, 1, axis=0)
-        _, P = riccati_scan(_expanded_riccati, None, system.first, system[:5], near)
+    days, first = system[:5], system.first_covariance
+    if is_parallel():
+        # Expand each step about the previous day's Q, at which F is regular even if H is singular.
+        _, P = riccati_scan(_expanded_riccati_step, None, first, days, jnp.roll(system.Q, 1, 0))
     else:
-        P = iterate(_riccati, system.first, system[:5])
-    W, M = jax.vmap(_weigh)(P, system[:5])
-    K = each(M, W.mT, W)
-    return Gains(P, W, K, system.T - each(K, system.Z), each(W, system.Z))
+        P = iterate(_riccati_step, first, days)
+    W, M = jax.vmap(_innovation_terms)(P, days)
+    K = daily_product(M, W.mT, W)
+    return Gains(P, W, K, system.T - daily_product(K, system.Z), daily_product(W, system.Z))
 
 
-def _weigh(P: Array, day: Any) -> tuple[Array, Array]:
+def _innovation_terms(P: Covariance, day: Matrices) -> tuple[Array, Array]:
+    """W, and the covariance M = T P Z' + G of the next state with the innovation."""
     T, _, Z, H, G = day
     return whitener(product(Z, P, Z.T) + H), product(T, P, Z.T) + G
 
 
-def _riccati(_: None, P: Array, day: Any) -> Array:
-    (T, Q, *_rest), (W, M) = day, _weigh(P, day)
+def _riccati_step(_: None, P: Covariance, day: Matrices) -> Covariance:
+    (T, Q), (W, M) = day[:2], _innovation_terms(P, day)
     explained = product(M, W.T)
     P = product(T, P, T.T) + Q - product(explained, explained.T)
     return (P + P.T) / 2
 
 
-def _expanded_riccati(_: None, P: Array, day: Any) -> tuple[Array, Array, Array]:
-    (T, _Q, Z, *_rest), (W, M) = day, _weigh(P, day)
+def _expanded_riccati_step(_: None, P: Covariance, day: Matrices) -> tuple[Array, Array, Array]:
+    """The next P, with L and Z' F^-1 Z, from which `riccati_scan` gets the step at any other P."""
+    T, Z, (W, M) = day[0], day[2], _innovation_terms(P, day)
     WZ = product(W, Z)
-    return _riccati(None, P, day), T - product(M, W.T, WZ), product(WZ.T, WZ)
+    return _riccati_step(None, P, day), T - product(M, W.T, WZ), product(WZ.T, WZ)
 
 
 @jax.jit
 def forward(
-    gains: Gains, first: Float[Array, "m c"], drift: States, y: Observations
+    gains: Gains, first_mean: Float[Array, "m c"], drift: States, y: Observations
 ) -> tuple[States, Observations]:
-    """The predicted states, and the innovations times W. `y` is zero where it is missing."""
-    predicted = _linear(first, (gains.L, drift + each(gains.K, y)))
-    return predicted, each(gains.W, y) - each(gains.WZ, predicted)
+    """The predicted means, and the whitened innovations W v. `y` must be zero where missing."""
+    predicted = _affine_recursion(first_mean, gains.L, drift + daily_product(gains.K, y))
+    return predicted, daily_product(gains.W, y) - daily_product(gains.WZ, predicted)
 
 
 @jax.jit
 def backward(gains: Gains, whitened: Observations) -> tuple[States, States]:
-    """r before and after each day: the slope in the state of the later innovations' log-density."""
-    days = gains.L.mT, each(gains.WZ.mT, whitened)
-    after = _linear(jnp.zeros_like(days[1][0]), days, reverse=True)
-    return each(days[0], after) + days[1], after
+    """r[t-1] and r[t] for each day t.
+
+    r[t-1] is the gradient, with respect to a[t], of the log-density of the innovations from t on.
+    """
+    transposed, terms = gains.L.mT, daily_product(gains.WZ.mT, whitened)
+    r = _affine_recursion(jnp.zeros_like(terms[0]), transposed, terms, reverse=True)
+    return daily_product(transposed, r) + terms, r
+
+
+def _affine_recursion(
+    first: Float[Array, "m c"],
+    matrices: Float[Array, "T m m"],
+    terms: States,
+    reverse: bool = False,
+) -> States:
+    """Run x = matrices[t] @ x + terms[t], and return the x that enters each day."""
+    if is_parallel():
+        return affine_scan(matrices, terms, first, reverse)[1]
+    return iterate(_affine_step, first, (matrices, terms), reverse)
+
+
+def _affine_step(_: None, x: Array, day: Matrices) -> Array:
+    matrix, term = day
+    return product(matrix, x) + term
 
 
 def smoothed_means(gains: Gains, predicted: States, whitened: Observations) -> States:
-    """The states given every day."""
-    return predicted + each(gains.P, backward(gains, whitened)[0])
+    """The means of the states given every day."""
+    return predicted + daily_product(gains.P, backward(gains, whitened)[0])
 
 
 def smoothed_covariances(gains: Gains) -> Float[Array, "T m m"]:
-    """P - P N P, where N is the covariance of r."""
-    days = gains.L, each(gains.WZ.mT, gains.WZ)
+    """The covariances of the states given every day."""
+    information, zero = daily_product(gains.WZ.mT, gains.WZ), jnp.zeros_like(gains.P[0])
     if is_parallel():
-        _, after = congruence_scan(gains.L.mT, days[1], jnp.zeros_like(gains.P[0]), reverse=True)
+        _, N = congruence_scan(gains.L.mT, information, zero, reverse=True)
     else:
-        after = iterate(_gather, jnp.zeros_like(gains.P[0]), days, reverse=True)
-    return gains.P - each(gains.P, jax.vmap(_gather, (None, 0, 0))(None, after, days), gains.P)
+        N = iterate(_information_step, zero, (gains.L, information), reverse=True)
+    previous_N = jax.vmap(_information_step, (None, 0, 0))(None, N, (gains.L, information))
+    return gains.P - daily_product(gains.P, previous_N, gains.P)
 
 
-def _gather(_: None, N: Array, day: tuple[Array, Array]) -> Array:
-    return product(day[0].T, N, day[0]) + day[1]
+def _information_step(_: None, N: Covariance, day: Matrices) -> Covariance:
+    L, information = day
+    return product(L.T, N, L) + information
 
 
-def log_scales(gains: Gains, seen: Bool[Array, "T p"]) -> Float[Array, " T"]:
-    """The log-density of each day's innovation at zero."""
-    return jnp.where(seen, jnp.log(diagonal(gains.W)) - LOG_2PI / 2, 0).sum(1)
+def log_normalisers(gains: Gains, observed: Bool[Array, "T p"]) -> Float[Array, " T"]:
+    """-log det(2 pi F) / 2 for each day, which is the log-density of an innovation of zero."""
+    return jnp.where(observed, jnp.log(diagonal(gains.W)) - LOG_2PI / 2, 0).sum(1)

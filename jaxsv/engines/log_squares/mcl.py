@@ -1,16 +1,19 @@
 """Monte Carlo likelihood on the log squares (Sandmann and Koopman, 1998; Asai, 2008).
 
-With z = log e^2 less its mode, and g the Gaussian model whose z[t] is N(0, H[t]),
+Let z be log e^2 less its mode, and g the linear Gaussian model in which z[t] is N(0, H[t]) (see
+`importance_density`). Then the density of the log squares x is
 
-    p(x) = g(x) * E_g[prod p(z[t]) / N(z[t]; 0, H[t]) | x],
+    p(x) = g(x) * E_g[prod over t of p(z[t]) / N(z[t]; 0, H[t]) | x].
 
-and the expectation is an average over antithetic draws of a simulation smoother. With leverage, g
-conditions on the signs and the weights correct only the law of z, not that of the shocks given z.
-The result is then a quasi-likelihood, however many draws there are.
+The Kalman filter gives g(x), and the expectation is an average over antithetic draws from a
+simulation smoother. With leverage, g conditions on the signs of the returns. The weights correct
+only the distribution of z, and not that of the shocks given z, so the result is then a
+quasi-likelihood, however many draws there are.
 """
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -18,35 +21,36 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxsv.core.types import Params
+from jaxsv.core.types import Params, Scalar
 from jaxsv.engines.base import Engine
 from jaxsv.engines.importance import Sampler, normals
 from jaxsv.engines.laplace import Laplace
+from jaxsv.engines.log_squares.base import LogSquaresEngine, errors_of, has_leverage
+from jaxsv.engines.log_squares.importance_density import approximating_model
 from jaxsv.engines.log_squares.linear import (
-    LogSquaresEngine,
-    Setup,
-    Shocks,
+    Disturbances,
+    LinearModel,
     error_deviations,
-    log_variances,
     run_filter,
     smoothed_errors,
 )
-from jaxsv.engines.log_squares.matching import stand_in
-from jaxsv.engines.log_squares.transform import Series, Squares, log_density, squares_of
+from jaxsv.engines.log_squares.transform import Series, log_density, squares_of
 from jaxsv.engines.moment_filter import moment_filter
-from jaxsv.engines.results import Band, Filtered, Likelihood, Smoothed
+from jaxsv.engines.prepared import KeySetup
+from jaxsv.engines.results import Filtered, Likelihood
 from jaxsv.models.data import Data
-from jaxsv.models.dynamics import Dynamics
-from jaxsv.models.gaussian_state import outline
+from jaxsv.models.gaussian_state import GaussianStateModel, outline
+from jaxsv.models.markov import Model
 from jaxsv.numerics.small import dot, mul
 from jaxsv.numerics.special import log_normal
 
 
 class LogSquaresMCL(Sampler, LogSquaresEngine):
-    """Importance sampling on the log squares.
+    """Importance sampling on the log squares. It also has the options of every importance sampler.
 
     Args:
-        offset: as for "qml". Anything but 0 changes the data, and so gives a quasi-likelihood.
+        offset: Fuller's offset, as for "qml". Anything but 0 changes the data, and so gives a
+            quasi-likelihood.
     """
 
     name: ClassVar[str] = "mcl_log_squares"
@@ -58,88 +62,95 @@ class LogSquaresMCL(Sampler, LogSquaresEngine):
         Sampler.__post_init__(self)
         LogSquaresEngine.__post_init__(self)
 
-    def describe(self, model: Any) -> str:
+    def describe(self, model: GaussianStateModel) -> str:
         if not self.is_quasi(model):
             return self.description
-        signs = ", given the signs" * (outline(model).signal > 1)
-        offset = f", with Fuller's offset {self.offset:g}" if self.offset else ""
-        return f"Monte Carlo quasi-likelihood of the log squares{signs}{offset} (simulated)"
+        qualifiers = self._qualifiers(model)
+        return f"Monte Carlo quasi-likelihood of the log squares{qualifiers} (simulated)"
 
-    def is_quasi(self, model: Any) -> bool:
-        return self.offset > 0 or outline(model).signal > 1
+    def is_quasi(self, model: GaussianStateModel) -> bool:
+        return self.offset > 0 or has_leverage(model)
 
-    def unsupported_reason(self, model: Any) -> str | None:
+    def unsupported_reason(self, model: Model) -> str | None:
         if reason := super().unsupported_reason(model):
             return reason
-        if outline(model).same_day:
+        if isinstance(model, GaussianStateModel) and outline(model).same_day:
             return "Asai's extension ties a return to the next day's volatility, not the same day's"
         return None
 
-    def pilot(self, model: Any) -> Engine:
+    def pilot(self, model: GaussianStateModel) -> Engine:
         return Laplace()
 
-    def evaluate(self, model: Any, params: Params, data: Data, setup: Setup) -> Likelihood:
-        dynamics, squares, mode, shocks = self._stand_in(model, params, data)
-        run = run_filter(dynamics, squares, mode, 1, shocks)
+    def linear_model(self, model: GaussianStateModel, params: Params, data: Data) -> LinearModel:
+        dynamics, squares = model.dynamics(params), squares_of(model, params, data, self.offset)
+        return approximating_model(errors_of(model), params, dynamics, squares)
+
+    def evaluate(
+        self, model: GaussianStateModel, params: Params, data: Data, setup: KeySetup
+    ) -> Likelihood:
+        linear = self.linear_model(model, params, data)
+        run, squares, mode = run_filter(linear), linear.squares, linear.intercept
         mean = smoothed_errors(run)[:, None]
-        density = jnp.vectorize(partial(log_density, model.return_law.errors, params))
+        density = jnp.vectorize(partial(log_density, errors_of(model), params))
 
-        def weigh(key: PRNGKeyArray, pairs: int) -> Float[Array, "1 2*pairs"]:
-            spread = error_deviations(run, normals(key, (len(mean), pairs), mean.dtype))
-            z = mean + jnp.concatenate([spread, -spread], axis=1)
-            ratios = density(mode + z) - log_normal(z, 0, shocks.variance[:, None])
-            return jnp.where(squares.observed[:, None], ratios, 0).sum(0, keepdims=True)
+        def log_weights(key: PRNGKeyArray, pairs: int) -> Float[Array, "1 2*pairs"]:
+            deviations = error_deviations(run, normals(key, (len(mean), pairs), mean.dtype))
+            z = mean + jnp.concatenate([deviations, -deviations], axis=1)
+            log_ratios = density(mode + z) - log_normal(z, 0, linear.disturbances.variance[:, None])
+            return jnp.where(squares.observed[:, None], log_ratios, 0).sum(0, keepdims=True)
 
-        result = self.average(weigh, setup.key)
-        return result._replace(value=result.value + (run.logliks + squares.jacobians).sum())
+        result = self.average(log_weights, setup.key)
+        return result._replace(value=result.value + (run.logliks + squares.log_jacobians).sum())
 
-    def filter(self, model: Any, params: Params, data: Data, setup: Any, level: Any) -> Filtered:
-        """The stand-in's own filter would not do: each H[t] depends on later returns."""
+    def filter(
+        self,
+        model: GaussianStateModel,
+        params: Params,
+        data: Data,
+        setup: KeySetup,
+        level: Scalar | float,
+    ) -> Filtered:
+        """The Gaussian model's own filter would look ahead: each H[t] depends on later returns."""
         filtered = moment_filter(model, params, data, level)
         if not self.is_quasi(model):
             return filtered
-        dynamics, squares, mode, shocks = self._stand_in(model, params, data)
-        density = partial(log_density, model.return_law.errors, params)
-        logliks = _daily_terms(density, dynamics, squares, mode, shocks) + squares.jacobians
+        linear = self.linear_model(model, params, data)
+        density = partial(log_density, errors_of(model), params)
+        logliks = _daily_terms(density, linear) + linear.squares.log_jacobians
         return filtered._replace(logliks=logliks, error=0 * jnp.abs(logliks.sum()))
 
-    def smooth(self, model: Any, params: Params, data: Data, setup: Any, level: Any) -> Smoothed:
-        dynamics, squares, mode, shocks = self._stand_in(model, params, data)
-        band = Band.lognormal(*log_variances(dynamics, squares, mode, 1, shocks).smoothed, level)
-        return Smoothed(band, 0 * band.mean.sum())
 
-    def _stand_in(
-        self, model: Any, params: Params, data: Data
-    ) -> tuple[Dynamics, Squares, Array, Shocks]:
-        dynamics, squares = model.dynamics(params), squares_of(model, params, data, self.offset)
-        return dynamics, squares, *stand_in(model.return_law.errors, params, dynamics, squares)
+def _daily_terms(density: Callable[[Scalar], Scalar], linear: LinearModel) -> Series:
+    """Each day's term of the quasi-likelihood of x. Sandwich standard errors need their scores.
 
-
-def _daily_terms(
-    density: Any, dynamics: Dynamics, squares: Squares, mode: Array, shocks: Shocks
-) -> Series:
-    """Each day's share of the quasi-likelihood of x, whose scores make the sandwich.
-
-    The weights aim at a model in which z has its true law, and the shocks given z that of the
-    stand-in. This filters that model, keeping the state normal by matching two moments each day.
+    The importance weights target a model in which z has its true distribution, whose log `density`
+    is given, while the shocks given z are as in the Gaussian model. This filters that model. Each
+    day it integrates over h on a grid, and keeps the state normal by matching two moments.
     """
+    dynamics, squares, mode = linear.dynamics, linear.squares, linear.intercept
     T, R, Z, root = dynamics.transition, dynamics.impact, dynamics.loading, dynamics.first_root
-    grid = np.linspace(-10, 10, 81).astype(squares.x.dtype)
-    prior = -(grid**2) / 2 - np.logaddexp.reduce(-(grid**2) / 2)
+    grid = np.linspace(-10, 10, 81).astype(squares.x.dtype)  # in predictive standard deviations
+    log_prior = -(grid**2) / 2 - np.logaddexp.reduce(-(grid**2) / 2)
 
-    def step(state: tuple[Array, Array], inputs: Any) -> tuple[Any, Array]:
+    def step(
+        state: tuple[Array, Array], inputs: tuple[Scalar, Array, Disturbances]
+    ) -> tuple[tuple[Array, Array], Scalar]:
         (a, P), (x, observed, day) = state, inputs
-        deviation = jnp.sqrt(dot(Z, mul(P, Z)) + jnp.finfo(P.dtype).eps)
-        zeta = jnp.where(observed, x - dot(Z, a) - deviation * grid, 0)
-        joint = prior + jnp.where(observed, jax.vmap(density)(zeta), 0)
-        loglik = logsumexp(joint)
-        weights, gain = jnp.exp(joint - loglik), mul(P, Z) / deviation
-        shift = weights @ grid
-        a, P = a + gain * shift, P + gain * gain[:, None] * (weights @ (grid - shift) ** 2 - 1)
-        lean = day.cross / day.variance  # of the shocks on z = x - Z a - mode
-        moved, left = T - mul(R, lean)[:, None] * Z, day.covariance - lean * day.cross[:, None]
-        a = mul(moved, a) + mul(R, day.mean + lean * (x - mode))
-        return (a, mul(moved, P, moved.T) + mul(R, left, R.T)), jnp.where(observed, loglik, 0)
+        # Update the mean a and the covariance P of the state with the day's log square.
+        std = jnp.sqrt(dot(Z, mul(P, Z)) + jnp.finfo(P.dtype).eps)
+        zeta = jnp.where(observed, x - dot(Z, a) - std * grid, 0)
+        log_joint = log_prior + jnp.where(observed, jax.vmap(density)(zeta), 0)
+        loglik = logsumexp(log_joint)
+        weights, gain = jnp.exp(log_joint - loglik), mul(P, Z) / std
+        mean = weights @ grid
+        a, P = a + gain * mean, P + gain * gain[:, None] * (weights @ (grid - mean) ** 2 - 1)
+        # Predict the next state, through the regression of the shocks on z = x - Z a - mode.
+        slope = day.cross / day.variance
+        transition = T - mul(R, slope)[:, None] * Z
+        residual_covariance = day.covariance - slope * day.cross[:, None]
+        a = mul(transition, a) + mul(R, day.mean + slope * (x - mode))
+        P = mul(transition, P, transition.T) + mul(R, residual_covariance, R.T)
+        return (a, P), jnp.where(observed, loglik, 0)
 
-    days = squares.x - dynamics.level - squares.shift, squares.observed, shocks
+    days = squares.x - dynamics.level - squares.shift, squares.observed, linear.disturbances
     return jax.lax.scan(step, (jnp.zeros_like(Z), mul(root, root.T)), days)[1]

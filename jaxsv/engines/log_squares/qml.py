@@ -1,54 +1,46 @@
 """Quasi-maximum likelihood on the log squares (Harvey, Ruiz and Shephard, 1994).
 
-The error of the linear model is treated as normal, so one Kalman filter gives the likelihood. The
-states are then the best linear estimates, not the posterior's.
+    x[t] = intercept + slope h[t] + error[t]
+
+The error is treated as normal, with its true mean and variance, so one Kalman filter gives the
+quasi-likelihood. The filtered and smoothed h are then the best estimates that are linear in x, and
+not the posterior means. `transform` gives the coefficients, and `linear` adds leverage.
 """
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from jaxsv.core.errors import check_choice
-from jaxsv.core.types import Params
+from jaxsv.core.types import Params, Scalar
 from jaxsv.domains.scalar import Domain, Positive
+from jaxsv.engines.log_squares.base import LogSquaresEngine, errors_of
 from jaxsv.engines.log_squares.linear import (
-    HALF_NORMAL,
-    LogSquaresEngine,
-    Shocks,
+    HALF_NORMAL_MEAN,
+    LinearModel,
+    disturbances_given,
     log_variances,
     run_filter,
-    shocks_given,
 )
-from jaxsv.engines.log_squares.transform import Squares, regression, squares_of
-from jaxsv.engines.results import Band, Filtered, Likelihood, Smoothed
+from jaxsv.engines.log_squares.transform import Series, regression, squares_of
+from jaxsv.engines.prepared import KeySetup
+from jaxsv.engines.results import Band, Filtered, Likelihood
 from jaxsv.models.data import Data
-from jaxsv.models.dynamics import Dynamics
-from jaxsv.models.gaussian_state import outline
+from jaxsv.models.gaussian_state import GaussianStateModel
 from jaxsv.models.markov import Model
-
-
-class Linear(NamedTuple):
-    """The linear model, as the arguments of `run_filter` and `log_variances`."""
-
-    dynamics: Dynamics
-    squares: Squares
-    intercept: Any
-    slope: Any
-    shocks: Shocks
 
 
 class QML(LogSquaresEngine):
     """The Gaussian quasi-likelihood of the log squares, given the signs if there is leverage.
 
     Args:
-        offset: Fuller's s over the variance of the returns net of their mean. With 0, a return
-            equal to its mean has no log square, and the result is NaN.
-        variance: "fixed" takes the error's variance from the model's error law: without an offset,
-            pi^2 / 2 for normal errors, plus trigamma(nu / 2) for t errors. "free" makes it the
-            parameter `error_variance`.
-        adjust: allow for what the offset does to the error's moments. False treats Fuller's
-            transform as a plain log square, as is usual, which biases every estimate.
+        offset: Fuller's offset s, as a share of the variance of the returns net of their mean. With
+            0, a return that equals its mean has no log square, and the result is NaN.
+        variance: "fixed" takes the variance of the error from the model's error distribution.
+            Without an offset that is pi^2 / 2 for normal errors, plus trigamma(nu / 2) for t
+            errors. "free" makes it the parameter `error_variance`.
+        adjust: whether to allow for the offset's effect on the moments of the error. False treats
+            Fuller's transform as a plain log square, which is usual but biases every estimate.
     """
 
     name: ClassVar[str] = "qml"
@@ -65,58 +57,63 @@ class QML(LogSquaresEngine):
         check_choice("variance", self.variance, ("fixed", "free"))
         check_choice("adjust", self.adjust, (False, True))
 
-    def describe(self, model: Any) -> str:
-        offset = f", with Fuller's offset {self.offset:g}" if self.offset else ""
-        return self.description + ", given the signs" * (outline(model).signal > 1) + offset
+    def describe(self, model: GaussianStateModel) -> str:
+        return self.description + self._qualifiers(model)
 
-    def is_quasi(self, model: Any) -> bool:
+    def is_quasi(self, model: GaussianStateModel) -> bool:
         return True
 
-    def unsupported_reason(self, model: Any) -> str | None:
+    def unsupported_reason(self, model: Model) -> str | None:
         if reason := super().unsupported_reason(model):
             return reason
-        if self.variance == "free" and (shape := list(model.return_law.errors.parameters)):
+        if self.variance == "free" and (shape := list(errors_of(model).parameters)):
             return (
                 f"log squares identify {shape[0]!r} only through the error's variance, so"
                 " variance='free' needs normal errors"
             )
         return None
 
-    def domains(self, model: Model, data: Data) -> dict[str, Domain]:
+    def domains(self, model: GaussianStateModel, data: Data) -> dict[str, Domain]:
         own = {"error_variance": Positive(search=(0.01, 100.0))} if self.variance == "free" else {}
         return super().domains(model, data) | own
 
-    def starts(self, model: Model, data: Data) -> list[dict[str, Any]]:
+    def starts(self, model: GaussianStateModel, data: Data) -> list[dict[str, Any]]:
         return [start | {"error_variance": 4.0} for start in model.starts(data)]
 
-    def evaluate(self, model: Any, params: Params, data: Data, setup: Any) -> Likelihood:
-        value = _logliks(self._linear(model, params, data)).sum()
-        return Likelihood(value, 0 * jnp.abs(value))
-
-    def filter(self, model: Any, params: Params, data: Data, setup: Any, level: Any) -> Filtered:
-        linear = self._linear(model, params, data)
-        logliks, h = _logliks(linear), log_variances(*linear)
-        predicted, filtered = (Band.lognormal(*law, level) for law in (h.predicted, h.filtered))
-        return Filtered(predicted, filtered, logliks, 0 * jnp.abs(logliks.sum()))
-
-    def smooth(self, model: Any, params: Params, data: Data, setup: Any, level: Any) -> Smoothed:
-        band = Band.lognormal(*log_variances(*self._linear(model, params, data)).smoothed, level)
-        return Smoothed(band, 0 * band.mean.sum())
-
-    def _linear(self, model: Any, params: Params, data: Data) -> Linear:
+    def linear_model(self, model: GaussianStateModel, params: Params, data: Data) -> LinearModel:
         dynamics, squares = model.dynamics(params), squares_of(model, params, data, self.offset)
-        rho, law = dynamics.leverage, model.return_law.errors
-        adjusted = squares if self.adjust and self.offset else None
-        fit = regression(law, params, data.y.dtype, rho is not None, adjusted)
+        rho, adjusted = dynamics.leverage, squares if self.adjust and self.offset else None
+        moments = regression(errors_of(model), params, data.y.dtype, rho is not None, adjusted)
         if self.variance == "free":
-            # The part of the error that the shocks explain is the least variance it can have.
-            least, variance = 0.0, params["error_variance"]
-            if rho is not None:
-                least = fit.covariance**2 * (rho @ rho) / (1 - HALF_NORMAL**2 * (rho @ rho))
-            fit = fit._replace(variance=variance * jnp.where(variance > least, 1, jnp.nan))
-        shocks = shocks_given(dynamics, squares.sign, fit)
-        return Linear(dynamics, squares, fit.intercept, fit.slope, shocks)
+            # The error's variance must exceed the part of it that the shocks explain.
+            explained: Scalar | float = 0.0
+            if rho is not None and (g := moments.covariance) is not None:
+                explained = g**2 * (rho @ rho) / (1 - HALF_NORMAL_MEAN**2 * (rho @ rho))
+            free = params["error_variance"]
+            moments = moments._replace(variance=free * jnp.where(free > explained, 1, jnp.nan))
+        disturbances = disturbances_given(dynamics, squares.sign, moments)
+        return LinearModel(dynamics, squares, moments.intercept, moments.slope, disturbances)
+
+    def evaluate(
+        self, model: GaussianStateModel, params: Params, data: Data, setup: KeySetup
+    ) -> Likelihood:
+        value = _logliks(self.linear_model(model, params, data)).sum()
+        return Likelihood(value, 0 * jnp.abs(value))  # the error is 0, or NaN on failure
+
+    def filter(
+        self,
+        model: GaussianStateModel,
+        params: Params,
+        data: Data,
+        setup: KeySetup,
+        level: Scalar | float,
+    ) -> Filtered:
+        linear = self.linear_model(model, params, data)
+        logliks, h = _logliks(linear), log_variances(linear)
+        bands = Band.lognormal(*h.predicted, level), Band.lognormal(*h.filtered, level)
+        return Filtered(*bands, logliks, 0 * jnp.abs(logliks.sum()))
 
 
-def _logliks(linear: Linear) -> Array:
-    return run_filter(*linear).logliks + linear.squares.jacobians
+def _logliks(linear: LinearModel) -> Series:
+    """Each day's term of the quasi-likelihood, as a density of the returns."""
+    return run_filter(linear).logliks + linear.squares.log_jacobians

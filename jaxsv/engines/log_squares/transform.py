@@ -1,15 +1,20 @@
-"""The log squares x of a series, and the law of their error.
+"""The log squares x of a series, and the distribution of their error.
 
-With u = exp(h / 2) e the return net of its known mean, x = log u^2 = h + log e^2. An offset s makes
-that Fuller's x = log(u^2 + s) - s / (u^2 + s), which is finite at u = 0.
+With u = exp(h / 2) e the return net of its known mean, x = log u^2 = h + log e^2. That is minus
+infinity at u = 0. With an offset s, the transform of Fuller (1996) is used instead:
+
+    x = log(u^2 + s) - s / (u^2 + s).
+
+The moments of the error are integrated numerically, so they serve any symmetric distribution of e.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from jaxsv.core.types import Params, Scalar
@@ -20,25 +25,26 @@ from jaxsv.numerics.special import fast_log
 
 Series = Float[Array, " T"]
 
-# A trapezoid rule in asinh(log e^2 / 2): fine where the density bends, and long in both tails.
+# The nodes of log e^2 for a trapezoid rule in asinh(log e^2 / 2). They are close together where the
+# density bends, and go far into both tails.
 _STEPS = np.arange(-4.2, 3.6, 0.04)
 NODES, _WIDTHS = 2 * np.sinh(_STEPS), np.cosh(_STEPS)
-_HERMITE = np.polynomial.hermite_e.hermegauss(12)
+_GAUSS_HERMITE = np.polynomial.hermite_e.hermegauss(12)
 
 
 class Squares(NamedTuple):
-    """A transformed series. `x` and `sign` are 0 on a missing day."""
+    """A series of log squares. `x` and `sign` are 0 on a missing day."""
 
     x: Series
-    sign: Series
-    size: Series  # |u|
+    sign: Series  # of u
+    absolute: Series  # |u|
     observed: Bool[Array, " T"]
-    shift: Series
+    shift: Series  # what the regressors add to h
     offset: Scalar  # s
 
     @property
-    def jacobians(self) -> Series:
-        """What turns the log-density of x into that of +-exp(x / 2), each sign as likely."""
+    def log_jacobians(self) -> Series:
+        """The terms that turn a log-density of x into one of +-exp(x / 2), with fair signs."""
         return -self.x / 2
 
     def average(self, values: Series) -> Scalar:
@@ -47,82 +53,100 @@ class Squares(NamedTuple):
 
 
 def squares_of(model: Model, params: Params, data: Data, offset: float) -> Squares:
-    """s is `offset` times the variance of u. Where s = 0, x is NaN if u is zero to rounding."""
+    """Transform the returns, with s equal to `offset` times the variance of u.
+
+    If s is 0, x is NaN on any day on which u is zero up to rounding.
+    """
     u, observed, shift = days_of(model, params, data)
     sign = jnp.where(observed, jnp.sign(u), 0)
-    blank = Squares(u, sign, jnp.abs(u), observed, shift, jnp.zeros((), u.dtype))
-    s = offset * blank.average((u - blank.average(u)) ** 2)
+    squares = Squares(u, sign, jnp.abs(u), observed, shift, jnp.zeros((), u.dtype))
+    s = offset * squares.average((u - squares.average(u)) ** 2)
     rounding = 64 * jnp.finfo(u.dtype).eps * jnp.abs(data.y) + 1e-12 * data.scale
     x = _fuller(u**2, s) * jnp.where((jnp.abs(u) <= rounding) & observed & (s == 0), jnp.nan, 1)
-    return blank._replace(x=jnp.where(observed, x, 0), offset=s)
+    return squares._replace(x=jnp.where(observed, x, 0), offset=s)
 
 
-def _fuller(square: Array, s: Array) -> Array:
+def _fuller(square: Array, s: Scalar) -> Array:
     return fast_log(square + s) - s / (square + s)
 
 
-def log_density(law: ErrorLaw, params: Params, zeta: Scalar) -> Scalar:
-    """The log-density of zeta = log e^2, for a symmetric law of e."""
-    return law.log_density(params, jnp.exp(zeta / 2)) + zeta / 2
+def log_density(errors: ErrorLaw, params: Params, zeta: Scalar) -> Scalar:
+    """The log-density of zeta = log e^2, for a symmetric distribution of e."""
+    return errors.log_density(params, jnp.exp(zeta / 2)) + zeta / 2
 
 
 class Regression(NamedTuple):
-    """x = intercept + slope h + error, where the error is uncorrelated with h."""
+    """The population regression x = intercept + slope h + error.
 
-    intercept: Any
-    slope: Any
-    variance: Any
-    covariance: Any  # of the error with the normal z behind e, given e > 0; None without leverage
+    Attributes:
+        variance: the variance of the error.
+        covariance: the covariance of the error with the standard normal z behind e, given e > 0. It
+            is None without leverage.
+    """
+
+    intercept: Scalar
+    slope: Scalar
+    variance: Scalar
+    covariance: Scalar | None
 
 
 def regression(
-    law: ErrorLaw, params: Params, dtype: Any, leverage: bool, squares: Squares | None = None
+    errors: ErrorLaw,
+    params: Params,
+    dtype: DTypeLike,
+    leverage: bool,
+    squares: Squares | None = None,
 ) -> Regression:
-    """The moments of log e^2, or with `squares` those of their transform.
+    """The regression of the plain log square on h, or given `squares`, that of their transform.
 
-    For normal errors the former are -1.2704, 1, pi^2 / 2 and 1.1061. An offset lifts the small
-    squares, the more so the calmer the day, which changes all four. They are then averages over a
-    normal h, whose mean and variance match the series' means of |u| and sqrt|u|.
+    For plain log squares and normal errors, the four values are -1.2704, 1, pi^2 / 2 and 1.1061. An
+    offset raises the small squares, the more so the calmer the day, which changes all four. They
+    are then averages over a normal h, whose mean and variance match the series' means of |u| and
+    sqrt|u|.
     """
-    zeta, weights = _rule(law, params, dtype)
+    zeta, weights = _quadrature_rule(errors, params, dtype)
     e = jnp.exp(zeta / 2)
     if squares is None:
         intercept, slope = weights @ zeta, jnp.ones((), dtype)
         error = zeta - intercept
         variance = weights @ error**2
     else:
-        centre, deviation = _spread(squares, weights @ e, weights @ jnp.sqrt(e))
-        z, mass = jnp.asarray(_HERMITE[0], dtype), jnp.asarray(_HERMITE[1], dtype)
-        mass /= math.sqrt(2 * math.pi)
-        x = _fuller(jnp.exp(deviation * z)[:, None] * e**2, squares.offset * jnp.exp(-centre))
+        # The rows of x are the nodes of h, and its columns are those of e.
+        h_mean, h_std = _log_variance_moments(squares, weights @ e, weights @ jnp.sqrt(e))
+        normal, h_weights = (jnp.asarray(part, dtype) for part in _GAUSS_HERMITE)
+        h_weights /= math.sqrt(2 * math.pi)
+        x = _fuller(jnp.exp(h_std * normal)[:, None] * e**2, squares.offset * jnp.exp(-h_mean))
         given_h = x @ weights
-        level, slope = mass @ given_h, (mass * z) @ given_h / deviation
-        errors = x - level - slope * deviation * z[:, None]
-        intercept, error = level + (1 - slope) * centre, mass @ errors
-        variance = mass @ errors**2 @ weights
+        level, slope = h_weights @ given_h, (h_weights * normal) @ given_h / h_std
+        residuals = x - level - slope * h_std * normal[:, None]
+        intercept, error = level + (1 - slope) * h_mean, h_weights @ residuals
+        variance = h_weights @ residuals**2 @ weights
     if not leverage:
         return Regression(intercept, slope, variance, None)
-    # The slope of the tilt in z's mean is E[z | e].
+    # E[z | e] is the derivative of `log_tilt` with respect to the mean of z, at a mean of zero.
     zero, one = jnp.zeros((), dtype), jnp.ones((), dtype)
-    z = jax.vmap(lambda e: jax.grad(law.log_tilt, 2)(params, e, zero, one))(e)
+    z = jax.vmap(lambda e: jax.grad(errors.log_tilt, 2)(params, e, zero, one))(e)
     return Regression(intercept, slope, variance, weights @ (z * error))
 
 
-def _rule(law: ErrorLaw, params: Params, dtype: Any) -> tuple[Array, Array]:
-    """Nodes and probabilities for log e^2. Those without mass move to 0, lest they overflow."""
+def _quadrature_rule(errors: ErrorLaw, params: Params, dtype: DTypeLike) -> tuple[Array, Array]:
+    """Nodes and probabilities for log e^2. Nodes without mass move to 0, to avoid an overflow."""
     density, nodes = jax.vmap(log_density, (None, None, 0)), jnp.asarray(NODES, dtype)
-    live = density(law, jax.lax.stop_gradient(params), nodes) > -35
-    nodes = jnp.where(live, nodes, 0)
-    weights = live * jnp.exp(density(law, params, nodes)) * _WIDTHS.astype(dtype)
+    has_mass = density(errors, jax.lax.stop_gradient(params), nodes) > -35
+    nodes = jnp.where(has_mass, nodes, 0)
+    weights = has_mass * jnp.exp(density(errors, params, nodes)) * _WIDTHS.astype(dtype)
     return nodes, weights / weights.sum()
 
 
-def _spread(squares: Squares, first: Scalar, half: Scalar) -> tuple[Scalar, Scalar]:
-    """The mean and deviation of h over the series, given E|e| and E sqrt|e|."""
-    some = squares.size > 0
-    roots = some * jnp.sqrt(jnp.where(some, squares.size, 1))
-    # E exp(k h) = exp(k mean + k^2 variance / 2), at k = 1/2 and 1/4.
-    one = jnp.log(squares.average(squares.size) / first)
-    two = jnp.log(squares.average(roots) / half)
-    variance = 1e-3 + jax.nn.softplus(20 * 16 * (one - 2 * two)) / 20  # positive, and smooth
-    return 2 * one - variance / 4, jnp.sqrt(variance)
+def _log_variance_moments(
+    squares: Squares, mean_abs: Scalar, mean_root: Scalar
+) -> tuple[Scalar, Scalar]:
+    """Moment estimates of the mean and standard deviation of h, given E|e| and E sqrt|e|."""
+    nonzero = squares.absolute > 0
+    roots = nonzero * jnp.sqrt(jnp.where(nonzero, squares.absolute, 1))
+    # log E exp(k h) = k mean + k^2 variance / 2. These two estimate it at k = 1/2 and k = 1/4.
+    half = jnp.log(squares.average(squares.absolute) / mean_abs)
+    quarter = jnp.log(squares.average(roots) / mean_root)
+    # The variance is 16 (half - 2 quarter). A softplus keeps it positive and smooth.
+    variance = 1e-3 + jax.nn.softplus(20 * 16 * (half - 2 * quarter)) / 20
+    return 2 * half - variance / 4, jnp.sqrt(variance)
