@@ -45,7 +45,7 @@ def daily(
     return h, jax.vmap(partial(model.log_day, params))(days, jnp.where(days.observed, h, 0))
 
 
-class Recursion(PreparedPaths[KnownStateModel], HasLocalForms[KnownStateModel]):
+class Recursion(PreparedPaths, HasLocalForms):
     """One pass of the variance recursion over the days.
 
     The volatility is known exactly. So the predicted, filtered and smoothed volatility are the

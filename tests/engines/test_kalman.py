@@ -48,7 +48,7 @@ def case(name):
 
 
 def dense(model, y, days=DAYS):
-    """The law of (all states, beta) given the first days, and their log-density, by GLS."""
+    """The moments of (all states, beta) given the first days, and their log-density, by GLS."""
     (_, p, m), k, q = model.loading.shape, model.regressors.shape[2], len(model.diffuse)
     blocks = zip(
         model.state_covariance, model.cross_covariance, model.observation_covariance, strict=True
@@ -70,8 +70,8 @@ def dense(model, y, days=DAYS):
     precision, e = np.linalg.inv(N @ noise @ N.T), y.ravel()[seen] - y0[:, 0]
     information, gain = X.T @ precision @ X, aN @ noise @ N.T @ precision
     d = np.linalg.solve(information, X.T @ precision @ e)
-    e, lean = e - X @ d, aX - gain @ X
-    covariance = (aN - gain @ N) @ noise @ aN.T + lean @ np.linalg.solve(information, lean.T)
+    e, effect = e - X @ d, aX - gain @ X
+    covariance = (aN - gain @ N) @ noise @ aN.T + effect @ np.linalg.solve(information, effect.T)
     log_det = np.linalg.slogdet(information)[1] - np.linalg.slogdet(precision)[1]
     loglik = -(len(e) * np.log(2 * np.pi) + log_det + e @ precision @ e) / 2
     return a0[:, 0] + aX @ d + gain @ e, covariance, loglik
@@ -109,7 +109,7 @@ def test_a_state_has_no_mean_while_it_is_diffuse():
     assert_allclose(covariance[0], [[model.first_covariance[0, 0], np.nan], [np.nan, np.inf]])
 
 
-def test_draws_have_the_joint_law():
+def test_draws_have_the_joint_distribution():
     model, y = case("diffuse")
     count = 20_000
     drawn = jax.device_get(
@@ -164,7 +164,8 @@ def test_the_units_of_a_regressor_do_not_matter():
     y, x = trend_data()
     units = np.array([1e9, 1e-9])
     plain, scaled = (both(trend(0.5, 0.3, 0.01, x * c), y)[0] for c in (1, units))
-    assert_allclose(np.asarray(scaled.coefficients.mean) * units, plain.coefficients.mean)
+    rescaled = np.asarray(scaled.coefficients.mean) * units
+    assert_allclose(rescaled, plain.coefficients.mean, equal_nan=False)
     assert_allclose(scaled.filtered.mean, plain.filtered.mean)
 
 
@@ -174,6 +175,7 @@ def test_failures_are_nan():
     run, smoothed = both(trend(0.5, 0.3, 0.01, collinear), y)
     assert np.isnan(run.loglik) and np.isnan(smoothed.smoothed.mean).all()
     model = trend(0.5, 0.3, 0.01, x)
+    assert np.isfinite(both(model, y)[0].loglik)
     for change in (
         {"observation_covariance": -0.001},
         {"state_covariance": np.array([[0.3, 0.01], [0, 0.1]])},
@@ -202,7 +204,7 @@ def test_gradients_under_jit_and_vmap():
 
     points = np.array([0.9, 0.5, 0.7, 0.2]) + 1e-6 * np.vstack([np.zeros(4), np.eye(4), -np.eye(4)])
     values, gradients = jax.device_get(quick(jax.vmap(jax.value_and_grad(value)))(points))
-    assert_allclose(gradients[0], (values[1:5] - values[5:]) / 2e-6, rtol=1e-6)
+    assert_allclose(gradients[0], (values[1:5] - values[5:]) / 2e-6, rtol=1e-6, equal_nan=False)
 
 
 def test_float32_stays_float32():

@@ -62,8 +62,8 @@ def test_moments_under_an_offset_match_a_regression_on_draws():
     assert_allclose(found, expected, atol=0.025)
 
 
-def joint_law(T, R, Z, means, covariances, same_day=False):
-    """Mean and covariance of (all h - mu, all errors), from each day's law of (shocks, error)."""
+def joint_moments(T, R, Z, means, covariances, same_day=False):
+    """Mean and covariance of (all h - mu, all errors), from each day's for (shocks, error)."""
     (m, r), n = R.shape, len(means)
     first = linalg.solve_discrete_lyapunov(T, R @ R.T)
     unit = np.eye(m + n * (r + 1))
@@ -77,7 +77,7 @@ def joint_law(T, R, Z, means, covariances, same_day=False):
 
 
 def given_signs(signs, rho, variances):
-    """Harvey and Shephard's law of (shocks, error). A t's scale does not change its covariance."""
+    """Harvey and Shephard's moments of (shocks, error). The covariance also holds for t errors."""
     means, covariances = [], []
     for sign, variance in zip(signs, variances + 0 * signs, strict=True):
         mean, g = K * sign * np.array(rho), 2 * np.log(2) * K * sign * np.array([rho])
@@ -88,13 +88,13 @@ def given_signs(signs, rho, variances):
     return means, covariances
 
 
-def conditioned(law, x, seen):
-    """The log-density of h + error = x where it is seen, and the law given that."""
+def conditioned(prior, x, seen):
+    """The log-density of h + error = x where it is seen, and the moments given that."""
     rows = np.tile(np.eye(len(x)), 2)[seen]
-    spread, away = rows @ law[1] @ rows.T, x[seen] - rows @ law[0]
-    gain = np.linalg.solve(spread, rows @ law[1]).T
-    density = stats.multivariate_normal.logpdf(away, cov=spread)
-    return density, law[0] + gain @ away, law[1] - gain @ rows @ law[1]
+    variance, residual = rows @ prior[1] @ rows.T, x[seen] - rows @ prior[0]
+    gain = np.linalg.solve(variance, rows @ prior[1]).T
+    density = stats.multivariate_normal.logpdf(residual, cov=variance)
+    return density, prior[0] + gain @ residual, prior[1] - gain @ rows @ prior[1]
 
 
 def test_qml_with_factors_signs_t_errors_and_regressors():
@@ -105,8 +105,11 @@ def test_qml_with_factors_signs_t_errors_and_regressors():
     mean = LOG_CHI2 - special.digamma(nu / 2) + np.log(nu / 2 - 1)
     variance = np.pi**2 / 2 + special.polygamma(1, nu / 2)
     shocks = given_signs(np.nan_to_num(np.sign(Y - 0.1)), rho, variance)
-    law, x = joint_law(np.diag(phi), np.diag(sigma), np.ones(2), *shocks), np.log((Y - 0.1) ** 2)
-    expected = conditioned(law, x - mean - 0.3 - 0.7 * shift, SEEN)[0] - np.nansum(x) / 2
+    prior, x = (
+        joint_moments(np.diag(phi), np.diag(sigma), np.ones(2), *shocks),
+        np.log((Y - 0.1) ** 2),
+    )
+    expected = conditioned(prior, x - mean - 0.3 - 0.7 * shift, SEEN)[0] - np.nansum(x) / 2
     found = functional.loglik(model, params, Y, x_vol=shift, method="qml", offset=0)
     assert_allclose(found, expected, atol=1e-5)
 
@@ -122,8 +125,8 @@ def test_qml_states_with_same_day_leverage_and_the_plain_fuller_transform():
     def given(t):
         shocks = given_signs(np.nan_to_num(np.sign(y)) * (days < t), [-0.7], 3.5)
         system = np.array([[0.6, 0.3], [1, 0]]), np.array([[0.4], [0]]), np.array([1, 0])
-        law = joint_law(*system, *shocks, same_day=True)
-        density, mean, covariance = conditioned(law, x - LOG_CHI2 - 0.3, SEEN & (days < t))
+        prior = joint_moments(*system, *shocks, same_day=True)
+        density, mean, covariance = conditioned(prior, x - LOG_CHI2 - 0.3, SEEN & (days < t))
         upper = 0.3 + mean + stats.norm.ppf(0.975) * np.sqrt(np.diag(covariance))
         return density - np.nansum(x[:t]) / 2, np.exp(upper[: len(y)] / 2)
 
@@ -239,8 +242,10 @@ def asai(y, mu, phi, sigma, rho):
     for _ in range(150):
         means, joints = given_signs(np.nan_to_num(np.sign(y)), [rho], 2 / special.exprel(z))
         covariances = [repaired(joint, [sigma, 1]) for joint in joints]
-        law = joint_law(np.array([[phi]]), np.array([[sigma]]), np.ones(1), means, covariances)
-        gaussian, mean, covariance = conditioned(law, x, ~np.isnan(y))
+        prior = joint_moments(
+            np.array([[phi]]), np.array([[sigma]]), np.ones(1), means, covariances
+        )
+        gaussian, mean, covariance = conditioned(prior, x, ~np.isnan(y))
         z += 0.2 * (mean[n:] - z)
     draws = np.random.default_rng(0).multivariate_normal(z, covariance[n:, n:], 200_000)
     ratios = (draws - np.exp(draws) - np.log(2 * np.pi)) / 2
@@ -265,7 +270,7 @@ def test_mcl_with_signs_is_asai_s_likelihood_and_has_its_gradient():
     expected, other_error, repairs = asai(Y, *point)
     assert repairs and abs(found - expected) < 4 * np.hypot(error, other_error) < 0.05
     ends = [[differentiate(point + s * move)[0][0] for move in np.eye(4)] for s in (1e-5, -1e-5)]
-    assert_allclose(gradient, np.subtract(*ends) / 2e-5, rtol=1e-5)
+    assert_allclose(gradient, np.subtract(*ends) / 2e-5, rtol=1e-5, equal_nan=False)
     params = dict(zip(model.parameters, point, strict=True))
     # The daily terms keep the state normal, which a crash tests unless it comes first.
     daily = functional.filter(model, params, np.roll(Y, -4), **MCL).logliks
@@ -294,6 +299,6 @@ def test_quasi_likelihoods_say_so():
         ({"leverage": "same_day"}, MCL, "same day's.*'qml'"),
     ],
 )
-def test_refusals_give_the_reason(model, options, message):
+def test_an_unsupported_model_or_option_gives_the_reason(model, options, message):
     with pytest.raises(InputError, match=message):
         functional.fit(SV(**model), Y, **options)

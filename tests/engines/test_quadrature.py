@@ -1,15 +1,27 @@
+"""Quadrature against dense grids and direct integrals, and its estimate of its own error."""
+
 import numpy as np
 import pytest
 from scipy import integrate, stats
 
 import jaxsv
 from jaxsv import functional
-from jaxsv.engines.quadrature import refinement
+from jaxsv.engines.quadrature import Quadrature, refinement
 from jaxsv.engines.quadrature.placement import LONG_SERIES, max_spacing
+from jaxsv.inputs.sample import sample_of
+from jaxsv.numerics.keys import key_of
+from jaxsv.optimize.quasi_newton import Request
+from jaxsv.runtime.settings import api_settings
 from tests.support import dense
 from tests.support.cases import MODELS, awkward, params_for, sp500
 
 BASIC = MODELS["basic"]
+
+
+def engine_arguments(model, params, y):
+    """The model, parameters and data as `jaxsv.loglik` passes them, so that programs are shared."""
+    data = sample_of(y, None, None).data(model, skips_padding=True)
+    return model, {name: np.asarray(value, float) for name, value in params.items()}, data
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -57,8 +69,8 @@ def test_independent_days_match_one_dimensional_integrals():
 def test_hard_parameters_and_series(changes, jump):
     y, params = sp500("2004-01-01", 250).to_numpy(copy=True), params_for(BASIC, **changes)
     y[200] = jump or y[200]
-    reach = 4 if params["sigma"] < 0.1 else 24
-    reference = dense.Filter(params, y, np.linspace(-reach, reach, 801))
+    half_width = 4 if params["sigma"] < 0.1 else 24
+    reference = dense.Filter(params, y, np.linspace(-half_width, half_width, 801))
     assert jaxsv.loglik(BASIC, params, y) == pytest.approx(reference.loglik, abs=5e-4)
     filtered = jaxsv.volatility(BASIC, params, y, "filtered")["mean"]
     np.testing.assert_allclose(filtered, reference.band("filtered", 0.9)[:, 0], rtol=1e-4)
@@ -75,7 +87,7 @@ def test_a_second_mode_behind_a_huge_jump_is_found(y):
 
 
 @pytest.mark.parametrize(("mu", "phi", "sigma"), [(6.0, 0.98, 0.03), (-2.0, 0.9, 0.003)])
-def test_a_tiny_sigma_at_the_wrong_level_is_reached_by_reducing_the_blur(mu, phi, sigma):
+def test_a_tiny_sigma_at_the_wrong_level_is_reached_by_deflating_gradually(mu, phi, sigma):
     y, params = np.tile([1.0, -1.0], 10), params_for(BASIC, mu=mu, phi=phi, sigma=sigma)
     want = dense.Filter(params, y, mu + sigma * np.linspace(-90, 60, 301)).loglik
     assert jaxsv.loglik(BASIC, params, y) == pytest.approx(want, abs=5e-4)
@@ -96,12 +108,12 @@ def test_a_regime_beyond_the_grid_adds_nothing_inside_it():
     mu, phi, sigma = np.array([0.0, 6.0]), 0.995, 0.2
     transition, h = np.array([[0.99, 0.01], [0.3, 0.7]]), np.linspace(-12, 18, 301)
     steady = np.array([[30 / 31], [1 / 31]])
-    law = steady * stats.norm.pdf(h, mu[:, None], sigma / np.sqrt(1 - phi**2)) * 0.1
-    moves = [stats.norm.pdf(h, level + phi * (h[:, None] - level), sigma) * 0.1 for level in mu]
+    mass = steady * stats.norm.pdf(h, mu[:, None], sigma / np.sqrt(1 - phi**2)) * 0.1
+    kernels = [stats.norm.pdf(h, level + phi * (h[:, None] - level), sigma) * 0.1 for level in mu]
     for value in y:
-        law = law * stats.norm.pdf(value, 0, np.exp(h / 2))
-        want = np.log(law.sum())
-        law = np.einsum("sr,si,rij->rj", transition, law, moves)
+        mass = mass * stats.norm.pdf(value, 0, np.exp(h / 2))
+        want = np.log(mass.sum())
+        mass = np.einsum("sr,si,rij->rj", transition, mass, kernels)
     params = {"mu": mu, "phi": phi, "sigma": sigma, "transition": transition}
     assert jaxsv.loglik(model, params, y) == pytest.approx(want, abs=5e-4)
 
@@ -118,7 +130,7 @@ def test_a_fit_gives_up_soon_when_the_volatility_collapses_on_zeros(monkeypatch)
     )
     with pytest.warns(jaxsv.FitWarning, match="exactly zero.*not converged"):
         assert not jaxsv.fit(BASIC, y).converged
-    assert len(passes) < 80
+    assert 0 < len(passes) < 80
 
 
 def test_the_mean_volatility_keeps_its_long_tail():
@@ -138,19 +150,26 @@ def test_a_long_gap_widens_the_grid():
 
 
 @pytest.mark.parametrize("nodes", [10, 16])
-def test_the_error_estimate_covers_the_error_and_blocks_the_result(nodes, x64):
+def test_the_error_estimate_covers_the_error_and_blocks_the_result(nodes):
     y, params = awkward(), params_for(BASIC)
     want = dense.Filter(params, y, np.linspace(-7, 9, 321)).loglik
-    value, error, _ = functional.likelihood(BASIC, params, y, nodes=nodes, tolerance=100.0)
+    with api_settings():
+        lenient = Quadrature(nodes=nodes, tolerance=100.0)
+        value, error, _ = lenient.likelihood(*engine_arguments(BASIC, params, y), key_of(0))
     assert 1e-3 < want - value < error
     with pytest.raises(jaxsv.NumericalError, match=r"estimated error.*try method='eis'"):
         jaxsv.loglik(BASIC, params, y, nodes=nodes)
 
 
-def test_a_coarse_spacing_is_noticed(x64, monkeypatch):
+def test_a_coarse_spacing_is_noticed(monkeypatch):
     """The edges carry no mass here, so only the consistency check can see the error."""
     monkeypatch.setattr(refinement, "max_spacing", lambda *args: 4 * max_spacing(*args))
-    value, error, _ = functional.likelihood(BASIC, params_for(BASIC), awkward(), nodes=24)
+    with api_settings():
+        engine = Quadrature(nodes=16)
+        arguments = engine_arguments(BASIC, params_for(BASIC), awkward())
+        unchecked = engine.score(*arguments, key_of(0), engine.cold_start(*arguments), Request())
+        value, error, _ = engine.likelihood(*arguments, key_of(0))
+    assert unchecked.error < engine.tolerance
     assert np.isnan(value)
     assert error > 1e-3
 

@@ -20,6 +20,7 @@ from jaxsv.inputs.sample import sample_of
 from jaxsv.numerics.keys import key_of
 from jaxsv.numerics.special import chi_cumulants
 from jaxsv.runtime.settings import api_settings
+from tests.engines.test_quadrature import engine_arguments
 from tests.support import dense
 from tests.support.cases import MODELS, awkward, params_for, quick, sp500
 
@@ -29,13 +30,11 @@ BASIC, T_LEVERAGE = MODELS["basic"], MODELS["t-leverage"]
 def solved(model, params, y, **options):
     """The HMM on which the search for a grid ended, and its solution."""
     with api_settings():
-        data = sample_of(y, None, None).data(model, skips_padding=True)
-        arrays = {name: np.asarray(value, float) for name, value in params.items()}
-        problem, found = Quadrature(**options)._solve(model, arrays, data)
-    return problem.hmms[found.hmm_index], found
+        problem, solution = Quadrature(**options)._solve(*engine_arguments(model, params, y))
+    return problem.hmms[solution.hmm_index], solution
 
 
-def slopes(function, params, step=1e-5):
+def central_differences(function, params, step=1e-5):
     moved = lambda name, by: function(params | {name: params[name] + by})  # noqa: E731
     return {name: (moved(name, step) - moved(name, -step)) / (2 * step) for name in params}
 
@@ -44,7 +43,7 @@ def slopes(function, params, step=1e-5):
 def test_the_score_matches_differences_of_a_dense_grid(name):
     model, y, h = MODELS[name], awkward(40), np.linspace(-6, 8, 101)
     params = params_for(model)
-    want = slopes(lambda params: dense.Filter(params, y, h).loglik, params)
+    want = central_differences(lambda params: dense.Filter(params, y, h).loglik, params)
     assert solved(model, params, y)[1].gradient.params == pytest.approx(want, abs=2e-3)
 
 
@@ -57,7 +56,7 @@ def test_the_derivative_in_a_return_matches_differences_of_a_dense_grid(x64):
         return dense.Filter(params, np.where(np.arange(len(y)) == 5, day["y"], y), h).loglik
 
     got = jax.grad(lambda y: functional.loglik(model, params, y))(y)
-    assert got[5] == pytest.approx(slopes(at, {"y": y[5]})["y"], abs=1e-4)
+    assert got[5] == pytest.approx(central_differences(at, {"y": y[5]})["y"], abs=1e-4)
 
 
 @pytest.mark.slow
@@ -71,10 +70,12 @@ def test_the_derivative_in_a_return_matches_differences_of_a_dense_grid(x64):
     ],
     ids=str,
 )
-def test_the_score_of_every_kind_of_move_matches_differences_of_the_value(model, params):
+def test_the_score_of_every_type_of_kernel_matches_differences_of_the_value(model, params):
     values = params_for(T_LEVERAGE) | (params or {})
     params, y = {name: values[name] for name in model.parameters}, awkward(60)
-    want = slopes(lambda params: jaxsv.loglik(model, params, y, nodes=64), params, 1e-3)
+    want = central_differences(
+        lambda params: jaxsv.loglik(model, params, y, nodes=64), params, 1e-3
+    )
     got = solved(model, params, y, nodes=64)[1].gradient.params
     assert got == pytest.approx(want, rel=2e-3, abs=2e-3)
 
@@ -91,22 +92,22 @@ def test_the_cumulants_of_a_chi_variable(dof, x64):
     np.testing.assert_allclose(chi_cumulants(jnp.float64(dof)), want, rtol=1e-6, atol=1e-7)
 
 
-def test_the_edgeworth_form_estimates_its_own_error():
+def test_the_edgeworth_kernel_estimates_its_own_error():
     y, params = awkward(60), params_for(T_LEVERAGE, nu=3.0, rho=-0.85)
     want = dense.Filter(params, y, np.linspace(-7, 9, 161)).loglik
-    hmm, found = solved(T_LEVERAGE, params, y, tolerance=0.1)
+    hmm, solution = solved(T_LEVERAGE, params, y, tolerance=0.1)
     assert hmm.kernel_type is KernelType.EDGEWORTH
-    assert 1e-5 < abs(found.value - want) < 2 * found.error
+    assert 1e-5 < abs(solution.value - want) < 2 * solution.error
 
 
 @pytest.mark.slow
-def test_the_exact_form_takes_over_where_the_edgeworth_form_is_poor(monkeypatch):
+def test_the_exact_kernel_takes_over_where_the_edgeworth_kernel_is_poor(monkeypatch):
     monkeypatch.setattr(dense, "CHI_NODES", 150)
     y, params = awkward(60), params_for(T_LEVERAGE, nu=2.2, rho=-0.97, sigma=0.8)
-    hmm, found = solved(T_LEVERAGE, params, y)
+    hmm, solution = solved(T_LEVERAGE, params, y)
     assert hmm.kernel_type is KernelType.PAIRWISE
     want = dense.Filter(params, y, np.linspace(-7, 11, 121)).loglik
-    assert found.value == pytest.approx(want, abs=1e-3)
+    assert solution.value == pytest.approx(want, abs=1e-3)
 
 
 @pytest.mark.parametrize(("nodes", "dtype"), [(32, "f8"), (10, "f8"), (256, "f8"), (32, "f4")])
@@ -136,12 +137,14 @@ def test_a_series_may_end_anywhere_in_a_block(name, days):
 def test_a_series_too_long_to_keep_its_filter_has_the_same_score():
     params = params_for(BASIC)
     y = jaxsv.simulate(BASIC, params, ORDINARY_LENGTH + 700).returns.to_numpy()
-    want = slopes(lambda params: dense.Filter(params, y, np.linspace(-6, 6, 81)).loglik, params)
+    want = central_differences(
+        lambda params: dense.Filter(params, y, np.linspace(-6, 6, 81)).loglik, params
+    )
     assert solved(BASIC, params, y)[1].gradient.params == pytest.approx(want, abs=2e-2)
 
 
 @pytest.mark.parametrize("reverse", [False, True])
-@pytest.mark.parametrize("form", ["in turn", "side by side", "in a wide batch"])
+@pytest.mark.parametrize("form", ["in order", "in parallel", "in a wide batch"])
 def test_blocks_match_a_plain_loop_even_if_nothing_is_forgotten(form, reverse, x64):
     inputs, used = np.random.default_rng(0).random((5 * SEGMENT, 3)), 3 * SEGMENT + 2
 
@@ -151,7 +154,7 @@ def test_blocks_match_a_plain_loop_even_if_nothing_is_forgotten(form, reverse, x
 
     order, broken = slice(None, None, -1 if reverse else 1), inputs.copy()
     broken[SEGMENT + 3], broken[used:] = np.nan, np.inf
-    with functional.parallel_in_time(form != "in turn"), in_wide_batch(form == "in a wide batch"):
+    with functional.parallel_in_time(form != "in order"), in_wide_batch(form == "in a wide batch"):
         for one in inputs, broken:
             want = np.zeros_like(one)
             want[:used] = one[:used][order].cumsum(0)[order]
@@ -173,7 +176,7 @@ def test_blocks_match_a_plain_loop_even_if_nothing_is_forgotten(form, reverse, x
     ],
     ids=repr,
 )
-def test_blocks_side_by_side_give_the_same_results(model, x64):
+def test_blocks_in_parallel_give_the_same_results(model, x64):
     y = sp500("2005-01-01", 600).to_numpy(copy=True)
     y[[5, 255, 256]] = np.nan
     params = jaxsv.fit(model, y).params if model.regime_count > 1 else params_for(model)
@@ -181,15 +184,15 @@ def test_blocks_side_by_side_give_the_same_results(model, x64):
 
     def results():
         paths = Quadrature().drawn(model, params, sample_of(y, None, None).data(model), key_of(0))
-        found = solved(model, params, y)[1]
+        solution = solved(model, params, y)[1]
         smoothed = functional.smooth(model, params, y).smoothed
-        return found.value, found.gradient.params, smoothed, paths.h[:, : len(y)]
+        return solution.value, solution.gradient.params, smoothed, paths.h[:, : len(y)]
 
-    in_turn = results()
+    in_order = results()
     with functional.parallel_in_time(True):
-        side_by_side = results()
-    for got, want in zip(*map(jax.tree.leaves, (side_by_side, in_turn)), strict=True):
-        np.testing.assert_allclose(got, want, rtol=1e-8, atol=1e-8)
+        in_parallel = results()
+    for got, want in zip(*map(jax.tree.leaves, (in_parallel, in_order)), strict=True):
+        np.testing.assert_allclose(got, want, rtol=1e-8, atol=1e-8, equal_nan=False)
 
 
 @pytest.mark.slow
@@ -214,8 +217,8 @@ def test_derivatives_of_the_score_and_of_the_filter_match_differences(model, par
     @jax.jit
     def derivatives(sigma):
         def first(sigma):
-            score, found = jax.grad(results, has_aux=True)(sigma)
-            return jnp.stack([score, found.filtered.mean[-1], found.logliks[-1]])
+            score, states = jax.grad(results, has_aux=True)(sigma)
+            return jnp.stack([score, states.filtered.mean[-1], states.logliks[-1]])
 
         return jax.jvp(first, (sigma,), (1.0,))
 
@@ -223,7 +226,7 @@ def test_derivatives_of_the_score_and_of_the_filter_match_differences(model, par
         (low, _), (_, got), (high, _) = (
             derivatives(np.float64(0.25 + d)) for d in (-1e-4, 0, 1e-4)
         )
-    np.testing.assert_allclose(got, (high - low) / 2e-4, rtol=2e-3, atol=1e-4)
+    np.testing.assert_allclose(got, (high - low) / 2e-4, rtol=2e-3, atol=1e-4, equal_nan=False)
 
 
 @pytest.mark.slow
@@ -237,10 +240,10 @@ def test_reverse_mode_through_the_filter_ignores_padding_and_a_known_start(model
     @jax.value_and_grad
     def band(sigma):
         values = {"const": 0.0, "mu": -0.5, "h0": -0.5, "phi": 0.9, "rho": -0.4, "sigma": sigma}
-        found = functional.filter(
+        states = functional.filter(
             model, {name: values[name] for name in model.parameters}, y, nodes=128
         )
-        return found.filtered.mean[-1] + found.predicted.upper[-1]
+        return states.filtered.mean[-1] + states.predicted.upper[-1]
 
     (low, _), (_, got), (high, _) = (band(0.3 + step) for step in (-1e-4, 0, 1e-4))
     assert float(got) == pytest.approx(float(high - low) / 2e-4, rel=0.01)
@@ -250,7 +253,9 @@ def test_reverse_mode_through_the_filter_ignores_padding_and_a_known_start(model
 def test_the_score_of_a_same_day_edgeworth_kernel_is_right_without_persistence():
     model, y = jaxsv.SV(errors="t", leverage="same_day"), awkward(40)
     params = params_for(model, phi=0.0)
-    want = slopes(lambda params: jaxsv.loglik(model, params, y), params, step=1e-3)["phi"]
+    want = central_differences(lambda params: jaxsv.loglik(model, params, y), params, step=1e-3)[
+        "phi"
+    ]
     assert float(solved(model, params, y)[1].gradient.params["phi"]) == pytest.approx(
         want, rel=0.01
     )
