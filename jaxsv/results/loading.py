@@ -3,13 +3,12 @@
 import pandas as pd
 
 from jaxsv.core.errors import InputError, public
-from jaxsv.inputs.panel import PanelSample, model_and_sample
+from jaxsv.inputs.panel import model_and_sample
 from jaxsv.inputs.sample import Sample
 from jaxsv.inputs.series import label
 from jaxsv.inputs.times import first_out_of_order
 from jaxsv.mcmc.priors import Priors
 from jaxsv.models.markov import Model, check_model
-from jaxsv.models.panel import PanelModel
 from jaxsv.results import storage
 from jaxsv.results.bayes.posterior import Posterior
 from jaxsv.results.fit import Fit
@@ -19,12 +18,12 @@ from jaxsv.results.storage import Fields
 from jaxsv.results.summary import lasting
 from jaxsv.runtime.reporting import warn
 
-# By the kind that a file names, and by the class of its data.
-CLASSES: dict[tuple[str, type[Sample]], type[Fit | Posterior]] = {
-    (Fit._stored_kind, Sample): Fit,
-    (Fit._stored_kind, PanelSample): PanelFit,
-    (Posterior._stored_kind, Sample): Posterior,
-    (Posterior._stored_kind, PanelSample): PanelPosterior,
+# By the kind that a file names, and by whether its model is for several series.
+CLASSES: dict[tuple[str, bool], type[Fit | Posterior]] = {
+    (Fit._stored_kind, False): Fit,
+    (Fit._stored_kind, True): PanelFit,
+    (Posterior._stored_kind, False): Posterior,
+    (Posterior._stored_kind, True): PanelPosterior,
 }
 
 
@@ -58,7 +57,7 @@ def load(
 
     def build(kind: str, fields: Fields) -> Fit | Posterior:
         sized, sample = _checked_data(_checked_model(fields, model), fields)
-        result = CLASSES[kind, type(sample)]._from_stored(fields, sized, sample)
+        result = CLASSES[kind, sized.is_panel]._from_stored(fields, sized, sample)
         return result if priors is None else result._with_priors(priors)
 
     return storage.read(path, build)
@@ -71,8 +70,8 @@ def _checked_model(fields: Fields, given: Model | None) -> Model:
         if stored is None:
             raise InputError(f"{name} holds code of your own; pass it again, as load(path, model)")
         return stored
-    if isinstance(given, PanelModel) and isinstance(stored, PanelModel):
-        given = given.sized(stored.series)
+    if stored is not None and stored.is_panel:
+        given = given.sized(stored.series_count)
     if not (given == stored if stored else lasting(repr(given)) == name):
         raise InputError(f"it is a result of {name}, not of {given}")
     return stored or given

@@ -17,7 +17,6 @@ from jaxsv.functional.arguments import Values
 from jaxsv.inputs.sample import Sample
 from jaxsv.inputs.series import level_of, params_of
 from jaxsv.models.markov import Model, check_model
-from jaxsv.models.panel import PanelModel
 from jaxsv.numerics.keys import Key
 from jaxsv.results.problems import collapse_warnings, explain_failure
 from jaxsv.runtime.reporting import warn
@@ -91,7 +90,7 @@ def states(
     table = sample.by_day(rows)
     if not np.isfinite(table.to_numpy()).all():
         raise NumericalError(explain_failure(engine, model, what, float(result.error)))
-    if not isinstance(model, PanelModel):
+    if not model.is_panel:
         band = getattr(result, kind)
         for message in collapse_warnings(engine, float(result.error), band, table.index):
             warn(message)

@@ -19,7 +19,6 @@ from jaxsv.mcmc.priors import Priors
 from jaxsv.mcmc.target import Target
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model, parameters_of
-from jaxsv.models.panel import PanelModel
 from jaxsv.numerics.keys import Key, key_of
 from jaxsv.results.bayes.problem import checked_target
 from jaxsv.results.filtering import ParameterSets
@@ -103,7 +102,7 @@ def prior_predictive(
         ((400, 5), (5,))
     """
     check_count("draws", draws, 1, MOST)
-    if isinstance(model, PanelModel):
+    if model.is_panel:
         raise InputError(f"prior_predictive is for one series; use jaxsv.simulate for {model}")
     sample = sample_of(y, x_mean, x_vol)
     check_size("series", draws, len(sample.returns), "lower draws=")

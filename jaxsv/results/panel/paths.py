@@ -15,6 +15,7 @@ from jaxsv.analysis.panel.labels import reordered, settled
 from jaxsv.inputs.sample import Sample
 from jaxsv.models.markov import Model
 from jaxsv.models.panel import FactorSV
+from jaxsv.models.panel.gaussian_state import GaussianPanel
 from jaxsv.results.storage import Fields
 
 KEPT = 200  # whole paths, by default
@@ -39,7 +40,7 @@ class Kept(NamedTuple):
     def from_stored(cls, fields: Fields, model: Model, sample: Sample) -> "Kept":
         """Invert `to_stored`, given all the fields of the posterior."""
         kept, total = cls(**fields["states"]), fields["chains"]["failed"].size
-        size = getattr(model, "state_size", None)
+        size = model.state_size if isinstance(model, GaussianPanel) else None
         if (
             kept.paths.shape != (len(kept.rows), fields["estimated_rows"], size)
             or kept.last.shape != (total, size)

@@ -13,8 +13,8 @@ from jaxsv.analysis.residual_tests import ljung_box
 from jaxsv.core.errors import InputError, check_choice, check_count, check_size, public_methods
 from jaxsv.engines.panel.base import band_of
 from jaxsv.functional.panel_arguments import check_no_regressors
+from jaxsv.inputs.extending import with_returns
 from jaxsv.inputs.panel import PanelSample, portfolio_of, rows_of
-from jaxsv.inputs.panel_extending import with_rows
 from jaxsv.inputs.sample import Sample
 from jaxsv.inputs.series import ByColumn, label, level_of
 from jaxsv.models.panel import FactorSV, MultivariateGARCH, PanelModel
@@ -208,7 +208,7 @@ class PanelResult(Result):
                 row has changed.
         """
         check_no_regressors(self._panel_model, x_mean, x_vol)
-        return self._replaced(returns=with_rows(self._sample, y))
+        return self._replaced(returns=with_returns(self._sample, y, None, None).table)
 
     def log_scores(self, **options: Any) -> pd.Series:
         """The log predictive density of each day's returns, given the earlier ones.
