@@ -56,8 +56,8 @@ def draws_of(prior):
     return np.asarray(jax.vmap(lambda key: prior.constrain(prior.draw(key)))(keys))
 
 
-def follows(draws, law):
-    return stats.kstest(np.asarray(draws), law.cdf).pvalue > 1e-4
+def follows(draws, reference):
+    return stats.kstest(np.asarray(draws), reference.cdf).pvalue > 1e-4
 
 
 class Own(custom.Model):
@@ -109,8 +109,8 @@ DEFAULTS = {
 @pytest.mark.parametrize("model", DEFAULTS, ids=repr)
 def test_defaults_are_those_documented(model):
     priors = target(model, x=X if model is EVERYTHING else None).priors
-    for name, law in DEFAULTS[model].items():
-        check_density(priors[name], law.logpdf)
+    for name, reference in DEFAULTS[model].items():
+        check_density(priors[name], reference.logpdf)
 
 
 def test_defaults_follow_the_units_of_the_returns():
@@ -142,8 +142,10 @@ def test_an_autoregression_has_its_prior_on_the_partial_autocorrelations():
     def partials(phi):
         return np.array([phi[0] / (1 - phi[1]), phi[1]])
 
-    law = symmetric([5, 2], [1.5, 2])
-    check_density(target(SV(order=2)).priors["phi"], lambda x: law.logpdf(partials(x)), partials)
+    reference = symmetric([5, 2], [1.5, 2])
+    check_density(
+        target(SV(order=2)).priors["phi"], lambda x: reference.logpdf(partials(x)), partials
+    )
 
 
 def test_regimes():
@@ -163,14 +165,14 @@ def test_regimes():
     for given in (dist.Dirichlet(np.array(rows, float)), list(map(stats.dirichlet, rows))):
         priors = {"transition": given, "diff(mu)": stats.halfnorm(1), "mu": stats.norm(0, 2)}
         priors = target(SwitchingSV(regimes=3), priors).priors
-        np.testing.assert_array_equal(priors["transition"].law.shapes[0], rows)
+        np.testing.assert_array_equal(priors["transition"].distribution.shapes[0], rows)
     assert follows(draws_of(priors["transition"])[:, 2, 0], stats.beta(4, 3))
     mu = draws_of(priors["mu"])
     assert follows(mu.mean(1), stats.norm(0, 2)) and follows(np.diff(mu)[:, 1], stats.halfnorm(1))
 
 
-def moved(law, loc, scale):
-    return dist.TransformedDistribution(law, transforms.AffineTransform(loc, scale))
+def moved(reference, loc, scale):
+    return dist.TransformedDistribution(reference, transforms.AffineTransform(loc, scale))
 
 
 GIVEN = [
@@ -188,7 +190,7 @@ GIVEN = [
     stats.truncnorm(-np.inf, 0.5, 1, 2),
 ]
 PAIRS = [
-    *((law, law) for law in GIVEN),
+    *((reference, reference) for reference in GIVEN),
     (dist.Normal(1, 2), stats.norm(1, 2)),
     (moved(dist.Kumaraswamy(20, 1), -1, 2), symmetric(20, 1)),
     (moved(dist.Exponential(0.5), 1, -1), stats.weibull_max(1, 1, 2)),
@@ -196,12 +198,14 @@ PAIRS = [
 ]
 
 
-@pytest.mark.parametrize(("given", "law"), PAIRS)
-def test_a_given_prior_has_its_density_and_its_draws(given, law):
+@pytest.mark.parametrize(("given", "reference"), PAIRS)
+def test_a_given_prior_has_its_density_and_its_draws(given, reference):
     prior = target(SV(), {"const": given}).priors["const"]
-    check_density(prior, law.logpdf)
-    assert follows(prior.law.value(prior.law.draw(jax.random.key(0), (4000,))), law)
-    if given is law:
+    check_density(prior, reference.logpdf)
+    assert follows(
+        prior.distribution.value(prior.distribution.draw(jax.random.key(0), (4000,))), reference
+    )
+    if given is reference:
         check_density(prior, eval(str(prior), vars(stats) | {"inf": np.inf}).logpdf)
 
 

@@ -1,4 +1,10 @@
-"""Which prior each parameter gets: the user's, or else its model's, or else its domain's."""
+"""Choosing each parameter's prior: the user's, or else the model's default, or else its domain's.
+
+The user's `priors` are one *layer* or a list of them, in which later layers override earlier ones.
+A layer is the name of a set such as "ksc", the name of a constraint such as "stationary", or a dict
+of distributions by *subject*. A subject is a parameter "x", its square "x**2", its gaps "diff(x)",
+or several parameters "x,y".
+"""
 
 import dataclasses
 import math
@@ -12,7 +18,7 @@ import numpy as np
 
 from jaxsv.backend.programs import program
 from jaxsv.core.errors import InputError, check_choice
-from jaxsv.distributions import priors as laws
+from jaxsv.distributions import priors as families
 from jaxsv.distributions.priors import Distribution, spelled
 from jaxsv.domains.joint import (
     Ball,
@@ -38,23 +44,24 @@ from jaxsv.mcmc.priors.kinds import (
     Sorted,
 )
 from jaxsv.mcmc.priors.sets import LIMITS, SETS
-from jaxsv.mcmc.priors.shares import broken
+from jaxsv.mcmc.priors.shares import stick_breaking
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model, parameters_of
 from jaxsv.models.space import Layout, scales_of
 
-Priors = str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]] | None
-Laws = dict[str, Distribution]  # by subject: "x", "x**2", "diff(x)" or "x,y"
+Layer = str | Mapping[str, Any]
+Priors = Layer | Sequence[Layer] | None
+BySubject = dict[str, Distribution]
 
-GAPS = laws.gamma(2)
-STAY, MOVE = 10.0, 1.0  # the concentrations in a row of a transition matrix
+GAPS = families.gamma(2)  # the default for the gaps between the levels of regimes
+STAY, MOVE = 10.0, 1.0  # default concentrations of a transition matrix: diagonal, and other
 
 
 def priors_of(
     model: Model, data: Data, domains: dict[str, Domain], given: Priors
 ) -> tuple[dict[str, Prior], tuple[str, ...]]:
-    """A prior for each of `domains`, which are the free parameters', and the limits on them."""
-    chosen: Laws = {}
+    """Return a prior for each free parameter in `domains`, and the constraints that cut them."""
+    chosen: BySubject = {}
     limits: list[str] = []
     for layer in _listed(given):
         if isinstance(layer, str) and layer in LIMITS:
@@ -66,30 +73,35 @@ def priors_of(
             continue
         checked = _checked(parameters_of(model, data), domains, layer)
         taken = {name for subject in checked for name in _names(subject)}
-        chosen = {s: law for s, law in chosen.items() if not taken & _names(s)} | checked
-    domains, defaults, stated = dict(domains), {}, model.default_priors
-    for subject, law in list(chosen.items()):
-        if _is_joint(subject, law, domains):
+        chosen = {s: prior for s, prior in chosen.items() if not taken & _names(s)} | checked
+    # A joint Dirichlet becomes Beta priors on shares, which are then treated as defaults are.
+    domains, defaults, of_model = dict(domains), {}, model.default_priors
+    for subject, prior in list(chosen.items()):
+        if _is_joint(subject, prior, domains):
             del chosen[subject]
             named = {name: domains[name] for name in subject.split(",")}
-            for name, (domain, shares) in broken(named, law).items():
+            for name, (domain, shares) in stick_breaking(named, prior).items():
                 domains[name], defaults[name] = domain, shares
     for name, domain in domains.items():
         if not (name in defaults or name in chosen or f"{name}**2" in chosen):
-            own = domain.base if isinstance(domain, Relative) else domain
+            base = domain.base if isinstance(domain, Relative) else domain
             defaults[name] = (
-                stated[name] if name in stated and _fits(stated[name], own) else _default(own)
+                of_model[name]
+                if name in of_model and _fits(of_model[name], base)
+                else _default(base)
             )
-    priors = _place(Layout(items=tuple(domains.items())), data, defaults, chosen)
+    priors = _build_priors(Layout(items=tuple(domains.items())), data, defaults, chosen)
     return priors, tuple(sorted(set(limits)))
 
 
 def _listed(given: Priors) -> list[Any]:
-    return list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
+    if given is None:
+        return []
+    return list(given) if isinstance(given, list | tuple) else [given]
 
 
-def layers_of(given: Priors) -> list[str | Laws]:
-    """Priors that `priors_of` has accepted, as names of sets and dicts of our own distributions."""
+def layers_of(given: Priors) -> list[str | BySubject]:
+    """Convert priors that `priors_of` has accepted to names, and dicts of `Distribution`s."""
     return [
         layer if isinstance(layer, str) else {str(s): distribution_of(x) for s, x in layer.items()}
         for layer in _listed(given)
@@ -97,40 +109,45 @@ def layers_of(given: Priors) -> list[str | Laws]:
 
 
 def _names(subject: str) -> set[str]:
-    """What a subject's prior covers, so that a later one replaces it."""
+    """Return the names that a subject covers. A later prior on any of them replaces it."""
     return set(subject.removesuffix("**2").split(","))
 
 
-def _is_joint(subject: str, law: Distribution, domains: dict[str, Domain]) -> bool:
+def _is_joint(subject: str, prior: Distribution, domains: dict[str, Domain]) -> bool:
+    """Return whether this is a Dirichlet on parameters, not on a transition matrix's rows."""
     rows = isinstance(domains.get(subject), Transitions)
-    return "," in subject or (law.family == laws.dirichlet and subject in domains and not rows)
+    return "," in subject or (
+        prior.family == families.dirichlet and subject in domains and not rows
+    )
 
 
 def _default(domain: Domain) -> Distribution:
-    """For returns with a standard deviation of 1."""
+    """Return the default prior of a domain, for returns with a standard deviation of 1."""
     if isinstance(domain, Transitions):
-        return laws.dirichlet(np.where(np.eye(domain.shape[0]), STAY, MOVE))
+        return families.dirichlet(np.where(np.eye(domain.shape[0]), STAY, MOVE))
     if isinstance(domain, Shares):
-        return laws.beta(1, np.arange(domain.size, 0, -1))
+        return families.beta(1, np.arange(domain.size, 0, -1))
     if isinstance(domain, Interval):
-        return laws.beta(1, 1, loc=domain.low, scale=domain.high - domain.low)
+        return families.beta(1, 1, loc=domain.low, scale=domain.high - domain.low)
     if isinstance(domain, Positive):
         low, high = domain.box
-        return laws.lognorm((high - low) / 4, loc=domain.floor, scale=math.exp((low + high) / 2))
-    return laws.norm(scale=10)
+        return families.lognorm(
+            (high - low) / 4, loc=domain.floor, scale=math.exp((low + high) / 2)
+        )
+    return families.norm(scale=10)
 
 
-def _fits(law: Distribution, domain: Domain) -> bool:
-    """A subclass may have narrowed a range that its parent's prior fills."""
+def _fits(prior: Distribution, domain: Domain) -> bool:
+    """Return whether a model's default suits the domain, which a subclass may have narrowed."""
     try:
-        _check(law, domain, squared=False)
+        _check(prior, domain, squared=False)
     except InputError:
         return False
     return True
 
 
-def _checked(known: dict[str, Domain], free: dict[str, Domain], layer: Any) -> Laws:
-    """One dict of the user's, or a named set, of which only the free parameters count."""
+def _checked(known: dict[str, Domain], free: dict[str, Domain], layer: Layer) -> BySubject:
+    """Validate and convert one layer. `known` has all the parameters, fixed ones included."""
     if isinstance(layer, str):
         check_choice("set of priors", layer, (*SETS, *LIMITS))
         layer = SETS[layer](free)
@@ -139,7 +156,7 @@ def _checked(known: dict[str, Domain], free: dict[str, Domain], layer: Any) -> L
             "priors must be a dict of distributions by name, the name of a set such as 'ksc', or a"
             f" list of those, not {layer!r:.60}"
         )
-    checked: Laws = {}
+    checked: BySubject = {}
     for text, given in layer.items():
         subject = str(text).replace(" ", "").replace("^", "**")
         gaps, squared = re.fullmatch(r"diff\((.*)\)", subject), subject.endswith("**2")
@@ -153,26 +170,27 @@ def _checked(known: dict[str, Domain], free: dict[str, Domain], layer: Any) -> L
         if any(_names(subject) & _names(other) for other in checked):
             raise InputError(f"parameter {name!r} is given two priors; drop one")
         try:
-            checked[subject] = law = distribution_of(given)
+            checked[subject] = prior = distribution_of(given)
             if names != [one for one in free if one in names]:
                 raise InputError(f"must name each once, in the order of {list(free)}")
-            if _is_joint(subject, law, free):
+            if _is_joint(subject, prior, free):
                 if gaps or squared:
                     raise InputError("must be on the parameters themselves")
-                broken({one: free[one] for one in names}, law)
+                stick_breaking({one: free[one] for one in names}, prior)
                 _check_ties(known, names, joint=True)
             else:
                 _check_ties(known, names, joint=False)
-                _check(law, _gaps(free[name]) if gaps else free[name], squared)
+                _check(prior, _gaps(free[name]) if gaps else free[name], squared)
         except InputError as error:
             raise InputError(f"the prior of {text!r} {error}") from None
         if isinstance(free.get(name), Transitions):
             rows = np.broadcast_to(checked[subject].shapes[0], free[name].shape)
-            checked[subject] = laws.dirichlet(rows)
+            checked[subject] = families.dirichlet(rows)
     return checked
 
 
 def _check_ties(known: dict[str, Domain], names: list[str], joint: bool) -> None:
+    """Reject a separate prior on a parameter that is tied to others, as IGARCH's beta is."""
     for name, domain in known.items():
         if not (isinstance(domain, Relative) and domain.tied and name in names):
             continue
@@ -187,23 +205,23 @@ def _gaps(domain: Domain) -> Domain:
     return Positive(shape=(domain.size - 1,))
 
 
-def _check(law: Distribution, domain: Domain, squared: bool) -> None:
-    """Refuse a law that the domain cannot take. The message follows "the prior of x"."""
+def _check(prior: Distribution, domain: Domain, squared: bool) -> None:
+    """Reject a distribution that does not suit the domain. Messages follow "the prior of x"."""
     domain = domain.elements if isinstance(domain, Assembled) else domain
     low, high = domain.bounds
     if squared and low < 0:
         raise InputError("is on a square, which needs a parameter that is always positive")
     if isinstance(domain, Transitions):
-        fitting = law.family == laws.dirichlet and not squared
-        if not (fitting and law.shapes[0].shape in (domain.shape, domain.shape[1:])):
+        fitting = prior.family == families.dirichlet and not squared
+        if not (fitting and prior.shapes[0].shape in (domain.shape, domain.shape[1:])):
             raise InputError(
                 f"must be a Dirichlet whose concentrations have the shape {domain.shape}, or a list"
                 " of one for each row"
             )
         return
-    if law.family == laws.dirichlet:
+    if prior.family == families.dirichlet:
         raise InputError("is a Dirichlet, which must be on the parameter itself")
-    shape, dependent = shape_of(law)
+    shape, dependent = shape_of(prior)
     if isinstance(domain, Decreasing | IncreasingLogVariances) and shape:
         use = "whose draws are sorted" if isinstance(domain, Decreasing) else "for the average"
         raise InputError(f"must be the distribution of one number, {use}, not of shape {shape}")
@@ -211,7 +229,7 @@ def _check(law: Distribution, domain: Domain, squared: bool) -> None:
         want = f"one number or of shape {domain.shape}" if domain.shape else "one number"
         raise InputError(f"must be the distribution of {want}, not of shape {shape}")
     low, high = (low**2, high**2) if squared else (low, high)
-    (least, most), slack = law.support, 1e-12 * np.abs(law.scale)
+    (least, most), slack = prior.support, 1e-12 * np.abs(prior.scale)
     if np.any(least < low - slack) or np.any(most > high + slack):
         example = (
             f"scipy.stats.beta(a, b, loc={low:g}, scale={high - low:g})"
@@ -225,14 +243,17 @@ def _check(law: Distribution, domain: Domain, squared: bool) -> None:
 
 
 @program
-def _place(layout: Layout, data: Data, defaults: Laws, chosen: Laws) -> dict[str, Prior]:
-    """Bring the defaults to the units of the data, and give every law its coordinates."""
+def _build_priors(
+    layout: Layout, data: Data, defaults: BySubject, chosen: BySubject
+) -> dict[str, Prior]:
+    """Rescale the defaults to the units of the data, and wrap each distribution as a `Prior`."""
     scales, dtype = scales_of(layout, data), data.y.dtype
     defaults, chosen, gaps = jax.tree.map(lambda x: jnp.asarray(x, dtype), (defaults, chosen, GAPS))
     priors: dict[str, Prior] = {}
     for name, whole in layout.items:
-        framed = isinstance(whole, Relative) and name in defaults
-        domain = whole.base if framed else whole  # type: ignore[attr-defined]
+        # A default is on a relative parameter's measure, and a user's prior on the parameter.
+        frame = whole if isinstance(whole, Relative) and name in defaults else None
+        domain = whole if frame is None else frame.base
         domain = domain.elements if isinstance(domain, Assembled) else domain
         is_level = isinstance(domain, LogVariance | IncreasingLogVariances)
         origin = 2 * jnp.log(scales[name]) if is_level else 0.0
@@ -240,26 +261,26 @@ def _place(layout: Layout, data: Data, defaults: Laws, chosen: Laws) -> dict[str
         unit = scales[name] ** power if power else 1.0
         squared = f"{name}**2" in chosen
         if name in defaults:
-            law, floor = defaults[name], getattr(domain, "floor", 0.0)
-            loc = origin + floor + (law.loc - floor) * unit
-            law = dataclasses.replace(law, loc=loc, scale=law.scale * unit)
+            prior, floor = defaults[name], getattr(domain, "floor", 0.0)
+            loc = origin + floor + (prior.loc - floor) * unit
+            prior = dataclasses.replace(prior, loc=loc, scale=prior.scale * unit)
         else:
-            law = chosen[name + "**2" * squared]
+            prior = chosen[name + "**2" * squared]
         if isinstance(domain, Transitions):
-            priors[name] = Rows(law, domain)
+            priors[name] = Rows(prior, domain)
         elif isinstance(domain, Decreasing):
-            priors[name] = Sorted(law, domain)
+            priors[name] = Sorted(prior, domain)
         elif isinstance(domain, Stationary | Ball):
-            priors[name] = Partials(Elementwise.of(law, domain), domain)
+            priors[name] = Partials(Elementwise.of(prior, domain), domain)
         elif isinstance(domain, IncreasingLogVariances):
             steps = Elementwise.of(chosen.get(f"diff({name})", gaps), _gaps(domain))
-            priors[name] = Levels(Elementwise.of(law, LogVariance(), origin), steps, domain)
+            priors[name] = Levels(Elementwise.of(prior, LogVariance(), origin), steps, domain)
         elif isinstance(domain, Shares):
-            priors[name] = Parts(Elementwise.of(law, Interval(shape=(domain.size,))), domain)
+            priors[name] = Parts(Elementwise.of(prior, Interval(shape=(domain.size,))), domain)
         else:
-            priors[name] = Elementwise.of(law, domain, origin, unit, squared)
+            priors[name] = Elementwise.of(prior, domain, origin, unit, squared)
         if isinstance(whole, Assembled):
-            priors[name] = Entries(priors[name], whole)  # type: ignore[arg-type]
-        if framed:
-            priors[name] = Framed(priors[name], scales[name], whole)  # type: ignore[arg-type]
+            priors[name] = Entries(priors[name], whole)
+        if frame is not None:
+            priors[name] = Framed(priors[name], scales[name], frame)
     return priors

@@ -1,12 +1,16 @@
-"""A distribution laid over a parameter's domain: one kind of prior for each kind of domain.
+"""The classes that put a distribution on a parameter: one for each kind of domain.
 
-Coordinates follow the support as `Domain.constrain` follows the range: a number is measured against
-the data's scale, a positive one by its logarithm, and a bounded one by half its log odds.
+Each maps unconstrained coordinates z onto the support of its prior, as `Domain.constrain` does for
+the parameter's range. An unbounded number is measured in units of the data's scale, a positive one
+by its logarithm, and a bounded one by half its log odds.
+
+The `str` of a prior is shown in summaries. It is also saved with a posterior and compared on
+loading, so changing its wording makes older files unreadable.
 """
 
 import dataclasses
 import math
-from typing import Any, Protocol
+from typing import Protocol, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +18,7 @@ import numpy as np
 from jax.nn import log_sigmoid
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsv.core.types import Scalar
 from jaxsv.distributions.priors import Distribution
 from jaxsv.domains.joint import TIE, Ball, Shares
 from jaxsv.domains.matrix import Assembled, Correlations
@@ -22,34 +27,43 @@ from jaxsv.domains.scalar import Domain
 
 Coordinates = Float[Array, " size"]
 STATIC = {"static": True}
+T = TypeVar("T")
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+def _pytree(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass that JAX can flatten."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
 
 
 class Prior(Protocol):
-    """A pytree that holds one parameter's law, and maps all of R^size onto its support."""
+    """A pytree that holds one parameter's distribution, and maps R^size onto its support."""
 
     @property
     def domain(self) -> Domain:
         """The parameter's range."""
 
     def constrain(self, z: Coordinates) -> Array:
-        """The parameter at the coordinates z."""
+        """Return the parameter at the coordinates z."""
 
     def unconstrain(self, value: Array) -> Coordinates:
-        """The inverse of `constrain`."""
+        """Invert `constrain`."""
 
-    def log_density(self, z: Coordinates) -> Float[Array, ""]:
-        """The normalised log-density of z."""
+    def log_density(self, z: Coordinates) -> Scalar:
+        """Return the normalised log density of z, which includes the Jacobian."""
 
     def draw(self, key: PRNGKeyArray) -> Coordinates:
-        """A draw of z."""
+        """Draw z from the prior."""
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@_pytree
 class Elementwise:
-    """The elements, or their squares, follow `law`, whose w is offset + slope * z."""
+    """A prior under which the elements, or their squares, follow `distribution`.
 
-    law: Distribution
+    A `Distribution` has unconstrained coordinates w of its own. Here w = offset + slope * z.
+    """
+
+    distribution: Distribution
     offset: Array
     slope: Array
     domain: Domain = dataclasses.field(metadata=STATIC)
@@ -58,136 +72,139 @@ class Elementwise:
     @classmethod
     def of(
         cls,
-        law: Distribution,
+        distribution: Distribution,
         domain: Domain,
-        origin: Any = 0,
-        unit: Any = 1,
+        origin: Array | float = 0,
+        unit: Array | float = 1,
         squared: bool = False,
     ) -> "Elementwise":
-        """With coordinates that measure an unbounded parameter from `origin`, in `unit`s."""
-        zero, power = jnp.zeros(domain.shape, law.loc.dtype), 1 + squared
-        if law.family.link == "line":
-            offset, slope = (origin - law.loc) / law.scale, unit / law.scale
-        elif law.family.link == "half":
-            offset, slope = power * jnp.log(zero + unit) - jnp.log(jnp.abs(law.scale)), power
+        """Build the prior so that z measures an unbounded parameter from `origin`, in `unit`s."""
+        zero, power = jnp.zeros(domain.shape, distribution.loc.dtype), 1 + squared
+        if distribution.family.link == "line":
+            offset, slope = (
+                (origin - distribution.loc) / distribution.scale,
+                unit / distribution.scale,
+            )
+        elif distribution.family.link == "half":
+            offset, slope = (
+                power * jnp.log(zero + unit) - jnp.log(jnp.abs(distribution.scale)),
+                power,
+            )
         else:
             offset, slope = 0, 2
-        return cls(law, zero + offset, zero + slope, domain, squared)
+        return cls(distribution, zero + offset, zero + slope, domain, squared)
 
     def _w(self, z: Coordinates) -> Array:
         return self.offset + self.slope * z.reshape(self.domain.shape)
 
     def constrain(self, z: Coordinates) -> Array:
-        x = self.law.value(self._w(z))
+        x = self.distribution.value(self._w(z))
         return jnp.sqrt(x) if self.squared else x
 
     def unconstrain(self, value: Array) -> Coordinates:
-        w = self.law.locate(value * jnp.abs(value) if self.squared else value)
+        w = self.distribution.locate(value * jnp.abs(value) if self.squared else value)
         return ((w - self.offset) / self.slope).ravel()
 
-    def log_density(self, z: Coordinates) -> Float[Array, ""]:
-        return self.law.log_density(self._w(z)) + jnp.log(self.slope).sum()
+    def log_density(self, z: Coordinates) -> Scalar:
+        return self.distribution.log_density(self._w(z)) + jnp.log(self.slope).sum()
 
     def terms(self, z: Coordinates) -> Coordinates:
-        """Each coordinate's part of `log_density`, up to a constant, if they are independent."""
-        return self.law.family.log_kernel(self._w(z), *self.law.shapes).ravel()
+        """Return each independent coordinate's term of `log_density`, up to a constant."""
+        return self.distribution.family.log_kernel(self._w(z), *self.distribution.shapes).ravel()
 
     def draw(self, key: PRNGKeyArray) -> Coordinates:
-        return ((self.law.draw(key, self.domain.shape) - self.offset) / self.slope).ravel()
+        return ((self.distribution.draw(key, self.domain.shape) - self.offset) / self.slope).ravel()
 
     def __str__(self) -> str:
-        return f"its square ~ {self.law}" if self.squared else str(self.law)
+        return f"its square ~ {self.distribution}" if self.squared else str(self.distribution)
 
 
-@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Partials:
-    """The partial correlations behind a `Stationary` or a `Ball` have the prior `partials`."""
+class _Transformed:
+    """A parameter that is a function of other quantities, whose prior and coordinates it shares."""
 
-    partials: Elementwise
+    inner: Prior
+
+    def log_density(self, z: Coordinates) -> Scalar:
+        return self.inner.log_density(z)
+
+    def draw(self, key: PRNGKeyArray) -> Coordinates:
+        return self.inner.draw(key)
+
+
+@_pytree
+class Partials(_Transformed):
+    """A `Stationary` or `Ball` vector, whose partial correlations have the prior `inner`."""
+
     domain: Domain = dataclasses.field(metadata=STATIC)
 
     def constrain(self, z: Coordinates) -> Array:
-        return self.domain.constrain(jnp.arctanh(self.partials.constrain(z)), jnp.ones(()))
+        return self.domain.constrain(jnp.arctanh(self.inner.constrain(z)), jnp.ones(()))
 
     def unconstrain(self, value: Array) -> Coordinates:
-        return self.partials.unconstrain(jnp.tanh(self.domain.unconstrain(value, jnp.ones(()))))
-
-    def log_density(self, z: Coordinates) -> Float[Array, ""]:
-        return self.partials.log_density(z)
-
-    def draw(self, key: PRNGKeyArray) -> Coordinates:
-        return self.partials.draw(key)
+        return self.inner.unconstrain(jnp.tanh(self.domain.unconstrain(value, jnp.ones(()))))
 
     def __str__(self) -> str:
         what = "correlations" if isinstance(self.domain, Ball) else "autocorrelations"
-        return f"its partial {what} ~ " * (self.domain.size > 1) + str(self.partials)
+        return f"its partial {what} ~ " * (self.domain.size > 1) + str(self.inner)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Entries:
-    """A matrix whose `elements` have an elementwise prior."""
+@_pytree
+class Entries(_Transformed):
+    """A matrix whose free entries, or partial correlations, have the prior `inner`."""
 
-    elements: Elementwise
     domain: Assembled = dataclasses.field(metadata=STATIC)
 
     def constrain(self, z: Coordinates) -> Array:
-        return self.domain.assemble(self.elements.constrain(z))
+        return self.domain.assemble(self.inner.constrain(z))
 
     def unconstrain(self, value: Array) -> Coordinates:
-        return self.elements.unconstrain(self.domain.parts(value))
-
-    def log_density(self, z: Coordinates) -> Float[Array, ""]:
-        return self.elements.log_density(z)
-
-    def draw(self, key: PRNGKeyArray) -> Coordinates:
-        return self.elements.draw(key)
+        return self.inner.unconstrain(self.domain.parts(value))
 
     def __str__(self) -> str:
         what = "partial correlations" if isinstance(self.domain, Correlations) else "free entries"
-        return f"its {what} ~ {self.elements}"
+        return f"its {what} ~ {self.inner}"
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@_pytree
 class Sorted:
-    """Independent draws from a bounded law, the largest first.
+    """Independent draws from a bounded distribution, sorted in decreasing order.
 
-    Element k lies the share u[k] = sigmoid(2 z[0]) ... sigmoid(2 z[k]) of the way up the support.
+    With the support rescaled to (0, 1), element k is u[k] = sigmoid(2 z[0]) ... sigmoid(2 z[k]).
     """
 
-    law: Distribution
+    distribution: Distribution
     domain: Domain = dataclasses.field(metadata=STATIC)
 
     def constrain(self, z: Coordinates) -> Array:
-        return self.law.loc + self.law.scale * jnp.cumprod(jax.nn.sigmoid(2 * z))
+        return self.distribution.loc + self.distribution.scale * jnp.cumprod(jax.nn.sigmoid(2 * z))
 
     def unconstrain(self, value: Array) -> Coordinates:
-        return self._coordinates(self.law.locate(value))
+        return self._coordinates(self.distribution.locate(value))
 
     def _coordinates(self, w: Array) -> Coordinates:
         steps = jnp.diff(log_sigmoid(w), prepend=0)
         steps = jnp.where(steps == 0, -TIE, steps)
         return (steps - jnp.log(-jnp.expm1(steps))) / 2
 
-    def log_density(self, z: Coordinates) -> Float[Array, ""]:
+    def log_density(self, z: Coordinates) -> Scalar:
         log_u = jnp.cumsum(log_sigmoid(2 * z))
         log_rest = jnp.log(-jnp.expm1(jnp.minimum(log_u, -jnp.finfo(z.dtype).tiny)))
         jacobian = jnp.sum(math.log(2) + log_sigmoid(-2 * z) - log_rest)
-        return self.law.log_density(log_u - log_rest) + jacobian + math.lgamma(len(z) + 1)
+        return self.distribution.log_density(log_u - log_rest) + jacobian + math.lgamma(len(z) + 1)
 
     def draw(self, key: PRNGKeyArray) -> Coordinates:
-        return self._coordinates(jnp.sort(self.law.draw(key, self.domain.shape), descending=True))
+        return self._coordinates(
+            jnp.sort(self.distribution.draw(key, self.domain.shape), descending=True)
+        )
 
     def __str__(self) -> str:
-        return f"{self.law}, sorted"
+        return f"{self.distribution}, sorted"
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@_pytree
 class Levels:
-    """Increasing numbers, whose average and gaps are independent."""
+    """Increasing numbers, with independent priors on their average and on the gaps between them."""
 
     average: Elementwise
     gaps: Elementwise
@@ -201,7 +218,7 @@ class Levels:
         gaps = self.gaps.unconstrain(jnp.diff(value))
         return jnp.append(self.average.unconstrain(value.mean()), gaps)
 
-    def log_density(self, z: Coordinates) -> Float[Array, ""]:
+    def log_density(self, z: Coordinates) -> Scalar:
         return self.average.log_density(z[:1]) + self.gaps.log_density(z[1:])
 
     def draw(self, key: PRNGKeyArray) -> Coordinates:
@@ -212,16 +229,15 @@ class Levels:
         return f"its average ~ {self.average}, its gaps ~ {self.gaps}"
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@_pytree
 class Rows:
-    """A transition matrix with independent Dirichlet rows."""
+    """A transition matrix with independent Dirichlet rows. z holds log(P[i, j] / P[i, i])."""
 
-    law: Distribution
+    distribution: Distribution
     domain: Domain = dataclasses.field(metadata=STATIC)
 
     @property
-    def _moves(self) -> tuple[np.ndarray, ...]:
+    def _off_diagonal(self) -> tuple[np.ndarray, ...]:
         return np.nonzero(~np.eye(self.domain.shape[0], dtype=bool))
 
     def constrain(self, z: Coordinates) -> Array:
@@ -230,50 +246,49 @@ class Rows:
     def unconstrain(self, value: Array) -> Coordinates:
         return self.domain.unconstrain(value, jnp.ones(()))
 
-    def log_density(self, z: Coordinates) -> Float[Array, ""]:
+    def log_density(self, z: Coordinates) -> Scalar:
         """The Jacobian of a row's log odds is the product of its probabilities."""
-        odds = jnp.zeros(self.domain.shape, z.dtype).at[self._moves].set(z)
-        return jnp.sum(self.law.shapes[0] * jax.nn.log_softmax(odds, axis=1)) + self.law.constant
+        odds = jnp.zeros(self.domain.shape, z.dtype).at[self._off_diagonal].set(z)
+        return (
+            jnp.sum(self.distribution.shapes[0] * jax.nn.log_softmax(odds, axis=1))
+            + self.distribution.constant
+        )
 
     def draw(self, key: PRNGKeyArray) -> Coordinates:
-        logs = jax.random.loggamma(key, self.law.shapes[0], dtype=self.law.loc.dtype)
-        return (logs - jnp.diag(logs)[:, None])[self._moves]
+        logs = jax.random.loggamma(
+            key, self.distribution.shapes[0], dtype=self.distribution.loc.dtype
+        )
+        return (logs - jnp.diag(logs)[:, None])[self._off_diagonal]
 
     def __str__(self) -> str:
-        return f"its rows ~ {self.law}"
+        return f"its rows ~ {self.distribution}"
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Parts:
-    """Parts of a whole, whose shares of what the earlier ones leave have the prior `shares`."""
+@_pytree
+class Parts(_Transformed):
+    """Parts of 1, by stick-breaking. Each one's share of what remains has the prior `inner`."""
 
-    shares: Elementwise
     domain: Shares = dataclasses.field(metadata=STATIC)
 
     def constrain(self, z: Coordinates) -> Array:
-        return self.domain.split(self.shares.constrain(z))
+        return self.domain.split(self.inner.constrain(z))
 
     def unconstrain(self, value: Array) -> Coordinates:
-        return self.shares.unconstrain(self.domain.shares(value))
-
-    def log_density(self, z: Coordinates) -> Float[Array, ""]:
-        return self.shares.log_density(z)
-
-    def draw(self, key: PRNGKeyArray) -> Coordinates:
-        return self.shares.draw(key)
+        return self.inner.unconstrain(self.domain.shares(value))
 
     def __str__(self) -> str:
         several = "each share of what is left ~ " * (self.domain.shape[0] > 1)
-        return f"{several}{self.shares}" if self.domain.size else "1"
+        return f"{several}{self.inner}" if self.domain.size else "1"
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Framed:
-    """The prior of a parameter's measure relative to others. `frame_of` completes its values."""
+@_pytree
+class Framed(_Transformed):
+    """A parameter that is measured relative to others, where that measure has the prior `inner`.
 
-    inner: Prior
+    An example is GJR's gamma, relative to alpha. `constrain` returns the measure alone, and
+    `frame_of` gives the origin and unit that turn it into the parameter.
+    """
+
     scale: Array
     frame: Relative = dataclasses.field(metadata=STATIC)
 
@@ -287,16 +302,10 @@ class Framed:
     def unconstrain(self, value: Array) -> Coordinates:
         return self.inner.unconstrain(value)
 
-    def log_density(self, z: Coordinates) -> Float[Array, ""]:
-        return self.inner.log_density(z)
-
-    def draw(self, key: PRNGKeyArray) -> Coordinates:
-        return self.inner.draw(key)
-
     def __str__(self) -> str:
         return f"{self.frame.measure} {'~' if self.frame.size else '='} {self.inner}"
 
 
-def frame_of(prior: Prior, params: Named) -> tuple[Any, Any]:
-    """The parameter is the first plus the second times what its prior's `constrain` gives."""
+def frame_of(prior: Prior, params: Named) -> tuple[Array | float, Array | float]:
+    """Return (origin, unit), such that the parameter is origin + unit * prior.constrain(z)."""
     return prior.frame.frame(params, prior.scale) if isinstance(prior, Framed) else (0, 1)

@@ -1,16 +1,16 @@
-"""A Dirichlet prior on the elements of several parameters, and on what they leave of 1.
+"""A Dirichlet prior on the elements of several parameters, and on 1 minus their sum.
 
-It is a product: each element's share of what the earlier ones leave is an independent Beta.
+By stick-breaking, it is a product of independent Beta priors. With concentrations a, element i as a
+share of 1 minus the earlier elements is Beta(a[i], a[i+1] + a[i+2] + ...).
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from jaxtyping import Array
 
 from jaxsv.core.errors import InputError
-from jaxsv.distributions import priors as laws
+from jaxsv.distributions import priors as families
 from jaxsv.distributions.priors import Distribution
 from jaxsv.domains.joint import Shares
 from jaxsv.domains.relative import Named, Relative
@@ -18,7 +18,7 @@ from jaxsv.domains.scalar import Domain
 
 
 class _Leftover(Relative):
-    """A part of what the parameters `after` leave of 1."""
+    """A parameter that is measured as a share of 1 minus the sum of the parameters `after`."""
 
     after: tuple[str, ...]
 
@@ -26,21 +26,23 @@ class _Leftover(Relative):
     def measure(self) -> str:  # type: ignore[override]
         return f"its ratio to 1 - {' - '.join(f'sum({name})' for name in self.after)}"
 
-    def frame(self, params: Named, scale: Array) -> tuple[Any, Any]:
+    def frame(self, params: Named, scale: Array) -> tuple[float, Array | float]:
         return 0, 1 - sum(params[name].sum() for name in self.after)
 
 
 def part_count(domains: dict[str, Domain]) -> int:
-    """How many concentrations a Dirichlet on these parameters has."""
+    """Return the number of concentrations of a Dirichlet on these parameters."""
     return sum(domain.size for domain in domains.values()) + 1
 
 
-def broken(domains: dict[str, Domain], law: Distribution) -> dict[str, tuple[Domain, Distribution]]:
-    """For each parameter, a domain in terms of shares, and their Beta law.
+def stick_breaking(
+    domains: dict[str, Domain], dirichlet: Distribution
+) -> dict[str, tuple[Domain, Distribution]]:
+    """Split a Dirichlet into a domain of shares for each parameter, with their Beta distribution.
 
-    A refusal's message follows "the prior of x".
+    The message of an `InputError` is written to follow the words "the prior of x".
     """
-    if law.family != laws.dirichlet:
+    if dirichlet.family != families.dirichlet:
         raise InputError("is on several parameters, so it must be a Dirichlet")
     for name, domain in domains.items():
         low, high = domain.bounds
@@ -48,17 +50,18 @@ def broken(domains: dict[str, Domain], law: Distribution) -> dict[str, tuple[Dom
             raise InputError(
                 f"is a Dirichlet, which needs vectors that cannot be negative, unlike {name}"
             )
-    (weights,) = law.shapes
+    (weights,) = dirichlet.shapes
     if weights.shape != (count := part_count(domains),):
         raise InputError(
-            f"must have {count} concentrations: one for each element, and one for what they leave"
-            " of 1 unless they must sum to 1"
+            f"must have {count} concentrations: one for each element, and one for 1 minus their"
+            " sum unless they must sum to 1"
         )
-    later, start = np.cumsum(weights[::-1])[::-1], 0
-    found: dict[str, tuple[Domain, Distribution]] = {}
+    later, start = np.cumsum(weights[::-1])[::-1], 0  # later[i] = weights[i:].sum()
+    split: dict[str, tuple[Domain, Distribution]] = {}
     for name, domain in domains.items():
         base = Shares(shape=domain.shape, complete=domain.size < domain.shape[0])
-        rows = np.arange(start, start := start + domain.size)
-        own = _Leftover(base=base, after=tuple(found)) if found else base
-        found[name] = own, laws.beta(weights[rows], later[rows + 1])
-    return found
+        rows = np.arange(start, start + domain.size)
+        start += domain.size
+        shares = _Leftover(base=base, after=tuple(split)) if split else base
+        split[name] = shares, families.beta(weights[rows], later[rows + 1])
+    return split
