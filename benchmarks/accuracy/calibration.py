@@ -2,7 +2,7 @@
 
     python -m benchmarks.accuracy.calibration [PATTERN [REPLICATIONS]]
 
-It prints a row for each case that PATTERN matches. A sound kernel's p-value is uniform or larger,
+It prints a row for each case that PATTERN matches. A correct kernel's p-value is uniform or larger,
 and that of a planted bug should be near zero.
 """
 
@@ -23,8 +23,8 @@ from jaxsv import SV, SwitchingSV
 from jaxsv.engines.eis import EIS
 from jaxsv.engines.gaussian import Sites
 from jaxsv.engines.particle.engine import Particle
-from jaxsv.mcmc import moves, nuts, pmmh, proposal
-from jaxsv.mcmc.gibbs import Block, Mixture, SingleMove, mixture, noise, sweep
+from jaxsv.mcmc import moves, nuts, pmmh, proposal, variates
+from jaxsv.mcmc.gibbs import Block, Mixture, SingleMove, mixture, sweep
 from jaxsv.mcmc.gibbs import parameters as gibbs_moves
 from jaxsv.mcmc.integration import Integrator, best_engine
 from jaxsv.mcmc.marginal import Marginal
@@ -42,7 +42,7 @@ class Case(NamedTuple):
     regressors: bool = False
     fixed: tuple = ()
     engine: Any = None  # in place of the best one
-    slowness: int = 1  # multiplies the steps between draws: correlated ones heap ranks at both ends
+    slowness: int = 1  # multiplies the steps between draws: correlated draws give extreme ranks
 
 
 def between(low, high):
@@ -88,7 +88,7 @@ def blocks(block=8, **options):
 
 CASES = {
     "marginal": Case(Marginal(leaps=2, walks=1), zero()),
-    "marginal, leaps only, t": Case(Marginal(leaps=6, walks=0), zero(errors="t")),
+    "marginal, independence only, t": Case(Marginal(leaps=6, walks=0), zero(errors="t")),
     "marginal, common keys": Case(Marginal(leaps=2, walks=1), zero(), engine=EIS(draws=4)),
     "marginal, particles": Case(Marginal(leaps=4, walks=2), zero(), engine=Particle(particles=32)),
     "nuts": Case(nuts.MarginalNUTS(), zero()),
@@ -133,18 +133,18 @@ CALLS = {
 REGIMES = {"diff(mu)": between(0.5, 3.0), "transition": stats.dirichlet([3, 3])}
 
 
-def _without_jacobian(law, x, centred):
-    held = gibbs_moves.hold(law, x, centred)
+def _without_jacobian(ssm, x, centred):
+    correct = gibbs_moves.given_path(ssm, x, centred)
 
-    def frame(law):
-        path, first, days = held(law)
-        return path, first, days + jnp.where(centred & law.live, jnp.log(law.sigma), 0)
+    def conditional(new):
+        path, first, days = correct(new)
+        return path, first, days + jnp.where(centred & new.in_sample, jnp.log(new.sigma), 0)
 
-    return frame
+    return conditional
 
 
 def _narrow(*arguments):
-    return 0.9 * noise.normals(*arguments)
+    return 0.9 * variates.normals(*arguments)
 
 
 def _no_density(_, positions):
@@ -153,15 +153,15 @@ def _no_density(_, positions):
 
 # The case, and what to replace with what.
 BUGS = {
-    "bug: a leap ignores its proposal's density": (
-        "marginal, leaps only, t",
+    "bug: an independence step ignores its proposal's density": (
+        "marginal, independence only, t",
         (f"{proposal.__name__}.log_density", _no_density),
     ),
     "bug: the centred move has no Jacobian": (
         "single_move, rejection",
-        (f"{sweep.__name__}.hold", _without_jacobian),
+        (f"{sweep.__name__}.given_path", _without_jacobian),
     ),
-    # Interweaving would repair most of this one, which is why the tests hold paths against a grid.
+    # Interweaving would repair most of this one, so the tests also compare paths with a grid.
     "bug: the smoother is a tenth too narrow": (
         "mixture, centred only",
         (f"{mixture.__name__}.normals", _narrow),
@@ -182,7 +182,7 @@ def target_for(case):
 
 
 def tuning_for(case, target):
-    """A tuning that knows only the prior, and the steps that then make a fresh draw."""
+    """Return a tuning that uses only the prior, and the steps it needs to make a fresh draw."""
     sampler, size = case.sampler, target.size
     if isinstance(sampler, sweep.Gibbs):
         # On so few days, a warm-up would shorten the steps about this much.
@@ -192,17 +192,17 @@ def tuning_for(case, target):
         jax.jit(jax.vmap(target.draw_prior))(jax.random.split(jax.random.key(1), 999))
     )
     mean, covariance = draws.mean(0), np.cov(draws.T)
-    root = np.linalg.cholesky(covariance)
+    cholesky = np.linalg.cholesky(covariance)
     if isinstance(sampler, pmmh.PMMH):
-        return pmmh.Tuning(Integrator(sampler.engine), root / 2), 4
+        return pmmh.Tuning(Integrator(sampler.engine), cholesky / 2), 4
     if isinstance(sampler, Marginal):
-        # Bent, flared and off centre, so that every term of the density matters.
-        means = mean + np.outer([-0.5, 0, 0.7], np.diag(root))
+        # Off centre, and with all its coefficients in use, so that every term matters.
+        means = mean + np.outer([-0.5, 0, 0.7], np.diag(cholesky))
         fitted = proposal.from_gaussians(
             np.arange(size)[::-1], [0.2, 0.5, 0.3], means, np.stack([covariance] * 3)
         )
-        bends = np.random.default_rng(0).uniform(-0.2, 0.2, (3, 3, size, size))
-        fitted = fitted._replace(shape=proposal.Shape(*fitted.shape[:3], *bends))
+        coefficients = np.random.default_rng(0).uniform(-0.2, 0.2, (3, 3, size, size))
+        fitted = fitted._replace(shape=proposal.Shape(*fitted.shape[:3], *coefficients))
         integrator = Integrator(case.engine or best_engine(target))
         plan = moves.Plan(leaps=sampler.leaps, walks=sampler.walks, common=integrator.common)
         return moves.Tuning(integrator, jax.tree.map(jnp.asarray, fitted), plan), 6
@@ -210,19 +210,19 @@ def tuning_for(case, target):
     if isinstance(sampler, nuts.JointNUTS):
         zeros = jnp.zeros((DAYS + 1, k := outline(case.model).signal))
         sites = Sites(zeros, zeros[:, 0], zeros, 0.3 * jnp.eye(k) + zeros[:, None])
-    return nuts.Tuning(root, jnp.asarray(0.3 if sites is None else 0.1), sites), 2
+    return nuts.Tuning(cholesky, jnp.asarray(0.3 if sites is None else 0.1), sites), 2
 
 
 def calibrate(name, replications):
     """The p-value of a case's ranks, or of a planted bug's."""
     if model := CALLS.get(name):
-        given = {name: law for name, law in priors().items() if name in model.parameters}
+        given = {name: prior for name, prior in priors().items() if name in model.parameters}
         given |= REGIMES if model.regime_count > 1 else {}
         return p_value(call_ranks(model, given, DAYS, replications // 2))
     name, patch = BUGS.get(name, (name, None))
     case = CASES[name]
     if patch:
-        jax.clear_caches()  # or the sound code's trace would be used
+        jax.clear_caches()  # or the correct code's trace would be used
     with jax.enable_x64(True), mock.patch(*patch) if patch else contextlib.nullcontext():
         target = target_for(case)
         tuning, thin = tuning_for(case, target)

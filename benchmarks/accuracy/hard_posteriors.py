@@ -1,7 +1,8 @@
 """The default sampler on short series, heavy tails and weak persistence, at its default settings.
 
-The reference is a long run of the block sampler, which shares none of its likelihoods or moves. A
-gap is that between their 5%, 50% or 95% quantiles, over the reference's 90% interval.
+The reference is a long run of the block sampler, which shares none of its likelihoods or steps. A
+gap is the difference between their 5%, 50% or 95% quantiles, divided by the width of the
+reference's 90% interval.
 """
 
 import sys

@@ -1,7 +1,8 @@
 """The joint-distribution test of the samplers for several series (Geweke, 2004).
 
-Parameters, paths and returns are drawn from their joint law, the last two by plain NumPy. A right
-sampler leaves that law unchanged, so the mean change of any statistic over some sweeps is zero.
+Parameters, paths and returns are drawn from their joint distribution, the last two by plain NumPy.
+A correct sampler leaves that distribution invariant, so the mean change of any statistic over a few
+sweeps is zero.
 """
 
 import argparse
@@ -18,7 +19,6 @@ from jaxsv.functional.arguments import posterior_of
 from jaxsv.mcmc import nuts
 from jaxsv.mcmc.factor import sweep
 from jaxsv.mcmc.factor.tails import Tails
-from jaxsv.mcmc.panel_nuts import PanelNUTS
 from jaxsv.models.data import Data
 
 DAYS, ROWS, SERIES = 9, 11, 3
@@ -48,8 +48,8 @@ def correlated(rng, matrix, size):
     return rng.standard_normal((size, len(matrix))) @ np.linalg.cholesky(matrix).T
 
 
-def factor_world(model, p, rng):
-    """The state less its level, its shocks, the returns, and the t's and jumps' latents."""
+def simulate_factor(model, p, rng):
+    """Simulate a factor model. Return the state less its level, the returns, and `Tails`."""
     k, n, moving = model.factors, SERIES, model.idiosyncratic == "sv"
     phi, sigma = (
         np.append(p[f"factor_{name}"], p[name] if moving else []) for name in ("phi", "sigma")
@@ -73,7 +73,8 @@ def factor_world(model, p, rng):
     return x, y, Tails(precisions, jumps)
 
 
-def correlated_world(model, p, rng):
+def simulate_correlated(model, p, rng):
+    """Simulate a multivariate SV model, with the results of `simulate_factor`."""
     from scipy.linalg import solve_discrete_lyapunov
 
     m, phi = model.state_size, p["phi"] if model.spillovers else np.diag(p["phi"])
@@ -99,35 +100,38 @@ MISSING[2, 0] = MISSING[5] = MISSING[DAYS:] = True
 
 
 def by_gibbs(target, position, x, tails, key, sweeps):
+    """Run the factor sampler from the true state, with fixed steps and no adaptation."""
     level = target.model.by_lane(target.params(position), "mu")
     state = sweep.first_state(target, position)
     steps = {name: 3 * one if name == "angle" else 5 * one for name, one in state.steps.items()}
-    state = state._replace(h=level + x, tails=tails, usual=0 * x, steps=steps)
+    state = state._replace(h=level + x, tails=tails, reference=0 * x, steps=steps)
     step = sweep.FactorGibbs(thin=sweeps, block=4).kernel(target, 0).step
     state, _ = step(key, state)
     return state.position, state.h - target.model.by_lane(target.params(state.position), "mu")
 
 
 def by_nuts(target, position, x, _, key, sweeps):
-    model, sampler = target.model, PanelNUTS()
+    """Run joint NUTS from the true state, which is first converted to its standard normals."""
+    model, sampler = target.model, nuts.JointNUTS()
     k, params = model.signal_size, target.params(position)
-    live = ~MISSING.all(1)[:, None, None]
+    observed = ~MISSING.all(1)[:, None, None]
     sites = Sites(
-        jnp.zeros((ROWS, k)), jnp.zeros(ROWS), jnp.zeros((ROWS, k)), live * jnp.eye(k) / 3
+        jnp.zeros((ROWS, k)), jnp.zeros(ROWS), jnp.zeros((ROWS, k)), observed * jnp.eye(k) / 3
     )
-    law, dynamics = conditioned(model, params, sites), model.dynamics(params)
+    gaussian, dynamics = conditioned(model, params, sites), model.dynamics(params)
     shocks = jnp.linalg.solve(dynamics.impact, (x[1:] - x[:-1] @ dynamics.transition.T).T).T
-    shocks -= law.offset[:-1] + jnp.einsum("tij,tj->ti", law.gain[:-1], x[:-1])
-    first = jnp.linalg.solve(dynamics.first_root, x[0]) - law.first_offset
-    rows = [jnp.linalg.solve(law.first_root, first)[None]]
-    rows += [jnp.linalg.solve(law.root[:-1], shocks[..., None])[..., 0], 0 * x[:1]]
+    shocks -= gaussian.offset[:-1] + jnp.einsum("tij,tj->ti", gaussian.gain[:-1], x[:-1])
+    first = jnp.linalg.solve(dynamics.first_root, x[0]) - gaussian.first_offset
+    rows = [jnp.linalg.solve(gaussian.first_root, first)[None]]
+    rows += [jnp.linalg.solve(gaussian.root[:-1], shocks[..., None])[..., 0], 0 * x[:1]]
     size = 0.05 if getattr(model, "spillovers", False) else 0.3  # its priors are narrow
-    step = sampler.kernel(target, nuts.Tuning(0.5 * jnp.eye(target.size), size, sites)).step
+    tuning = nuts.Tuning(0.5 * jnp.eye(target.size), size, sites)
+    step = sampler.kernel(target, tuning).step
     u = jnp.concatenate(rows).ravel()
     u = u.at[-x.shape[1] :].set(jax.random.normal(key, x.shape[1:]))
 
     def density(point):
-        return target.weighed(point[0], sampler.path(target, sites, *point)[0])
+        return target.weighed(point[0], sampler.path(target, tuning, *point)[0])
 
     state = nuts.State(position, u, *jax.value_and_grad(density)((position, u)))
     state, (_, paths) = jax.lax.scan(lambda s, k: step(k, s), state, jax.random.split(key, sweeps))
@@ -150,7 +154,7 @@ def statistics(target, position, x):
 def changes(name, replications, sweeps, seed=0):
     """The z-scores of the statistics' mean changes, and the share of parameters that moved."""
     model, rng = MODELS[name].sized(SERIES), np.random.default_rng(seed)
-    priors = {name: law for name, law in PRIORS.items() if name in model.parameters}
+    priors = {name: prior for name, prior in PRIORS.items() if name in model.parameters}
     if getattr(model, "spillovers", False):
         priors["phi"] = stats.norm(0.15, 0.12)
     data = Data(
@@ -162,8 +166,8 @@ def changes(name, replications, sweeps, seed=0):
     )
     positions = jax.jit(lambda keys: jax.lax.map(target.draw_prior, keys))(keys[0])
     sets = jax.device_get(jax.jit(jax.vmap(target.params))(positions))
-    world = factor_world if isinstance(model, jaxsv.FactorSV) else correlated_world
-    drawn = [world(model, {n: x[i] for n, x in sets.items()}, rng) for i in range(replications)]
+    simulate = simulate_factor if isinstance(model, jaxsv.FactorSV) else simulate_correlated
+    drawn = [simulate(model, {n: x[i] for n, x in sets.items()}, rng) for i in range(replications)]
     x, y, tails = jax.tree.map(lambda *parts: np.stack(parts), *drawn)
     move = by_nuts if sweep.FactorGibbs().unsupported_reason(target) else by_gibbs
 
@@ -174,11 +178,11 @@ def changes(name, replications, sweeps, seed=0):
         both = jax.tree.map(lambda *parts: jnp.stack(parts), (position, x), after)
         return jnp.diff(jax.lax.map(lambda one: statistics(own, *one), both), axis=0)[0]
 
-    found = np.asarray(
+    differences = np.asarray(
         jax.jit(lambda rows: jax.lax.map(replicate, rows))((positions, x, y, tails, keys[1]))
     )
-    moved = np.mean(np.abs(found[:, : target.size]) > 1e-9)
-    return found.mean(0) / found.std(0) * np.sqrt(replications), moved
+    moved = np.mean(np.abs(differences[:, : target.size]) > 1e-9)
+    return differences.mean(0) / differences.std(0) * np.sqrt(replications), moved
 
 
 def main():

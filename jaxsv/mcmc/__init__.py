@@ -1,1 +1,11 @@
-"""Markov chain Monte Carlo: a posterior (`target`), and the samplers that explore it."""
+"""Markov chain Monte Carlo for the parameters and the volatility path.
+
+The modules, in reading order:
+
+- `target` is the posterior, and `priors` builds its priors.
+- `base` is the interface of a sampler, and `registry` chooses one by name.
+- `marginal` is the default sampler. Its docstring gives the algorithm, whose parts are in `modes`,
+  `integration`, `proposal`, `adaptation` and `moves`.
+- `gibbs`, `nuts` and `pmmh` are the other samplers, and `factor` is that of a factor model.
+- `convergence` and `evidence` compute diagnostics and the marginal likelihood from the draws.
+"""

@@ -1,160 +1,220 @@
-"""Adaptive importance sampling: rounds of independent draws, each followed by a better proposal.
+"""Fitting the proposal q to the posterior pi by adaptive importance sampling.
 
-Recent rounds are pooled, with weights against the mixture of their proposals (Cornuet, Marin, Mira
-and Robert, 2012). While a few weights dominate, the fit is to tempered ones.
+q starts as a normal mixture at the modes of pi. Each round then does this:
+
+1. Draw positions x from q, with its heavy tails given more weight, and compute pi(x).
+2. Pool them with the last few rounds. Each point gets the weight w = pi(x) / g(x), where g is the
+   average of the pooled rounds' proposals (Cornuet, Marin, Mira and Robert, 2012).
+3. While a few weights dominate, temper them: raise them to a power below 1.
+4. Move each component's mean and covariance towards the weighted moments (a step of EM), and then
+   fit the proposal's non-normal shape (`proposal.fit`).
+
+The *efficiency* of q is its effective sample size per draw, E_q[w]^2 / E_q[w^2] with w = pi / q. It
+is 1 if q is pi. The rounds stop when it is high, or no longer rises.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
-from jaxsv.backend.programs import program
 from jaxsv.core.spec import Count
+from jaxsv.engines.particle.engine import Particle
 from jaxsv.mcmc import proposal as proposals
 from jaxsv.mcmc.base import Report
-from jaxsv.mcmc.integration import Integrator, densities, reviewed, spare
+from jaxsv.mcmc.integration import (
+    Integrator,
+    check_local,
+    densities,
+    evaluation_budget,
+    log_density_variance,
+    with_optimal_particles,
+)
 from jaxsv.mcmc.modes import Mode
 from jaxsv.mcmc.proposal import COMPONENTS, Proposal
-from jaxsv.mcmc.target import Target
+from jaxsv.mcmc.target import Position, Target
 from jaxsv.numerics.keys import fold, repeated
 
-POOLED = 6  # rounds
-FEWEST_ROUNDS, PATIENCE, MOST_ROUNDS = 3, 4, 20
-FAIR, GOOD = 0.7, 0.85  # the shares of effective draws in the last two rounds at which to stop
-EXPLORATION = 0.4  # the defensive share in these rounds, which must see the tails
-NEGLIGIBLE_MODE = 12.0
+POOLED_ROUNDS = 6
+MIN_ROUNDS, MAX_ROUNDS = 3, 20
+FAIR, GOOD = 0.7, 0.85  # the rounds stop when two in a row exceed these efficiencies
+PATIENCE = 4  # they also stop when this many do not raise the best efficiency by a tenth
+EXPLORING_SHARE = 0.4  # the weight of the heavy tails in these rounds, which must visit the tails
+NEGLIGIBLE_MODE = 12.0  # a mode whose log mass is this far below the largest gets no component
+
+Points = Float[np.ndarray, "n p"]
+Values = Float[np.ndarray, " n"]
 
 
 class Adapted(NamedTuple):
-    """A fitted proposal, and the weighted points that it was fitted to."""
+    """A fitted proposal, and the importance sample that it was fitted to."""
 
     proposal: Proposal
-    integrator: Integrator
-    positions: Float[Any, "n p"]
-    weights: Float[Any, " n"]  # they sum to 1; NaN if no density could be computed
-    efficiency: float  # the share of effective draws in the last rounds, before they were fitted to
+    integrator: Integrator  # as revised during the rounds
+    positions: Points
+    weights: Values  # they sum to 1, or are NaN if no density could be computed
+    efficiency: float  # measured on the last rounds' draws, before the proposal was fitted to them
+
+    @property
+    def heaviest(self) -> Position:
+        """The position with the largest weight."""
+        return self.positions[self.weights.argmax()]
 
 
 class _Round(NamedTuple):
-    proposal: Proposal
-    positions: Float[Any, "n p"]
-    values: Float[Any, " n"]
-
-
-@program
-def propose(proposal: Proposal, count: Count, key: PRNGKeyArray) -> tuple[Array, Array, Array]:
-    """Positions, their log-densities under the proposal, and a key for each."""
-    keys = jax.random.split(key, (2, count.value))
-    positions = jax.vmap(proposals.draw, (None, 0))(proposal, keys[0])
-    return positions, proposals.log_density(proposal, positions), keys[1]
-
-
-def _effective_share(log_weights: Float[Any, " n"]) -> float:
-    """The effective number of draws, over their number."""
-    weights = _normalised(log_weights)
-    return float(np.nan_to_num(1 / (len(weights) * weights @ weights)))
-
-
-def _normalised(log_weights: np.ndarray) -> np.ndarray:
-    if not np.isfinite(top := log_weights.max()):
-        return np.full_like(log_weights, np.nan)
-    weights = np.exp(log_weights - top)
-    return weights / weights.sum()
-
-
-def first_proposal(target: Target, modes: list[Mode]) -> Proposal:
-    """A component for each distinct mode. Spare ones go to either side of the heaviest."""
-    distinct = [modes[0]]
-    for mode in modes[1:]:
-        apart = [(mode.position - seen.position, seen.covariance) for seen in distinct]
-        new = all(gap @ np.linalg.solve(covariance, gap) > 4 for gap, covariance in apart)
-        if new and not mode.log_mass < modes[0].log_mass - NEGLIGIBLE_MODE:
-            distinct.append(mode)
-    # The scale of a location depends on persistence and the like, so locations come last.
-    free = [box is None for _, domain in target.layout.items for box in domain.boxes]
-    order, (centre, covariance, _) = np.argsort(free, kind="stable").astype(np.int32), modes[0]
-    step = 0.6 * covariance[order[0]] / np.sqrt(covariance[order[0], order[0]])
-    flanks = [modes[0]._replace(position=centre + side * step) for side in (1, -1)]
-    means, covariances, _ = map(np.array, zip(*(distinct + flanks)[:COMPONENTS], strict=True))
-    even = np.full(COMPONENTS, 1 / COMPONENTS)
-    return proposals.from_gaussians(order, even, means, covariances)
+    proposal: Proposal  # from which the positions were drawn
+    positions: Points
+    log_pi: Values
 
 
 def adapt(
+    integrator: Integrator,
+    target: Target,
+    modes: list[Mode],
+    key: PRNGKeyArray,
+    report: Report,
+    choose_particles: bool = True,
+) -> Adapted:
+    """Fit a proposal to the target, starting from its modes.
+
+    If the engine is a particle filter and `choose_particles` is set, the number of particles is
+    then tuned at the fitted posterior. If that changes it, the rounds are run again.
+    """
+    adapted = _run_rounds(integrator, target, _first_proposal(target, modes), fold(key, 0), report)
+    engine = integrator.engine
+    if not (choose_particles and isinstance(engine, Particle)) or np.isnan(adapted.weights).any():
+        return adapted
+    variance = log_density_variance(integrator, target, adapted.heaviest, fold(key, 1))
+    if (resized := with_optimal_particles(engine, variance)) == engine:
+        return adapted
+    integrator = integrator._replace(engine=resized)
+    return _run_rounds(integrator, target, adapted.proposal, fold(key, 2), report)
+
+
+def _first_proposal(target: Target, modes: list[Mode]) -> Proposal:
+    """Put a component at each distinct mode, and any others on either side of the main one."""
+    main, distinct = modes[0], modes[:1]
+    for mode in modes[1:]:
+        gaps = [(mode.position - other.position, other.covariance) for other in distinct]
+        is_new = all(gap @ np.linalg.solve(covariance, gap) > 4 for gap, covariance in gaps)
+        if is_new and not mode.log_mass < main.log_mass - NEGLIGIBLE_MODE:
+            distinct.append(mode)
+    # In the proposal, a coordinate's scale can depend only on earlier ones. The posterior scale of
+    # a location such as mu depends on the persistence, so unbounded coordinates come last.
+    unbounded = [box is None for _, domain in target.layout.items for box in domain.boxes]
+    order = np.argsort(unbounded, kind="stable").astype(np.int32)
+    step = 0.6 * main.covariance[order[0]] / np.sqrt(main.covariance[order[0], order[0]])
+    beside = [main._replace(position=main.position + side * step) for side in (1, -1)]
+    means, covariances, _ = map(np.array, zip(*(distinct + beside)[:COMPONENTS], strict=True))
+    return proposals.from_gaussians(order, np.full(COMPONENTS, 1 / COMPONENTS), means, covariances)
+
+
+def _run_rounds(
     integrator: Integrator, target: Target, proposal: Proposal, key: PRNGKeyArray, report: Report
 ) -> Adapted:
-    """Run rounds until the proposal is good, or has stopped improving."""
-    extra, rounds = spare(integrator, target), list[_Round]()
-    count = Count(value=32 * max(4, target.size) * extra)
-    shares: list[float] = []
-    for index in range(MOST_ROUNDS):
-        wide = proposal._replace(defence=np.asarray(EXPLORATION, proposal.mean.dtype))
-        *drawn, keys = propose(wide, count, fold(key, index))
-        positions, log_g = map(np.asarray, drawn)
+    budget = evaluation_budget(integrator, target)
+    count = Count(value=32 * max(4, target.size) * budget)
+    rounds: list[_Round] = []
+    efficiencies: list[float] = []
+    for index in range(MAX_ROUNDS):
+        wide = proposal._replace(defensive_share=np.asarray(EXPLORING_SHARE, proposal.mean.dtype))
+        *drawn, keys = proposals.sample(wide, count, fold(key, index))
+        x, log_g = map(np.asarray, drawn)
         keys = repeated(key, keys) if integrator.common else keys
-        values, slow = densities(integrator, target, positions, keys)
-        share = slow * (index > 0) / 2  # these draws stray about twice as often as later ones
-        integrator = reviewed(integrator, target, positions, keys, values, log_g, share)
-        values = np.where(np.isnan(values), -np.inf, values)
-        shares.append(_efficiency(proposal, positions, values, log_g))
-        rounds = [*rounds, _Round(wide, positions, values)][-POOLED:]
-        proposal, points, weights, tempered = _refit(proposal, rounds)
+        values, failed_share = densities(integrator, target, x, keys)
+        # A local likelihood fails on these wide draws about twice as often as it will on the
+        # chain's. The first round is no guide, since its proposal has not been fitted.
+        failed_share = failed_share / 2 if index > 0 else 0.0
+        log_pi = np.asarray(values)
+        integrator = check_local(integrator, target, x, keys, log_pi, log_g, failed_share)
+        log_pi = np.where(np.isnan(log_pi), -np.inf, log_pi)
+
+        efficiencies.append(_efficiency(proposal, x, log_pi, log_g))
+        rounds = [*rounds, _Round(wide, x, log_pi)][-POOLED_ROUNDS:]
+        proposal, positions, weights, tempered = _refit(proposal, rounds)
         report(1 - 0.7 ** (index + 1))
-        stalled = index >= 2 * PATIENCE and max(shares[-PATIENCE:]) < 1.1 * max(shares[:-PATIENCE])
-        good = index + 2 >= FEWEST_ROUNDS + extra and shares[-2] > FAIR and shares[-1] > GOOD
+
+        recent, earlier = efficiencies[-PATIENCE:], efficiencies[:-PATIENCE]
+        stalled = len(earlier) > PATIENCE and max(recent) < 1.1 * max(earlier)
+        enough_rounds = len(efficiencies) >= MIN_ROUNDS + budget - 1
+        good = enough_rounds and recent[-2] > FAIR and recent[-1] > GOOD
         if good or (stalled and not tempered) or np.isnan(weights).any():
             break
-    efficiency = shares[-1] if good else float(np.mean(shares[-PATIENCE:]))
-    return Adapted(proposal, integrator, points, weights, efficiency)
+    efficiency = recent[-1] if good else float(np.mean(recent))
+    return Adapted(proposal, integrator, positions, weights, efficiency)
 
 
-def _efficiency(proposal: Proposal, positions: Any, values: Any, log_drawn: Any) -> float:
-    """The share of effective draws that a proposal would have, from draws of another."""
-    if not np.isfinite(values.max()):
+def _efficiency(proposal: Proposal, x: Points, log_pi: Values, log_g: Values) -> float:
+    """Estimate the efficiency of the proposal q from draws x of another density g.
+
+    The estimate is sum(pi / g)^2 / (sum(pi^2 / (q g)) sum(q / g)).
+    """
+    if not np.isfinite(log_pi.max()):
         return 0.0
-    total = np.logaddexp.reduce
-    log_q = total(np.asarray(proposals.log_components(proposal, positions)))
-    spent = total(2 * values - log_q - log_drawn) + total(log_q - log_drawn)
-    return float(np.exp(2 * total(values - log_drawn) - spent))
+    log_sum = np.logaddexp.reduce
+    log_q = log_sum(np.asarray(proposals.log_components(proposal, x)))
+    denominator = log_sum(2 * log_pi - log_q - log_g) + log_sum(log_q - log_g)
+    return float(np.exp(2 * log_sum(log_pi - log_g) - denominator))
 
 
-def _refit(proposal: Proposal, rounds: list[_Round]) -> tuple[Proposal, Any, Any, bool]:
-    """The new proposal, the pooled points with their weights, and whether it took tempering."""
-    positions, values = (np.concatenate(part) for part in list(zip(*rounds, strict=True))[1:])
-    count, p = positions.shape
-    rows = np.resize(positions, (POOLED * count // len(rounds), p))  # one shape, so one program
-    parts = [np.asarray(proposals.log_components(one.proposal, rows))[:, :count] for one in rounds]
-    log_drawn = np.logaddexp.reduce(np.concatenate(parts))
-    log_weights = values - log_drawn
-    if np.isnan(full := _normalised(log_weights)).any():
-        return proposal, positions, full, False
+def _refit(proposal: Proposal, rounds: list[_Round]) -> tuple[Proposal, Points, Values, bool]:
+    """Return the new proposal, the pooled points, their weights, and whether the fit tempered."""
+    x = np.concatenate([one.positions for one in rounds])
+    log_pi = np.concatenate([one.log_pi for one in rounds])
+    count, p = x.shape
+    # Padding to the size of a full pool gives every round the same shapes, and so one program.
+    padded = np.resize(x, (POOLED_ROUNDS * count // len(rounds), p))
+    log_components = [
+        np.asarray(proposals.log_components(one.proposal, padded))[:, :count] for one in rounds
+    ]
+    log_g = np.logaddexp.reduce(np.concatenate(log_components))  # up to a constant
+    log_weights = log_pi - log_g
+    if np.isnan(weights := _normalised(log_weights)).any():
+        return proposal, x, weights, False
+
     power = 1.0
-    while power > 1e-6 and _effective_share(power * log_weights) * count < 5 * p + 10:
+    while power > 1e-6 and _effective_size(power * log_weights) < 5 * p + 10:
         power *= 0.7
-    weights = _normalised(power * log_weights)
-    memberships = np.exp(parts[-1] - np.logaddexp.reduce(parts[-1]))
-    start = _moments(proposal, positions, weights * memberships)
-    idle = 0, len(rows) - count
+    tempered = _normalised(power * log_weights)
+
+    responsibilities = np.exp(log_components[-1] - np.logaddexp.reduce(log_components[-1]))
+    normal = _match_moments(proposal, x, tempered * responsibilities)
+    padding = 0, len(padded) - count
     fitted = proposals.fit(
-        start, rows, np.pad(weights, idle), np.pad(log_drawn, idle, constant_values=np.inf)
+        normal, padded, np.pad(tempered, padding), np.pad(log_g, padding, constant_values=np.inf)
     )
-    sound = all(np.isfinite(np.asarray(part)).all() for part in fitted.shape)
-    return fitted if sound else start, positions, full, power < 1
+    finite = all(np.isfinite(np.asarray(part)).all() for part in fitted.shape)
+    return fitted if finite else normal, x, weights, power < 1
 
 
-def _moments(proposal: Proposal, positions: Any, shares: Float[Any, "K n"]) -> Proposal:
-    """Normal components with the moments of their shares, drawn a little to the old ones."""
-    order, old_mean, root = (np.asarray(part) for part in proposal[:3])
-    back = np.argsort(order)
-    old_mean, old = old_mean[:, back], (root @ root.mT)[:, back][:, :, back]
-    masses = shares.sum(1) + 1e-100
-    own = shares / masses[:, None]
-    effective = masses / np.sum(shares.sum(0) ** 2)
-    trust = effective / (effective + len(order) + 2)
-    means = old_mean + trust[:, None] * (own @ positions - old_mean)
-    away = positions - means[:, None]
-    covariances = old + trust[:, None, None] * ((own[:, :, None] * away).mT @ away - old)
-    weights = masses + 0.02
-    return proposals.from_gaussians(order, weights / weights.sum(), means, covariances)
+def _match_moments(proposal: Proposal, x: Points, weights: Float[np.ndarray, "K n"]) -> Proposal:
+    """Return a normal mixture whose component k has the moments of x under `weights[k]`.
+
+    The moments are shrunk towards the proposal's old ones, which count as p + 2 points.
+    """
+    order, old_means, cholesky = (np.asarray(part) for part in proposal[:3])
+    undo = np.argsort(order)
+    old_means, old = old_means[:, undo], (cholesky @ cholesky.mT)[:, undo][:, :, undo]
+    masses = weights.sum(1) + 1e-100
+    normalised = weights / masses[:, None]
+    effective_sizes = masses / np.sum(weights.sum(0) ** 2)
+    step = effective_sizes / (effective_sizes + len(order) + 2)
+    means = old_means + step[:, None] * (normalised @ x - old_means)
+    residuals = x - means[:, None]
+    new = (normalised[:, :, None] * residuals).mT @ residuals
+    covariances = old + step[:, None, None] * (new - old)
+    floored = masses + 0.02  # so that no component dies out
+    return proposals.from_gaussians(order, floored / floored.sum(), means, covariances)
+
+
+def _effective_size(log_weights: Values) -> float:
+    weights = _normalised(log_weights)
+    return float(np.nan_to_num(1 / (weights @ weights)))
+
+
+def _normalised(log_weights: Values) -> Values:
+    """Return weights that sum to 1, or NaN if the largest is not finite."""
+    if not np.isfinite(largest := log_weights.max()):
+        return np.full_like(log_weights, np.nan)
+    weights = np.exp(log_weights - largest)
+    return weights / weights.sum()

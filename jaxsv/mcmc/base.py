@@ -1,101 +1,130 @@
-"""What every sampler offers, and what it returns."""
+"""The interface of a sampler, and the types that all samplers share."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxsv.backend.devices import across
 from jaxsv.backend.programs import heavy, program
 from jaxsv.core.spec import Count, Spec
+from jaxsv.core.types import Scalar
 from jaxsv.engines.results import States
 from jaxsv.mcmc.target import Position, Target
+from jaxsv.models.panel.base import PanelModel
 
-Report = Callable[[float], None]  # told what share of the warm-up is done
+Report = Callable[[float], None]  # is called with the share of the warm-up that is done
+
+TuningT = TypeVar("TuningT")  # what the warm-up learns
+StateT = TypeVar("StateT")  # the state of a chain, which always has a field `position`
+InfoT = TypeVar("InfoT")  # the diagnostics of one step
 
 
-class Kernel(NamedTuple):
-    """One chain's transition, in blackjax's form. Every state has a `position`."""
+class Kernel(NamedTuple, Generic[StateT, InfoT]):
+    """The Markov transition of one chain, in blackjax's form."""
 
-    init: Callable[[Position, PRNGKeyArray], Any]
-    step: Callable[[PRNGKeyArray, Any], tuple[Any, Any]]
+    init: Callable[[Position, PRNGKeyArray], StateT]
+    step: Callable[[PRNGKeyArray, StateT], tuple[StateT, InfoT]]
+
+
+class Info(NamedTuple):
+    """The diagnostics of one step of a Metropolis-Hastings or Gibbs kernel."""
+
+    acceptance: Float[Array, "..."]  # the mean acceptance probability, or the share accepted
+    failed: Bool[Array, ""]  # whether a density could not be computed
 
 
 class Draw(NamedTuple):
-    """What is kept of one step. A sampler fills in either `states` or `key`."""
+    """What is stored of one step. A sampler fills in either `states` or `key`."""
 
     position: Position
-    acceptance: Float[Array, ""]  # the probability, or the share, of moves taken
+    acceptance: Scalar  # the mean acceptance probability, or the share of proposals accepted
     failed: Bool[Array, ""]  # a divergence, or a density that could not be computed
-    states: States | None = None  # the path, if the chain holds one
-    key: PRNGKeyArray | None = None  # or else what `Sampler.draw_states` needs
+    states: States | None = None  # the volatility path, if it is part of the chain's state
+    key: PRNGKeyArray | None = None  # otherwise, the key for `Sampler.draw_states`
 
 
-class Sampler(Spec):
-    """A way to draw from a posterior. Its fields are the user's options.
+class Sampler(Spec, Generic[TuningT, StateT, InfoT]):
+    """An algorithm that draws from a posterior. Its fields are the user's options.
 
-    `warm_up` returns a tuning, which is any pytree, and the chains' states, stacked. The tuning is
-    then held still. `warm_up`, `advance` and `draw_states` are called outside any `jit`, so their
-    arithmetic belongs in a `program`, and an interrupt works between two of those.
+    The caller runs `warm_up` once, and then calls `advance` until it has enough draws. The tuning
+    stays fixed after the warm-up, so the draws form an ordinary Markov chain.
+
+    `warm_up`, `advance` and `draw_states` are called outside any `jit`, so their arithmetic
+    belongs in a `program`. A keyboard interrupt takes effect between two programs.
     """
 
     name: ClassVar[str]
-    description: ClassVar[str]  # an approximation says so
+    description: ClassVar[str]  # must say so if the sampler is approximate
 
-    def describe(self, target: Target, tuning: Any) -> str:
-        """What the sampler is, with these options and this tuning."""
+    def describe(self, target: Target, tuning: TuningT) -> str:
+        """Describe the sampler, with these options and this tuning, for a summary."""
         return self.description
 
     def unsupported_reason(self, target: Target) -> str | None:
-        """Why this sampler cannot explore the target, or None. It looks at no array's values."""
+        """Return why this sampler cannot sample the target, or None if it can.
+
+        It must not read the values of any array. By default, every model of one series is accepted.
+        """
+        return "it is for models of one series" if isinstance(target.model, PanelModel) else None
+
+    def kernel(self, target: Target, tuning: TuningT) -> Kernel[StateT, InfoT]:
+        """Return a transition that leaves the posterior invariant, and allows `jit` and `vmap`."""
         raise NotImplementedError
 
-    def kernel(self, target: Target, tuning: Any) -> Kernel:
-        """A transition that leaves the posterior unchanged. It works under `jit` and `vmap`."""
-        raise NotImplementedError
-
-    def read(self, target: Target, state: Any, info: Any) -> Draw:
-        """What to keep of the kernel's step."""
+    def read(self, target: Target, state: StateT, info: InfoT) -> Draw:
+        """Extract the draw to store from the result of the kernel's step."""
         raise NotImplementedError
 
     def warm_up(
         self, target: Target, key: PRNGKeyArray, chains: int, report: Report
-    ) -> tuple[Any, Any]:
-        """Tune the kernel, and bring each chain into the posterior."""
+    ) -> tuple[TuningT, StateT]:
+        """Tune the kernel and burn in. Return the tuning, and the chains' states stacked."""
         raise NotImplementedError
 
-    def chunk(self, tuning: Any) -> int:
-        """How many draws of each chain one call of `advance` makes: about a second's worth."""
+    def chunk(self, tuning: TuningT) -> int:
+        """Return how many draws per chain one call of `advance` makes: about a second's worth."""
         return 10
 
     def advance(
-        self, target: Target, tuning: Any, states: Any, key: PRNGKeyArray
-    ) -> tuple[Any, Draw]:
-        """The chains' next states, and their draws with the leading axes (chains, chunk)."""
+        self, target: Target, tuning: TuningT, states: StateT, key: PRNGKeyArray
+    ) -> tuple[StateT, Draw]:
+        """Return the chains' next states, and their draws with the leading axes (chains, chunk)."""
         return _advance(self, Count(value=self.chunk(tuning)), target, tuning, states, key)
 
     def draw_states(
-        self, target: Target, tuning: Any, position: Position, key: PRNGKeyArray
+        self, target: Target, tuning: TuningT, position: Position, key: PRNGKeyArray
     ) -> States:
-        """Draws of the path, a row for each, to go with a draw that holds none. NaN on failure."""
+        """Draw volatility paths, one per row, for a `Draw` that has none. NaN on failure."""
         raise NotImplementedError
 
-    def advice(self, tuning: Any) -> str:
-        """What to try when the chains mix badly or steps fail, to follow a semicolon."""
+    def advice(self, tuning: TuningT) -> str:
+        """Return what to try if the chains mix badly or steps fail. It follows a semicolon."""
         return "use method='auto'"
+
+
+def acceptance_probability(log_ratio: Array) -> Array:
+    """Return min(1, exp(log_ratio)), and 0 where the ratio is NaN."""
+    return jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
 
 
 @program
 @heavy
 def _advance(
-    sampler: Sampler, count: Count, target: Target, tuning: Any, states: Any, key: PRNGKeyArray
+    sampler: Sampler[TuningT, Any, InfoT],
+    draws: Count,
+    target: Target,
+    tuning: TuningT,
+    states: Any,
+    key: PRNGKeyArray,
 ) -> tuple[Any, Draw]:
     kernel = sampler.kernel(target, tuning)
 
-    def step(state: Any, key: PRNGKeyArray) -> tuple[Any, Draw]:
+    def step(state: StateT, key: PRNGKeyArray) -> tuple[StateT, Draw]:
         state, info = kernel.step(key, state)
         return state, sampler.read(target, state, info)
 
-    keys = jax.random.split(key, (len(states.position), count.value))
+    keys = jax.random.split(key, (len(states.position), draws.value))
     return across(lambda chain: jax.lax.scan(step, *chain), (states, keys))

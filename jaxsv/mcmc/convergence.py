@@ -1,6 +1,7 @@
-"""How well chains have mixed, after Vehtari, Gelman, Simpson, Carpenter and Buerkner (2021).
+"""Rank-normalised split R-hat and effective sample sizes.
 
-It is NumPy, so that a new number of draws compiles nothing.
+The definitions are those of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021). They are
+written in NumPy, since blackjax's versions would compile again for each new number of draws.
 """
 
 from typing import NamedTuple
@@ -12,16 +13,16 @@ Chains = Float[np.ndarray, "chains draws"]
 
 
 class Mixing(NamedTuple):
-    """Of one quantity. NaN where the chains are too short to tell, or never moved."""
+    """The diagnostics of one quantity. They are NaN if the chains are too short or never moved."""
 
     mcse: float  # the Monte Carlo standard error of its mean
-    ess_bulk: float
-    ess_tail: float  # the lesser of those of the 5% and 95% quantiles
-    r_hat: float  # the greater of those of its ranks and its folded ranks
+    ess_bulk: float  # the effective sample size of its rank-normalised draws
+    ess_tail: float  # the smaller effective sample size of its 5% and 95% quantiles
+    r_hat: float  # the larger R-hat of its rank-normalised and its folded draws
 
 
 def mixing(draws: Chains) -> Mixing:
-    """Each chain is split in two, so that a drift shows too."""
+    """Compute the diagnostics. Each chain is split in two, so that a trend within it shows too."""
     half = draws.shape[1] // 2
     if half < 2 or draws.min() == draws.max():
         return Mixing(np.nan, np.nan, np.nan, np.nan)
@@ -38,7 +39,7 @@ def mixing(draws: Chains) -> Mixing:
 
 
 def _normal_scores(x: Chains) -> Chains:
-    """Ties, which every rejected move makes, share their average rank."""
+    """Rank-normalise the draws. Ties, which every rejection creates, get their average rank."""
     from scipy.special import ndtri
 
     _, which, counts = np.unique(x.ravel(), return_inverse=True, return_counts=True)
@@ -51,7 +52,11 @@ def _scale_reduction(x: Chains) -> float:
 
 
 def _effective_size(x: Chains) -> float:
-    """Autocorrelations are summed in pairs while those are positive, and made to decrease."""
+    """Estimate the effective sample size by Geyer's initial monotone sequence.
+
+    The autocorrelations are added in pairs. The sum stops at the first pair that is not positive,
+    and no pair may exceed an earlier one.
+    """
     n = x.shape[1]
     spectrum = np.fft.rfft(x - x.mean(1, keepdims=True), 2 * n)
     covariances = np.fft.irfft((np.abs(spectrum) ** 2).mean(0))[:n] / n

@@ -1,19 +1,30 @@
-"""The posterior density of the parameters alone, with the path integrated out.
+"""The posterior density of the parameters alone, with the volatility path integrated out.
 
-Each value is exact, or the log of an unbiased estimate. Either keeps a Metropolis chain exact
-(Andrieu and Roberts, 2009), so a position is handed down until one way works:
+`densities` returns log p(x) + log p(y | x) for a batch of positions x. The likelihood is either
+exact or an unbiased estimate, and both keep a Metropolis-Hastings chain exact (the pseudo-marginal
+method of Andrieu and Roberts, 2009). Each position is given to the first of these that succeeds:
 
-1. a fast form of quadrature that serves the neighbourhood of the mode;
-2. the engine itself, with its refinements;
-3. a bootstrap particle filter, which needs no mode.
+1. A *local likelihood*, if the engine has any. It reuses work that was done at the mode, such as
+   the placing of a grid, and may compute in float32. It estimates its own error, and fails where
+   that exceeds `TOLERANCE`. The warm-up also checks it against the engine (`check_local`).
+2. The engine itself, which searches for a grid or an importance density at that position.
+3. A bootstrap particle filter, which needs no such search.
 
-A position far below the mode can need an enormous grid for a weight of nearly nothing. It goes past
-the first way only with a probability p that a cheap approximation sets, and is then divided by p.
+A position far in the tails can need an enormous grid, although its density is almost zero. So the
+last two are reached by Russian roulette. With a(x) a cheap approximation of the log density, they
+run with probability
+
+    r = min(1, exp(a(x) - cutoff)),
+
+and their result is divided by r. Otherwise the density is taken as zero, so it stays unbiased.
+
+Under a JAX transformation there are no local likelihoods and no roulette, since both choose in
+Python which positions to compute.
 """
 
 import dataclasses
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -25,217 +36,249 @@ from jaxsv.backend.control import is_traced, when
 from jaxsv.backend.devices import accelerator, running_on
 from jaxsv.backend.programs import heavy, program
 from jaxsv.backend.threads import on_all_cores
+from jaxsv.core.types import EitherArray, Params, Scalar
 from jaxsv.engines.base import DrawsPaths, Engine, HasLocalForms, LocalLikelihood
 from jaxsv.engines.particle.engine import Particle
-from jaxsv.engines.quadrature import Quadrature
 from jaxsv.engines.registry import choose_engine
 from jaxsv.engines.results import States
-from jaxsv.mcmc.modes import approximate_density, params_at
+from jaxsv.mcmc.modes import approximate_log_density, params_at
 from jaxsv.mcmc.target import Position, Target
+from jaxsv.models.markov import Model
 
-TOLERANCE = 5e-3  # of the estimated error of a log-likelihood
-GRIDS = 5  # of quadrature's sizes, the smallest so many are tried
-TRACED_GRIDS = 4  # under a transformation each compiles, needed or not
-IMPORTANCE_DRAWS = 64
-PARTICLES = 256, 4096  # the first try, and the most
-BEST_VARIANCE = 1.0  # of the estimate (Pitt, Silva, Giordani and Kohn, 2012)
-NEGLIGIBLE = 20.0  # this far below the mode, and one more for each parameter, p falls below 1
-HANDED_DOWN = 0.08  # the share of positions above which the next fast form is worth its cost
-SHORT = 1024  # days; up to here the posterior is wide, so the sturdiest fast form is the cheapest
-MIN_GPU_BATCH = 16  # positions; fewer are left to the CPU
-BACKUP = Particle(proposal="bootstrap")
-AUDITED, NOISE_DRAWS = 3, 24
+TOLERANCE = 5e-3  # the largest estimated error of a deterministic log-likelihood
+MIN_PARTICLES, MAX_PARTICLES = 256, 4096
+# The accuracy that a sampler asks for. An engine gets those of these options that it has.
+ENGINE_OPTIONS = {"tolerance": TOLERANCE, "draws": 64, "particles": MIN_PARTICLES}
+GRID_SIZES = 5  # how many of its grid sizes an engine tries before the particle filter takes over
+TRACED_GRID_SIZES = 4  # under a transformation every size compiles, whether it is needed or not
+FALLBACK = Particle(proposal="bootstrap")
+
+OPTIMAL_VARIANCE = 1.0  # of a filter's log-likelihood (Pitt, Silva, Giordani and Kohn, 2012)
+VARIANCE_DRAWS = 24  # repeated evaluations that estimate that variance
+CUTOFF_DEPTH = 20.0  # the cutoff is this far below a(mode), and 1 more for each coordinate
+MAX_FAILED_SHARE = 0.08  # if a local likelihood fails more often, the next one is worth its cost
+CHECKED_POSITIONS = 3  # of each of the two kinds that `check_local` recomputes
+SHORT_SERIES = 1024  # days; up to here the posterior is wide, and likelihoods are cheap
+MIN_GPU_BATCH = 16  # a smaller batch of positions is left to the CPU
+
+Positions = Float[EitherArray, "n p"]
+
+
+@runtime_checkable
+class RefinesGrid(Protocol):
+    """An engine that tries larger and larger grids until one is accurate."""
+
+    def smallest(self, model: Model, count: int) -> Engine:
+        """Return the same engine with only its `count` smallest grids."""
 
 
 class Integrator(NamedTuple):
-    """The ways to get a density, as a pytree."""
+    """The engine and the local likelihoods that compute a sampler's densities."""
 
     engine: Engine
-    fast: tuple[tuple[LocalLikelihood, Any], ...] = ()  # with their centres, the cheapest first
-    cutoff: Any = -np.inf  # of the approximate density, below which p < 1
+    # Each local likelihood with its `centre` argument, from the cheapest to the most robust.
+    local: tuple[tuple[LocalLikelihood, Any], ...] = ()
+    cutoff: float = -np.inf  # of the Russian roulette; minus infinity turns it off
 
     @property
     def common(self) -> bool:
-        """Whether positions that share a key share most of their noise."""
+        """Whether the simulation errors at two positions mostly cancel if they share a key."""
         return self.engine.simulated and self.engine.search.smooth
+
+    @property
+    def vectorised(self) -> bool:
+        """Whether a batch of densities costs little more than one density."""
+        return bool(self.local) and self.local[0][0].batch > 1
 
 
 def best_engine(target: Target) -> Engine:
-    """The most accurate engine for the model, in a form that is exact or unbiased."""
-    name = choose_engine(target.model, "auto", {}).name
-    options: dict[str, Any] = {
-        "quadrature": {"tolerance": TOLERANCE},
-        "eis": {"draws": IMPORTANCE_DRAWS},
-        "particle": {"particles": PARTICLES[0]},
-    }
-    engine = choose_engine(target.model, name, options.get(name, {}))
-    return engine.smallest(target.model, GRIDS) if isinstance(engine, Quadrature) else engine
+    """Return the engine that "auto" picks for the model, in a form that is exact or unbiased."""
+    # The engine is built again by name, since the options that "auto" adds may bias it.
+    auto = choose_engine(target.model, "auto", {})
+    known = {field.name for field in dataclasses.fields(auto)}
+    options = {name: value for name, value in ENGINE_OPTIONS.items() if name in known}
+    return with_few_grids(choose_engine(target.model, auto.name, options), target, GRID_SIZES)
 
 
-def for_tracing(engine: Engine, target: Target) -> Engine:
-    """The same engine, with few grid sizes if it has any."""
-    return engine.smallest(target.model, TRACED_GRIDS) if isinstance(engine, Quadrature) else engine
-
-
-def _has_backup(engine: Engine, target: Target) -> bool:
-    return not (isinstance(engine, Particle) or BACKUP.unsupported_reason(target.model))
+def with_few_grids(engine: Engine, target: Target, count: int = TRACED_GRID_SIZES) -> Engine:
+    """Limit an engine to its `count` smallest grids, if it has grids."""
+    return engine.smallest(target.model, count) if isinstance(engine, RefinesGrid) else engine
 
 
 def centred(engine: Engine, target: Target, mode: Position, key: PRNGKeyArray) -> Integrator:
-    """An integrator for the positions around a mode."""
+    """Return an integrator with the engine's local likelihoods around a mode, if it has any."""
     if not isinstance(engine, HasLocalForms):
         return Integrator(engine)
-    fast = tuple(engine.local_forms(target.model, params_at(target, mode), target.data))
-    if fast and fast[0][0].batch > 1 and len(target.data.y) <= SHORT:
-        fast = fast[-1:]
-    cutoff = approximate_density(target, mode, key) - NEGLIGIBLE - target.size
-    return Integrator(engine, fast, np.nan_to_num(cutoff, nan=-np.inf))
+    local = tuple(engine.local_forms(target.model, params_at(target, mode), target.data))
+    if Integrator(engine, local).vectorised and len(target.data.y) <= SHORT_SERIES:
+        local = local[-1:]  # on a wide posterior, the cheaper ones would fail too often to pay
+    cutoff = approximate_log_density(target, mode, key) - CUTOFF_DEPTH - target.size
+    return Integrator(engine, local, np.nan_to_num(cutoff, nan=-np.inf))
 
 
-def side_by_side(integrator: Integrator) -> bool:
-    """Whether many densities at once cost little more than one."""
-    return bool(integrator.fast) and integrator.fast[0][0].batch > 1
-
-
-def spare(integrator: Integrator, target: Target) -> int:
-    """How many densities may be spent in place of one. They are cheap on a short series."""
-    return 3 if side_by_side(integrator) and len(target.data.y) <= SHORT else 1
-
-
-def noise(integrator: Integrator, target: Target, at: Position, key: PRNGKeyArray) -> float:
-    """The variance of the log-density at one position. Infinite if it cannot be computed."""
-    values = densities(integrator, target, np.tile(at, (NOISE_DRAWS, 1)), _split(key))[0]
-    return float(np.var(values, ddof=1)) if np.isfinite(values).all() else np.inf
-
-
-def sized(integrator: Integrator, variance: float) -> Integrator:
-    """With as many particles as are best, given the variance that its own number leaves."""
-    engine: Any = integrator.engine
-    wanted = np.clip(engine.particles * variance / BEST_VARIANCE, *PARTICLES)
-    count = 2 ** round(np.log2(wanted))
-    return integrator._replace(engine=dataclasses.replace(engine, particles=count))
-
-
-def reviewed(
-    integrator: Integrator,
-    target: Target,
-    x: Any,
-    keys: Array,
-    found: Any,
-    log_q: Any,
-    share: float,
-) -> Integrator:
-    """Drop a fast form that hands too much down, and all of them if they disagree with the engine.
-
-    `found` are the densities at `x`, drawn from exp(log_q). The check is made where they are least,
-    short of negligible, and where their weights are greatest, as an overstated one's would be.
-    """
-    if not integrator.fast:
-        return integrator
-    counts = np.flatnonzero(found > np.max(found, initial=-np.inf, where=~np.isnan(found)) - 10)
-    orders = (counts[np.argsort(values[counts])][:AUDITED] for values in (found, log_q - found))
-    audited = np.union1d(*orders)
-    exact = on_all_cores(partial(_one, integrator.engine, target, x, keys), audited.tolist())
-    if (np.abs(exact - found[audited]) > 4 * TOLERANCE).any():
-        return integrator._replace(fast=())
-    worth = share > HANDED_DOWN and len(integrator.fast) > 1 and side_by_side(integrator)
-    return integrator._replace(fast=integrator.fast[1:]) if worth else integrator
+def evaluation_budget(integrator: Integrator, target: Target) -> int:
+    """Return a factor for the number of densities to compute: 3 where they are cheap, else 1."""
+    return 3 if integrator.vectorised and len(target.data.y) <= SHORT_SERIES else 1
 
 
 def densities(
-    integrator: Integrator, target: Target, x: Float[Any, "n p"], keys: PRNGKeyArray
-) -> tuple[Float[Any, " n"], float]:
-    """The log of prior times likelihood, NaN on failure; and the share that was handed down."""
-    if is_traced((target, x, keys)):
-        return jax.lax.map(lambda one: _traced(integrator.engine, target, *one), (x, keys)), 0.0
-    x, values = np.asarray(x), np.full(len(x), np.nan, x.dtype)
-    for fast, centre in integrator.fast:
-        if len(left := np.flatnonzero(np.isnan(values))):
-            values[left] = _fast_densities(fast, target, centre, x[left])
-        if fast.batch > 1:  # the next would compute a whole batch for the sake of a few
+    integrator: Integrator, target: Target, positions: Positions, keys: PRNGKeyArray
+) -> tuple[Float[EitherArray, " n"], float]:
+    """Return the log of prior times likelihood at each position, or NaN where every method fails.
+
+    The second result is the share of the positions that went on to the engine itself. `keys` has a
+    key for each position, for any simulation.
+    """
+    if is_traced((target, positions, keys)):
+        one = partial(_traced_density, integrator.engine, target)
+        return jax.lax.map(lambda pair: one(*pair), (positions, keys)), 0.0
+    x = np.asarray(positions)
+    values = np.full(len(x), np.nan, x.dtype)
+    for local, centre in integrator.local:
+        if len(missing := np.flatnonzero(np.isnan(values))):
+            values[missing] = _local_densities(local, target, centre, x[missing])
+        if local.batch > 1:  # the next one would compute a whole batch for the sake of a few
             break
-    handed_down = np.flatnonzero(np.isnan(values))
-    found = on_all_cores(partial(_slow_density, integrator, target, x, keys), handed_down.tolist())
-    values[handed_down] = [-np.inf if value is None else value for value in found]
-    return values, sum(value is not None for value in found) / len(x)
+    missing = np.flatnonzero(np.isnan(values))
+    rest = on_all_cores(partial(_roulette_density, integrator, target, x, keys), missing.tolist())
+    values[missing] = [-np.inf if value is None else value for value in rest]
+    return values, sum(value is not None for value in rest) / len(x)
 
 
-def _slow_density(
-    integrator: Integrator, target: Target, x: Float[np.ndarray, "n p"], keys: PRNGKeyArray, i: int
-) -> float | None:
-    """The log-density at x[i] by the engine or its backup, or None if it is skipped at random."""
-    log_chance = 0.0
-    if integrator.cutoff > -np.inf:
-        key, log_uniform = _lottery(keys, i)
-        log_chance = np.fmin(approximate_density(target, x[i], key) - integrator.cutoff, 0)
-        if float(log_uniform) >= log_chance:
-            return None
-    value = _one(integrator.engine, target, x, keys, i)
-    if np.isnan(value) and _has_backup(integrator.engine, target):
-        value = _one(BACKUP, target, x, keys, i)
-    return value - log_chance
-
-
-def _fast_densities(
-    fast: LocalLikelihood, target: Target, centre: Any, x: Float[np.ndarray, "n p"]
+def _local_densities(
+    local: LocalLikelihood, target: Target, centre: Any, x: Float[np.ndarray, "n p"]
 ) -> Float[np.ndarray, " n"]:
-    """The log-densities by one fast form: on a GPU if there are enough, and else on all cores."""
+    """Apply one local likelihood: on a GPU if there are enough positions, else on all cores."""
 
-    def run(some: list[Position]) -> Float[Array, " batch"]:
-        return _batch(fast, target, centre, np.stack(some))  # type: ignore[arg-type]
+    def run(rows: list[Position]) -> Float[Array, " batch"]:
+        return _local_batch(local, target, centre, np.stack(rows))
 
     if len(x) >= MIN_GPU_BATCH and (size := likelihoods_at_once(len(target.data.y))):
         with running_on(accelerator()):
             return np.asarray(in_batches(run, list(x), size))
-    parts = [list(x[start : start + fast.batch]) for start in range(0, len(x), fast.batch)]
-    return np.concatenate(on_all_cores(partial(in_batches, run, size=fast.batch), parts))
-
-
-def paths(integrator: Integrator, target: Target, at: Position, key: PRNGKeyArray) -> States:
-    """Paths to go with a position whose density was computed under `key`."""
-    problem = target.model, params_at(target, at), target.data, key
-    assert isinstance(integrator.engine, DrawsPaths)  # as is every engine that "auto" picks
-    states = integrator.engine.drawn(*problem)
-    failed = np.isnan(np.asarray(states.h)[0, 0])
-    return BACKUP.drawn(*problem) if failed and _has_backup(integrator.engine, target) else states
-
-
-def _one(engine: Engine, target: Target, x: Any, keys: Array, i: Any) -> float:
-    params, key, log_prior = _problem(target, x[i], keys, i)
-    if not np.isfinite(log_prior := float(log_prior)):
-        return -np.inf
-    return log_prior + float(engine.likelihood(target.model, params, target.data, key).value)
-
-
-def _traced(engine: Engine, target: Target, at: Position, key: PRNGKeyArray) -> Array:
-    problem = target.model, target.params(at), target.data, key
-    value = for_tracing(engine, target).likelihood(*problem).value
-    if not engine.simulated and _has_backup(engine, target):
-        value = when(jnp.isnan(value), lambda _: BACKUP.likelihood(*problem).value, value)
-    return target.weighed(at, value)
-
-
-@program
-def _split(key: PRNGKeyArray) -> PRNGKeyArray:
-    return jax.random.split(key, NOISE_DRAWS)
-
-
-@program
-def _problem(target: Target, at: Position, keys: Array, i: Any) -> Any:
-    return target.params(at), keys[i], target.log_prior(at)
-
-
-@program
-def _lottery(keys: Array, i: Any) -> tuple[Array, Array]:
-    return keys[i], jnp.log(jax.random.uniform(jax.random.fold_in(keys[i], 2**31 - 3)))
+    batches = [list(x[start : start + local.batch]) for start in range(0, len(x), local.batch)]
+    return np.concatenate(on_all_cores(partial(in_batches, run, size=local.batch), batches))
 
 
 @program
 @heavy
-def _batch(fast: LocalLikelihood, target: Target, centre: Any, x: Float[Array, "batch p"]) -> Array:
-    def one(at: Position) -> Array:
-        value, error, _ = fast.evaluate(target.model, target.params(at), target.data, centre)
-        sound = (error <= TOLERANCE) & jnp.isfinite(value)
-        return target.weighed(at, jnp.where(sound, value, jnp.nan))
+def _local_batch(
+    local: LocalLikelihood, target: Target, centre: Any, x: Float[Array, "n p"]
+) -> Array:
+    def one(position: Position) -> Scalar:
+        value, error, _ = local.evaluate(target.model, target.params(position), target.data, centre)
+        accurate = (error <= TOLERANCE) & jnp.isfinite(value)
+        return target.weighed(position, jnp.where(accurate, value, jnp.nan))
 
-    return one(x[0])[None] if len(x) == 1 else jax.vmap(one)(x)
+    return one(jnp.asarray(x)[0])[None] if len(x) == 1 else jax.vmap(one)(x)
+
+
+def _roulette_density(
+    integrator: Integrator, target: Target, x: Float[np.ndarray, "n p"], keys: PRNGKeyArray, i: int
+) -> float | None:
+    """Compute x[i] by the engine or the particle filter. Return None if the roulette skips it."""
+    log_r = 0.0
+    if integrator.cutoff > -np.inf:
+        key, log_uniform = _roulette_draw(keys, i)
+        log_r = np.fmin(approximate_log_density(target, x[i], key) - integrator.cutoff, 0)
+        if float(log_uniform) >= log_r:
+            return None
+    value = _engine_density(integrator.engine, target, x, keys, i)
+    if np.isnan(value) and _has_fallback(integrator.engine, target):
+        value = _engine_density(FALLBACK, target, x, keys, i)
+    return value - log_r
+
+
+@program
+def _roulette_draw(keys: PRNGKeyArray, i: int) -> tuple[PRNGKeyArray, Scalar]:
+    return keys[i], jnp.log(jax.random.uniform(jax.random.fold_in(keys[i], 2**31 - 3)))
+
+
+def _engine_density(
+    engine: Engine, target: Target, x: Float[np.ndarray, "n p"], keys: PRNGKeyArray, i: int
+) -> float:
+    params, key, log_prior = _engine_inputs(target, x[i], keys, i)
+    if not np.isfinite(prior := float(log_prior)):
+        return -np.inf
+    return prior + float(engine.likelihood(target.model, params, target.data, key).value)
+
+
+@program
+def _engine_inputs(
+    target: Target, position: Position, keys: PRNGKeyArray, i: int
+) -> tuple[Params, PRNGKeyArray, Scalar]:
+    return target.params(position), keys[i], target.log_prior(position)
+
+
+def _traced_density(
+    engine: Engine, target: Target, position: Position, key: PRNGKeyArray
+) -> Scalar:
+    problem = target.model, target.params(position), target.data, key
+    value = with_few_grids(engine, target).likelihood(*problem).value
+    if not engine.simulated and _has_fallback(engine, target):
+        value = when(jnp.isnan(value), lambda _: FALLBACK.likelihood(*problem).value, value)
+    return target.weighed(position, value)
+
+
+def _has_fallback(engine: Engine, target: Target) -> bool:
+    return not (isinstance(engine, Particle) or FALLBACK.unsupported_reason(target.model))
+
+
+def draw_paths(engine: Engine, target: Target, position: Position, key: PRNGKeyArray) -> States:
+    """Draw volatility paths given the returns, at a position whose density used `key`."""
+    problem = target.model, params_at(target, position), target.data, key
+    assert isinstance(engine, DrawsPaths)  # as is every engine that "auto" picks
+    states = engine.drawn(*problem)
+    failed = np.isnan(np.asarray(states.h)[0, 0])
+    return FALLBACK.drawn(*problem) if failed and _has_fallback(engine, target) else states
+
+
+def check_local(
+    integrator: Integrator,
+    target: Target,
+    x: Float[np.ndarray, "n p"],
+    keys: PRNGKeyArray,
+    values: Float[np.ndarray, " n"],
+    log_q: Float[np.ndarray, " n"],
+    failed_share: float,
+) -> Integrator:
+    """Return the integrator without the local likelihoods that a round of the warm-up discredits.
+
+    `values` are the results of `densities` at the positions x, which were drawn from exp(log_q).
+    The engine recomputes a few of those that are not negligible: the lowest, and those with the
+    largest importance weights, as an overstated density would have. If it disagrees, all the local
+    likelihoods are dropped. Otherwise the first is dropped if `failed_share` is too large.
+    """
+    if not integrator.local:
+        return integrator
+    highest = np.max(values, initial=-np.inf, where=~np.isnan(values))
+    relevant = np.flatnonzero(values > highest - 10)
+    lowest = relevant[np.argsort(values[relevant])]
+    heaviest = relevant[np.argsort((log_q - values)[relevant])]
+    checked = np.union1d(lowest[:CHECKED_POSITIONS], heaviest[:CHECKED_POSITIONS])
+    by_engine = partial(_engine_density, integrator.engine, target, x, keys)
+    if (np.abs(on_all_cores(by_engine, checked.tolist()) - values[checked]) > 4 * TOLERANCE).any():
+        return integrator._replace(local=())
+    if failed_share > MAX_FAILED_SHARE and len(integrator.local) > 1 and integrator.vectorised:
+        return integrator._replace(local=integrator.local[1:])
+    return integrator
+
+
+def log_density_variance(
+    integrator: Integrator, target: Target, position: Position, key: PRNGKeyArray
+) -> float:
+    """Estimate the variance of a simulated log density. It is infinite if an evaluation fails."""
+    repeats = np.tile(position, (VARIANCE_DRAWS, 1))
+    values, _ = densities(integrator, target, repeats, _variance_keys(key))
+    return float(np.var(values, ddof=1)) if np.isfinite(values).all() else np.inf
+
+
+@program
+def _variance_keys(key: PRNGKeyArray) -> PRNGKeyArray:
+    return jax.random.split(key, VARIANCE_DRAWS)
+
+
+def with_optimal_particles(engine: Particle, variance: float) -> Particle:
+    """Resize a filter, to a power of 2, so that its `variance` becomes about the optimal one."""
+    wanted = np.clip(engine.particles * variance / OPTIMAL_VARIANCE, MIN_PARTICLES, MAX_PARTICLES)
+    return dataclasses.replace(engine, particles=2 ** round(np.log2(wanted)))

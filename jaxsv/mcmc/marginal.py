@@ -1,50 +1,73 @@
-"""Metropolis-Hastings on the parameters alone, with the path integrated out."""
+"""The default sampler: Metropolis-Hastings on the parameters, with the path integrated out.
 
-from typing import Any, ClassVar
+The target is the marginal posterior of the position x (see `target`),
+
+    pi(x) = p(x) p(y | x) / p(y),    p(y | x) = integral of p(y, h | x) over the path h.
+
+An engine computes p(y | x) exactly, or estimates it without bias (`integration`). Since the chain
+never conditions on the path, it does not suffer from the dependence between the path and the
+parameters that slows a Gibbs sampler. Paths are drawn afterwards, from p(h | y, x).
+
+The main move is an independence step (Tierney, 1994): propose x' from a fixed density q, and accept
+it with probability
+
+    min(1, w(x') / w(x)),    w = pi / q.
+
+If q is close to pi, the draws are almost independent. The warm-up is therefore spent on q:
+
+1. Find the modes of the posterior under a cheap approximate likelihood (`modes`).
+2. Prepare fast evaluations of the likelihood around the main mode (`integration`).
+3. Start q as a normal mixture at the modes (`proposal`), and fit it to pi by adaptive importance
+   sampling (`adaptation`).
+4. From the efficiency that q reaches, choose how many steps make one draw. If the fit is poor, add
+   random-walk steps, which do not depend on it (`moves`).
+5. Start the chains from the importance sample, and discard a few draws.
+
+After that nothing adapts, and each call of `advance` runs the steps of `moves`.
+"""
+
+import math
+from typing import ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from jaxsv.backend.devices import running_on_cpu
-from jaxsv.backend.programs import program
 from jaxsv.core.errors import check_count
-from jaxsv.core.spec import Count
-from jaxsv.engines.particle.engine import Particle
 from jaxsv.engines.results import States
 from jaxsv.mcmc import moves
-from jaxsv.mcmc.adaptation import EXPLORATION, Adapted, adapt, first_proposal
-from jaxsv.mcmc.base import Draw, Kernel, Report, Sampler
+from jaxsv.mcmc.adaptation import EXPLORING_SHARE, Adapted, adapt
+from jaxsv.mcmc.base import Draw, Info, Kernel, Report, Sampler
 from jaxsv.mcmc.integration import (
-    Integrator,
     best_engine,
     centred,
-    densities,
-    noise,
-    paths,
-    sized,
-    spare,
+    draw_paths,
+    evaluation_budget,
+    log_density_variance,
 )
-from jaxsv.mcmc.modes import Mode, find_modes
-from jaxsv.mcmc.moves import Info, Plan, State, Tuning
+from jaxsv.mcmc.modes import find_modes
+from jaxsv.mcmc.moves import Plan, State, Tuning
 from jaxsv.mcmc.target import Position, Target
 from jaxsv.numerics.keys import fold
 
-# The least efficiency of the proposal for each plan, with its leaps and walks for one draw.
-PLANS = (0.8, 1, 0), (0.4, 2, 0), (0.2, 3, 1), (0.0, 4, 3)
-QUIET = 0.25  # a variance of the log-likelihood up to which fresh keys beat a refresh
-CHUNK = 32  # leaps of each chain that are evaluated together
-SETTLING = 8  # draws that are discarded, from starts that are already about right
+# (least efficiency of the proposal, independence steps per draw, random-walk steps per draw)
+STEPS_BY_EFFICIENCY = (0.8, 1, 0), (0.4, 2, 0), (0.2, 3, 1), (0.0, 4, 3)
+# If a simulated log-likelihood has a larger variance than this, steps use common random numbers.
+MAX_INDEPENDENT_VARIANCE = 0.25
+CHUNK_STEPS = 32  # independence steps per chain whose densities are computed in one batch
+BURN_IN = 8  # draws; few are needed, since the starts are almost draws from the posterior
 
 
-class Marginal(Sampler):
-    """An independence sampler that adapts in its warm-up, with random walks where it fits badly.
+class Marginal(Sampler[Tuning, State, Info]):
+    """An independence sampler whose proposal is fitted in the warm-up.
 
-    A GPU gets only its batches of likelihoods. The rest is too little work, and stays on the CPU.
+    Only its batches of likelihoods go to a GPU. The rest is too little work, and stays on the CPU.
 
     Args:
-        leaps, walks: the moves behind each draw. By default they follow from the proposal's fit.
+        leaps: the number of independence steps per draw.
+        walks: the number of random-walk steps per draw. By default, both numbers follow from how
+            well the proposal fits.
     """
 
     name: ClassVar[str] = "marginal"
@@ -59,25 +82,64 @@ class Marginal(Sampler):
 
     def describe(self, target: Target, tuning: Tuning) -> str:
         engine = tuning.integrator.engine
-        kinds = "independence and random-walk" if tuning.plan.walks else "independence"
-        how = f"{'an unbiased' if engine.simulated else 'the'} {engine.name!r} likelihood"
-        return f"{kinds} Metropolis on the parameters, with {how} (exact)"
-
-    def unsupported_reason(self, target: Target) -> str | None:
-        return None
+        steps = "independence and random-walk" if tuning.plan.walks else "independence"
+        likelihood = f"{'an unbiased' if engine.simulated else 'the'} {engine.name!r} likelihood"
+        return f"{steps} Metropolis on the parameters, with {likelihood} (exact)"
 
     def advice(self, tuning: Tuning) -> str:
         return "raise leaps= and walks=, or tighten the priors"
 
-    def kernel(self, target: Target, tuning: Tuning) -> Kernel:
+    @running_on_cpu()
+    def warm_up(
+        self, target: Target, key: PRNGKeyArray, chains: int, report: Report
+    ) -> tuple[Tuning, State]:
+        modes = find_modes(target, key)
+        integrator = centred(best_engine(target), target, modes[0].position, key)
+        adapted = adapt(integrator, target, modes, fold(key, 0), report)
+        tuning = self._tuning(adapted, target, fold(key, 2))
+        states = moves.first_states(adapted, target, chains, fold(key, 1))
+        for index in range(math.ceil(BURN_IN / self.chunk(tuning))):
+            states, _ = self.advance(target, tuning, states, fold(key, 3 + index))
+        return tuning, states
+
+    def _tuning(self, adapted: Adapted, target: Target, key: PRNGKeyArray) -> Tuning:
+        """Choose the steps that make one draw, and the weight of the proposal's heavy tails."""
+        integrator, proposal = adapted.integrator, adapted.proposal
+        independent, random_walk = next(
+            steps for least, *steps in STEPS_BY_EFFICIENCY if adapted.efficiency >= least
+        )
+        independent = self.leaps or independent * evaluation_budget(integrator, target)
+        random_walk = random_walk if self.walks is None else self.walks
+        common = integrator.common and (
+            log_density_variance(integrator, target, adapted.heaviest, key)
+            > MAX_INDEPENDENT_VARIANCE
+        )
+        # With more steps per draw, more of them can go to the heavy tails. A chain then sticks for
+        # less long at a point where the fitted density is too low.
+        share = np.minimum(proposal.defensive_share * independent**1.5, EXPLORING_SHARE)
+        plan = Plan(leaps=independent, walks=random_walk, common=common)
+        return Tuning(integrator, proposal._replace(defensive_share=share), plan)
+
+    def chunk(self, tuning: Tuning) -> int:
+        # Several draws can share a batch only if no proposal depends on the chain's position.
+        batched = tuning.integrator.local and not tuning.plan.walks
+        return max(1, CHUNK_STEPS // tuning.plan.leaps) if batched else 1
+
+    @running_on_cpu()
+    def advance(
+        self, target: Target, tuning: Tuning, states: State, key: PRNGKeyArray
+    ) -> tuple[State, Draw]:
+        return moves.run(target, tuning, states, key, self.chunk(tuning))
+
+    def kernel(self, target: Target, tuning: Tuning) -> Kernel[State, Info]:
+        """Return `advance` for one chain and one draw, for use inside a user's own loop."""
+
         def init(position: Position, key: PRNGKeyArray) -> State:
-            value, _ = densities(tuning.integrator, target, position[None], key[None])
-            return State(position, value[0], key)
+            return moves.state_at(tuning.integrator, target, position, key)
 
         def step(key: PRNGKeyArray, state: State) -> tuple[State, Info]:
-            states, draws = moves.run(
-                target, tuning, jax.tree.map(lambda x: x[None], state), key, 1
-            )
+            one_chain = jax.tree.map(lambda x: x[None], state)
+            states, draws = moves.run(target, tuning, one_chain, key, 1)
             info = Info(draws.acceptance[0, 0], draws.failed[0, 0])
             return jax.tree.map(lambda x: x[0], states), info
 
@@ -86,68 +148,7 @@ class Marginal(Sampler):
     def read(self, target: Target, state: State, info: Info) -> Draw:
         return Draw(state.position, *info, key=state.key)
 
-    @running_on_cpu()
-    def warm_up(
-        self, target: Target, key: PRNGKeyArray, chains: int, report: Report
-    ) -> tuple[Tuning, State]:
-        modes = find_modes(target, key)
-        integrator = centred(best_engine(target), target, modes[0].position, key)
-        found = explore(integrator, target, modes, fold(key, 0), report)
-        _, leaps, walks = next(plan for plan in PLANS if found.efficiency >= plan[0])
-        leaps = self.leaps or leaps * spare(found.integrator, target)
-        integrator, centre = found.integrator, found.positions[found.weights.argmax()]
-        common = integrator.common and noise(integrator, target, centre, fold(key, 2)) > QUIET
-        plan = Plan(leaps=leaps, walks=walks if self.walks is None else self.walks, common=common)
-        # Spare leaps pay for heavier tails, and so for shorter stays where the fit is too thin.
-        defence = np.minimum(found.proposal.defence * leaps**1.5, EXPLORATION)
-        tuning = Tuning(integrator, found.proposal._replace(defence=defence), plan)
-        states = starts(found, target, chains, fold(key, 1))
-        for index in range(-(-SETTLING // self.chunk(tuning))):
-            states, _ = self.advance(target, tuning, states, fold(key, 3 + index))
-        return tuning, states
-
-    def chunk(self, tuning: Tuning) -> int:
-        together = tuning.integrator.fast and not tuning.plan.walks
-        return max(1, CHUNK // tuning.plan.leaps) if together else 1
-
-    @running_on_cpu()
-    def advance(
-        self, target: Target, tuning: Tuning, states: State, key: PRNGKeyArray
-    ) -> tuple[State, Draw]:
-        return moves.run(target, tuning, states, key, self.chunk(tuning))
-
     def draw_states(
-        self, target: Target, tuning: Any, position: Position, key: PRNGKeyArray
+        self, target: Target, tuning: Tuning, position: Position, key: PRNGKeyArray
     ) -> States:
-        return paths(tuning.integrator, target, position, key)
-
-
-def explore(
-    integrator: Integrator,
-    target: Target,
-    modes: list[Mode],
-    key: PRNGKeyArray,
-    report: Report,
-    resize: bool = True,
-) -> Adapted:
-    """Adapt a proposal, and again if a particle filter turns out to need more particles."""
-    found = adapt(integrator, target, first_proposal(target, modes), fold(key, 0), report)
-    if not (resize and isinstance(integrator.engine, Particle)) or np.isnan(found.weights).any():
-        return found
-    centre = found.positions[found.weights.argmax()]
-    larger = sized(integrator, noise(integrator, target, centre, fold(key, 1)))
-    same = larger.engine == integrator.engine
-    return found if same else adapt(larger, target, found.proposal, fold(key, 2), report)
-
-
-def starts(found: Adapted, target: Target, chains: int, key: PRNGKeyArray) -> State:
-    """Each chain starts at one of the adaptation's points, picked by weight."""
-    positions, keys = _resample(found.positions, found.weights, Count(value=chains), key)
-    return State(positions, densities(found.integrator, target, positions, keys)[0], keys)
-
-
-@program
-def _resample(positions: Array, weights: Array, count: Count, key: Array) -> tuple[Array, Array]:
-    keys = jax.random.split(key, count.value + 1)
-    chosen = jax.random.categorical(keys[0], jnp.log(weights), shape=(count.value,))
-    return positions[chosen], keys[1:]
+        return draw_paths(tuning.integrator.engine, target, position, key)

@@ -1,4 +1,13 @@
-"""Where the samplers start: the posterior's modes under a cheap, approximate likelihood."""
+"""The modes of the posterior, from which the samplers start.
+
+From each of the model's starting values, a quasi-Newton search minimises
+
+    f(x) = -log p(x) - log p(y | x),
+
+where the likelihood is that of a cheap, smooth *pilot* engine, such as the Laplace approximation.
+With H the Hessian of f at a minimum, the posterior there is roughly N(x, inv(H)), and its mass is
+proportional to exp(-f(x)) / sqrt(det H). No sampler's exactness depends on these approximations.
+"""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,46 +26,49 @@ from jaxsv.mcmc.target import Position, Target
 from jaxsv.models.space import scales_of
 from jaxsv.optimize.quasi_newton import Point, Request, minimize, unstarted
 
-TOLERANCE = 0.02
-DENSITIES = 3  # searches, each with one importance density, for a simulated likelihood
-FLATTEST = 0.1  # the least curvature that a mode is given
-MARGIN, SOFTNESS = 0.005, 0.002  # a limit of the prior becomes a penalty that starts just inside it
+TOLERANCE = 0.02  # a search stops when a Newton step would lower f by less than this
+RECENTRINGS = 3  # searches with a simulated likelihood, each with a fixed importance density
+MIN_CURVATURE = 0.1  # smaller eigenvalues of H are raised to this
+# In f, a constraint on the prior becomes a quadratic penalty that starts just inside its boundary.
+PENALTY_MARGIN, PENALTY_SCALE = 0.005, 0.002
 
 params_at = program(Target.params)
 
 
 class Mode(NamedTuple):
-    """A rough Gaussian approximation of the posterior, or of one of its humps."""
+    """A rough normal approximation of the posterior around one local maximum, in NumPy arrays."""
 
-    position: Float[Any, " p"]
-    covariance: Float[Any, "p p"]
-    log_mass: float  # up to a constant; minus infinity for a mere start
+    position: Position
+    covariance: Float[np.ndarray, "p p"]
+    log_mass: float  # up to a constant; minus infinity for a starting value that was not optimised
 
 
 def find_modes(target: Target, key: PRNGKeyArray) -> list[Mode]:
-    """The mode reached from each of the model's starts, the heaviest first. They may coincide.
+    """Return the mode reached from each of the model's starts, in decreasing order of mass.
 
-    A model without a smooth likelihood gets its starts themselves, with a unit covariance.
+    The modes may coincide. If the model has no pilot engine, or every search fails, the starts
+    themselves are returned, with a unit covariance.
     """
     starts = np.asarray(first_positions(target))
     modes: list[Mode] = []
     if pilot := cheap_engine(target.model):
-        modes = [mode for start in starts if (mode := _climb(pilot, target, key, start))]
-    unit = np.eye(target.size, dtype=starts.dtype)
-    modes = modes or [Mode(start, unit, -np.inf) for start in starts]
+        modes = [mode for start in starts if (mode := _optimise(pilot, target, key, start))]
+    identity = np.eye(target.size, dtype=starts.dtype)
+    modes = modes or [Mode(start, identity, -np.inf) for start in starts]
     return sorted(modes, key=lambda mode: -mode.log_mass)
 
 
-def approximate_density(target: Target, at: Position, key: PRNGKeyArray) -> float:
-    """The log-density that `find_modes` climbs, for a model that has one."""
-    pilot: Any = cheap_engine(target.model)
-    start = pilot.cold_start(target.model, params_at(target, at), target.data)
-    return -float(_objective(pilot, target, key, at, start, Request())[0].value)
+def approximate_log_density(target: Target, position: Position, key: PRNGKeyArray) -> float:
+    """Return -f(position). The model must have a pilot engine."""
+    pilot = cheap_engine(target.model)
+    assert pilot is not None
+    start = pilot.cold_start(target.model, params_at(target, position), target.data)
+    return -float(_objective(pilot, target, key, position, start, Request())[0].value)
 
 
 @program
 def first_positions(target: Target) -> Float[Array, "n p"]:
-    """The model's starts. A value outside its prior's support moves to the middle of that."""
+    """Return the model's starts as positions. A coordinate outside its prior's support is 0."""
     dtype, scales = target.data.y.dtype, scales_of(target.layout, target.data)
     middle = {
         name: domain.constrain(jnp.zeros(domain.size, dtype), scales[name])
@@ -69,49 +81,54 @@ def first_positions(target: Target) -> Float[Array, "n p"]:
     return jnp.nan_to_num(jnp.stack(rows), posinf=0, neginf=0).astype(dtype)
 
 
-def _climb(pilot: GivesScore, target: Target, key: PRNGKeyArray, start: Any) -> Mode | None:
+def _optimise(pilot: GivesScore, target: Target, key: PRNGKeyArray, start: Position) -> Mode | None:
+    """Minimise f from one start. Return None if the value or the Hessian ends up not finite."""
     warm_start = pilot.cold_start(target.model, params_at(target, start), target.data)
     free: Any = np.ones(len(start), bool)
-    found, objective = unstarted(start), partial(_objective, pilot, target, key)
+    minimum, objective = unstarted(start), partial(_objective, pilot, target, key)
     if isinstance(pilot, PreparedLikelihood) and pilot.search is Search.FIXED_DENSITY:
-        for _ in range(DENSITIES):
-            params = params_at(target, found.point.x)
+        for _ in range(RECENTRINGS):
+            params = params_at(target, minimum.point.x)
             setup = pilot.prepare(target.model, params, target.data, key, warm_start)
-            held = partial(_held, pilot, target, setup)
-            found, warm_start = minimize(held, found, warm_start, free, TOLERANCE)
+            objective = partial(objective, setup=setup)
+            minimum, warm_start = minimize(objective, minimum, warm_start, free, TOLERANCE)
     else:
-        found, _ = minimize(objective, found, warm_start, free, TOLERANCE)
-    position, value, hessian = map(np.asarray, (*found.point[:2], found.hessian))
+        minimum, _ = minimize(objective, minimum, warm_start, free, TOLERANCE)
+    position, value, hessian = jax.device_get((*minimum.point[:2], minimum.hessian))
     if not (np.isfinite(value) and np.isfinite(hessian).all()):
         return None
-    values, vectors = np.linalg.eigh(hessian)
-    values = np.maximum(np.abs(values), FLATTEST)
-    return Mode(position, vectors / values @ vectors.T, float(-value - np.log(values).sum() / 2))
+    curvatures, axes = np.linalg.eigh(hessian)
+    curvatures = np.maximum(np.abs(curvatures), MIN_CURVATURE)
+    return Mode(position, axes / curvatures @ axes.T, float(-value - np.log(curvatures).sum() / 2))
 
 
 def _objective(
-    pilot: GivesScore, target: Target, key: Array, x: Position, warm_start: Any, request: Request
+    pilot: GivesScore,
+    target: Target,
+    key: PRNGKeyArray,
+    x: Position,
+    warm_start: Any,
+    request: Request,
+    setup: Any = None,
 ) -> tuple[Point, Any]:
-    score = pilot.score(target.model, params_at(target, x), target.data, key, warm_start, request)
-    return _point(target, x, score.value, score.gradient), score.warm_start
-
-
-def _held(
-    pilot: PreparedLikelihood, target: Target, setup: Any, x: Position, *_: Any
-) -> tuple[Point, Any]:
-    score = pilot.score_given(target.model, params_at(target, x), target.data, setup)
+    """Evaluate f, with the next warm start. A `setup` holds the importance density fixed."""
+    problem = target.model, params_at(target, x), target.data
+    if isinstance(pilot, PreparedLikelihood) and setup is not None:
+        score = pilot.score_given(*problem, setup)
+    else:
+        score = pilot.score(*problem, key, warm_start, request)
     return _point(target, x, score.value, score.gradient), score.warm_start
 
 
 @program
 def _point(target: Target, x: Position, loglik: Scalar, score: Params) -> Point:
-    """The negative log posterior and its gradient, given the log-likelihood and its score."""
+    """Return f and its gradient at x, from the log-likelihood and its score in the parameters."""
 
-    def penalty(x: Position) -> Scalar:
-        beyond = jnp.maximum(target.excess(x) + MARGIN, 0) if target.confined else 0
-        return (beyond / SOFTNESS) ** 2 / 2 - target.log_unconfined(x)
+    def prior_term(x: Position) -> Scalar:
+        beyond = jnp.maximum(target.violation(x) + PENALTY_MARGIN, 0) if target.truncated else 0
+        return (beyond / PENALTY_SCALE) ** 2 / 2 - target.log_untruncated_prior(x)
 
-    value, gradient = jax.value_and_grad(penalty)(x)
+    value, gradient = jax.value_and_grad(prior_term)(x)
     params, pull_back = jax.vjp(target.params, x)
-    (slopes,) = pull_back({name: score[name] for name in params})
-    return Point(x, value - loglik, gradient - slopes, jnp.bool_(True), jnp.zeros_like(value))
+    (score_in_x,) = pull_back({name: score[name] for name in params})
+    return Point(x, value - loglik, gradient - score_in_x, jnp.bool_(True), jnp.zeros_like(value))

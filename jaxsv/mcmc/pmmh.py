@@ -1,45 +1,56 @@
 """Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein, 2010).
 
-It is blackjax's random walk on the position together with the filter's key, which every proposal
-draws afresh. It needs only the Markov steps of a model.
+Each step proposes a position and a new key for the particle filter,
+
+    x' = x + (2.56 / sqrt(p)) L e,    e ~ N(0, I),
+
+and accepts both with probability min(1, pi(x') / pi(x)). Here pi is the prior times the filter's
+unbiased estimate of the likelihood, and L L' estimates the posterior covariance. The step is
+blackjax's random-walk kernel on the pair (position, key).
+
+The warm-up takes L, the number of particles and the starts from the default sampler's adaptive
+importance sampling (`adaptation`). The sampler needs only the Markov steps of a model.
 """
 
-from typing import Any, ClassVar, NamedTuple
+import math
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from jaxsv.core.errors import check_count
+from jaxsv.core.types import EitherArray
 from jaxsv.engines.particle.engine import Particle
 from jaxsv.engines.results import States
-from jaxsv.mcmc.base import Draw, Kernel, Report, Sampler
-from jaxsv.mcmc.integration import PARTICLES, Integrator, densities, paths
-from jaxsv.mcmc.marginal import explore, starts
+from jaxsv.mcmc.adaptation import adapt
+from jaxsv.mcmc.base import Draw, Info, Kernel, Report, Sampler
+from jaxsv.mcmc.integration import MIN_PARTICLES, Integrator, draw_paths
 from jaxsv.mcmc.modes import find_modes
-from jaxsv.mcmc.moves import Info, State
+from jaxsv.mcmc.moves import State, first_states, state_at
 from jaxsv.mcmc.target import Position, Target
 from jaxsv.numerics.keys import fold
 
-STEP = 2.56  # deviations, over the root of p (Sherlock, Thiery, Roberts and Rosenthal, 2015)
-SETTLING = 20
+STEP_SCALE = 2.56  # the optimum of Sherlock, Thiery, Roberts and Rosenthal (2015)
+BURN_IN = 20  # steps
 
 
 class Tuning(NamedTuple):
-    """The filter, and the square root of the posterior's covariance."""
+    """The particle filter, and the Cholesky factor L of the posterior covariance."""
 
     integrator: Integrator
-    root: Float[Any, "p p"]
+    cholesky: Float[EitherArray, "p p"]
 
 
-class PMMH(Sampler):
+class PMMH(Sampler[Tuning, State, Info]):
     """A random walk on the parameters, with a particle filter's estimate of the likelihood.
 
     Args:
-        particles: their number. By default, enough for a variance of about 1, up to 4,096.
-        proposal: the filter's, as for the method "particle".
-        thin: the steps behind each draw.
+        particles: the number of particles. By default there are enough, up to 4,096, to give the
+            log-likelihood a variance of about 1.
+        proposal: the filter's proposal, as for the method "particle".
+        thin: the number of steps per draw.
     """
 
     name: ClassVar[str] = "pmmh"
@@ -51,48 +62,48 @@ class PMMH(Sampler):
 
     def __post_init__(self) -> None:
         check_count("thin", self.thin, 1, 10_000)
-        _ = self.engine  # which checks the other options
+        _ = self.engine  # building it checks the other options
 
     @property
     def engine(self) -> Particle:
         """The filter that the warm-up starts with."""
-        count = PARTICLES[0] if self.particles is None else self.particles
+        count = MIN_PARTICLES if self.particles is None else self.particles
         return Particle(particles=count, proposal=self.proposal)
 
     def unsupported_reason(self, target: Target) -> str | None:
-        return self.engine.unsupported_reason(target.model)
+        return super().unsupported_reason(target) or self.engine.unsupported_reason(target.model)
 
     def advice(self, tuning: Tuning) -> str:
         return "raise particles= or thin=, or use method='auto'"
 
-    def kernel(self, target: Target, tuning: Tuning) -> Kernel:
+    def kernel(self, target: Target, tuning: Tuning) -> Kernel[State, Info]:
         from blackjax.mcmc import random_walk
 
-        def log_density(extended: tuple[Position, PRNGKeyArray]) -> Array:
-            return densities(tuning.integrator, target, extended[0][None], extended[1][None])[0][0]
+        def init(position: Position, key: PRNGKeyArray) -> State:
+            return state_at(tuning.integrator, target, position, key)
 
-        def propose(key: PRNGKeyArray, extended: Any) -> tuple[Position, PRNGKeyArray]:
-            (move, fresh), at = jax.random.split(key), extended[0]
-            normals = jax.random.normal(move, at.shape, at.dtype)
-            return at + STEP / len(at) ** 0.5 * tuning.root @ normals, fresh
-
-        def once(state: State, key: PRNGKeyArray) -> tuple[State, Info]:
-            """The density is computed first, since blackjax would not tell of a NaN."""
-            held = jnp.where(jnp.isnan(state.log_density), -jnp.inf, state.log_density)
-            (first, second), here = jax.random.split(key), (state.position, state.key)
-            there = propose(first, here)
-            offered = log_density(there)
-            ((at, kept), value), info = random_walk.build_rmh()(
-                second, random_walk.RWState(here, held), lambda _: offered, lambda *_: there
+        def metropolis(old: State, key: PRNGKeyArray) -> tuple[State, Info]:
+            propose_key, accept_key = jax.random.split(key)
+            (step_key, filter_key), x = jax.random.split(propose_key), old.position
+            normals = jax.random.normal(step_key, x.shape, x.dtype)
+            # The candidate is evaluated here, since blackjax would reject a NaN without saying so.
+            new = init(x + STEP_SCALE / len(x) ** 0.5 * tuning.cholesky @ normals, filter_key)
+            old_log_density = jnp.where(jnp.isnan(old.log_density), -jnp.inf, old.log_density)
+            ((x, filter_key), log_density), info = random_walk.build_rmh()(
+                accept_key,
+                random_walk.RWState((x, old.key), old_log_density),
+                lambda _: new.log_density,
+                lambda *_: (new.position, new.key),
             )
-            return State(at, value, kept), Info(info.acceptance_rate, jnp.isnan(offered))
+            failed = jnp.isnan(new.log_density)
+            return State(x, log_density, filter_key), Info(info.acceptance_rate, failed)
 
         def step(key: PRNGKeyArray, state: State) -> tuple[State, Info]:
-            state, infos = jax.lax.scan(once, state, jax.random.split(key, self.thin))
+            state, infos = jax.lax.scan(metropolis, state, jax.random.split(key, self.thin))
             failed = infos.failed.any() | ~jnp.isfinite(state.log_density)
             return state, Info(infos.acceptance.mean(), failed)
 
-        return Kernel(lambda at, key: State(at, log_density((at, key)), key), step)
+        return Kernel(init, step)
 
     def read(self, target: Target, state: State, info: Info) -> Draw:
         return Draw(state.position, *info, key=state.key)
@@ -100,15 +111,17 @@ class PMMH(Sampler):
     def warm_up(
         self, target: Target, key: PRNGKeyArray, chains: int, report: Report
     ) -> tuple[Tuning, State]:
-        modes, resize = find_modes(target, key), self.particles is None
-        found = explore(Integrator(self.engine), target, modes, fold(key, 0), report, resize)
-        # The proposal's own covariance keeps the estimate positive definite.
-        away, order = found.positions - found.weights @ found.positions, found.proposal.order
-        root = np.asarray(found.proposal.root)[0][np.argsort(order)]
-        covariance = 0.95 * np.nan_to_num((found.weights * away.T) @ away) + 0.05 * root @ root.T
-        tuning = Tuning(found.integrator, np.linalg.cholesky(covariance))
-        states = starts(found, target, chains, fold(key, 1))
-        for index in range(-(-SETTLING // self.thin)):
+        integrator, modes = Integrator(self.engine), find_modes(target, key)
+        choose_particles = self.particles is None
+        adapted = adapt(integrator, target, modes, fold(key, 0), report, choose_particles)
+        residuals = adapted.positions - adapted.weights @ adapted.positions
+        sample_covariance = np.nan_to_num((adapted.weights * residuals.T) @ residuals)
+        # A little of the covariance of the proposal's first component keeps it positive definite.
+        factor = np.asarray(adapted.proposal.cholesky)[0][np.argsort(adapted.proposal.order)]
+        covariance = 0.95 * sample_covariance + 0.05 * factor @ factor.T
+        tuning = Tuning(adapted.integrator, np.linalg.cholesky(covariance))
+        states = first_states(adapted, target, chains, fold(key, 1))
+        for index in range(math.ceil(BURN_IN / self.thin)):
             states, _ = self.advance(target, tuning, states, fold(key, 2 + index))
         return tuning, states
 
@@ -116,6 +129,6 @@ class PMMH(Sampler):
         return 1
 
     def draw_states(
-        self, target: Target, tuning: Any, position: Position, key: PRNGKeyArray
+        self, target: Target, tuning: Tuning, position: Position, key: PRNGKeyArray
     ) -> States:
-        return paths(tuning.integrator, target, position, key)
+        return draw_paths(tuning.integrator.engine, target, position, key)

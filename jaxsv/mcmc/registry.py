@@ -8,7 +8,6 @@ from jaxsv.mcmc.base import Sampler
 from jaxsv.mcmc.factor import FactorGibbs
 from jaxsv.mcmc.marginal import Marginal
 from jaxsv.mcmc.nuts import JointNUTS, MarginalNUTS
-from jaxsv.mcmc.panel_nuts import PanelNUTS
 from jaxsv.mcmc.pmmh import PMMH
 from jaxsv.mcmc.target import Target
 from jaxsv.models.panel import PanelModel
@@ -16,12 +15,12 @@ from jaxsv.models.panel import PanelModel
 SAMPLERS: dict[str, type[Sampler]] = {
     kind.name: kind for kind in (Marginal, *gibbs.SAMPLERS, MarginalNUTS, JointNUTS, PMMH)
 }
-PANEL_SAMPLERS: dict[str, type[Sampler]] = {kind.name: kind for kind in (FactorGibbs, PanelNUTS)}
+PANEL_SAMPLERS: dict[str, type[Sampler]] = {kind.name: kind for kind in (FactorGibbs, JointNUTS)}
 METHODS = tuple(SAMPLERS | PANEL_SAMPLERS)
 
 
 def choose_sampler(target: Target, method: str, options: dict[str, Any]) -> Sampler:
-    """The sampler for a method and its options. A refusal names the methods that do apply."""
+    """Build the sampler for a method and its options. An error names the methods that apply."""
     kinds = PANEL_SAMPLERS if isinstance(target.model, PanelModel) else SAMPLERS
     check_choice("method", method, ("auto", *kinds))
     reasons = {name: kind().unsupported_reason(target) for name, kind in kinds.items()}

@@ -11,8 +11,8 @@ from benchmarks.accuracy.calibration import Case, target_for
 from jaxsv import SV
 from jaxsv.core.errors import InputError
 from jaxsv.mcmc.gibbs import SAMPLERS, Block, Mixture, SingleMove, mixture
-from jaxsv.mcmc.gibbs.parameters import hold
-from jaxsv.mcmc.gibbs.path import path_law
+from jaxsv.mcmc.gibbs.parameters import given_path
+from jaxsv.mcmc.gibbs.path import state_space
 from jaxsv.mcmc.gibbs.scales import tilted_chi
 from jaxsv.mcmc.gibbs.smoother import Sites, smooth
 from jaxsv.mcmc.target import target_of
@@ -40,7 +40,7 @@ def test_the_mixture_is_close_to_the_log_chi_square():
     assert np.abs(parts @ mixture.WEIGHTS - true).sum() * 0.01 < 3e-3
 
 
-def test_the_scale_of_a_t_has_its_conditional_law():
+def test_the_scale_of_a_t_has_its_conditional_distribution():
     tilts, n = np.array([-20.0, -1.5, 0.0, 2.0, 15.0]), 5000
     wanted = jnp.ones(len(tilts) * n, bool)
     draws, found = jax.jit(tilted_chi)(3.5, np.repeat(tilts, n), jax.random.key(0), wanted)
@@ -60,7 +60,7 @@ def test_the_smoother_agrees_with_the_dense_gaussian(leverage):
 
     @jax.jit
     def paths(normals):
-        return jax.vmap(smooth(path_law(target, jnp.zeros(0)), sites, x, free).path)(normals)
+        return jax.vmap(smooth(state_space(target, jnp.zeros(0)), sites, x, free).path)(normals)
 
     mean, *others = np.asarray(paths(np.eye(n + 2, n + 1, -1)))
     unit = np.eye(n + 1)
@@ -77,7 +77,7 @@ def test_the_smoother_agrees_with_the_dense_gaussian(leverage):
 
 
 def grid_moments(model, y):
-    """The posterior mean and deviation of each h, by a forward and a backward pass on a grid."""
+    """The posterior mean and standard deviation of each h, by forward-backward on a grid."""
     mu, phi, sigma = PARAMS["mu"], PARAMS["phi"], PARAMS["sigma"]
     h, rho = np.linspace(-7, 8, 200), PARAMS["rho"] * model.leverage
     eta = (h - mu - phi * (h[:, None] - mu)) / sigma
@@ -130,8 +130,8 @@ def test_the_path_is_exact_through_zeros_gaps_and_a_crash(sampler, options):
 
     draws = jax.jit(jax.vmap(run))(jax.random.split(jax.random.key(0)))
     assert not np.any(draws.failed)
-    mean, deviation = grid_moments(model, AWKWARD)
-    z = (np.asarray(draws.states.h)[:, 50:, : len(AWKWARD)] - mean) / deviation
+    mean, sd = grid_moments(model, AWKWARD)
+    z = (np.asarray(draws.states.h)[:, 50:, : len(AWKWARD)] - mean) / sd
     for values in (z, z**2 - 1):
         batches = values.reshape(40, 50, -1).mean(1)
         error = batches.std(0, ddof=1) / 40**0.5
@@ -143,9 +143,11 @@ def test_padding_changes_neither_density_of_the_parameters():
 
     @jax.jit
     def terms(target, x):
-        law = path_law(target, jnp.zeros(0))
-        other = law._replace(mean=law.mean + 0.3, phi=law.phi - 0.1, sigma=law.sigma * 2)
-        path, first, days = jax.vmap(lambda c: hold(law, x, c)(other))(jnp.array([True, False]))
+        ssm = state_space(target, jnp.zeros(0))
+        other = ssm._replace(mean=ssm.mean + 0.3, phi=ssm.phi - 0.1, sigma=ssm.sigma * 2)
+        path, first, days = jax.vmap(lambda c: given_path(ssm, x, c)(other))(
+            jnp.array([True, False])
+        )
         return jnp.column_stack([path[:, :9], first + days.sum(1)])
 
     short, long = (terms(known(model, AWKWARD, n), np.pad(x, (0, n))) for n in (0, 5))
@@ -168,7 +170,7 @@ class Altered(SV):
         (SingleMove(), SV(leverage=True), "leverage"),
     ],
 )
-def test_refusals(sampler, model, reason):
+def test_an_unsupported_model_gets_a_reason(sampler, model, reason):
     assert reason in sampler.unsupported_reason(
         target_for(Case(sampler, SV()))._replace(model=model)
     )

@@ -1,4 +1,4 @@
-"""The samplers for several series keep the joint law of parameters, paths and returns."""
+"""The samplers for several series keep the joint distribution of parameters, paths and returns."""
 
 import numpy as np
 import pytest
@@ -18,7 +18,7 @@ def test_every_sampler_has_a_joint_test():
 
 @pytest.mark.parametrize(("name", "replications"), REPLICATIONS.items())
 @pytest.mark.slow
-def test_the_joint_law_is_kept(name, replications, x64):
+def test_the_joint_distribution_is_kept(name, replications, x64):
     z, moved = changes(name, replications, sweeps=4)
     assert moved > 0.9 and np.abs(z).max() < 4 and np.mean(z**2) < 1.7
 

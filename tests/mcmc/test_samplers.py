@@ -59,12 +59,13 @@ def test_the_default_and_its_marginal_likelihood_are_exact(exact):
 @UNCONVERGED
 @pytest.mark.slow
 def test_a_bad_proposal_brings_in_random_walks(exact, monkeypatch):
-    def spoilt(*arguments, explore=marginal.explore):
-        found = explore(*arguments)
-        narrow = {"root": found.proposal.root / 3, "whitener": found.proposal.whitener * 3}
-        return found._replace(proposal=found.proposal._replace(**narrow), efficiency=0.1)
+    def spoilt(*arguments, adapt=marginal.adapt):
+        adapted = adapt(*arguments)
+        q = adapted.proposal
+        narrow = q._replace(cholesky=q.cholesky / 3, whitener=q.whitener * 3)
+        return adapted._replace(proposal=narrow, efficiency=0.1)
 
-    monkeypatch.setattr(marginal, "explore", spoilt)
+    monkeypatch.setattr(marginal, "adapt", spoilt)
     post = jaxsv.sample(BASIC, Y, draws=200)
     assert "random-walk" in str(post.summary())
     assert_follows(post.draws, exact[1], 80)
@@ -110,7 +111,7 @@ def test_the_default_kernel_runs_in_the_loop_of_blackjax(exact):
     ids=["leverage", "regimes"],
 )
 @pytest.mark.slow
-def test_a_fast_likelihood_is_right_or_declines(model, centre, corner):
+def test_a_local_likelihood_is_right_or_reports_failure(model, centre, corner):
     centre = {"mu": 1.5, "phi": 0.97, "sigma": 0.25} | centre
     with api_settings():
         target, keys = (
@@ -123,14 +124,14 @@ def test_a_fast_likelihood_is_right_or_declines(model, centre, corner):
         )
         integrator = integration.centred(integration.best_engine(target), target, at, keys[0])
         x = np.vstack([far, at + 0.6 * np.random.default_rng(0).normal(size=(31, target.size))])
-        integrator = integrator._replace(fast=integrator.fast[:1], cutoff=-np.inf)
-        found, handed_down = integration.densities(integrator, target, x, keys)
-        want, _ = integration.densities(integrator._replace(fast=()), target, x, keys)
-    assert handed_down < 0.5
+        integrator = integrator._replace(local=integrator.local[:1], cutoff=-np.inf)
+        found, failed_share = integration.densities(integrator, target, x, keys)
+        want, _ = integration.densities(integrator._replace(local=()), target, x, keys)
+    assert failed_share < 0.5
     np.testing.assert_allclose(found, want, atol=2 * integration.TOLERANCE)
 
 
-def test_the_fast_grid_declines_a_regime_beyond_its_edge():
+def test_the_local_grid_reports_failure_for_a_regime_beyond_its_edge():
     model, y = jaxsv.SwitchingSV(mean="zero"), np.random.default_rng(0).normal(size=100)
     params = {"mu": [-4, -0.1], "phi": 0.1, "sigma": 0.1, "transition": [[0.9, 0.1], [0.1, 0.9]]}
     with api_settings():
@@ -189,6 +190,6 @@ def test_a_markov_model_of_the_users_is_sampled_exactly_and_its_failures_are_rep
         (BASIC, {"method": "nuts", "acceptance": 1.5}, "acceptance"),
     ],
 )
-def test_refusals(model, arguments, message):
+def test_bad_arguments_are_rejected(model, arguments, message):
     with pytest.raises(InputError, match=message):
         jaxsv.sample(model, Y, **arguments)

@@ -1,4 +1,7 @@
-"""The Gibbs sampler of a factor model. A sweep's cost is linear in the series and in the days."""
+"""The Gibbs sampler of a factor model. The cost of a sweep is linear in the series and the days.
+
+Read `sweep` first: it gives the model and the order of the steps.
+"""
 
 from jaxsv.mcmc.factor.sweep import FactorGibbs
 

@@ -1,12 +1,20 @@
-"""The linear part of a factor model: the factors, the loadings, and moves of both together.
+"""The linear part of a factor model: the factors, the loadings, and updates of both together.
 
-The constant is the loading on one more factor, which is always 1. Given the factors the loadings
-are pinned, and the reverse, so the two alone would creep. Each joint move leaves their product
-nearly unchanged (Liu and Sabatti, 2000): a shear adds one factor to another, and a rescaling also
-shifts the factor's log-variance, which is the deep interweaving of Kastner, Frühwirth-Schnatter and
-Lopes (2017). Both work on sums over the days, so they cost next to nothing.
+The constants are treated as the loadings on one more factor, which is always 1. So y[t] has the
+mean B f[t], where B is N by K + 1.
+
+The factors and the loadings are strongly dependent, so drawing each given the other mixes slowly.
+Two further updates change both, and leave B f almost unchanged. They are generalised Gibbs steps
+(Liu and Sabatti, 2000):
+
+- A *shear* adds a multiple of one factor to another.
+- A *rescaling* divides a factor by a constant, and shifts its log-variance to match. This is the
+  deep interweaving of Kastner, Frühwirth-Schnatter and Lopes (2017).
+
+Both need only sums over the days, so they cost almost nothing.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,11 +23,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxsv.backend.fusion import stored
-from jaxsv.core.types import Params
-from jaxsv.distributions import priors as laws
+from jaxsv.core.types import Params, Scalar
+from jaxsv.distributions import priors as families
 from jaxsv.mcmc.factor.random_walk import elementwise
-from jaxsv.mcmc.gibbs.noise import normals
 from jaxsv.mcmc.target import Position, Target
+from jaxsv.mcmc.variates import normals
 from jaxsv.numerics.chi_square import chi_square
 
 Coefficients = Float[Array, "N K+1"]
@@ -28,24 +36,24 @@ Columns = Float[Array, "T N"]
 NAMES = "loadings", "const"
 
 
-def linear_unsupported_reason(target: Target) -> str | None:
-    """Why the priors of the loadings and constants are not normal given their scales, or None."""
+def unsupported_prior_reason(target: Target) -> str | None:
+    """Return why a prior of the loadings or constants is neither normal nor t, or None."""
     for name in NAMES:
         if name in target.priors:
             prior = elementwise(target, name)
-            if prior.law.family not in (laws.norm, laws.student_t):
+            if prior.distribution.family not in (families.norm, families.student_t):
                 return f"the prior of {name!r} must be scipy.stats.norm or t, not {prior}"
     return None
 
 
 def coefficients(params: Params) -> Coefficients:
-    """The loadings, and then the constants."""
+    """Return B: the loadings, with the constants as a last column."""
     loadings = params["loadings"]
     return jnp.column_stack([loadings, params.get("const", 0 * loadings[:, 0])])
 
 
-def located(target: Target, position: Position, B: Coefficients) -> Position:
-    """The position with these coefficients."""
+def with_coefficients(target: Target, position: Position, B: Coefficients) -> Position:
+    """Return the position with its loadings and constants replaced by B."""
     for name, value in zip(NAMES, (B[:, :-1], B[:, -1]), strict=True):
         if name in target.priors:
             z = target.priors[name].unconstrain(value)
@@ -54,33 +62,39 @@ def located(target: Target, position: Position, B: Coefficients) -> Position:
 
 
 class NormalPrior(NamedTuple):
-    """The coefficients' prior, given any scales that make it normal."""
+    """The prior of B, given the latent scales that make a t prior normal."""
 
     free: Bool[np.ndarray, "N K+1"]
     mean: Coefficients
-    precision: Coefficients  # zero where one is held
+    precision: Coefficients  # zero for a coefficient that is not free
 
     @classmethod
     def draw(cls, target: Target, B: Coefficients, key: PRNGKeyArray) -> "NormalPrior":
-        """A t is a normal whose precision has a chi-square factor."""
+        """Draw the scales given B. A t is a normal whose precision has a chi-square factor."""
         free, mean, precision = np.zeros(B.shape, bool), 0 * B, 0 * B
-        z = normals(key, B.ravel()).reshape(B.shape)
+        z = normals(key, B)
         for name, domain in target.layout.items:
             if name in NAMES:
                 rows, *columns = np.nonzero(domain.distinct)
                 at = rows, columns[0] if columns else 0 * rows - 1  # `const` is the last column
-                law = elementwise(target, name).law
-                own = 1 / law.scale**2
-                if law.family == laws.student_t:
-                    df = law.shapes[0] + 0 * B[at]
-                    own *= chi_square(df + 1, z[at]) / (df + (B[at] - law.loc) ** 2 * own)
+                prior = elementwise(target, name).distribution
+                entries = 1 / prior.scale**2
+                if prior.family == families.student_t:
+                    df = prior.shapes[0] + 0 * B[at]
+                    rate = df + (B[at] - prior.loc) ** 2 * entries
+                    entries *= chi_square(df + 1, z[at]) / rate
                 free[at] = True
-                mean, precision = mean.at[at].set(law.loc), precision.at[at].set(own)
+                mean, precision = mean.at[at].set(prior.loc), precision.at[at].set(entries)
         return cls(free, mean, precision)
 
 
-def _gaussian(precision: Any, linear: Any, z: Any) -> list[Array]:
-    """Draws with this precision and precision @ mean, where each entry is a vector of lanes."""
+def _daily_normals(
+    precision: Callable[[int, int], Array], linear: Float[Array, "K T"], z: Float[Array, "K T"]
+) -> list[Array]:
+    """Draw from N(inv(P) linear, inv(P)) on every day, where P[i, j] = precision(i, j).
+
+    The Cholesky factorisation is written out entry by entry, and each entry is a vector over days.
+    """
     n = len(linear)
     low: dict[tuple[int, int], Array] = {}  # the Cholesky factor, with its diagonal inverted
     x: list[Array] = []
@@ -96,92 +110,113 @@ def _gaussian(precision: Any, linear: Any, z: Any) -> list[Array]:
 
 
 def draw_factors(
-    B: Coefficients, y: Columns, weights: Columns, own: Float[Array, "T K"], key: PRNGKeyArray
+    B: Coefficients,
+    y: Columns,
+    weights: Columns,
+    factor_precisions: Float[Array, "T K"],
+    key: PRNGKeyArray,
 ) -> Float[Array, "T K+1"]:
-    """Given the precisions `weights` of the returns, and those of the factors themselves."""
-    k = own.shape[1]
+    """Draw f, given the precisions `weights` of the errors and those of the factors."""
+    k = factor_precisions.shape[1]
     i, j = np.tril_indices(k)
     sums, linear = (B[:, i] * B[:, j]).T @ weights.T, B[:, :k].T @ (weights * (y - B[:, k])).T
 
     def precision(i: int, j: int) -> Array:
-        return sums[i * (i + 1) // 2 + j] + (own[:, i] if i == j else 0)
+        return sums[i * (i + 1) // 2 + j] + (factor_precisions[:, i] if i == j else 0)
 
-    z = normals(key, own.ravel()).reshape(k, -1)
-    return jnp.column_stack([*_gaussian(precision, linear, z), jnp.ones(len(y), y.dtype)])
+    z = normals(key, factor_precisions).reshape(k, -1)
+    return jnp.column_stack([*_daily_normals(precision, linear, z), jnp.ones(len(y), y.dtype)])
 
 
 class Sums(NamedTuple):
-    """With f the factors and their 1, the sums over the days of f f' and f y under each weight."""
+    """The sufficient statistics of the factors: weighted sums over the days."""
 
-    series: Float[Array, "N K+1 K+1"]
-    cross: Coefficients
-    factors: Float[Array, "K K+1 K+1"]
+    series: Float[Array, "N K+1 K+1"]  # of f f', weighted by each error's precision
+    cross: Coefficients  # of f y, weighted in the same way
+    factors: Float[Array, "K K+1 K+1"]  # of f f', weighted by each factor's precision
 
     @classmethod
-    def of(cls, f: Array, y: Columns, weights: Columns, own: Float[Array, "T K"]) -> "Sums":
-        """`own` is zero on any padding."""
+    def of(
+        cls, f: Array, y: Columns, weights: Columns, factor_precisions: Float[Array, "T K"]
+    ) -> "Sums":
+        """Compute the sums. `factor_precisions` must be zero on the padding."""
         size = f.shape[1]
         i, j = np.tril_indices(size)
-        place = np.zeros((size, size), int)
-        place[i, j] = place[j, i] = np.arange(len(i))
+        packed = np.zeros((size, size), int)
+        packed[i, j] = packed[j, i] = np.arange(len(i))
         outers = stored(f.T[i] * f.T[j], f)
         return cls(
-            (outers @ weights).T[:, place], (f.T @ (weights * y)).T, (outers @ own).T[:, place]
+            (outers @ weights).T[:, packed],
+            (f.T @ (weights * y)).T,
+            (outers @ factor_precisions).T[:, packed],
         )
 
-    def slope(self, B: Coefficients) -> Coefficients:
-        """The gradient of the returns' log-density."""
+    def gradient(self, B: Coefficients) -> Coefficients:
+        """Return the gradient of log p(y | f, B) in B."""
         return self.cross - (self.series * B[:, None]).sum(2)
 
 
 def draw_loadings(B: Coefficients, prior: NormalPrior, sums: Sums, key: PRNGKeyArray) -> Array:
-    """A regression for each series."""
+    """Draw the free coefficients, by a Bayesian regression of each series on f."""
     free = prior.free
-    linear = free * (sums.slope(B) + prior.precision * (prior.mean - B))
+    linear = free * (sums.gradient(B) + prior.precision * (prior.mean - B))
     ridge = jnp.where(free, prior.precision, 1)[..., None] * np.eye(B.shape[1], dtype=int)
-    root = jnp.linalg.cholesky(sums.series * (free[..., None] & free[:, None]) + ridge)
-    z = normals(key, B.ravel()).reshape(B.shape)
-    move = jax.scipy.linalg.cho_solve((root, True), linear[..., None] + root @ z[..., None])
+    cholesky = jnp.linalg.cholesky(sums.series * (free[..., None] & free[:, None]) + ridge)
+    z = normals(key, B)
+    move = jax.scipy.linalg.cho_solve((cholesky, True), linear[..., None] + cholesky @ z[..., None])
     return B + free * move[..., 0]
 
 
 def shear(
     B: Coefficients, prior: NormalPrior, sums: Sums, key: PRNGKeyArray
 ) -> tuple[Coefficients, Sums, Float[Array, "K+1 K+1"]]:
-    """For each pair, add a times factor k to factor j, and take a times j's loadings from k's.
+    """For each pair (j, k) in turn, add a f[k] to f[j], and subtract a B[:, j] from B[:, k].
 
-    Where a loading is held, the returns feel the move. The law of a is normal either way. The last
-    result maps the old factors to the new.
+    This leaves B f unchanged, except where B[:, k] is fixed and so cannot compensate. In both cases
+    the conditional distribution of a is normal, and a is drawn from it.
+
+    Returns the new B and sums, and the matrix that maps the old factors to the new.
     """
     size, free = B.shape[1], jnp.asarray(prior.free)
-    unit, pairs = jnp.eye(size, dtype=B.dtype), np.nonzero(~np.eye(size - 1, size, dtype=bool))
+    identity, pairs = jnp.eye(size, dtype=B.dtype), np.nonzero(~np.eye(size - 1, size, dtype=bool))
+    Carry = tuple[Coefficients, Sums, Array]
 
-    def step(carry: Any, inputs: Any) -> tuple[Any, None]:
-        (B, sums, whole), (j, k, z) = carry, inputs
-        moved, felt = B[:, j] * free[:, k], B[:, j] * ~free[:, k]
-        tension = prior.precision[:, k] * moved
-        precision = felt**2 @ sums.series[:, k, k] + sums.factors[j, k, k] + tension @ moved
-        linear = felt @ sums.slope(B)[:, k] - sums.factors[j, j, k]
-        linear += tension @ (B - prior.mean)[:, k]
+    def step(carry: Carry, inputs: Any) -> tuple[Carry, None]:
+        (B, sums, transform), (j, k, z) = carry, inputs
+        compensated, uncompensated = B[:, j] * free[:, k], B[:, j] * ~free[:, k]
+        weighted = prior.precision[:, k] * compensated
+        precision = (
+            uncompensated**2 @ sums.series[:, k, k] + sums.factors[j, k, k] + weighted @ compensated
+        )
+        linear = uncompensated @ sums.gradient(B)[:, k] - sums.factors[j, j, k]
+        linear += weighted @ (B - prior.mean)[:, k]
         a = (linear + z * jnp.sqrt(precision)) / precision
 
         def added(x: Array) -> Array:  # along the last axis
-            return x + a * x[..., k, None] * unit[j]
+            return x + a * x[..., k, None] * identity[j]
 
         sums = Sums(added(added(sums.series).mT), added(sums.cross), added(added(sums.factors).mT))
-        return (B - a * moved[:, None] * unit[k], sums, added(whole)), None
+        return (B - a * compensated[:, None] * identity[k], sums, added(transform)), None
 
     z = normals(key, jnp.zeros(len(pairs[0]), B.dtype))
-    return jax.lax.scan(step, (B, sums, unit), (*pairs, z))[0]
+    return jax.lax.scan(step, (B, sums, identity), (*pairs, z))[0]
 
 
-def rescaled(B: Coefficients, prior: NormalPrior, sums: Sums, logs: Array) -> tuple[Array, Array]:
-    """The coefficients that go with the factors over exp(logs), and the log-density's change.
+def rescaled(
+    B: Coefficients, prior: NormalPrior, sums: Sums, log_scales: Array
+) -> tuple[Coefficients, Scalar]:
+    """Divide the factors by exp(log_scales), and multiply the free loadings by the same.
 
-    That change leaves out the prior of the factors' log-variances, which fall by 2 logs.
+    Returns the new B, and the change in the log density with the Jacobian. The factors'
+    log-variances fall by 2 log_scales, and the change in their prior is left to the caller.
     """
-    c = jnp.exp(jnp.append(logs, 0))
-    after, felt = jnp.where(prior.free, B * c, B), jnp.where(prior.free, 0, B / c - B)
-    fit = felt * (sums.slope(B) - (sums.series * felt[:, None]).sum(2) / 2)
-    tension = prior.precision * ((B - prior.mean) ** 2 - (after - prior.mean) ** 2) / 2
-    return after, (fit + tension).sum() + (prior.free[:, :-1] * logs).sum()
+    c = jnp.exp(jnp.append(log_scales, 0))
+    after = jnp.where(prior.free, B * c, B)
+    uncompensated = jnp.where(
+        prior.free, 0, B / c - B
+    )  # the change in B that has the same effect on B f
+    fit_change = uncompensated * (
+        sums.gradient(B) - (sums.series * uncompensated[:, None]).sum(2) / 2
+    )
+    prior_change = prior.precision * ((B - prior.mean) ** 2 - (after - prior.mean) ** 2) / 2
+    return after, (fit_change + prior_change).sum() + (prior.free[:, :-1] * log_scales).sum()

@@ -1,187 +1,223 @@
-"""Moves of many log-variance paths at once, each an AR(1) seen through normal errors.
+"""Updates of M log-variance paths at once. Each is an AR(1), observed through normal errors:
 
-Every `block`-th day is a knot, from a random first one, and the knots are held. The blocks between
-them are then independent, so every recursion runs over the days of a block, with all the blocks of
-all the paths side by side. The Gaussian that guides each move is the prior times, for each return,
-a site with Fisher's precision of 1/2.
+    h[t] = mu + x[t],    x[t] = phi x[t-1] + sigma eta[t],    u[t] ~ N(0, exp(h[t])).
 
-- The paths move by two Hamiltonian steps with that Gaussian's precision as their mass, in a form
-  that would be exact for the Gaussian itself. Each block is taken or left alone.
-- mu, phi and sigma move with the path in tow: the standard normals that give it under the Gaussian
-  stay the same. So they move almost as freely as if the path were integrated out.
+Every L-th day, from a random first one, is a knot, and the update conditions on the knots. The
+blocks between them are then independent. So each recursion runs over only the L days of a block,
+for all the blocks of all the paths together, on arrays of shape (L, blocks, M).
+
+Both updates use a Gaussian approximation of a block. It is the prior times a quadratic for each
+observed day, whose precision is the Fisher information of h, 1/2.
+
+- `move_paths` is Hamiltonian Monte Carlo with that Gaussian's precision as its mass matrix. Its
+  integrator would be exact for the Gaussian itself. Each block is accepted or rejected alone.
+- `non_centred` is for updating mu, phi and sigma. It keeps fixed the standard normals that generate
+  the path under the Gaussian, so the path changes with the parameters. They then move almost as
+  freely as if the path were integrated out.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxsv.backend.fusion import stored
-from jaxsv.mcmc.gibbs.noise import normals, uniforms
+from jaxsv.mcmc.base import acceptance_probability
+from jaxsv.mcmc.factor.random_walk import Active
+from jaxsv.mcmc.variates import normals, uniforms
 from jaxsv.numerics.special import fast_exp, fast_log
 
-LEAPS = 2
+LEAPFROG_STEPS = 2
 
-Lanes = Float[Array, " M"]
-Rows = Float[Array, "L blocks M"]  # a block's days. The last is its knot
-
-
-class Law(NamedTuple):
-    """The prior of each path."""
-
-    mu: Lanes
-    phi: Lanes
-    sigma: Lanes
+PerPath = Float[Array, " M"]
+Paths = Float[Array, "T M"]
+Blocked = Float[Array, "L blocks M"]  # the last day of each block is its knot
 
 
-class Blocks(NamedTuple):
-    """How the days are cut, and what the returns say on each."""
+class AR1(NamedTuple):
+    """The parameters of each path."""
 
-    day: Int[Array, "L blocks 1"]
-    live: Bool[Array, "L blocks 1"]
-    squares: Rows
-    seen: Rows  # 1 or 0
-    pull: Any  # the mean of each standardised shock given the other paths', or None
-    tight: Any  # and its precision
+    mu: PerPath
+    phi: PerPath
+    sigma: PerPath
 
-    @staticmethod
-    def days(rows: int, block: int, offset: Array) -> Int[Array, "L blocks"]:
-        """The day at each place. Some lie before the first, and some after the last."""
-        count = (rows + block - 2) // block + 1
-        return jnp.arange(block)[:, None] + block * jnp.arange(count) - offset
+    def log_normaliser(self, length: Array) -> PerPath:
+        """Return the part of each path's log prior that does not depend on the path."""
+        return jnp.log1p(-(self.phi**2)) / 2 - length * jnp.log(self.sigma)
 
-    def cut(self, values: Float[Array, "T M"]) -> Rows:
-        """In blocks, with zeros on the days that there are not."""
-        return jnp.where(self.live, values.at[self.day[..., 0]].get(mode="clip"), 0)
 
-    def joined(self, values: Rows, rows: int) -> Float[Array, "T M"]:
-        """The inverse of `cut`."""
-        place = jnp.arange(rows) - self.day[0, 0, 0]
-        return values[place % len(values), place // len(values)]
+class Layout(NamedTuple):
+    """How the days are cut into blocks."""
+
+    day: Int[Array, "L blocks 1"]  # some lie before the first day, and some after the last
+    in_sample: Bool[Array, "L blocks 1"]
+
+    @classmethod
+    def draw(cls, key: PRNGKeyArray, rows: int, length: Array, block: int) -> "Layout":
+        """Cut `rows` days, of which the first `length` are not padding, at a random offset."""
+        count, offset = (rows + block - 2) // block + 1, jax.random.randint(key, (), 0, block)
+        day = (jnp.arange(block)[:, None] + block * jnp.arange(count) - offset)[..., None]
+        return cls(day, (day >= 0) & (day < length))
+
+    def cut(self, values: Paths) -> Blocked:
+        """Arrange values in blocks, with zeros on the days outside the sample."""
+        return jnp.where(self.in_sample, values.at[self.day[..., 0]].get(mode="clip"), 0)
+
+    def join(self, values: Blocked, rows: int) -> Paths:
+        """Invert `cut`."""
+        index = jnp.arange(rows) - self.day[0, 0, 0]
+        return values[index % len(values), index // len(values)]
 
     @property
     def free(self) -> Bool[Array, "L blocks 1"]:
-        """The days that move."""
-        return self.live & (jnp.arange(len(self.live)) < len(self.live) - 1)[:, None, None]
-
-    def shape(self, law: Law) -> tuple[Rows, Rows]:
-        """Each day's slope on the day before, and the inverse of its shock's deviation."""
-        first = self.day == 0
-        unit = jnp.where(first, jnp.sqrt((1 - law.phi) * (1 + law.phi)), 1) / law.sigma
-        return jnp.where(first, 0, law.phi), jnp.where(self.live, unit, 0)
-
-    def prior(self, law: Law, x: Rows) -> tuple[Rows, Rows]:
-        """Each day's term of the log-prior of x = h - mu, less its constant, and the gradient."""
-        slope, unit = self.shape(law)
-        before = jnp.concatenate([jnp.roll(x[-1:], 1, axis=1), x[:-1]])
-        shocks = (x - slope * before) * unit
-        shocks = shocks if self.pull is None else shocks - self.pull
-        force = stored(self.tight * shocks * unit, law.mu)
-        onward = jnp.concatenate([force[1:], jnp.zeros_like(force[:1])])
-        return -self.tight * shocks**2 / 2, law.phi * onward - force
-
-    def likelihood(self, h: Rows) -> tuple[Rows, Rows]:
-        """The same for the returns."""
-        ratio = self.squares * fast_exp(-h)
-        return -(self.seen * h + ratio) / 2, (ratio - self.seen) / 2
-
-    def factor(self, law: Law) -> "Factor":
-        """The Cholesky factor of the Gaussian's precision, on the free days."""
-        slope, unit = self.shape(law)
-        weight = self.tight * unit**2
-        onward = jnp.concatenate([weight[1:], jnp.zeros_like(weight[:1])])
-        diagonal = jnp.where(self.free, weight + law.phi**2 * onward + self.seen / 2, 1)
-
-        def step(earlier: Array, row: Any) -> tuple[Array, Array]:
-            inverse = jnp.where(row[2], jax.lax.rsqrt(row[0] - (row[1] * earlier) ** 2), 0)
-            return inverse, inverse
-
-        beside = jnp.where(self.free, -slope * weight, 0)
-        rows = diagonal, beside, self.free
-        return Factor(jax.lax.scan(step, jnp.zeros_like(diagonal[0]), rows)[1], beside)
+        """The days that are updated: those in the sample that are not knots."""
+        return self.in_sample & (jnp.arange(len(self.day)) < len(self.day) - 1)[:, None, None]
 
 
-class Factor(NamedTuple):
-    """A bidiagonal C, with C C' the precision."""
+class Cholesky(NamedTuple):
+    """A lower bidiagonal C, where C C' is the precision of the Gaussian approximation."""
 
-    inverse: Rows  # of its diagonal, and zero on a day that is held
-    beside: Rows  # the precision's entry for each day and the one before
+    inverse_diagonal: Blocked  # 1 / C[t, t], and zero on a day that is not free
+    off_diagonal: Blocked  # the entry (t, t - 1) of the precision, not of C
 
-    def forward(self, b: Rows) -> Rows:
-        """inv(C) b."""
+    def solve(self, b: Blocked) -> Blocked:
+        """Return inv(C) b."""
 
-        def step(carry: Array, row: Any) -> tuple[Array, Array]:
-            u = (row[0] - row[2] * carry) * row[1]
-            return u * row[1], u
+        def step(carry: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            b, inverse, off_diagonal = row
+            u = (b - off_diagonal * carry) * inverse
+            return u * inverse, u
 
         return jax.lax.scan(step, jnp.zeros_like(b[0]), (b, *self))[1]
 
-    def backward(self, u: Rows) -> Rows:
-        """inv(C') u."""
+    def solve_transposed(self, u: Blocked) -> Blocked:
+        """Return inv(C') u."""
 
-        def step(carry: Array, row: Any) -> tuple[Array, Array]:
-            x = (row[0] - carry * row[1]) * row[1]
-            return row[2] * x, x
+        def step(carry: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            u, inverse, off_diagonal = row
+            x = (u - carry * inverse) * inverse
+            return off_diagonal * x, x
 
         return jax.lax.scan(step, jnp.zeros_like(u[0]), (u, *self), reverse=True)[1]
 
 
-def _by_block(values: Rows) -> Float[Array, "blocks M"]:
+class Blocks(NamedTuple):
+    """The conditional density of the blocks."""
+
+    layout: Layout
+    squares: Blocked  # u^2
+    observed: Blocked  # 1 or 0
+    # The distribution of each eta given the other paths' shocks: None and 1 if independent.
+    shock_mean: Blocked | None
+    shock_precision: PerPath | float
+
+    def _transitions(self, ar: AR1) -> tuple[Blocked, Blocked]:
+        """Return each day's coefficient on the day before, and 1 / sd of its innovation."""
+        first = self.layout.day == 0
+        inverse_sd = jnp.where(first, jnp.sqrt((1 - ar.phi) * (1 + ar.phi)), 1) / ar.sigma
+        return jnp.where(first, 0, ar.phi), jnp.where(self.layout.in_sample, inverse_sd, 0)
+
+    def log_prior(self, ar: AR1, x: Blocked) -> tuple[Blocked, Blocked]:
+        """Return each day's term of the log prior of x, without a constant, and the gradient."""
+        slope, inverse_sd = self._transitions(ar)
+        previous = jnp.concatenate([jnp.roll(x[-1:], 1, axis=1), x[:-1]])
+        shocks = (x - slope * previous) * inverse_sd
+        shocks = shocks if self.shock_mean is None else shocks - self.shock_mean
+        scaled = stored(self.shock_precision * shocks * inverse_sd, ar.mu)
+        return -self.shock_precision * shocks**2 / 2, ar.phi * _next_day(scaled) - scaled
+
+    def log_likelihood(self, h: Blocked) -> tuple[Blocked, Blocked]:
+        """Return each day's log p(u[t] | h[t]), without a constant, and its derivative."""
+        ratio = self.squares * fast_exp(-h)
+        return -(self.observed * h + ratio) / 2, (ratio - self.observed) / 2
+
+    def cholesky(self, ar: AR1) -> Cholesky:
+        """Factorise the precision of the Gaussian approximation, on the free days."""
+        (slope, inverse_sd), free = self._transitions(ar), self.layout.free
+        precision = self.shock_precision * inverse_sd**2
+        diagonal = precision + ar.phi**2 * _next_day(precision) + self.observed / 2
+        diagonal = jnp.where(free, diagonal, 1)
+        off_diagonal = jnp.where(free, -slope * precision, 0)
+
+        def step(earlier: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            diagonal, off_diagonal, free = row
+            inverse = jnp.where(free, jax.lax.rsqrt(diagonal - (off_diagonal * earlier) ** 2), 0)
+            return inverse, inverse
+
+        _, inverses = jax.lax.scan(
+            step, jnp.zeros_like(diagonal[0]), (diagonal, off_diagonal, free)
+        )
+        return Cholesky(inverses, off_diagonal)
+
+
+def _next_day(values: Blocked) -> Blocked:
+    return jnp.concatenate([values[1:], jnp.zeros_like(values[:1])])
+
+
+def _sum_by_block(values: Blocked) -> Float[Array, "blocks M"]:
     ones = jnp.ones(len(values), values.dtype)
     return (ones @ values.reshape(len(values), -1)).reshape(values.shape[1:])
 
 
 def move_paths(
-    blocks: Blocks, law: Law, x: Rows, angle: Lanes, active: Any, key: PRNGKeyArray
-) -> tuple[Rows, Lanes]:
-    """The next paths, and each one's mean chance of moving. `angle` is that of one step."""
-    factor, (first, second) = blocks.factor(law), jax.random.split(key)
-    velocity = normals(first, x.ravel()).reshape(x.shape) * blocks.free
-    jitter, chance = uniforms(second, jnp.tile(x[0].ravel(), 2)).reshape(2, *x.shape[1:])
-    angle = angle * jnp.minimum(1, 3 * jitter)  # a short step frees a block that an outlier pins
+    blocks: Blocks, ar: AR1, x: Blocked, angle: PerPath, active: Active, key: PRNGKeyArray
+) -> tuple[Blocked, PerPath]:
+    """Update the `active` paths. Return them, and each one's mean acceptance probability.
 
-    def leap(carry: Any, inputs: Any) -> tuple[Any, Array]:
-        (x, velocity), (before, after) = carry, inputs
-        x = x + jnp.sin(angle) * before * factor.backward(velocity)
-        (prior, push), (fit, slope) = blocks.prior(law, x), blocks.likelihood(law.mu + x)
-        kick = jnp.tan(angle / 2) * factor.forward(push + slope)
-        velocity += before * kick
-        return (x, velocity + after * kick), _by_block(prior + fit - velocity**2 / 2)
+    `angle` is the step size: under the Gaussian, a step rotates (x, velocity) by this angle.
+    """
+    cholesky, free = blocks.cholesky(ar), blocks.layout.free
+    velocity_key, uniform_key = jax.random.split(key)
+    velocity = normals(velocity_key, x) * free
+    jitter, uniform = uniforms(uniform_key, jnp.stack([x[0], x[0]]))
+    # A third of the steps are shortened, which frees a block where an outlier defeats long ones.
+    angle = angle * jnp.minimum(1, 3 * jitter)
+    Carry = tuple[Blocked, Blocked]
 
-    inner = jnp.ones(LEAPS, x.dtype)
-    (moved, _), heights = jax.lax.scan(
-        leap, (x, velocity), (jnp.append(0, inner), jnp.append(inner, 0))
-    )
-    odds = jnp.exp(jnp.minimum(jnp.nan_to_num(heights[-1] - heights[0], nan=-jnp.inf), 0))
-    used = blocks.free.any(0)
-    acceptance = (odds * used).sum(0) / jnp.maximum(used.sum(), 1)
-    return jnp.where((chance < odds) & active, moved, x), acceptance
+    def leapfrog(carry: Carry, switches: tuple[Array, Array]) -> tuple[Carry, Array]:
+        """Finish one step if `finish` is 1, and give the next its first half-kick if `begin` is."""
+        (x, velocity), (finish, begin) = carry, switches
+        x = x + jnp.sin(angle) * finish * cholesky.solve_transposed(velocity)
+        prior, prior_gradient = blocks.log_prior(ar, x)
+        likelihood, likelihood_gradient = blocks.log_likelihood(ar.mu + x)
+        kick = jnp.tan(angle / 2) * cholesky.solve(prior_gradient + likelihood_gradient)
+        velocity += finish * kick
+        return (x, velocity + begin * kick), _sum_by_block(prior + likelihood - velocity**2 / 2)
+
+    ones = jnp.ones(LEAPFROG_STEPS, x.dtype)
+    switches = jnp.append(0, ones), jnp.append(ones, 0)
+    (proposal, _), log_densities = jax.lax.scan(leapfrog, (x, velocity), switches)
+    probability = acceptance_probability(log_densities[-1] - log_densities[0])
+    nonempty = free.any(0)
+    acceptance = (probability * nonempty).sum(0) / jnp.maximum(nonempty.sum(), 1)
+    return jnp.where((uniform < probability) & active, proposal, x), acceptance
 
 
-def log_scales(law: Law, length: Array) -> Lanes:
-    """The part of each path's log-prior that `Blocks.prior` leaves out."""
-    return jnp.log1p(-(law.phi**2)) / 2 - length * jnp.log(law.sigma)
+def non_centred(
+    blocks: Blocks, ar: AR1, x: Blocked, centres: Blocked
+) -> Callable[[AR1], tuple[PerPath, Blocked]]:
+    """Return a function from new parameters to each path's log density there, and the new path.
 
-
-def in_tow(blocks: Blocks, law: Law, x: Rows, targets: Rows) -> Any:
-    """A function from another law to each lane's log-density there, and the path that goes with it.
-
-    `targets` are the sites' centres, which must not depend on x or the law.
+    The log density includes the Jacobian of the map from the standard normals to the path.
+    `centres` are the values of h at which the days' quadratics peak. They must depend on neither x
+    nor the parameters.
     """
 
-    def gaussian(law: Law) -> tuple[Factor, Rows]:
-        factor = blocks.factor(law)
-        slope = blocks.prior(law, x)[1] + blocks.seen * (targets - law.mu - x) / 2
-        return factor, factor.forward(slope)
+    def whitened_gap(ar: AR1) -> tuple[Cholesky, Blocked]:
+        """Return C, and C' (mean of the Gaussian - x): minus the standard normals behind x."""
+        cholesky = blocks.cholesky(ar)
+        gradient = blocks.log_prior(ar, x)[1] + blocks.observed * (centres - ar.mu - x) / 2
+        return cholesky, cholesky.solve(gradient)
 
-    held, length = gaussian(law)[1], blocks.live.sum()
+    old_gap, length = whitened_gap(ar)[1], blocks.layout.in_sample.sum()
 
-    def density(law: Law) -> tuple[Lanes, Rows]:
-        factor, lacking = gaussian(law)
-        path = x + factor.backward(lacking - held)
-        volume = fast_log(jnp.where(blocks.free, factor.inverse, 1))
-        terms = blocks.prior(law, path)[0] + blocks.likelihood(law.mu + path)[0] + volume
-        return _by_block(terms).sum(0) + log_scales(law, length), path
+    def log_density(new: AR1) -> tuple[PerPath, Blocked]:
+        cholesky, gap = whitened_gap(new)
+        path = x + cholesky.solve_transposed(gap - old_gap)
+        log_jacobian = fast_log(jnp.where(blocks.layout.free, cholesky.inverse_diagonal, 1))
+        terms = blocks.log_prior(new, path)[0] + blocks.log_likelihood(new.mu + path)[0]
+        return _sum_by_block(terms + log_jacobian).sum(0) + new.log_normaliser(length), path
 
-    return density
+    return log_density

@@ -1,111 +1,179 @@
-"""Random-walk Metropolis steps in many independent lanes at once, under any elementwise priors.
+"""Adaptive random-walk Metropolis steps for many conditionally independent groups of coordinates.
 
-A lane owns a few coordinates of the position. During the warm-up the shape of its steps is learnt
-by Vihola's (2012) rule.
+A *group* is a few coordinates of the position that are proposed together, such as the (mu, phi,
+sigma) of one path. All G groups step at once, and each is accepted or rejected alone. The priors
+may be any that are independent across elements.
+
+A group with d coordinates proposes x' = x + S z, with z standard normal. During the warm-up its
+matrix S is adapted by the robust adaptive Metropolis rule of Vihola (2012).
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxsv.backend.control import select
 from jaxsv.core.types import Params, Scalar
-from jaxsv.mcmc.priors.kinds import Elementwise
+from jaxsv.mcmc.base import acceptance_probability
+from jaxsv.mcmc.priors.kinds import Elementwise, Entries
 from jaxsv.mcmc.target import Position, Target
+from jaxsv.models.panel import FactorSV
 
-Lanes = Float[Array, " lanes"]
-Steps = Float[Array, "lanes d d"]
+PerGroup = Float[Array, " G"]
+StepMatrices = Float[Array, "G d d"]  # S
+Groups = Int[np.ndarray, "G d"]  # indices into a vector; one past its end marks an absent element
+Active = Bool[Array, " G"] | bool  # the groups that may move
+Steps = dict[str, Array]  # all that the warm-up adapts: the S of each random walk, by name
+Aux = TypeVar("Aux")  # arrays that go with the current point, with the groups on their last axis
+
+
+def factor_model(target: Target) -> FactorSV:
+    """Return the target's model, which `FactorGibbs.unsupported_reason` has checked."""
+    assert isinstance(target.model, FactorSV)
+    return target.model
 
 
 def elementwise(target: Target, name: str) -> Elementwise:
-    """The prior of a parameter's elements."""
-    prior: Any = target.priors[name]
-    return getattr(prior, "elements", prior)
+    """Return the prior of a parameter's elements."""
+    prior = target.priors[name]
+    prior = prior.inner if isinstance(prior, Entries) else prior
+    assert isinstance(prior, Elementwise)
+    return prior
 
 
 def log_priors(target: Target, position: Position) -> Position:
-    """Each coordinate's term of the log-prior, up to a constant."""
-    places = target.layout.slices.items()
-    return jnp.concatenate([elementwise(target, name).terms(position[at]) for name, at in places])
+    """Return each coordinate's term of the log prior, up to a constant."""
+    slices = target.layout.slices.items()
+    return jnp.concatenate([elementwise(target, name).terms(position[at]) for name, at in slices])
 
 
 def coordinates(target: Target, name: str, size: int) -> Int[np.ndarray, " size"]:
-    """Where a parameter lies in the position. One that is fixed or absent lies past the end."""
+    """Return a parameter's indices in the position. A fixed or absent one lies past the end."""
     at = target.layout.slices.get(name)
     return np.full(size, target.size) if at is None else np.arange(at.start, at.stop)
 
 
-class Draws(NamedTuple):
+def groups_of(target: Target, names: Sequence[str], count: int) -> Groups:
+    """Return `count` groups, of which group i holds element i of each named parameter."""
+    return np.stack([coordinates(target, name, count) for name in names], axis=1)
+
+
+class Noise(NamedTuple):
     """The random numbers of several steps."""
 
-    normals: Float[Array, "steps lanes d"]
-    log_uniforms: Float[Array, "steps lanes"]
+    normals: Float[Array, "steps G d"]
+    log_uniforms: Float[Array, "steps G"]
 
     @classmethod
-    def of(cls, key: PRNGKeyArray, count: int, steps: Steps) -> "Draws":
-        """One draw serves both: half the sum of two squared normals is exponential."""
-        lanes, d, _ = steps.shape
-        z = jax.random.normal(key, (count, lanes, d + 2), jnp.float32).astype(steps.dtype)
+    def draw(cls, key: PRNGKeyArray, count: int, S: StepMatrices) -> "Noise":
+        """One draw of normals gives both, as half the sum of two squared ones is exponential."""
+        groups, d, _ = S.shape
+        z = jax.random.normal(key, (count, groups, d + 2), jnp.float32).astype(S.dtype)
         return cls(z[..., 2:], -(z[..., 0] ** 2 + z[..., 1] ** 2) / 2)
 
 
-def learnt(steps: Steps, normals: Array, log_ratio: Lanes, rate: Any) -> Steps:
-    """Longer along the last step if that was likelier to be taken than is best, else shorter."""
-    d = normals.shape[1]
-    chance = jnp.exp(jnp.minimum(jnp.nan_to_num(log_ratio, nan=-jnp.inf), 0))
-    stretch = jnp.sqrt(1 + jnp.minimum(d * rate, 1) * (chance - 0.23 - 0.2 / d)) - 1
-    along = normals * (stretch / ((normals**2).sum(1) + 1e-30))[:, None]
-    return steps + (steps * normals[:, None]).sum(2)[..., None] * along[:, None]
+def metropolis(
+    log_density: Callable[[Array], tuple[PerGroup, Aux]],
+    x: Float[Array, " p"],
+    groups: Groups,
+    S: StepMatrices,
+    noise: Noise,
+    rate: Scalar,
+    aux: Aux,
+    active: Active = True,
+) -> tuple[Array, StepMatrices, Aux]:
+    """Run a random walk on the `active` groups of x. Return the new x, S and `aux`.
+
+    The first row of `noise` is not used. That pass of the loop only evaluates the starting point,
+    so that `log_density` compiles once. `rate` is that of the adaptation, and 0 stops it.
+    """
+    present = groups < len(x)
+    Carry = tuple[Array, StepMatrices, PerGroup, Any]
+
+    def step(carry: Carry, inputs: tuple[Array, Array, Array]) -> tuple[Carry, None]:
+        (x, S, old, aux), (z, log_uniform, first) = carry, inputs
+        z *= present
+        move = (S * z[:, None]).sum(2) * (present & ~first)
+        new, new_aux = log_density(x.at[groups].add(move, mode="drop"))
+        accepted = first | (active & (log_uniform < new - old))
+        S = _adapted(S, z, new - old, jnp.where(active & ~first, rate, 0))
+        x = x.at[groups].add(move * accepted[:, None], mode="drop")
+        return (x, S, *select(accepted, (new, new_aux), (old, aux))), None
+
+    first = np.arange(len(noise.normals)) == 0
+    x, S, _, aux = jax.lax.scan(step, (x, S, jnp.zeros(len(S), S.dtype), aux), (*noise, first))[0]
+    return x, S, aux
 
 
-class Walk(NamedTuple):
-    """Some lanes of a target."""
+def _adapted(S: StepMatrices, z: Array, log_ratio: PerGroup, rate: Array) -> StepMatrices:
+    """Lengthen S along z if the step was likelier to be accepted than is optimal, else shorten."""
+    d = z.shape[1]
+    surplus = acceptance_probability(log_ratio) - 0.23 - 0.2 / d
+    growth = jnp.sqrt(1 + jnp.minimum(d * rate, 1) * surplus) - 1
+    along = z * (growth / ((z**2).sum(1) + 1e-30))[:, None]
+    return S + (S * z[:, None]).sum(2)[..., None] * along[:, None]
+
+
+class Chain(NamedTuple):
+    """The parameters of one chain during a sweep, with what their random walks need."""
 
     target: Target
-    places: Int[np.ndarray, "lanes d"]
+    position: Position
+    steps: Steps
+    rate: Scalar  # of the adaptation; 0 after the warm-up
 
-    @classmethod
-    def over(cls, target: Target, columns: Sequence[np.ndarray]) -> "Walk":
-        """From the `coordinates` of each of a lane's parameters."""
-        return cls(target, np.stack(columns, axis=1))
+    @property
+    def params(self) -> Params:
+        """The parameters at the current position."""
+        return self.target.params(self.position)
 
-    def run(
+    @property
+    def model(self) -> FactorSV:
+        """The target's model."""
+        return factor_model(self.target)
+
+    @property
+    def in_sample(self) -> Float[Array, "T 1"]:
+        """1 on each day of the sample, and 0 on the padding."""
+        y = self.target.data.y
+        return (jnp.arange(len(y)) < self.target.data.length).astype(y.dtype)[:, None]
+
+    def random_walk(
         self,
-        density: Callable[[Params, Any], tuple[Lanes, Any]],
-        position: Position,
-        steps: Steps,
-        draws: Draws,
-        rate: Scalar,
-        kept: Any = None,
-        active: Any = True,
-    ) -> tuple[Position, Steps, Any]:
-        """Move the `active` lanes, and return the position, the steps and what is `kept`.
+        name: str,
+        groups: Groups,
+        log_likelihood: Callable[[Params], PerGroup],
+        count: int,
+        key: PRNGKeyArray,
+        active: Active = True,
+    ) -> "Chain":
+        """Make `count` steps of the random walk `name`, given each group's log-likelihood."""
+        return self.random_walk_with(
+            None, name, groups, lambda params: (log_likelihood(params), None), count, key, active
+        )[0]
 
-        `density(params, kept)` gives each lane's log-likelihood, and a new `kept` whose arrays have
-        the lanes on their last axis. The first pass stays in place, so that it compiles once.
-        """
-        target, size = self.target, self.target.size
-        free = self.places < size
+    def random_walk_with(
+        self,
+        aux: Aux,
+        name: str,
+        groups: Groups,
+        log_likelihood: Callable[[Params], tuple[PerGroup, Aux]],
+        count: int,
+        key: PRNGKeyArray,
+        active: Active = True,
+    ) -> tuple["Chain", Aux]:
+        """The same, where `aux`, such as a path, changes with the parameters. Return it too."""
 
-        def step(carry: Any, inputs: Any) -> tuple[Any, None]:
-            (position, steps, height, kept), (normals, log_uniform, first) = carry, inputs
-            normals *= free
-            move = (steps * normals[:, None]).sum(2) * (free & ~first)
-            there = position.at[self.places].add(move, mode="drop")
-            value, fresh = density(target.params(there), kept)
-            value += jnp.append(log_priors(target, there), 0)[self.places].sum(1)
-            taken = first | (active & (log_uniform < value - height))
-            steps = learnt(steps, normals, value - height, jnp.where(active & ~first, rate, 0))
-            position = position.at[self.places].add(move * taken[:, None], mode="drop")
-            height, kept = jax.tree.map(
-                lambda new, old: jnp.where(taken, new, old), (value, fresh), (height, kept)
-            )
-            return (position, steps, height, kept), None
+        def log_density(position: Position) -> tuple[PerGroup, Aux]:
+            value, aux = log_likelihood(self.target.params(position))
+            return value + jnp.append(log_priors(self.target, position), 0)[groups].sum(1), aux
 
-        start = position, steps, jnp.zeros(len(steps), steps.dtype), kept
-        first = np.arange(len(draws.normals)) == 0
-        position, steps, _, kept = jax.lax.scan(step, start, (*draws, first))[0]
-        return position, steps, kept
+        noise = Noise.draw(key, count + 1, self.steps[name])
+        position, S, aux = metropolis(
+            log_density, self.position, groups, self.steps[name], noise, self.rate, aux, active
+        )
+        return self._replace(position=position, steps=self.steps | {name: S}), aux

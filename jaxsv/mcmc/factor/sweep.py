@@ -1,63 +1,85 @@
-"""One sweep of a factor model, and the sampler made of it."""
+"""The Gibbs sampler of a factor model (after Kastner, Frühwirth-Schnatter and Lopes, 2017).
 
+With T days, N series and K factors, the model is
+
+    y[t] = const + loadings f[t] + e[t],    f[t, k] ~ N(0, exp(h[t, k])).
+
+The errors e[t] are independent across the series. Each has its own log-variance, which is either a
+further column of h or a constant, and may have t tails and jumps. Each column of h is an AR(1).
+
+A sweep updates, in this order:
+
+1. the factors f, and then the loadings and constants, from their normal conditionals (`loadings`);
+2. the factors and loadings together, by shears and a rescaling (`loadings`, `_rescale`);
+3. the t scales and the jumps, with their parameters (`tails`);
+4. the paths h, with their mu, phi and sigma (`volatility`, `paths`);
+5. the correlations of the factors' volatility shocks, if there are any (`volatility`).
+
+The factors are drawn first, so the chain's state need not include them. Every step without a
+conjugate conditional is adaptive, and each chain adapts on its own during the warm-up.
+"""
+
+import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.backend.fusion import stored
 from jaxsv.backend.programs import program
 from jaxsv.core.errors import check_count
 from jaxsv.core.spec import Count
-from jaxsv.core.types import Scalar
-from jaxsv.distributions import priors as laws
+from jaxsv.core.types import EitherArray, Scalar
+from jaxsv.distributions import priors as families
 from jaxsv.engines.results import States
-from jaxsv.mcmc.base import Draw, Kernel, Report, Sampler
+from jaxsv.mcmc.base import Draw, Info, Kernel, Report, Sampler
 from jaxsv.mcmc.factor import loadings, volatility
-from jaxsv.mcmc.factor.loadings import NormalPrior, Sums
-from jaxsv.mcmc.factor.random_walk import Draws, elementwise, learnt, log_priors
+from jaxsv.mcmc.factor.loadings import Coefficients, NormalPrior, Sums
+from jaxsv.mcmc.factor.paths import Paths
+from jaxsv.mcmc.factor.random_walk import (
+    Chain,
+    Noise,
+    Steps,
+    elementwise,
+    factor_model,
+    log_priors,
+    metropolis,
+)
 from jaxsv.mcmc.factor.tails import Tails, move_tails
-from jaxsv.mcmc.factor.volatility import Paths, Sightings, Steps, law_of, live_days
+from jaxsv.mcmc.factor.volatility import Observations, ar_of
 from jaxsv.mcmc.modes import first_positions
 from jaxsv.mcmc.target import Position, Target
 from jaxsv.models.panel import FactorSV
 from jaxsv.numerics.keys import fold
 from jaxsv.numerics.special import fast_exp
 
-SCATTER = 0.1  # of the chains' first positions
+DISPERSION = 0.1  # the standard deviation of the chains' first positions
+
+Tuning = Float[EitherArray, ""]  # the number of sweeps during which a chain adapts
 
 
 class State(NamedTuple):
-    """One chain. `usual` and `steps` are learnt in the warm-up, and then stay as they are."""
+    """One chain. `reference` and `steps` adapt during the warm-up, and are then fixed."""
 
     position: Position
     h: Paths
     tails: Tails
-    usual: Paths
+    reference: Paths  # a running mean of h
     steps: Steps
-    sweeps: Float[Array, ""]
+    sweeps: Scalar  # how many have been made
 
 
-class Info(NamedTuple):
-    """The share of the paths' blocks that moved, and whether the state is not finite."""
-
-    acceptance: Float[Array, ""]
-    failed: Bool[Array, ""]
-
-
-class FactorGibbs(Sampler):
-    """Factors, loadings and all the log-variances in turn, with interweaving.
-
-    The tuning is the number of sweeps for which the chains go on learning.
+class FactorGibbs(Sampler[Tuning, State, Info]):
+    """Updates the factors, the loadings and all the log-variances in turn, with interweaving.
 
     Args:
-        warmup: the sweeps of each chain that tune it.
-        thin: the sweeps behind each draw.
-        block: the days of a path that are taken or left together.
+        warmup: the number of sweeps per chain that tune it.
+        thin: the number of sweeps per draw.
+        block: the number of days of a path that are accepted or rejected together.
     """
 
     name: ClassVar[str] = "gibbs"
@@ -78,40 +100,41 @@ class FactorGibbs(Sampler):
         if target.model.correlated_errors:
             return "its errors are not independent given the factors"
         for name in target.priors:
-            if type(elementwise(target, name).law.family).__module__ != laws.__name__:
+            family = elementwise(target, name).distribution.family
+            if type(family).__module__ != families.__name__:
                 return f"the prior of {name!r} must be one of scipy.stats"
-        return loadings.linear_unsupported_reason(target)
+        return loadings.unsupported_prior_reason(target)
 
-    def advice(self, tuning: Any) -> str:
+    def advice(self, tuning: Tuning) -> str:
         return (
             "raise thin= and warmup=; if a factor absorbs one series, give mu a narrower prior; if"
             " the loadings still disagree, use fewer factors"
         )
 
-    def kernel(self, target: Target, tuning: Any) -> Kernel:
-        def once(state: State, key: PRNGKeyArray) -> tuple[State, Scalar]:
+    def kernel(self, target: Target, tuning: Tuning) -> Kernel[State, Info]:
+        def adaptive_sweep(state: State, key: PRNGKeyArray) -> tuple[State, Scalar]:
             rate = jnp.where(state.sweeps < tuning, (1 + state.sweeps / 20) ** -0.6, 0)
-            state, moved = sweep(target, state, self.block, rate, key)
-            memory = jnp.where(rate > 0, 4 / (4 + state.sweeps), 0)
-            usual = state.usual + memory * (state.h - state.usual)
-            return state._replace(usual=usual, sweeps=state.sweeps + 1), moved
+            state, acceptance = sweep(target, state, self.block, rate, key)
+            weight = jnp.where(rate > 0, 4 / (4 + state.sweeps), 0)
+            reference = state.reference + weight * (state.h - state.reference)
+            return state._replace(reference=reference, sweeps=state.sweeps + 1), acceptance
 
         def step(key: PRNGKeyArray, state: State) -> tuple[State, Info]:
-            state, moved = jax.lax.scan(once, state, jax.random.split(key, self.thin))
-            return state, Info(moved.mean(), ~jnp.isfinite(state.position).all())
+            state, rates = jax.lax.scan(adaptive_sweep, state, jax.random.split(key, self.thin))
+            return state, Info(rates.mean(), ~jnp.isfinite(state.position).all())
 
-        return Kernel(lambda at, key: first_state(target, at), step)
+        return Kernel(lambda position, key: first_state(target, position), step)
 
     def read(self, target: Target, state: State, info: Info) -> Draw:
-        path = state.h - law_of(target.model, target.params(state.position)).mu
+        path = state.h - ar_of(factor_model(target), target.params(state.position)).mu
         return Draw(state.position, *info, States(path.astype(jnp.float32)))
 
     def warm_up(
         self, target: Target, key: PRNGKeyArray, chains: int, report: Report
-    ) -> tuple[Any, State]:
+    ) -> tuple[Tuning, State]:
         tuning = np.asarray(self.warmup, target.data.y.dtype)
-        states = _scattered(target, Count(value=chains), fold(key, 0))
-        rounds = -(-self.warmup // (self.thin * self.chunk(tuning)))
+        states = _first_states(target, Count(value=chains), fold(key, 0))
+        rounds = math.ceil(self.warmup / (self.thin * self.chunk(tuning)))
         for index in range(rounds):
             states, _ = self.advance(target, tuning, states, fold(key, index + 1))
             jax.block_until_ready(states)
@@ -120,27 +143,34 @@ class FactorGibbs(Sampler):
 
 
 @program
-def _scattered(target: Target, chains: Count, key: PRNGKeyArray) -> State:
+def _first_states(target: Target, chains: Count, key: PRNGKeyArray) -> State:
     centre = first_positions(target)[0]
-    away = jax.random.normal(key, (chains.value, len(centre)), centre.dtype)
-    return jax.vmap(lambda at: first_state(target, at))(centre + SCATTER * away)
+    noise = jax.random.normal(key, (chains.value, len(centre)), centre.dtype)
+    return jax.vmap(partial(first_state, target))(centre + DISPERSION * noise)
 
 
 def first_state(target: Target, position: Position) -> State:
-    """A chain with every path at its level."""
-    model: Any = target.model
-    y, n, k, m = target.data.y, model.series, model.factors, model.state_size
-    h = jnp.broadcast_to(law_of(model, target.params(position)).mu, (len(y), m))
+    """Return a chain with every path constant at its mu, no jumps, and untuned steps."""
+    model, y = factor_model(target), target.data.y
+    n, k, m = y.shape[1], model.factors, model.state_size
+    h = jnp.broadcast_to(ar_of(model, target.params(position)).mu, (len(y), m))
     tails = Tails(
         jnp.ones(y.shape if model.errors == "t" else (), y.dtype),
         jnp.zeros(y.shape if model.jumps else (), y.dtype),
     )
-    shapes = {"towed": (m, 3), "centred": (m, 3), "scales": (1, k), "constants": (n, 1)}
-    shapes |= {"nu": (n, 1), "jumps": (n, 3), "correlations": (1, k * (k - 1) // 2)}
-    shapes["towed correlations"] = shapes["correlations"]
+    shapes = {  # of each random walk: its number of groups, and the coordinates in each
+        "centred": (m, 3),
+        "non-centred": (m, 3),
+        "centred correlations": (1, k * (k - 1) // 2),
+        "non-centred correlations": (1, k * (k - 1) // 2),
+        "scales": (1, k),
+        "constants": (n, 1),
+        "nu": (n, 1),
+        "jumps": (n, 3),
+    }
     steps = {
-        name: jnp.tile(0.1 * jnp.eye(d, dtype=y.dtype), (lanes, 1, 1))
-        for name, (lanes, d) in shapes.items()
+        name: jnp.tile(0.1 * jnp.eye(d, dtype=y.dtype), (groups, 1, 1))
+        for name, (groups, d) in shapes.items()
     }
     steps["angle"] = jnp.full(m, 0.3, y.dtype)
     return State(position, h, tails, h, steps, jnp.zeros((), y.dtype))
@@ -149,97 +179,89 @@ def first_state(target: Target, position: Position) -> State:
 def sweep(
     target: Target, state: State, block: int, rate: Scalar, key: PRNGKeyArray
 ) -> tuple[State, Scalar]:
-    """Every step once. The factors are drawn first, so the state need not hold them."""
-    model: Any = target.model
-    position, h, tails, usual, steps, sweeps = state
-    k, keys, params = model.factors, jax.random.split(key, 9), target.params(position)
-    seen, live = target.data.observed, live_days(target)
-    y, B = jnp.where(seen, target.data.y, 0), loadings.coefficients(params)
-    moving = model.idiosyncratic == "sv"
-    own, precisions = stored(
-        (fast_exp(-h[:, :k]), fast_exp(-(h[:, k:] if moving else params["mu"]))), h
-    )
-    net, weights = stored((y - tails.jumps, seen * precisions * tails.precisions), h)
+    """Make one sweep. Return the new state, and the mean acceptance of the paths' blocks."""
+    chain, h, tails = Chain(target, state.position, state.steps, rate), state.h, state.tails
+    model, params, keys = chain.model, chain.params, jax.random.split(key, 9)
+    k, observed, in_sample = model.factors, target.data.observed, chain.in_sample
+    y, B = jnp.where(observed, target.data.y, 0), loadings.coefficients(params)
+    errors_have_paths = model.idiosyncratic == "sv"
+    error_h = h[:, k:] if errors_have_paths else params["mu"]
+    factor_precisions, precisions = stored((fast_exp(-h[:, :k]), fast_exp(-error_h)), h)
+    without_jumps, weights = stored((y - tails.jumps, observed * precisions * tails.precisions), h)
 
-    f = loadings.draw_factors(B, net, weights, own, keys[0])
-    sums, prior = Sums.of(f, net, weights, own * live), NormalPrior.draw(target, B, keys[1])
+    f = loadings.draw_factors(B, without_jumps, weights, factor_precisions, keys[0])
+    sums = Sums.of(f, without_jumps, weights, factor_precisions * in_sample)
+    prior = NormalPrior.draw(target, B, keys[1])
     B = loadings.draw_loadings(B, prior, sums, keys[2])
+
     B, sums, transform = loadings.shear(B, prior, sums, keys[3])
     if "loadings" in target.priors:
         rescaled = partial(loadings.rescaled, B, prior, sums)
-        logs, position, scales = _rescale(
-            target, position, h, rescaled, steps["scales"], rate, keys[4]
-        )
-        B, steps = rescaled(logs)[0], steps | {"scales": scales}
-        h = h - 2 * jnp.pad(logs, (0, h.shape[1] - k))
-        transform *= jnp.exp(-jnp.append(logs, 0))
-    f, position = f @ transform, loadings.located(target, position, B)
+        chain, log_scales = _rescale(chain, h, rescaled, keys[4])
+        B, h = rescaled(log_scales)[0], h - 2 * jnp.pad(log_scales, (0, h.shape[1] - k))
+        transform *= jnp.exp(-jnp.append(log_scales, 0))
+    f = f @ transform
+    chain = chain._replace(position=loadings.with_coefficients(target, chain.position, B))
 
     errors = y - f @ B.T
-    position, steps, tails = move_tails(
-        target, position, steps, tails, errors, precisions, rate, keys[5]
-    )
-    squares = seen * (errors - tails.jumps) ** 2 * tails.precisions
-    sightings = Sightings(f[:, :k] ** 2 * live, jnp.tile(live, k), usual)
-    if moving:
-        sightings = Sightings(
-            jnp.hstack([sightings.squares, squares]), jnp.hstack([sightings.seen, seen]), usual
-        )
+    chain, tails = move_tails(chain, tails, errors, precisions, keys[5])
+
+    error_squares = observed * (errors - tails.jumps) ** 2 * tails.precisions
+    squares, seen = f[:, :k] ** 2 * in_sample, jnp.tile(in_sample, k)
+    if errors_have_paths:
+        squares, seen = jnp.hstack([squares, error_squares]), jnp.hstack([seen, observed])
     else:
-        position, steps = volatility.move_constants(target, position, steps, squares, rate, keys[6])
-    turn = sweeps.astype(jnp.int32) % k
-    position, steps, h, moved = volatility.move_volatility(
-        target, position, steps, h, stored(sightings, h), block, turn, rate, keys[7]
-    )
+        chain = volatility.move_constants(chain, error_squares, keys[6])
+    turn = state.sweeps.astype(jnp.int32) % k
+    observations = stored(Observations(squares, seen, state.reference), h)
+    chain, h, acceptance = volatility.move_volatility(chain, h, observations, block, turn, keys[7])
+
     if "shock_correlation" in target.priors and k > 1:
-        position, steps, h = volatility.move_correlations(
-            target, position, steps, h, sightings.squares[:, :k], rate, keys[8]
-        )
-    return State(position, h, tails, usual, steps, sweeps), moved
+        chain, h = volatility.move_correlations(chain, h, squares[:, :k], keys[8])
+    return State(chain.position, h, tails, state.reference, chain.steps, state.sweeps), acceptance
 
 
 def _rescale(
-    target: Target,
-    position: Position,
+    chain: Chain,
     h: Paths,
-    rescaled: Callable[[Array], tuple[Array, Array]],
-    steps: Array,
-    rate: Scalar,
-    key: Array,
-) -> tuple[Float[Array, " K"], Position, Array]:
-    """A random walk on the factors' log scales. A free `factor_mu` shifts with the paths."""
-    model: Any = target.model
-    k, params, live = model.factors, target.params(position), live_days(target)
-    law, at = volatility.factor_law(model, params), target.layout.slices.get("factor_mu")
-    # A shift of each path by s changes its standardised shocks by s times these.
-    first, later = jnp.sqrt(1 - law.phi**2) / law.sigma, (1 - law.phi) / law.sigma
-    shocks = volatility.shocks_of(law, h[:, :k], live)
+    rescaled: Callable[[Array], tuple[Coefficients, Scalar]],
+    key: PRNGKeyArray,
+) -> tuple[Chain, Float[Array, " K"]]:
+    """Draw the logs c of the numbers by which to divide the factors, by a random walk from 0.
+
+    The factors' log-variances then fall by 2 c. If `factor_mu` is free it falls with them, and only
+    its prior changes. If it is fixed, the shocks of the paths change instead.
+    """
+    target, params, in_sample = chain.target, chain.params, chain.in_sample
+    k, ar = chain.model.factors, volatility.factor_ar_of(chain.model, params)
+    at = target.layout.slices.get("factor_mu")
+    # Shifting a path by 1 changes its first shock by `first`, and each later one by `later`. So the
+    # paths' log prior is quadratic in the shift.
+    first, later = jnp.sqrt(1 - ar.phi**2) / ar.sigma, (1 - ar.phi) / ar.sigma
+    shocks = volatility.shocks_of(ar, h[:, :k], in_sample)
     precision = jnp.linalg.inv(params.get("shock_correlation", jnp.eye(k, dtype=h.dtype)))
     slope = first * (precision @ shocks[0]) + later * (precision @ shocks[1:].sum(0))
-    bend = precision * (first * first[:, None] + (live.sum() - 1) * later * later[:, None])
+    outer = first * first[:, None] + (in_sample.sum() - 1) * later * later[:, None]
+    curvature = precision * outer
 
-    def shifted(logs: Array) -> Position:
+    def shifted(c: Array) -> Position:
         if at is None:
-            return position
-        return position.at[at].set(target.priors["factor_mu"].unconstrain(law.mu - 2 * logs))
+            return chain.position
+        return chain.position.at[at].set(target.priors["factor_mu"].unconstrain(ar.mu - 2 * c))
 
-    def density(logs: Array) -> Scalar:
-        value = rescaled(logs)[1]
+    def log_density(c: Array) -> Scalar:
+        value = rescaled(c)[1]
         if at is None:
-            return value + 2 * logs @ slope - 2 * logs @ bend @ logs
-        prior, z = elementwise(target, "factor_mu"), shifted(logs)[at]
-        volume = prior.law.family.log_slope(prior.offset + prior.slope * z)
-        return value + (log_priors(target, shifted(logs))[at] - volume).sum()
+            return value + 2 * c @ slope - 2 * c @ curvature @ c
+        # The step is in factor_mu itself, so the Jacobian of its coordinates is taken out.
+        prior, z = elementwise(target, "factor_mu"), shifted(c)[at]
+        log_jacobian = prior.distribution.family.log_slope(prior.offset + prior.slope * z)
+        return value + (log_priors(target, shifted(c))[at] - log_jacobian).sum()
 
-    def step(carry: Any, draws: Draws) -> tuple[Any, None]:
-        logs, height, steps = carry
-        there = logs + steps[0] @ draws.normals[0]
-        value = density(there)
-        taken = draws.log_uniforms[0] < value - height
-        steps = learnt(steps, draws.normals, (value - height)[None], rate)
-        return (jnp.where(taken, there, logs), jnp.where(taken, value, height), steps), None
-
-    zeros = jnp.zeros(k, h.dtype)
-    start = zeros, density(zeros), steps
-    logs, _, steps = jax.lax.scan(step, start, Draws.of(key, 5 * k, steps))[0]
-    return logs, shifted(logs), steps
+    S, start, group = chain.steps["scales"], jnp.zeros(k, h.dtype), np.arange(k)[None]
+    # `metropolis` skips the first row of its noise, so a row is put in front.
+    noise = Noise(*(jnp.concatenate([x[:1], x]) for x in Noise.draw(key, 5 * k, S)))
+    c, S, _ = metropolis(
+        lambda c: (log_density(c)[None], None), start, group, S, noise, chain.rate, None
+    )
+    return chain._replace(position=shifted(c), steps=chain.steps | {"scales": S}), c

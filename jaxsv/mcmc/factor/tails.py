@@ -1,89 +1,93 @@
-"""The t scales and the jumps that leave each series' own error normal.
+"""The t scales and the jumps of a factor model, given which each series' own error is normal.
 
-Each parameter moves with its own latent variables integrated out, and those are then drawn anew.
+The error of a series is exp(h / 2) z / sqrt(precision) + jump, with z standard normal. For t errors
+the precision is chi2(nu) / (nu - 2). A jump is N(jump_mean, jump_sd^2) with probability jump_prob,
+and otherwise 0.
+
+nu is updated with the precisions integrated out, and they are then drawn from their full
+conditional. The parameters of the jumps, and the jumps, follow in the same way.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxsv.core.types import Params, Scalar
-from jaxsv.mcmc.factor.random_walk import Draws, Walk, coordinates
-from jaxsv.mcmc.gibbs.noise import normals, uniforms
-from jaxsv.mcmc.target import Position, Target
+from jaxsv.core.types import Params
+from jaxsv.mcmc.factor.loadings import Columns
+from jaxsv.mcmc.factor.random_walk import Chain, groups_of
+from jaxsv.mcmc.variates import normals, uniforms
 from jaxsv.numerics.chi_square import chi_square
 from jaxsv.numerics.special import fast_exp, fast_log, log_add
 
-Columns = Float[Array, "T N"]
-JUMPS = "jump_prob", "jump_mean", "jump_sd"
+JUMP_PARAMETERS = "jump_prob", "jump_mean", "jump_sd"
+STEPS = 2  # of each random walk
 
 
 class Tails(NamedTuple):
-    """Each is a plain number in a model without it."""
+    """The latent variables, of shape (T, N). In a model without them they are the scalars 1, 0."""
 
-    precisions: Any  # what a t multiplies the error's precision by
-    jumps: Any
+    precisions: Array
+    jumps: Array
 
 
 def move_tails(
-    target: Target,
-    position: Position,
-    steps: dict[str, Array],
-    tails: Tails,
-    errors: Columns,
-    precisions: Columns,
-    rate: Scalar,
-    key: PRNGKeyArray,
-) -> tuple[Position, dict[str, Array], Tails]:
-    """`errors` hold any jumps, and `precisions` are exp(-h)."""
-    model: Any = target.model
-    seen, n, keys = target.data.observed, model.series, jax.random.split(key, 5)
-    steps = dict(steps)
-
-    def by_series(terms: Columns) -> Array:
-        return jnp.ones(len(terms), terms.dtype) @ jnp.where(seen, terms, 0)
-
-    def noise(law: Any, key: PRNGKeyArray) -> Columns:
-        return law(key, errors.ravel()).reshape(errors.shape)
-
+    chain: Chain, tails: Tails, errors: Columns, precisions: Columns, key: PRNGKeyArray
+) -> tuple[Chain, Tails]:
+    """Update whichever the model has. `errors` include any jumps, and `precisions` are exp(-h)."""
+    model, keys = chain.model, jax.random.split(key, 5)
     if model.errors == "t":
-        squares = (errors - tails.jumps) ** 2 * precisions
-
-        def t_density(params: Params, _: None) -> tuple[Array, None]:
-            nu = params["nu"]
-            constant = gammaln((nu + 1) / 2) - gammaln(nu / 2) - jnp.log(nu - 2) / 2
-            return by_series(constant - (nu + 1) / 2 * fast_log(1 + squares / (nu - 2))), None
-
-        walk = Walk.over(target, [coordinates(target, "nu", n)])
-        draws = Draws.of(keys[0], 3, steps["nu"])
-        position, steps["nu"], _ = walk.run(t_density, position, steps["nu"], draws, rate)
-        nu = target.params(position)["nu"]
-        drawn = chi_square(nu + 1, noise(normals, keys[1]))
-        tails = tails._replace(precisions=drawn / (nu - 2 + squares))
+        chain, drawn = _move_t(chain, (errors - tails.jumps) ** 2 * precisions, keys[:2])
+        tails = tails._replace(precisions=drawn)
     if model.jumps:
-        variances = 1 / (precisions * tails.precisions)
-        calm = -(fast_log(variances) + errors**2 / variances) / 2
+        chain, drawn = _move_jumps(chain, errors, 1 / (precisions * tails.precisions), keys[2:])
+        tails = tails._replace(jumps=drawn)
+    return chain, tails
 
-        def odds(params: Params) -> tuple[Columns, Columns]:
-            chance, mean, deviation = (params[name] for name in JUMPS)
-            wide = variances + deviation**2
-            jumped = jnp.log(chance) - (fast_log(wide) + (errors - mean) ** 2 / wide) / 2
-            return jumped, log_add(jumped, jnp.log1p(-chance) + calm)
 
-        def jump_density(params: Params, _: None) -> tuple[Array, None]:
-            return by_series(odds(params)[1]), None
+def _move_t(chain: Chain, squares: Columns, keys: PRNGKeyArray) -> tuple[Chain, Columns]:
+    """Update nu and draw the precisions, given the squared standardised errors."""
 
-        walk = Walk.over(target, [coordinates(target, name, n) for name in JUMPS])
-        draws = Draws.of(keys[2], 3, steps["jumps"])
-        position, steps["jumps"], _ = walk.run(jump_density, position, steps["jumps"], draws, rate)
-        params = target.params(position)
-        jumped, either = odds(params)
-        share = params["jump_sd"] ** 2 / (variances + params["jump_sd"] ** 2)
-        sizes = params["jump_mean"] + share * (errors - params["jump_mean"])
-        sizes += jnp.sqrt(share * variances) * noise(normals, keys[3])
-        happened = seen & (noise(uniforms, keys[4]) < fast_exp(jumped - either))
-        tails = tails._replace(jumps=jnp.where(happened, sizes, 0))
-    return position, steps, tails
+    def log_likelihood(params: Params) -> Array:
+        nu = params["nu"]
+        constant = gammaln((nu + 1) / 2) - gammaln(nu / 2) - jnp.log(nu - 2) / 2
+        return _by_series(chain, constant - (nu + 1) / 2 * fast_log(1 + squares / (nu - 2)))
+
+    groups = groups_of(chain.target, ["nu"], squares.shape[1])
+    chain = chain.random_walk("nu", groups, log_likelihood, STEPS, keys[0])
+    nu = chain.params["nu"]
+    return chain, chi_square(nu + 1, normals(keys[1], squares)) / (nu - 2 + squares)
+
+
+def _move_jumps(
+    chain: Chain, errors: Columns, variances: Columns, keys: PRNGKeyArray
+) -> tuple[Chain, Columns]:
+    """Update the parameters of the jumps and draw the jumps, given the variances without them."""
+    no_jump = -(fast_log(variances) + errors**2 / variances) / 2
+
+    def log_densities(params: Params) -> tuple[Columns, Columns]:
+        """Return log p(error, a jump) and log p(error), up to the same constant."""
+        probability, mean, sd = (params[name] for name in JUMP_PARAMETERS)
+        total = variances + sd**2
+        jump = jnp.log(probability) - (fast_log(total) + (errors - mean) ** 2 / total) / 2
+        return jump, log_add(jump, jnp.log1p(-probability) + no_jump)
+
+    def log_likelihood(params: Params) -> Array:
+        return _by_series(chain, log_densities(params)[1])
+
+    groups = groups_of(chain.target, JUMP_PARAMETERS, errors.shape[1])
+    chain = chain.random_walk("jumps", groups, log_likelihood, STEPS, keys[0])
+    params = chain.params
+    jump, either = log_densities(params)
+    share = params["jump_sd"] ** 2 / (variances + params["jump_sd"] ** 2)
+    sizes = params["jump_mean"] + share * (errors - params["jump_mean"])
+    sizes += jnp.sqrt(share * variances) * normals(keys[1], errors)
+    jumped = chain.target.data.observed & (uniforms(keys[2], errors) < fast_exp(jump - either))
+    return chain, jnp.where(jumped, sizes, 0)
+
+
+def _by_series(chain: Chain, terms: Columns) -> Float[Array, " N"]:
+    """Sum over the observed days."""
+    return jnp.ones(len(terms), terms.dtype) @ jnp.where(chain.target.data.observed, terms, 0)

@@ -1,209 +1,216 @@
-"""The steps of a factor model's sweep that concern the log-variances and their parameters.
+"""The steps of a factor model's sweep that update the log-variances and their parameters.
 
-A lane is one path: the factors' first, and then the series' own.
+There are M paths: those of the K factors, and then, if they vary, those of the series' own errors.
+Each parameter is updated in two parametrisations, as in interweaving (Yu and Meng, 2011): centred,
+given the paths; and non-centred, where the paths change with it.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsv.backend.fusion import stored
 from jaxsv.core.types import Params, Scalar
-from jaxsv.mcmc.factor.paths import Blocks, Law, in_tow, log_scales, move_paths
-from jaxsv.mcmc.factor.random_walk import Draws, Walk, coordinates
-from jaxsv.mcmc.target import Position, Target
+from jaxsv.mcmc.factor.loadings import Columns
+from jaxsv.mcmc.factor.paths import AR1, Blocks, Layout, Paths, PerPath, move_paths, non_centred
+from jaxsv.mcmc.factor.random_walk import Active, Chain, Groups, coordinates, groups_of
+from jaxsv.models.panel import FactorSV
 from jaxsv.numerics.recurrence import linear_recursion
 from jaxsv.numerics.small import total
 from jaxsv.numerics.special import fast_exp
 
-TOWED, CENTRED = 2, 6  # steps of each kind
-ACCEPTANCE, WIDEST = 0.8, 0.85  # of the paths' moves; and the angle of a step
-
-Paths = Float[Array, "T M"]
-Steps = dict[str, Array]
+NON_CENTRED_STEPS, CENTRED_STEPS = 2, 6  # of the random walks on (mu, phi, sigma)
+TARGET_ACCEPTANCE, MAX_ANGLE = 0.8, 0.85  # of the Hamiltonian update of the paths
 
 
-def law_of(model: Any, params: Params) -> Law:
-    """The prior of every lane."""
-    return Law(*(model.by_lane(params, name) for name in Law._fields))
+def ar_of(model: FactorSV, params: Params) -> AR1:
+    """Return the parameters of all M paths."""
+    return AR1(*(model.by_lane(params, name) for name in AR1._fields))
 
 
-def live_days(target: Target) -> Float[Array, "T 1"]:
-    """1, or 0 on the padding."""
-    y = target.data.y
-    return (jnp.arange(len(y)) < target.data.length).astype(y.dtype)[:, None]
+def factor_ar_of(model: FactorSV, params: Params) -> AR1:
+    """Return the parameters of the factors' paths."""
+    return AR1(*(part[: model.factors] for part in ar_of(model, params)))
 
 
-def shocks_of(law: Law, h: Paths, live: Array) -> Paths:
-    """The standard normals behind the paths. The first day's is its own standardised value."""
-    x = h - law.mu
-    first = x[:1] * jnp.sqrt((1 - law.phi) * (1 + law.phi))
-    return jnp.vstack([first, x[1:] - law.phi * x[:-1]]) / law.sigma * live
+def shocks_of(ar: AR1, h: Paths, in_sample: Float[Array, "T 1"]) -> Paths:
+    """Return the standardised shocks behind the paths. Day 0 has its own standardised value."""
+    x = h - ar.mu
+    first = x[:1] * jnp.sqrt((1 - ar.phi) * (1 + ar.phi))
+    return jnp.vstack([first, x[1:] - ar.phi * x[:-1]]) / ar.sigma * in_sample
 
 
-def factor_law(model: Any, params: Params) -> Law:
-    """The prior of the factors' lanes."""
-    return Law(*(part[: model.factors] for part in law_of(model, params)))
+def _ar_groups(chain: Chain) -> Groups:
+    """Return the coordinates of each path's (mu, phi, sigma)."""
+    counts = {"factor_": chain.model.factors, "": chain.model.state_size - chain.model.factors}
+    return np.concatenate(
+        [
+            groups_of(chain.target, [prefix + name for name in AR1._fields], count)
+            for prefix, count in counts.items()
+            if count
+        ]
+    )
 
 
-def _walk(target: Target) -> Walk:
-    model: Any = target.model
-    sizes = {"factor_": model.factors, "": model.state_size - model.factors}
-    columns = [
-        np.concatenate([coordinates(target, kind + name, n) for kind, n in sizes.items() if n])
-        for name in Law._fields
-    ]
-    return Walk.over(target, columns)
+class Observations(NamedTuple):
+    """What the rest of the model says about each path on each day."""
 
-
-class Sightings(NamedTuple):
-    """What the rest of the model says of each lane on each day."""
-
-    squares: Paths  # zero where nothing is seen
-    seen: Paths
-    usual: Paths  # a fixed guess at h
+    squares: Paths  # of the factor or the error whose log-variance it is; zero if not observed
+    observed: Paths  # 1 or 0
+    reference: Paths  # a fixed guess at h, around which the likelihood is approximated
 
 
 def move_volatility(
-    target: Target,
-    position: Position,
-    steps: Steps,
+    chain: Chain,
     h: Paths,
-    sightings: Sightings,
+    observations: Observations,
     block: int,
-    turn: Array,
-    rate: Scalar,
+    turn: Int[Array, ""],
     key: PRNGKeyArray,
-) -> tuple[Position, Steps, Paths, Scalar]:
-    """Move every path and its parameters, and return the share of the blocks that moved.
+) -> tuple[Chain, Paths, Scalar]:
+    """Update every path, and then its parameters. Also return the paths' mean acceptance.
 
-    Of factors whose shocks are correlated, only the one whose `turn` it is moves.
+    If the factors' shocks are correlated, their paths are not conditionally independent. Of the
+    factors, only number `turn` is then updated.
     """
-    model: Any = target.model
-    (rows, lanes), k, keys = h.shape, model.factors, jax.random.split(key, 4)
-    params, live, steps = target.params(position), live_days(target), dict(steps)
-    law, walk = law_of(model, params), _walk(target)
-    tight: Any = 1.0
-    active, pull = True, None
+    model, params, in_sample = chain.model, chain.params, chain.in_sample
+    (rows, paths), k, keys = h.shape, model.factors, jax.random.split(key, 4)
+    ar, groups = ar_of(model, params), _ar_groups(chain)
+    active: Active = True
+    shock_mean: Paths | None = None
+    shock_precision: PerPath | float = 1.0
     if model.correlated_shocks:
-        precision = jnp.linalg.inv(params["shock_correlation"])
-        shocks = shocks_of(factor_law(model, params), h[:, :k], live)
-        pull = jnp.pad(shocks - shocks @ precision / jnp.diag(precision), ((0, 0), (0, lanes - k)))
-        tight = jnp.pad(jnp.diag(precision), (0, lanes - k), constant_values=1)
-        active = (jnp.arange(lanes) >= k) | (jnp.arange(lanes) == turn)
-    day = Blocks.days(rows, block, jax.random.randint(keys[0], (), 0, block))[..., None]
-    blocks: Any = Blocks(day, (day >= 0) & (day < target.data.length), h, h, None, tight)
-    # The guess is levelled to the squares. One step of Fisher scoring from it centres the sites.
-    ratios = stored(sightings.squares * fast_exp(-sightings.usual), h)
-    level = (total(ratios) + 1e-30) / (total(sightings.seen) + 1e-30)
-    targets = sightings.usual + jnp.log(level) + ratios / level - 1
-    parts = h - law.mu, targets, sightings.squares, sightings.seen, pull
-    x, targets, squares, seen, pulls = stored(jax.tree.map(blocks.cut, parts), h)
-    blocks = Blocks(day, blocks.live, squares, seen, pulls, tight)
+        inverse = jnp.linalg.inv(params["shock_correlation"])
+        shocks = shocks_of(factor_ar_of(model, params), h[:, :k], in_sample)
+        shock_mean = shocks - shocks @ inverse / jnp.diag(inverse)
+        shock_mean = jnp.pad(shock_mean, ((0, 0), (0, paths - k)))
+        shock_precision = jnp.pad(jnp.diag(inverse), (0, paths - k), constant_values=1)
+        active = (jnp.arange(paths) >= k) | (jnp.arange(paths) == turn)
 
-    x, moved = move_paths(blocks, law, x, steps["angle"], active, keys[1])
-    change = jnp.exp(jnp.where(active, rate, 0) * (moved - ACCEPTANCE))
-    steps["angle"] = jnp.minimum(steps["angle"] * change, WIDEST)
+    layout = Layout.draw(keys[0], rows, chain.target.data.length, block)
+    parts = h - ar.mu, _centres(observations, h), *observations[:2], shock_mean
+    x, centres, *data = stored(jax.tree.map(layout.cut, parts), h)
+    blocks = Blocks(layout, data[0], data[1], data[2], shock_precision)
 
-    towed = in_tow(blocks, law, x, targets)
+    angle = chain.steps["angle"]
+    x, acceptance = move_paths(blocks, ar, x, angle, active, keys[1])
+    angle *= jnp.exp(jnp.where(active, chain.rate, 0) * (acceptance - TARGET_ACCEPTANCE))
+    chain = chain._replace(steps=chain.steps | {"angle": jnp.minimum(angle, MAX_ANGLE)})
 
-    def towing(params: Params, _: Array) -> tuple[Array, Array]:
-        return towed(law_of(model, params))
+    given_normals = non_centred(blocks, ar, x, centres)
+    chain, x = chain.random_walk_with(
+        x,
+        "non-centred",
+        groups,
+        lambda params: given_normals(ar_of(model, params)),
+        NON_CENTRED_STEPS,
+        keys[2],
+        active,
+    )
 
-    own, draws = steps["towed"], Draws.of(keys[2], TOWED + 1, steps["towed"])
-    position, steps["towed"], x = walk.run(towing, position, own, draws, rate, x, active)
-
-    law = law_of(model, target.params(position))
-    x = stored(blocks.joined(x, rows), h)
-
-    centred = _centred(law, x, live, pull, tight)
-
-    def given_paths(params: Params, _: None) -> tuple[Array, None]:
-        return centred(law_of(model, params)), None
-
-    own, draws = steps["centred"], Draws.of(keys[3], CENTRED + 1, steps["centred"])
-    position, steps["centred"], _ = walk.run(given_paths, position, own, draws, rate, None, active)
-    return position, steps, law.mu + x, moved.mean()
+    ar, x = ar_of(model, chain.params), stored(layout.join(x, rows), h)
+    given_h = _centred(ar, x, in_sample, shock_mean, shock_precision)
+    chain = chain.random_walk(
+        "centred",
+        groups,
+        lambda params: given_h(ar_of(model, params)),
+        CENTRED_STEPS,
+        keys[3],
+        active,
+    )
+    return chain, ar.mu + x, acceptance.mean()
 
 
-def _centred(law: Law, x: Paths, live: Array, pull: Any, tight: Any) -> Any:
-    """A function from another law to each lane's log-prior of the same h, from a few sums."""
-    now, before, length = x[1:] * live[1:], x[:-1] * live[1:], live.sum()
-    columns = [live[1:] + 0 * now, now, before, *([] if pull is None else [pull[1:]])]
+def _centres(observations: Observations, h: Paths) -> Paths:
+    """Return the centres of the quadratics that approximate each day's likelihood.
+
+    The reference path is shifted to the level that fits the squares best, and then takes one step
+    of Fisher scoring. The values of h are not used.
+    """
+    squares, observed, reference = observations
+    ratios = stored(squares * fast_exp(-reference), h)
+    level = (total(ratios) + 1e-30) / (total(observed) + 1e-30)
+    return reference + jnp.log(level) + ratios / level - 1
+
+
+def _centred(
+    ar: AR1,
+    x: Paths,
+    in_sample: Float[Array, "T 1"],
+    shock_mean: Paths | None,
+    shock_precision: PerPath | float,
+) -> Callable[[AR1], PerPath]:
+    """Return a function from new parameters to the log prior of the same h = ar.mu + x.
+
+    Each day's shock is a linear combination of a few columns. So the sums of their products are
+    sufficient statistics, and the cost of the function does not depend on the number of days.
+    """
+    now, previous, length = x[1:] * in_sample[1:], x[:-1] * in_sample[1:], in_sample.sum()
+    columns = [in_sample[1:] + 0 * now, now, previous]
+    if shock_mean is not None:
+        columns.append(shock_mean[1:])
     sums = {
         (i, j): total(columns[i] * columns[j]) for i in range(len(columns)) for j in range(i + 1)
     }
 
-    def density(new: Law) -> Array:
-        shift = law.mu - new.mu
-        weights: Any = [shift * (1 - new.phi) / new.sigma, 1 / new.sigma, -new.phi / new.sigma, -1]
-        rest = sum((2 - (i == j)) * weights[i] * weights[j] * s for (i, j), s in sums.items())
+    def log_prior(new: AR1) -> PerPath:
+        shift = ar.mu - new.mu
+        weights = shift * (1 - new.phi) / new.sigma, 1 / new.sigma, -new.phi / new.sigma, -1
+        later = sum((2 - (i == j)) * weights[i] * weights[j] * s for (i, j), s in sums.items())
         first = (x[0] + shift) * jnp.sqrt(1 - new.phi**2) / new.sigma
-        first -= 0 if pull is None else pull[0]
-        return log_scales(new, length) - tight * (first**2 + rest) / 2
+        first -= 0 if shock_mean is None else shock_mean[0]
+        return new.log_normaliser(length) - shock_precision * (first**2 + later) / 2
 
-    return density
+    return log_prior
 
 
-def move_constants(
-    target: Target, position: Position, steps: Steps, squares: Array, rate: Scalar, key: Array
-) -> tuple[Position, Steps]:
-    """The series' own log-variances, where those do not move."""
-    sums, counts = total(squares), target.data.observed.sum(0)
-    walk = Walk.over(target, [coordinates(target, "mu", len(sums))])
+def move_constants(chain: Chain, squares: Columns, key: PRNGKeyArray) -> Chain:
+    """Update the log-variances of the series' own errors, in a model where they are constant."""
+    sums, counts = total(squares), chain.target.data.observed.sum(0)
 
-    def density(params: Params, _: None) -> tuple[Array, None]:
-        return -(counts * params["mu"] + sums * jnp.exp(-params["mu"])) / 2, None
+    def log_likelihood(params: Params) -> Array:
+        return -(counts * params["mu"] + sums * jnp.exp(-params["mu"])) / 2
 
-    draws = Draws.of(key, CENTRED + 1, steps["constants"])
-    position, found, _ = walk.run(density, position, steps["constants"], draws, rate)
-    return position, steps | {"constants": found}
+    groups = groups_of(chain.target, ["mu"], len(sums))
+    return chain.random_walk("constants", groups, log_likelihood, CENTRED_STEPS, key)
 
 
 def move_correlations(
-    target: Target,
-    position: Position,
-    steps: Steps,
-    h: Paths,
-    squares: Float[Array, "T K"],
-    rate: Scalar,
-    key: Array,
-) -> tuple[Position, Steps, Paths]:
-    """Those of the factors' shocks: given the paths, and then with the paths in tow."""
-    model: Any = target.model
-    k, live, keys = model.factors, live_days(target), jax.random.split(key)
-    law, size = factor_law(model, target.params(position)), k * (k - 1) // 2
-    shocks = shocks_of(law, h[:, :k], live)
+    chain: Chain, h: Paths, squares: Float[Array, "T K"], key: PRNGKeyArray
+) -> tuple[Chain, Paths]:
+    """Update the correlations of the factors' shocks: centred, and then non-centred."""
+    k, in_sample, keys = chain.model.factors, chain.in_sample, jax.random.split(key)
+    ar, size = factor_ar_of(chain.model, chain.params), k * (k - 1) // 2
+    shocks = shocks_of(ar, h[:, :k], in_sample)
     outer = shocks.T @ shocks
-    walk = Walk(target, coordinates(target, "shock_correlation", size)[None])
+    group = coordinates(chain.target, "shock_correlation", size)[None]
 
-    def root_of(params: Params) -> Array:
+    def cholesky_of(params: Params) -> Array:
         return jnp.linalg.cholesky(params["shock_correlation"])
 
-    def given_paths(params: Params, _: None) -> tuple[Array, None]:
-        root = root_of(params)
-        square = jnp.trace(jax.scipy.linalg.cho_solve((root, True), outer))
-        return (-target.data.length * jnp.log(jnp.diag(root)).sum() - square / 2)[None], None
+    def given_h(params: Params) -> Array:
+        cholesky = cholesky_of(params)
+        square = jnp.trace(jax.scipy.linalg.cho_solve((cholesky, True), outer))
+        return (-chain.target.data.length * jnp.log(jnp.diag(cholesky)).sum() - square / 2)[None]
 
-    own = steps["correlations"]
-    draws = Draws.of(keys[0], 4 * size + 1, own)
-    position, own, _ = walk.run(given_paths, position, own, draws, rate)
-    # Path i is the sum over j of root[i, j] times lane i's response to the white shocks j.
-    white = shocks @ jnp.linalg.inv(root_of(target.params(position))).T
-    first = white[0] / jnp.sqrt(1 - law.phi**2)[:, None]
-    days = jnp.broadcast_to(jnp.diag(law.phi), (len(h), k, k))
-    pushes = jnp.broadcast_to(jnp.roll(white, -1, 0)[:, None], days.shape)
-    responses = stored(law.sigma[:, None] * linear_recursion(days, pushes, first), h)
+    chain = chain.random_walk("centred correlations", group, given_h, 4 * size, keys[0])
 
-    def towing(params: Params, _: Array) -> tuple[Array, Array]:
-        paths = law.mu + (responses * root_of(params)).sum(2)
-        return -jnp.sum(paths * live + squares * fast_exp(-paths))[None] / 2, paths
+    # Path i is the sum over j of cholesky[i, j] times its response to the independent shocks j.
+    independent = shocks @ jnp.linalg.inv(cholesky_of(chain.params)).T
+    first = independent[0] / jnp.sqrt(1 - ar.phi**2)[:, None]
+    transitions = jnp.broadcast_to(jnp.diag(ar.phi), (len(h), k, k))
+    inputs = jnp.broadcast_to(jnp.roll(independent, -1, 0)[:, None], transitions.shape)
+    responses = stored(ar.sigma[:, None] * linear_recursion(transitions, inputs, first), h)
 
-    towed = steps["towed correlations"]
-    draws = Draws.of(keys[1], 2 * size + 1, towed)
-    position, towed, paths = walk.run(towing, position, towed, draws, rate, h[:, :k])
-    steps = steps | {"correlations": own, "towed correlations": towed}
-    return position, steps, h.at[:, :k].set(paths)
+    def given_shocks(params: Params) -> tuple[Array, Paths]:
+        paths = ar.mu + (responses * cholesky_of(params)).sum(2)
+        return -jnp.sum(paths * in_sample + squares * fast_exp(-paths))[None] / 2, paths
+
+    chain, paths = chain.random_walk_with(
+        h[:, :k], "non-centred correlations", group, given_shocks, 2 * size, keys[1]
+    )
+    return chain, h.at[:, :k].set(paths)

@@ -1,4 +1,8 @@
-"""The classical samplers, which move the path given the parameters and then the reverse."""
+"""The Gibbs samplers of one series: update the path given the parameters, and then the reverse.
+
+Read `path` for the notation, and `sweep` for the loop. `single_move`, `mixture` and `block` are the
+three ways to update the path, and `parameters` is the update of the parameters that they share.
+"""
 
 from jaxsv.mcmc.gibbs.block import Block
 from jaxsv.mcmc.gibbs.mixture import Mixture

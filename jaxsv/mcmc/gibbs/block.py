@@ -1,33 +1,38 @@
 """The block sampler with random knots (Shephard and Pitt, 1997).
 
-Given the knots, the blocks between them are independent. Newton steps find each block's conditional
-mode, the second-order expansion there is the proposal, and the block is taken with the probability
+Given the path at the knots, the blocks between them are independent. For all blocks at once:
 
-    min(1, w(new) / w(old)),    log w = sum over its days of log p(y[t] | signal) - expansion[t].
+1. Newton steps find the block's conditional mode.
+2. Each day's log-likelihood is expanded to second order there, which gives a Gaussian proposal.
+3. The proposed block is accepted with probability min(1, w(new) / w(old)), where
 
-The search starts from the knots and sees no other node. So the proposal does not depend on the
-block that it replaces, and the step is exact wherever the search stops.
+       log w = sum over the block's days of log p(y[t] | g[t], eta[t]) - expansion[t].
+
+The Newton search starts from the knots and uses no other node. So the proposal does not depend on
+the block that it would replace, and the step is exact even if the search has not converged.
 """
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from jaxsv.core.errors import check_count
-from jaxsv.mcmc.gibbs.noise import normals
-from jaxsv.mcmc.gibbs.path import Moved, Path, PathLaw, Series
-from jaxsv.mcmc.gibbs.smoother import Chain, Knots, Sites, smooth
-from jaxsv.mcmc.gibbs.sweep import Gibbs
+from jaxsv.mcmc.gibbs.path import Path, PathUpdate, Series, StateSpace
+from jaxsv.mcmc.gibbs.smoother import GaussianPath, Knots, Sites, smooth
+from jaxsv.mcmc.gibbs.sweep import Gibbs, Tuning
+from jaxsv.mcmc.variates import normals
 
 MAX_STEPS = 8
 LONGEST_STEP = 2.0
-TOLERANCE = 0.3  # of the last Newton step, whose own error is of the order of its square
+TOLERANCE = 0.3  # of the last Newton step; the error that remains is of the order of its square
+
+_Approximation = tuple[Sites, GaussianPath]
 
 
 class Block(Gibbs):
-    """Blocks of the path, each proposed from the Gaussian at its conditional mode.
+    """Updates the path in blocks, each proposed from the Gaussian at its conditional mode.
 
     Args:
         block: the mean number of days from one knot to the next.
@@ -42,54 +47,59 @@ class Block(Gibbs):
         super().__post_init__()
         check_count("block", self.block, 2, 10**5)
 
-    def move_path(self, law: PathLaw, x: Path, key: PRNGKeyArray) -> Moved:
+    def move_path(self, ssm: StateSpace, x: Path, key: PRNGKeyArray) -> PathUpdate:
         keys = jax.random.split(key, 3)
         knots = Knots.draw(keys[0], self.block, x)
-        free = knots.free(law)
-        sites, chain = _at_mode(law, jnp.where(free, knots.steps(x), x), free)
-        proposal = chain.path(normals(keys[1], x))
+        free = knots.free(ssm)
+        sites, gaussian = _at_mode(ssm, jnp.where(free, knots.piecewise_constant(x), x), free)
+        proposal = gaussian.path(normals(keys[1], x))
 
-        def log_weights(x: Path) -> Series:
-            return law.log_days(*law.signal(x)) - sites.value(*law.signal(x))
+        def log_w(x: Path) -> Series:
+            return ssm.log_likelihoods(*ssm.signal(x)) - sites.value(*ssm.signal(x))
 
-        return knots.choose(law, keys[2], x, proposal, log_weights(proposal) - log_weights(x))
+        return knots.accept_blocks(ssm, keys[2], x, proposal, log_w(proposal) - log_w(x))
 
-    def advice(self, tuning: Any) -> str:
-        return f"{super().advice(tuning)}; if few blocks are taken, lower block (now {self.block})"
+    def advice(self, tuning: Tuning) -> str:
+        advice = super().advice(tuning)
+        return f"{advice}; if few blocks are accepted, lower block (now {self.block})"
 
 
-def _at_mode(law: PathLaw, start: Path, free: Bool[Array, " T+1"]) -> tuple[Sites, Chain]:
-    """The last expansion of a Newton search over the free nodes, and the Gaussian that it gives."""
+def _at_mode(ssm: StateSpace, start: Path, free: Bool[Array, " T+1"]) -> _Approximation:
+    """Run Newton's method on the free nodes. Return the last expansion, and its Gaussian."""
+    Carry = tuple[int, Bool[Array, ""], Path, _Approximation]
 
-    def approximate(x: Path) -> tuple[Sites, Chain]:
-        sites = _expand(law, x)
-        return sites, smooth(law, sites, x, free)
+    def approximate(x: Path) -> _Approximation:
+        sites = _expand(ssm, x)
+        return sites, smooth(ssm, sites, x, free)
 
-    def step(search: Any) -> Any:
-        count, _, x, _ = search
-        found = approximate(x)
-        change = found[1].path() - x
+    def step(carry: Carry) -> Carry:
+        count, _, x, _ = carry
+        sites, gaussian = approximate(x)
+        change = gaussian.path() - x
         x += jnp.clip(change, -LONGEST_STEP, LONGEST_STEP)
-        return count + 1, (jnp.abs(change) > TOLERANCE).any(), x, found
+        return count + 1, (jnp.abs(change) > TOLERANCE).any(), x, (sites, gaussian)
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(approximate, start))
-    first = 0, jnp.bool_(True), start, blank
-    return jax.lax.while_loop(lambda s: (s[0] < MAX_STEPS) & s[1], step, first)[3]
+    placeholder = jax.tree.map(jnp.zeros_like, jax.eval_shape(approximate, start))
+    first = 0, jnp.bool_(True), start, placeholder
+    return jax.lax.while_loop(lambda carry: (carry[0] < MAX_STEPS) & carry[1], step, first)[3]
 
 
-def _expand(law: PathLaw, x: Path) -> Sites:
-    """Each day to second order about x, bent where need be until it is concave with eta's prior."""
-    g, eta = law.signal(x)
+def _expand(ssm: StateSpace, x: Path) -> Sites:
+    """Expand each day's log-likelihood to second order around x.
+
+    Where necessary the curvature is raised, so that the site plus the log prior of eta is concave.
+    """
+    g, eta = ssm.signal(x)
     one, zero = jnp.ones_like(g), jnp.zeros_like(g)
 
-    def slopes(g: Series, eta: Series) -> tuple[Series, Series]:
-        return jax.grad(lambda *signal: law.log_days(*signal).sum(), (0, 1))(g, eta)
+    def gradients(g: Series, eta: Series) -> tuple[Series, Series]:
+        return jax.grad(lambda *signal: ssm.log_likelihoods(*signal).sum(), (0, 1))(g, eta)
 
-    (on_g, on_eta), bend = jax.linearize(slopes, g, eta)
-    gg, cross = bend(-one, zero)
-    if law.rho is None:
+    (on_g, on_eta), times_hessian = jax.linearize(gradients, g, eta)
+    gg, cross = times_hessian(-one, zero)
+    if ssm.rho is None:
         gg = jnp.maximum(gg, 0)
         return Sites(on_g + gg * g, gg)
-    ee = jnp.maximum(bend(zero, -one)[1], 0)
+    ee = jnp.maximum(times_hessian(zero, -one)[1], 0)
     gg = jnp.maximum(gg, cross**2 / (ee + 1))
     return Sites(on_g + gg * g + cross * eta, gg, on_eta + cross * g + ee * eta, cross, ee)

@@ -1,20 +1,23 @@
-"""Metropolis moves of all the free parameters at once, under any prior.
+"""A Metropolis-Hastings step for all the free parameters at once, given the path, under any prior.
 
-A centred move holds the log-variances h, and a non-centred move the standard normals behind them.
-One after the other, they are the interweaving of Yu and Meng (2011) and of Kastner and
-Frühwirth-Schnatter (2014).
+The *centred* step conditions on the log-variances h. The *non-centred* step conditions on the
+standard normal shocks behind them, so the path changes with the parameters. One after the other,
+they are the interweaving of Yu and Meng (2011) and of Kastner and Frühwirth-Schnatter (2014).
 
-Either conditional log-density is the log-prior plus a term for each day. With s[t] the gradient of
-day t's term and s that of the whole, the proposal is a step of Fisher scoring with noise:
+In both, the conditional log density is the log prior plus a term for each day. Let s[t] be the
+gradient of day t's term, and s the gradient of the whole. The proposal is a step of Fisher scoring
+with noise:
 
-    G = sum s[t] s[t]' + diag(floor),    new ~ N(old + step G^-1 s, step (2 - step) G^-1).
+    G = sum s[t] s[t]' + diag(prior_curvature),
+    new ~ N(old + step inv(G) s, step (2 - step) inv(G)).
 
-At step = 1 this is an independent draw from a Gaussian conditional. As the step shrinks it becomes
-Langevin's proposal, which also climbs out of a tail, so some steps are shortened at random.
+With step = 1 and a Gaussian conditional, this is an independent draw from it. As the step shrinks
+it becomes the Langevin proposal, which can also leave a far tail. So some steps are shortened at
+random.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,107 +26,124 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxsv.backend.control import select
-from jaxsv.core.types import Scalar
-from jaxsv.mcmc.gibbs.noise import normals
-from jaxsv.mcmc.gibbs.path import Path, PathLaw, Series, path_law
+from jaxsv.core.types import EitherArray, Scalar
+from jaxsv.mcmc.gibbs.path import Path, Series, StateSpace, state_space
 from jaxsv.mcmc.target import Position, Target
+from jaxsv.mcmc.variates import normals
 
-SHORTENED = 0.15  # the share of steps that are
+SHORTENED = 0.15  # the share of the steps that are shortened
 
-# The path under another law with something held still, a term for the first node, and the days'.
-Frame = Callable[[PathLaw], tuple[Path, Scalar, Series]]
+# At other parameters: the path, the log density's term for the first node, and each day's term.
+Conditional = Callable[[StateSpace], tuple[Path, Scalar, Series]]
+Curvature = Float[EitherArray, " p"]  # minus the second derivatives of the log prior
+_Terms = tuple[Scalar, Scalar, Series]  # of the log density: the prior, the first node, the days
 
 
-def hold(law: PathLaw, x: Path, centred: Bool[Array, ""]) -> Frame:
-    """Hold h, or else the shocks. The choice is traced, so that both moves compile as one."""
+def given_path(ssm: StateSpace, x: Path, centred: Bool[Array, ""]) -> Conditional:
+    """Condition on h if `centred`, else on the shocks. Both compile as one, as that is traced."""
 
-    def means(law: PathLaw) -> Path:  # a node without a day of its own takes its neighbour's
-        nodes = jnp.pad(law.mean, (0, 1) if law.back is None else (1, 0), mode="edge")
-        return jnp.where(jnp.arange(len(x)) < law.length, nodes, law.mean[law.length - 1])
+    def node_means(ssm: StateSpace) -> Path:  # a node with no day of its own takes its neighbour's
+        nodes = jnp.pad(ssm.mean, (0, 1) if ssm.lag_weight is None else (1, 0), mode="edge")
+        return jnp.where(jnp.arange(len(x)) < ssm.length, nodes, ssm.mean[ssm.length - 1])
 
-    h, shocks = x + means(law), jnp.pad(jnp.where(law.live, law.signal(x)[1], 0), (0, 1))
-    start = x[0] if law.first is None else x[0] / law.first
+    h = x + node_means(ssm)
+    shocks = jnp.pad(jnp.where(ssm.in_sample, ssm.signal(x)[1], 0), (0, 1))
+    first_shock = x[0] if ssm.first_sd is None else x[0] / ssm.first_sd
 
-    def frame(law: PathLaw) -> tuple[Path, Scalar, Series]:
-        node = start if law.first is None else start * law.first / law.sigma
+    def conditional(new: StateSpace) -> tuple[Path, Scalar, Series]:
+        start = first_shock if new.first_sd is None else first_shock * new.first_sd / new.sigma
         x = jax.lax.cond(
             centred,
-            lambda: jnp.where(law.random, h - means(law), 0),
-            lambda: jnp.where(law.random, law.sigma * _follow(law.phi, node, shocks), 0),
+            lambda: jnp.where(new.latent, h - node_means(new), 0),
+            lambda: jnp.where(new.latent, new.sigma * _ar1(new.phi, start, shocks), 0),
         )
-        g, eta = law.signal(x)
-        # The path's own density counts only where the shocks move.
-        steps = jnp.where(centred & law.live, -(eta**2) / 2 - jnp.log(jnp.abs(law.sigma)), 0)
-        first = jnp.zeros_like(node)
-        if law.first is not None:
-            first = jnp.where(centred, -((x[0] / law.first) ** 2) / 2 - jnp.log(law.first), 0)
-        return x, first, steps + law.log_days(g, eta)
+        g, eta = new.signal(x)
+        # The prior density of the path depends on the parameters only in the centred form.
+        prior = jnp.where(centred & new.in_sample, -(eta**2) / 2 - jnp.log(jnp.abs(new.sigma)), 0)
+        first = jnp.zeros_like(start)
+        if new.first_sd is not None:
+            first = jnp.where(centred, -((x[0] / new.first_sd) ** 2) / 2 - jnp.log(new.first_sd), 0)
+        return x, first, prior + new.log_likelihoods(g, eta)
 
-    return frame
+    return conditional
 
 
-def _follow(phi: Scalar, first: Scalar, pushes: Path) -> Path:
-    """a[t+1] = phi a[t] + pushes[t], with first derivatives from the same pass, and no others."""
+def _ar1(phi: Scalar, first: Scalar, shocks: Path) -> Path:
+    """Run a[t+1] = phi a[t] + shocks[t] from a[0] = first.
+
+    The same scan computes the first derivatives in `phi` and `first`. JAX sees only those, so no
+    other derivative of the result is right.
+    """
     phi_0, first_0 = jax.lax.stop_gradient((phi, first))
+    Carry = tuple[Scalar, Scalar, Scalar]
 
-    def step(carry: Any, push: Scalar) -> Any:
-        a, in_phi, in_first = carry
-        return (phi_0 * a + push, phi_0 * in_phi + a, phi_0 * in_first), carry
+    def step(carry: Carry, shock: Scalar) -> tuple[Carry, Carry]:
+        a, d_phi, d_first = carry
+        return (phi_0 * a + shock, phi_0 * d_phi + a, phi_0 * d_first), carry
 
     start = first_0, jnp.zeros_like(first_0), jnp.ones_like(first_0)
-    a, in_phi, in_first = jax.lax.scan(step, start, pushes)[1]
-    return a + in_phi * (phi - phi_0) + in_first * (first - first_0)
+    a, d_phi, d_first = jax.lax.scan(step, start, shocks)[1]
+    return a + d_phi * (phi - phi_0) + d_first * (first - first_0)
 
 
 class _Point(NamedTuple):
+    """The conditional density at one position, with what the proposal from there needs."""
+
     position: Position
     path: Path
-    height: Scalar
-    root: Float[Array, "p p"]  # the lower Cholesky factor of G
-    pull: Position  # root^-1 s
+    log_density: Scalar
+    cholesky: Float[Array, "p p"]  # L, the lower Cholesky factor of G
+    whitened_score: Position  # inv(L) s
 
 
-def _survey(target: Target, frame: Frame, floor: Position, position: Position) -> _Point:
-    def terms(position: Position) -> Any:
-        path, first, days = frame(path_law(target, position))
+def _evaluate(
+    target: Target, conditional: Conditional, prior_curvature: Curvature, position: Position
+) -> _Point:
+    def terms(position: Position) -> tuple[_Terms, tuple[_Terms, Path]]:
+        path, first, days = conditional(state_space(target, position))
         values = target.log_prior(position), first, days
         return values, (values, path)
 
     (prior, first, days), (values, path) = jax.jacfwd(terms, has_aux=True)(position)
     days = days.T
-    squares = jnp.stack([days @ row for row in days])  # XLA's matrix product is slow on this shape
-    root = jnp.linalg.cholesky(squares + jnp.outer(first, first) + jnp.diag(floor))
-    slope = prior + first + days @ jnp.ones_like(values[2])
-    height = values[0] + values[1] + values[2].sum()
-    return _Point(position, path, height, root, solve_triangular(root, slope, lower=True))
+    outer = jnp.stack([days @ row for row in days])  # XLA's matrix product is slow on this shape
+    cholesky = jnp.linalg.cholesky(outer + jnp.outer(first, first) + jnp.diag(prior_curvature))
+    score = prior + first + days @ jnp.ones_like(values[2])
+    value = values[0] + values[1] + values[2].sum()
+    return _Point(position, path, value, cholesky, solve_triangular(cholesky, score, lower=True))
 
 
 def move_parameters(
     target: Target,
-    frame: Frame,
-    floor: Position,
+    conditional: Conditional,
+    prior_curvature: Curvature,
     step: Scalar,
     key: PRNGKeyArray,
     position: Position,
     x: Path,
 ) -> tuple[Position, Path, Scalar, Bool[Array, ""]]:
-    """The next position and path, the move's probability, and whether the old one is unsound."""
+    """Make one step.
+
+    Returns the next position and path, the acceptance probability, and whether the density or its
+    gradient was not finite at the old position.
+    """
     noise = normals(key, jnp.pad(position, (0, 2)))
-    noise, (chance, length) = noise[2:], ndtr(noise[:2])
-    step = step * jnp.minimum(length / SHORTENED, 1)
-    spread = jnp.sqrt(step * (2 - step))
+    noise, (accept_uniform, step_uniform) = noise[2:], ndtr(noise[:2])
+    step = step * jnp.minimum(step_uniform / SHORTENED, 1)
+    noise_sd = jnp.sqrt(step * (2 - step))
 
-    def visit(position: Position, _: None) -> tuple[Position, _Point]:
-        point = _survey(target, frame, floor, position)
-        whitened = step * point.pull + spread * noise
-        return position + solve_triangular(point.root, whitened, lower=True, trans=1), point
+    def evaluate_and_propose(position: Position, _: None) -> tuple[Position, _Point]:
+        point = _evaluate(target, conditional, prior_curvature, position)
+        whitened = step * point.whitened_score + noise_sd * noise
+        return position + solve_triangular(point.cholesky, whitened, lower=True, trans=1), point
 
-    _, points = jax.lax.scan(visit, position, length=2)  # a loop, so that it compiles once
+    # The old position and then the proposal, in a loop so that `_evaluate` compiles once.
+    _, points = jax.lax.scan(evaluate_and_propose, position, length=2)
     old, new = (jax.tree.map(lambda both, i=i: both[i], points) for i in range(2))
-    back = (new.root.T @ (position - new.position) - step * new.pull) / spread
-    volume = jnp.log(jnp.diag(new.root) / jnp.diag(old.root)).sum()
-    log_ratio = new.height - old.height + volume + (noise @ noise - back @ back) / 2
-    sound = jnp.isfinite(log_ratio)
-    probability = jnp.where(sound, jnp.exp(jnp.minimum(log_ratio, 0)), 0)
-    position, x = select(chance < probability, (new.position, new.path), (position, x))
-    return position, x, probability, ~jnp.isfinite(old.height + old.pull.sum())
+    reverse = (new.cholesky.T @ (position - new.position) - step * new.whitened_score) / noise_sd
+    log_determinants = jnp.log(jnp.diag(new.cholesky) / jnp.diag(old.cholesky)).sum()
+    log_ratio = new.log_density - old.log_density + log_determinants
+    log_ratio += (noise @ noise - reverse @ reverse) / 2
+    probability = jnp.where(jnp.isfinite(log_ratio), jnp.exp(jnp.minimum(log_ratio, 0)), 0)
+    position, x = select(accept_uniform < probability, (new.position, new.path), (position, x))
+    return position, x, probability, ~jnp.isfinite(old.log_density + old.whitened_score.sum())

@@ -1,11 +1,16 @@
-"""The law of a scalar Gaussian state's path, at given parameters.
+"""A model with a scalar Gaussian state, in the form that the Gibbs samplers work on.
 
-A path x has one node more than there are days, and is measured in units of the log-variance:
+A path x has T + 1 nodes for T days, and is measured in the units of the log-variance h:
 
-    x[0] ~ N(0, first^2),    x[t+1] = phi x[t] + sigma eta[t],    h[t] = mean[t] + g[t].
+    x[0] ~ N(0, first_sd^2),
+    x[t+1] = phi x[t] + sigma eta[t],
+    h[t] = mean[t] + g[t].
 
-g[t] is x[t], or x[t+1] + back x[t] where the dynamics have a lead. So day t sees the nodes t and
-t + 1 alone. The nodes after `length` are padding: they are zero, and enter no density.
+Usually g[t] = x[t]. If the shock eta[t] already enters that day's volatility, as with same-day
+leverage, g[t] = x[t+1] + lag_weight x[t]. The density of return t depends on g[t] and, with
+leverage, on eta[t]. So it involves only the nodes t and t + 1.
+
+The nodes after `length` are padding. They are zero, and enter no density.
 """
 
 from typing import NamedTuple
@@ -24,16 +29,16 @@ Path = Float[Array, " T+1"]
 Series = Float[Array, " T"]
 
 
-class Moved(NamedTuple):
-    """A path after a move."""
+class PathUpdate(NamedTuple):
+    """A path after an update, the share of its nodes that changed, and whether the step failed."""
 
     path: Path
     acceptance: Scalar
     failed: Bool[Array, ""]
 
 
-class PathLaw(NamedTuple):
-    """A model and its days, at one position."""
+class StateSpace(NamedTuple):
+    """The equations above and the data, at one value of the parameters."""
 
     model: GaussianStateModel
     params: Params
@@ -42,47 +47,52 @@ class PathLaw(NamedTuple):
     mean: Series
     phi: Scalar
     sigma: Scalar
-    first: Scalar | None  # None if x[0] is known to be zero
-    rho: Scalar | None
-    back: Scalar | None
+    first_sd: Scalar | None  # None if x[0] is known to be zero
+    rho: Scalar | None  # None without leverage
+    lag_weight: Scalar | None  # None if g[t] = x[t]
 
     @property
-    def live(self) -> Bool[Array, " T"]:
+    def in_sample(self) -> Bool[Array, " T"]:
         """The days that are not padding."""
         return jnp.arange(len(self.mean)) < self.length
 
     @property
-    def random(self) -> Bool[Array, " T+1"]:
+    def latent(self) -> Bool[Array, " T+1"]:
         """The nodes that are neither padding nor known."""
         node = jnp.arange(len(self.mean) + 1)
-        return (node <= self.length) & (node >= int(self.first is None))
+        return (node <= self.length) & (node >= int(self.first_sd is None))
 
     def signal(self, x: Path) -> tuple[Series, Series]:
-        """g and eta."""
-        g = x[:-1] if self.back is None else x[1:] + self.back * x[:-1]
+        """Return g and eta."""
+        g = x[:-1] if self.lag_weight is None else x[1:] + self.lag_weight * x[:-1]
         return g, (x[1:] - self.phi * x[:-1]) * (1 / self.sigma)
 
-    def log_day(self, day: Day, h: Scalar, eta: Scalar) -> Scalar:
-        """log p(y[t] | h[t], eta[t]), and zero on a missing day."""
-        w = None if self.rho is None else self.rho * eta
-        return self.model.log_signal(self.params, day, h, w)
+    def log_likelihoods(self, g: Series, eta: Series) -> Series:
+        """Return log p(y[t] | h[t], eta[t]) for every day, and zero on a missing day."""
 
-    def log_days(self, g: Series, eta: Series) -> Series:
-        """`log_day` of every day."""
-        return jax.vmap(self.log_day)(self.days, self.mean + g, eta)
+        def one(day: Day, h: Scalar, eta: Scalar) -> Scalar:
+            error_mean = None if self.rho is None else self.rho * eta
+            return self.model.log_signal(self.params, day, h, error_mean)
+
+        return jax.vmap(one)(self.days, self.mean + g, eta)
+
+    def mean_size(self, u: Series) -> Scalar:
+        """Return the mean of |u| over the observed days."""
+        observed = self.days.observed
+        return jnp.where(observed, jnp.abs(u), 0).sum() / jnp.maximum(observed.sum(), 1)
 
 
-def path_law(target: Target, position: Position) -> PathLaw:
-    """The law of the path, read off the model's dynamics."""
+def state_space(target: Target, position: Position) -> StateSpace:
+    """Rewrite the model's dynamics at a position in this form."""
     model, params = target.model, target.params(position)
     assert isinstance(model, GaussianStateModel)
     dynamics, days = model.dynamics(params), days_of(model, params, target.data)
     phi, impact, unit = dynamics.transition[0, 0], dynamics.impact[0, 0], dynamics.loading[0]
-    back = None
+    lag_weight = None
     if dynamics.lead is not None:
         unit = dynamics.lead[0] / impact
-        back = dynamics.loading[0] / unit - phi
-    first = None if dynamics.known_start else jnp.abs(unit * dynamics.first_root[0, 0])
+        lag_weight = dynamics.loading[0] / unit - phi
+    first_sd = None if dynamics.known_start else jnp.abs(unit * dynamics.first_root[0, 0])
     rho = None if dynamics.leverage is None else dynamics.leverage[0]
-    mean, length = dynamics.level + days.shift, target.data.length
-    return PathLaw(model, params, days, length, mean, phi, unit * impact, first, rho, back)
+    mean, length, sigma = dynamics.level + days.shift, target.data.length, unit * impact
+    return StateSpace(model, params, days, length, mean, phi, sigma, first_sd, rho, lag_weight)

@@ -1,135 +1,147 @@
-"""A simulation smoother that holds some nodes still, and a Metropolis step for the blocks between.
+"""A simulation smoother conditional on some nodes, and a Metropolis step for the blocks between.
 
-Day t multiplies the path's prior by exp(site), a quadratic in g[t] and eta[t]. The precision of the
-nodes is then tridiagonal. A held node cuts it in two, so one elimination and one substitution draw
-every block at once. (`engines.gaussian` works on the shocks, and so cannot hold a node exactly.)
+Day t multiplies the prior of the path (see `path`) by the exponential of a *site*: a quadratic in
+g[t] and eta[t] that approximates its log-likelihood. The product is Gaussian, and its precision
+matrix is tridiagonal. Conditioning on a node, a *knot*, cuts that matrix in two. So one forward
+elimination and one backward substitution draw all the blocks between the knots at once.
+
+`engines.gaussian` cannot do this job: it works on the shocks, and so cannot condition on a node.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from jaxsv.backend.fusion import stored
-from jaxsv.mcmc.gibbs.noise import accepts, uniforms
-from jaxsv.mcmc.gibbs.path import Moved, Path, PathLaw, Series
+from jaxsv.core.types import Scalar
+from jaxsv.mcmc.gibbs.path import Path, PathUpdate, Series, StateSpace
+from jaxsv.mcmc.variates import accepts, uniforms
+
+_Loadings = tuple[Scalar | int, Scalar]  # the derivatives of (g[t], eta[t]) in one node
+_Node = tuple[Scalar, Scalar]  # a conditional variance and mean
 
 
 class Sites(NamedTuple):
-    """on_g g + on_eta eta - (gg g^2 + 2 cross g eta + ee eta^2) / 2, for each day."""
+    """Each day's on_g g + on_eta eta - (gg g^2 + 2 cross g eta + ee eta^2) / 2."""
 
     on_g: Series
     gg: Series
-    on_eta: Any = 0.0
-    cross: Any = 0.0
-    ee: Any = 0.0
+    on_eta: Series | float = 0.0
+    cross: Series | float = 0.0
+    ee: Series | float = 0.0
 
     def value(self, g: Series, eta: Series) -> Series:
-        """The quadratic itself."""
+        """Evaluate the quadratic on every day."""
         in_g = self.on_g - self.gg * g / 2 - self.cross * eta
         return g * in_g + eta * (self.on_eta - self.ee * eta / 2)
 
 
-class Chain(NamedTuple):
-    """A Gaussian path, backwards: x[t] = offset[t] + gain[t] x[t+1] + spread[t] N(0, 1)."""
+class GaussianPath(NamedTuple):
+    """A Gaussian path, written backwards: x[t] = offset[t] + gain[t] x[t+1] + sd[t] N(0, 1)."""
 
     offset: Path
     gain: Path
-    spread: Path
+    sd: Path
 
     def path(self, normals: Path | None = None) -> Path:
-        """A draw, or without normals the mean."""
-        pushes = self.offset if normals is None else self.offset + self.spread * normals
+        """Return the draw for these standard normals, or without them the mean."""
+        intercepts = self.offset if normals is None else self.offset + self.sd * normals
 
-        def step(later: Array, node: Any) -> tuple[Array, Array]:
-            x = node[0] + node[1] * later
+        def step(later: Scalar, node: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+            intercept, gain = node
+            x = intercept + gain * later
             return x, x
 
-        last = jnp.zeros((), pushes.dtype)
-        return jax.lax.scan(step, last, (pushes, self.gain), reverse=True)[1]
+        last = jnp.zeros((), intercepts.dtype)
+        return jax.lax.scan(step, last, (intercepts, self.gain), reverse=True)[1]
 
 
-def smooth(law: PathLaw, sites: Sites, x: Path, free: Bool[Array, " T+1"]) -> Chain:
-    """The law of the `free` nodes given the sites of the observed days, and the rest of x."""
-    sites = Sites(*(jnp.where(law.days.observed, part, 0) for part in sites))
-    (on_g, gg, on_eta, cross, ee), free = stored((sites._replace(ee=sites.ee + law.live), free), x)
-    # What g and eta take from the day's first node, and from its second.
-    first = (1 if law.back is None else law.back), -law.phi / law.sigma
-    second = int(law.back is not None), 1 / law.sigma
+def smooth(ssm: StateSpace, sites: Sites, x: Path, free: Bool[Array, " T+1"]) -> GaussianPath:
+    """Return the distribution of the `free` nodes, given the sites and the other nodes of x."""
+    sites = Sites(*(jnp.where(ssm.days.observed, part, 0) for part in sites))
+    with_prior = sites._replace(ee=sites.ee + ssm.in_sample)  # eta[t] is standard normal
+    (on_g, gg, on_eta, cross, ee), free = stored((with_prior, free), x)
+    # The loadings of day t on the nodes t and t + 1.
+    first = (1 if ssm.lag_weight is None else ssm.lag_weight), -ssm.phi / ssm.sigma
+    second = int(ssm.lag_weight is not None), 1 / ssm.sigma
 
-    def product(a: Any, b: Any) -> Series:
+    def precision(a: _Loadings, b: _Loadings) -> Series:
         return gg * (a[0] * b[0]) + cross * (a[0] * b[1] + a[1] * b[0]) + ee * (a[1] * b[1])
 
-    def gather(on_first: Series, on_second: Series) -> Path:
+    def by_node(on_first: Series, on_second: Series) -> Path:
         return jnp.pad(on_first, (0, 1)) + jnp.pad(on_second, (1, 0))
 
-    diagonal = gather(product(first, first), product(second, second))
-    beside = product(first, second)
-    if law.first is not None:
-        diagonal += jnp.where(jnp.arange(len(x)) == 0, law.first**-2, 0)
-    held = jnp.where(free, 0, x)
-    linear = gather(
-        on_g * first[0] + on_eta * first[1] - beside * held[1:],
-        on_g * second[0] + on_eta * second[1] - beside * held[:-1],
+    diagonal = by_node(precision(first, first), precision(second, second))
+    off_diagonal = precision(first, second)
+    if ssm.first_sd is not None:
+        diagonal += jnp.where(jnp.arange(len(x)) == 0, ssm.first_sd**-2, 0)
+    # A fixed node moves into the linear term of its neighbours, and its own row becomes x = x.
+    fixed = jnp.where(free, 0, x)
+    linear = by_node(
+        on_g * first[0] + on_eta * first[1] - off_diagonal * fixed[1:],
+        on_g * second[0] + on_eta * second[1] - off_diagonal * fixed[:-1],
     )
-    beside = jnp.where(free[:-1] & free[1:], beside, 0)
-    nodes = jnp.where(free, diagonal, 1), jnp.where(free, linear, x), jnp.pad(beside, (1, 0))
+    off_diagonal = jnp.where(free[:-1] & free[1:], off_diagonal, 0)
+    rows = jnp.where(free, diagonal, 1), jnp.where(free, linear, x), jnp.pad(off_diagonal, (1, 0))
     start = jnp.ones((), x.dtype), jnp.zeros((), x.dtype)
-    _, (variance, offset) = jax.lax.scan(_eliminate, start, nodes)
-    gain = -jnp.pad(beside, (0, 1)) * variance
-    return Chain(offset, gain, jnp.where(free, jnp.sqrt(variance), 0))
+    variance, offset = jax.lax.scan(_eliminate, start, rows)[1]
+    gain = -jnp.pad(off_diagonal, (0, 1)) * variance
+    return GaussianPath(offset, gain, jnp.where(free, jnp.sqrt(variance), 0))
 
 
-def _eliminate(earlier: Any, node: Any) -> Any:
-    """The variance of a node given the next, and its mean if that one is zero."""
-    diagonal, linear, beside = node
-    variance = 1 / (diagonal - beside**2 * earlier[0])
-    result = variance, (linear - beside * earlier[1]) * variance
+def _eliminate(earlier: _Node, row: tuple[Scalar, Scalar, Scalar]) -> tuple[_Node, _Node]:
+    """Return a node's variance given the next node, and its mean if the next node is zero."""
+    (earlier_variance, earlier_offset), (diagonal, linear, off_diagonal) = earlier, row
+    variance = 1 / (diagonal - off_diagonal**2 * earlier_variance)
+    result = variance, (linear - off_diagonal * earlier_offset) * variance
     return result, result
 
 
 class Knots(NamedTuple):
-    """One held node in each stretch of `size` nodes. Block i ends at knot i."""
+    """One knot in each segment of `size` consecutive nodes. Block i ends at knot i."""
 
-    place: Int[Array, " stretches"]  # within its stretch
+    place: Int[Array, " segments"]  # of each knot, within its segment
     size: int
     nodes: int
 
     @classmethod
     def draw(cls, key: PRNGKeyArray, size: int, x: Path) -> "Knots":
-        """Each is uniform over its stretch, as in Shephard and Pitt (1997)."""
+        """Draw each knot uniformly over its segment, as in Shephard and Pitt (1997)."""
         place = uniforms(key, x[::size]) * size
         return cls(jnp.minimum(place.astype(jnp.int32), size - 1), size, len(x))
 
     @property
-    def _beyond(self) -> Int[Array, "stretches size"]:
+    def _past_knot(self) -> Int[Array, "segments size"]:
+        """Each node's signed distance from the knot of its segment."""
         return jnp.arange(self.size, dtype=jnp.int32) - self.place[:, None]
 
-    def _folded(self, values: Array) -> Array:
-        spare = len(self.place) * self.size - len(values)
-        return jnp.pad(values, (0, spare)).reshape(-1, self.size)
+    def _by_segment(self, values: Array) -> Array:
+        padding = len(self.place) * self.size - len(values)
+        return jnp.pad(values, (0, padding)).reshape(-1, self.size)
 
-    def free(self, law: PathLaw) -> Bool[Array, " T+1"]:
-        """The nodes that move."""
-        return law.random & stored(self._beyond != 0, self.place).ravel()[: self.nodes]
+    def free(self, ssm: StateSpace) -> Bool[Array, " T+1"]:
+        """Return the nodes to update: the latent ones that are not knots."""
+        return ssm.latent & stored(self._past_knot != 0, self.place).ravel()[: self.nodes]
 
-    def steps(self, x: Path) -> Path:
-        """The path that is level with each stretch's knot."""
-        at_knots = jnp.where(self._beyond == 0, self._folded(x), 0).sum(1)
+    def piecewise_constant(self, x: Path) -> Path:
+        """Return the path that equals x at the knots, and is constant over each segment."""
+        at_knots = jnp.where(self._past_knot == 0, self._by_segment(x), 0).sum(1)
         return stored(jnp.repeat(at_knots, self.size), x)[: self.nodes]
 
-    def choose(
-        self, law: PathLaw, key: PRNGKeyArray, x: Path, proposal: Path, gains: Series
-    ) -> Moved:
-        """Take each block of the proposal with the probability exp(sum of its days' gains)."""
-        after = self._beyond >= 0
-        days = self._folded(stored(jnp.where(law.days.observed, gains, 0), x))
-        early, late = jnp.where(after, 0, days).sum(1), jnp.where(after, days, 0).sum(1)
-        taken = accepts(key, jnp.pad(early, (0, 1)) + jnp.pad(late, (1, 0)))
-        taken = stored(taken, x)
-        taken = stored(jnp.where(after, taken[1:, None], taken[:-1, None]), x).ravel()[: self.nodes]
-        free, sound = self.free(law), jnp.isfinite(proposal).all()
-        taken &= free & sound
-        share = taken.sum() / jnp.maximum(free.sum(), 1)
-        return Moved(jnp.where(taken, proposal, x), share.astype(x.dtype), ~sound)
+    def accept_blocks(
+        self, ssm: StateSpace, key: PRNGKeyArray, x: Path, proposal: Path, log_ratios: Series
+    ) -> PathUpdate:
+        """Accept or reject each block of the proposal, by the sum of its days' `log_ratios`."""
+        # A block is the end of one segment and the start of the next.
+        after = self._past_knot >= 0
+        days = self._by_segment(stored(jnp.where(ssm.days.observed, log_ratios, 0), x))
+        starts, ends = jnp.where(after, 0, days).sum(1), jnp.where(after, days, 0).sum(1)
+        blocks = stored(accepts(key, jnp.pad(starts, (0, 1)) + jnp.pad(ends, (1, 0))), x)
+        accepted = stored(jnp.where(after, blocks[1:, None], blocks[:-1, None]), x)
+        accepted = accepted.ravel()[: self.nodes]
+        free, finite = self.free(ssm), jnp.isfinite(proposal).all()
+        accepted &= free & finite
+        share = accepted.sum() / jnp.maximum(free.sum(), 1)
+        return PathUpdate(jnp.where(accepted, proposal, x), share.astype(x.dtype), ~finite)
