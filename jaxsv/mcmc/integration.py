@@ -162,9 +162,7 @@ def _local_densities(
 
 @program
 @heavy
-def _local_batch(
-    local: LocalLikelihood, target: Target, centre: Any, x: Float[Array, "n p"]
-) -> Array:
+def _local_batch(local: LocalLikelihood, target: Target, centre: Any, x: Positions) -> Array:
     def one(position: Position) -> Scalar:
         value, error, _ = local.evaluate(target.model, target.params(position), target.data, centre)
         accurate = (error <= TOLERANCE) & jnp.isfinite(value)

@@ -32,7 +32,7 @@ from jaxsv.core.errors import check_count, check_share
 from jaxsv.core.spec import Count
 from jaxsv.core.types import EitherArray, Params, Scalar
 from jaxsv.engines.eis import EIS
-from jaxsv.engines.gaussian import Means, Posterior, Sites, condition, means, recentre
+from jaxsv.engines.gaussian import Posterior, Sites, condition, deviations, means, recentre
 from jaxsv.engines.mode import prior_signal
 from jaxsv.engines.panel.eis import PanelEIS, conditioned, excess
 from jaxsv.engines.results import States
@@ -226,15 +226,9 @@ class JointNUTS(_NUTS):
         assert sites is not None
         gaussian = view.condition(params, sites)
         days, shocks, m = gaussian.gain.shape
-        # The path is the mean of the Gaussian chain whose offsets have been shifted by the noise.
-        noise = jax.vmap(product)(gaussian.root, u[m:].reshape(days, shocks))
-        shifted = gaussian._replace(
-            first_offset=gaussian.first_offset + gaussian.first_root @ u[:m],
-            offset=gaussian.offset + noise,
-        )
-        path = means(shifted)
-        correction = view.log_ratios(params, sites, path.signal).sum()
-        return gaussian.log_normaliser + correction - u @ u / 2, view.stored(path)
+        signal, path = view.draw(gaussian, u[:m], u[m:].reshape(days, shocks))
+        correction = view.log_ratios(params, sites, signal).sum()
+        return gaussian.log_normaliser + correction - u @ u / 2, path
 
     def kernel(self, target: Target, tuning: Tuning) -> Kernel[State, Info]:
         init, nuts_step = super().kernel(target, tuning)
@@ -275,9 +269,11 @@ class _OneSeries(NamedTuple):
         exact = jax.vmap(partial(self.model.log_signal, params))(days, *signal.T)
         return exact - jax.vmap(recentre)(sites, signal).value
 
-    def stored(self, path: Means) -> Array:
-        """Return what a draw stores of the path."""
-        return path.signal[:, 0]
+    def draw(self, gaussian: Posterior, first: Array, later: Array) -> tuple[Array, Array]:
+        """Return the signal and the path to store, from the normals of a[0] and of the shocks."""
+        noise = deviations(gaussian, first[:, None], later[..., None])
+        signal = means(gaussian).signal + jnp.concatenate(noise, axis=1)
+        return signal, signal[:, 0]
 
 
 class _Panel(NamedTuple):
@@ -300,8 +296,14 @@ class _Panel(NamedTuple):
         days = panel_days(self.model, params, self.data)
         return jax.vmap(partial(excess, self.model, params))(days, sites, signal)
 
-    def stored(self, path: Means) -> Array:
-        return path.joint[:, : self.model.state_size]
+    def draw(self, gaussian: Posterior, first: Array, later: Array) -> tuple[Array, Array]:
+        # A draw is the mean of the Gaussian chain whose offsets have been shifted by the noise.
+        shifted = gaussian._replace(
+            first_offset=gaussian.first_offset + gaussian.first_root @ first,
+            offset=gaussian.offset + jax.vmap(product)(gaussian.root, later),
+        )
+        path = means(shifted)
+        return path.signal, path.joint[:, : self.model.state_size]
 
 
 def _view(target: Target) -> _OneSeries | _Panel:
