@@ -168,7 +168,8 @@ def _local_batch(local: LocalLikelihood, target: Target, centre: Any, x: Positio
         accurate = (error <= TOLERANCE) & jnp.isfinite(value)
         return target.weighed(position, jnp.where(accurate, value, jnp.nan))
 
-    return one(jnp.asarray(x)[0])[None] if len(x) == 1 else jax.vmap(one)(x)
+    rows = jnp.asarray(x)
+    return one(rows[0])[None] if len(rows) == 1 else jax.vmap(one)(rows)
 
 
 def _roulette_density(

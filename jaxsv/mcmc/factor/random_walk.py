@@ -25,7 +25,9 @@ from jaxsv.models.panel import FactorSV
 
 PerGroup = Float[Array, " G"]
 StepMatrices = Float[Array, "G d d"]  # S
-Groups = Int[np.ndarray, "G d"]  # indices into a vector; one past its end marks an absent element
+Groups = Int[
+    np.ndarray, "G d"
+]  # indices into the position; one past its end marks an absent element
 Active = Bool[Array, " G"] | bool  # the groups that may move
 Steps = dict[str, Array]  # all that the warm-up adapts: the S of each random walk, by name
 Aux = TypeVar("Aux")  # arrays that go with the current point, with the groups on their last axis
@@ -76,40 +78,7 @@ class Noise(NamedTuple):
         return cls(z[..., 2:], -(z[..., 0] ** 2 + z[..., 1] ** 2) / 2)
 
 
-def metropolis(
-    log_density: Callable[[Array], tuple[PerGroup, Aux]],
-    x: Float[Array, " p"],
-    groups: Groups,
-    S: StepMatrices,
-    noise: Noise,
-    rate: Scalar,
-    aux: Aux,
-    active: Active = True,
-) -> tuple[Array, StepMatrices, Aux]:
-    """Run a random walk on the `active` groups of x. Return the new x, S and `aux`.
-
-    The first row of `noise` is not used. That pass of the loop only evaluates the starting point,
-    so that `log_density` compiles once. `rate` is that of the adaptation, and 0 stops it.
-    """
-    present = groups < len(x)
-    Carry = tuple[Array, StepMatrices, PerGroup, Any]
-
-    def step(carry: Carry, inputs: tuple[Array, Array, Array]) -> tuple[Carry, None]:
-        (x, S, old, aux), (z, log_uniform, first) = carry, inputs
-        z *= present
-        move = (S * z[:, None]).sum(2) * (present & ~first)
-        new, new_aux = log_density(x.at[groups].add(move, mode="drop"))
-        accepted = first | (active & (log_uniform < new - old))
-        S = _adapted(S, z, new - old, jnp.where(active & ~first, rate, 0))
-        x = x.at[groups].add(move * accepted[:, None], mode="drop")
-        return (x, S, *select(accepted, (new, new_aux), (old, aux))), None
-
-    first = np.arange(len(noise.normals)) == 0
-    x, S, _, aux = jax.lax.scan(step, (x, S, jnp.zeros(len(S), S.dtype), aux), (*noise, first))[0]
-    return x, S, aux
-
-
-def _adapted(S: StepMatrices, z: Array, log_ratio: PerGroup, rate: Array) -> StepMatrices:
+def adapted(S: StepMatrices, z: Array, log_ratio: PerGroup, rate: Array) -> StepMatrices:
     """Lengthen S along z if the step was likelier to be accepted than is optimal, else shorten."""
     d = z.shape[1]
     surplus = acceptance_probability(log_ratio) - 0.23 - 0.2 / d
@@ -167,13 +136,23 @@ class Chain(NamedTuple):
         active: Active = True,
     ) -> tuple["Chain", Aux]:
         """The same, where `aux`, such as a path, changes with the parameters. Return it too."""
+        target, present = self.target, groups < self.target.size
+        Carry = tuple[Position, StepMatrices, PerGroup, Any]
 
-        def log_density(position: Position) -> tuple[PerGroup, Aux]:
-            value, aux = log_likelihood(self.target.params(position))
-            return value + jnp.append(log_priors(self.target, position), 0)[groups].sum(1), aux
+        def step(carry: Carry, inputs: tuple[Array, Array, Array]) -> tuple[Carry, None]:
+            (x, S, old, aux), (z, log_uniform, first) = carry, inputs
+            z *= present
+            move = (S * z[:, None]).sum(2) * (present & ~first)
+            proposal = x.at[groups].add(move, mode="drop")
+            new, new_aux = log_likelihood(target.params(proposal))
+            new += jnp.append(log_priors(target, proposal), 0)[groups].sum(1)
+            accepted = first | (active & (log_uniform < new - old))
+            S = adapted(S, z, new - old, jnp.where(active & ~first, self.rate, 0))
+            x = x.at[groups].add(move * accepted[:, None], mode="drop")
+            return (x, S, *select(accepted, (new, new_aux), (old, aux))), None
 
-        noise = Noise.draw(key, count + 1, self.steps[name])
-        position, S, aux = metropolis(
-            log_density, self.position, groups, self.steps[name], noise, self.rate, aux, active
-        )
-        return self._replace(position=position, steps=self.steps | {name: S}), aux
+        # An extra first pass only evaluates the start, so that `log_likelihood` compiles once.
+        S, first = self.steps[name], np.arange(count + 1) == 0
+        start = self.position, S, jnp.zeros(len(S), S.dtype), aux
+        x, S, _, aux = jax.lax.scan(step, start, (*Noise.draw(key, count + 1, S), first))[0]
+        return self._replace(position=x, steps=self.steps | {name: S}), aux

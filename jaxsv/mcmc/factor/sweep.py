@@ -43,11 +43,12 @@ from jaxsv.mcmc.factor.paths import Paths
 from jaxsv.mcmc.factor.random_walk import (
     Chain,
     Noise,
+    StepMatrices,
     Steps,
+    adapted,
     elementwise,
     factor_model,
     log_priors,
-    metropolis,
 )
 from jaxsv.mcmc.factor.tails import Tails, move_tails
 from jaxsv.mcmc.factor.volatility import Observations, ar_of
@@ -258,10 +259,16 @@ def _rescale(
         log_jacobian = prior.distribution.family.log_slope(prior.offset + prior.slope * z)
         return value + (log_priors(target, shifted(c))[at] - log_jacobian).sum()
 
-    S, start, group = chain.steps["scales"], jnp.zeros(k, h.dtype), np.arange(k)[None]
-    # `metropolis` skips the first row of its noise, so a row is put in front.
-    noise = Noise(*(jnp.concatenate([x[:1], x]) for x in Noise.draw(key, 5 * k, S)))
-    c, S, _ = metropolis(
-        lambda c: (log_density(c)[None], None), start, group, S, noise, chain.rate, None
-    )
+    Carry = tuple[Array, Scalar, StepMatrices]
+
+    def step(carry: Carry, noise: Noise) -> tuple[Carry, None]:
+        c, old, S = carry
+        proposal = c + S[0] @ noise.normals[0]
+        new = log_density(proposal)
+        accepted = noise.log_uniforms[0] < new - old
+        S = adapted(S, noise.normals, (new - old)[None], chain.rate)
+        return (jnp.where(accepted, proposal, c), jnp.where(accepted, new, old), S), None
+
+    S, zeros = chain.steps["scales"], jnp.zeros(k, h.dtype)
+    c, _, S = jax.lax.scan(step, (zeros, log_density(zeros), S), Noise.draw(key, 5 * k, S))[0]
     return chain._replace(position=shifted(c), steps=chain.steps | {"scales": S}), c
