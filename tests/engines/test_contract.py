@@ -1,4 +1,4 @@
-"""What every engine owes every model that it accepts, against a brute-force likelihood.
+"""Every engine on every kind of model that it accepts, against a brute-force likelihood.
 
 A new model joins `CASES`, and a new simulated method joins `SAMPLERS`.
 """
@@ -12,7 +12,7 @@ from scipy import stats
 
 import jaxsv
 from jaxsv import SV, SwitchingSV, functional
-from jaxsv.engines.registry import ENGINES, choose_engine
+from jaxsv.engines.registry import ENGINES, choose_engine, methods
 from jaxsv.functional.arguments import data_of, problem_of
 from tests.support import brute
 from tests.support.cases import MODELS, params_for, sp500
@@ -61,7 +61,8 @@ SAMPLERS = {
         for proposal in ("bootstrap", "auxiliary", "accept_reject", "guided")
     },
 }
-# These differ from their siblings in code that no model option reaches, and each pair compiles.
+# These run on fewer cases, because each case compiles anew and no model option reaches the code
+# in which they differ from the other samplers.
 FEW = {"simulated eis": ("factors", "regimes"), "prior": ("basic", "regimes")}
 FEW |= dict.fromkeys(("guided", "auxiliary"), ("basic", "factors", "order", "regimes"))
 
@@ -88,6 +89,16 @@ def is_likelihood(case, method, **options):
 def test_every_simulated_method_is_under_contract():
     simulated = {kind.name for kind in ENGINES if kind.simulated}
     assert {options["method"] for options in SAMPLERS.values()} == simulated
+
+
+def test_one_series_and_a_panel_get_only_their_own_engines():
+    panel = jaxsv.MultivariateSV().sized(2)
+    assert methods(panel) == ["eis", "variational", "particle", "qml"]
+    for method in "eis", "particle", "qml":
+        assert type(choose_engine(panel, method, {})) is not type(choose_engine(SV(), method, {}))
+    for model, method in (panel, "prior"), (SV(), "variational"):
+        with pytest.raises(jaxsv.InputError, match="unknown method"):
+            choose_engine(model, method, {})
 
 
 @pytest.mark.parametrize("case", [case for case in CASES if is_likelihood(case, "quadrature")])
@@ -164,8 +175,8 @@ def test_gradients_match_finite_differences(case, method):
 def test_the_gradient_through_drawn_regimes_is_consistent():
     model, params, x = problem("regimes")
     exact, simulated = (
-        jax.jit(jax.grad(lambda p, how=how: functional.loglik(model, p, Y, **x, **how)))(params)
-        for how in ({"nodes": 64}, {"method": "eis", "draws": 20_000})
+        jax.jit(jax.grad(lambda p, o=options: functional.loglik(model, p, Y, **x, **o)))(params)
+        for options in ({"nodes": 64}, {"method": "eis", "draws": 20_000})
     )
     for name in params:
         np.testing.assert_allclose(simulated[name], exact[name], rtol=0.03, atol=0.03, err_msg=name)
@@ -211,10 +222,13 @@ def test_drawn_paths_weighted_by_their_likelihood_follow_the_posterior(case, opt
 
 
 @pytest.mark.filterwarnings("ignore:a few draws dominate")
-@pytest.mark.parametrize("method", ["eis", "mcl", "particle"])
-def test_the_defaults_are_precise_on_a_thousand_returns(method):
+@pytest.mark.parametrize(("method", "most_sd"), [("eis", 0.08), ("mcl", 0.35), ("particle", 0.05)])
+def test_the_defaults_are_precise_on_a_thousand_returns(method, most_sd):
+    """The Laplace approximation is 0.25 too low here, so weights that correct nothing fail."""
     model, y = MODELS["basic"], sp500("2007-01-01", 1000)
     params = params_for(model, phi=0.98, sigma=0.2)
     values = [jaxsv.loglik(model, params, y, method=method, key=key) for key in range(20)]
-    assert np.std(values, ddof=1) < 1
-    assert np.mean(values) == pytest.approx(jaxsv.loglik(model, params, y), abs=0.5)
+    assert np.std(values, ddof=1) < most_sd
+    # The log of an unbiased estimate is too low by about half its variance.
+    expected = jaxsv.loglik(model, params, y) - np.var(values, ddof=1) / 2
+    assert np.mean(values) == pytest.approx(expected, abs=4 * stats.sem(values))

@@ -1,7 +1,6 @@
 """The conditioned Gaussian chain, against the dense joint Gaussian of all its shocks."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.linalg import block_diag
@@ -16,7 +15,7 @@ DAYS = 7
 def problem(m, r):
     rng = np.random.default_rng(m)
     shapes = (), (m, m), (m, r), (m, m), (m,), (r,)
-    dynamics = Dynamics(*(jnp.array(0.5 * rng.normal(size=shape)) for shape in shapes))
+    dynamics = Dynamics(*(0.5 * rng.normal(size=shape) for shape in shapes))
     roots = rng.normal(size=(DAYS, 2, 2))
     precision = roots @ roots.mT
     precision[2], precision[4] = 0, np.diag([0.7, -0.1])  # a missing day, and a non-concave one
@@ -35,32 +34,37 @@ def signal_map(dynamics):
     return np.array(rows)
 
 
+@jax.jit
+def solve(dynamics, level, sites):
+    """Draws are linear in their normals, so unit vectors reveal their whole covariance."""
+    posterior, (m, r) = condition(dynamics, level, sites), dynamics.impact.shape
+    units = np.eye(m + DAYS * r)
+    draws = deviations(posterior, units[:m], units[m:].reshape(DAYS, r, -1))
+    return posterior.log_normaliser, means(posterior), covariances(posterior), draws
+
+
 @pytest.mark.parametrize(("m", "r"), [(1, 1), (3, 2)])
 def test_conditioning_matches_the_dense_gaussian(m, r):
     dynamics, level, sites = problem(m, r)
     A, C = signal_map(dynamics), block_diag(*sites.precision)
     away, slope = (level - sites.centre).ravel(), sites.slope.ravel()
     precision, linear = np.eye(A.shape[1]) + A.T @ C @ A, A.T @ (slope - C @ away)
-    shocks, spread = np.linalg.solve(precision, linear), A @ np.linalg.solve(precision, A.T)
+    shocks, covariance = np.linalg.solve(precision, linear), A @ np.linalg.solve(precision, A.T)
     at_zero = sites.value.sum() + slope @ away - away @ C @ away / 2
 
-    posterior = jax.jit(condition)(dynamics, level, sites)
     normaliser = at_zero + linear @ shocks / 2 - np.linalg.slogdet(precision)[1] / 2
-    assert posterior.log_normaliser == pytest.approx(float(normaliser), abs=1e-10)
-    path = jax.jit(means)(posterior)
+    blocks = [covariance[2 * t : 2 * t + 2, 2 * t : 2 * t + 2] for t in range(DAYS)]
+
+    log_normaliser, path, daily, draws = jax.device_get(solve(dynamics, level, sites))
+    assert log_normaliser == pytest.approx(normaliser, abs=1e-10)
     np.testing.assert_allclose(path.shocks, shocks, atol=1e-10)
     np.testing.assert_allclose(path.signal.ravel(), level.ravel() + A @ shocks, atol=1e-10)
-    blocks = [spread[2 * t : 2 * t + 2, 2 * t : 2 * t + 2] for t in range(DAYS)]
-    np.testing.assert_allclose(jax.jit(covariances)(posterior), blocks, atol=1e-10)
-
-    # Draws are linear in their normals, so unit vectors reveal their whole covariance.
-    units = np.eye(A.shape[1])
-    parts = deviations(posterior, units[:m], units[m:].reshape(DAYS, r, -1))
-    root = np.stack(parts, axis=1).reshape(2 * DAYS, -1)
-    np.testing.assert_allclose(root @ root.T, spread, atol=1e-10)
+    np.testing.assert_allclose(daily, blocks, atol=1e-10)
+    root = np.stack(draws, axis=1).reshape(2 * DAYS, -1)
+    np.testing.assert_allclose(root @ root.T, covariance, atol=1e-10)
 
 
 def test_an_improper_product_is_nan():
     dynamics, level, sites = problem(1, 1)
     sites.precision[4] = -1000 * np.eye(2)
-    assert np.isnan(jax.jit(condition)(dynamics, level, sites).log_normaliser)
+    assert np.isnan(solve(dynamics, level, sites)[0])

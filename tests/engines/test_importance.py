@@ -3,12 +3,20 @@
 import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize, special, stats
 
 import jaxsv
 from jaxsv import functional
+from jaxsv.engines.gaussian import Sites, condition, means
+from jaxsv.engines.importance import GaussianSampler, draw_deviations
+from jaxsv.engines.mode import approximate, find_mode
+from jaxsv.functional.arguments import data_of
+from jaxsv.models.data import Data
+from jaxsv.models.markov import days_of
+from jaxsv.models.panel.gaussian_state import VectorDynamics
 from jaxsv.results.weights import weights_of
 from tests.support import dense
 from tests.support.cases import MODELS, awkward, params_for, sp500
@@ -34,7 +42,7 @@ def test_gradients_match_finite_differences(name, method, x64):
 
 
 @pytest.mark.slow
-def test_stretches_are_more_precise_than_whole_paths_and_know_their_error():
+def test_blocks_are_more_precise_than_whole_paths_and_know_their_error():
     y, params = sp500("2007-01-01", 1000), params_for(BASIC, phi=0.9, sigma=0.6)
     exact = jaxsv.loglik(BASIC, params, y)
     with warnings.catch_warnings(action="ignore", category=jaxsv.FitWarning):
@@ -50,13 +58,38 @@ def test_stretches_are_more_precise_than_whole_paths_and_know_their_error():
     assert "approximate" in runs[0].description
 
 
-def test_the_bias_correction_adds_half_the_squared_error():
+@pytest.mark.parametrize("k", [2, 3])
+def test_paths_are_weighed_by_blocks_as_the_formula_says(k, x64):
+    """A signal of up to two elements and a longer one are weighed by different code."""
+    days, pairs, normal, unit = 27, 4, np.random.default_rng(k).normal, np.eye(k)
+    roots, (centre, slope) = 0.3 * normal(size=(days, k, k)), 0.3 * normal(size=(2, days, k))
+    sites = Sites(centre, normal(size=days), slope, roots @ roots.mT)
+    dynamics = VectorDynamics(np.zeros(k), 0.8 * unit, 0.4 * unit, unit, unit)
+
+    @jax.jit
+    def run(sites, key):
+        posterior = condition(dynamics, jnp.zeros((days, k)), sites)
+        sampler = GaussianSampler(draws=2 * pairs, stretch=8)
+        result = sampler.estimate(lambda signals: jnp.cos(sum(signals)), sites, posterior, key)
+        away = draw_deviations(posterior, jax.random.split(jax.random.fold_in(key, 0), 1)[0], pairs)
+        return result.value - posterior.log_normaliser, means(posterior).signal, jnp.stack(away, 2)
+
+    got, mean, away = jax.device_get(run(sites, jax.random.key(0)))
+    signals = mean[:, None] + np.concatenate([away, -away], axis=1)
+    x = signals - centre[:, None]
+    log_sites = sites.value[:, None] + (x * (slope[:, None] - x @ sites.precision / 2)).sum(2)
+    w = np.exp(np.add.reduceat(np.cos(signals.sum(2)) - log_sites, np.arange(0, days, 8)))
+    assert got == pytest.approx(np.log((w[:-1] * w[1:]).mean(1).prod() / w[1:-1].mean(1).prod()))
+
+
+def test_the_bias_correction_adds_half_the_squared_error(x64):
     y, params = awkward(), params_for(BASIC)
     plain, corrected = (
-        jaxsv.likelihood(BASIC, params, y, method="mcl", draws=600, bias_correction=flag)
+        functional.likelihood(BASIC, params, y, method="mcl", draws=600, bias_correction=flag)
         for flag in (False, True)
     )
-    assert plain.weights.draws == 600
+    plain, corrected = jax.device_get((plain, corrected))
+    assert weights_of(plain.log_weights).draws == 600
     assert plain.value == pytest.approx(jaxsv.loglik(BASIC, params, y), abs=4 * plain.error)
     assert corrected.value - plain.value == pytest.approx(plain.error**2 / 2, rel=1e-6)
 
@@ -65,15 +98,15 @@ def test_the_bias_correction_adds_half_the_squared_error():
 def test_the_tail_of_pareto_weights_is_measured(shape):
     rng = np.random.default_rng(0)
     samples = np.log(stats.genpareto.rvs(shape, size=(400, 4000), random_state=rng))
-    found = [weights_of(logs) for logs in samples]
-    assert np.mean([one.pareto_k for one in found]) == pytest.approx(shape, abs=0.03)
-    rejected = np.mean([one.finite_variance_pvalue < 0.05 for one in found])
+    fits = [weights_of(logs) for logs in samples]
+    assert np.mean([one.pareto_k for one in fits]) == pytest.approx(shape, abs=0.03)
+    rejected = np.mean([one.finite_variance_pvalue < 0.05 for one in fits])
     low, high = {0.1: (0, 0), 0.5: (0.015, 0.08), 0.9: (0.85, 1)}[shape]
     assert low <= rejected <= high
-    assert found[0].ess == pytest.approx(1 / np.sum(special.softmax(samples[0]) ** 2))
+    assert fits[0].ess == pytest.approx(1 / np.sum(special.softmax(samples[0]) ** 2))
 
 
-def test_eis_settles_at_a_large_sigma_and_warns_when_few_draws_count():
+def test_eis_converges_at_a_large_sigma_and_warns_when_few_draws_count():
     params = params_for(BASIC, phi=0.5, sigma=3.0)
     y = jaxsv.simulate(BASIC, params, 250).returns
     with pytest.warns(jaxsv.FitWarning, match="a few draws dominate"):
@@ -94,7 +127,7 @@ def test_approximate_volatility_is_close_and_says_what_it_is(method):
 
 @pytest.mark.parametrize("changes", [{"rho": -0.95, "sigma": 0.15}, {"phi": 0.99999, "sigma": 0.2}])
 def test_the_moment_filter_resolves_a_crash_and_a_diffuse_start(changes, x64):
-    """On the first day the predicted law is normal, so the update has no error but its grid's."""
+    """The first day has a normal prior, so the only error of its update is that of the grid."""
     params, y = params_for(LEVERAGE, **changes), np.array([-25.0])
     got = functional.filter(LEVERAGE, params, y, method="laplace")
     want = dense.Filter(params, y, np.linspace(-10, 50, 1201))
@@ -144,29 +177,29 @@ def dense_laplace(params, y):
     ],
     ids=["basic", "t", "leverage", "not log-concave"],
 )
-def test_laplace_matches_the_dense_formula(name, changes):
+def test_laplace_matches_the_dense_formula(name, changes, x64):
     y, params = awkward()[5:25], params_for(MODELS[name], **changes)
-    got = jaxsv.loglik(MODELS[name], params, y, method="laplace")
+    padded = Data(np.append(y, [np.nan] * 100), np.int32(len(y)))  # as long as `awkward()`
+    got = functional.loglik(MODELS[name], params, padded, method="laplace")
     assert got == pytest.approx(dense_laplace(params, y), abs=2e-4)
 
 
 def test_the_mode_search_survives_improper_expansions(x64):
-    from jaxsv.engines.gaussian import means
-    from jaxsv.engines.mode import approximate, find_mode
-    from jaxsv.functional.arguments import data_of
-    from jaxsv.models.markov import days_of
-
     params = params_for(LEVERAGE, rho=-0.95, sigma=1.0, mu=-4.0)
     data = data_of(LEVERAGE, awkward(), None, None)
-    params = jax.tree.map(jax.numpy.asarray, params)
-    days = days_of(LEVERAGE, params, data)
+    params = jax.tree.map(np.asarray, params)
+    days = jax.jit(days_of)(LEVERAGE, params, data)
+
+    @jax.jit
+    def newton_step(signal):
+        posterior = approximate(LEVERAGE, params, days, signal)
+        return posterior.log_normaliser, means(posterior).signal
+
     start = np.column_stack([np.full(120, 2.0), 30 * np.sign(days.y)])
-    assert np.isnan(approximate(LEVERAGE, params, days, start).log_normaliser)
+    assert np.isnan(newton_step(start)[0])
     mode = find_mode(LEVERAGE, params, data, start)
     assert np.isfinite(mode).all()
-    np.testing.assert_allclose(
-        means(approximate(LEVERAGE, params, days, mode)).signal, mode, atol=1e-7
-    )
+    np.testing.assert_allclose(newton_step(mode)[1], mode, atol=1e-7)
 
 
 @pytest.mark.parametrize("method", ["quadrature", "laplace"])

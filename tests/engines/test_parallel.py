@@ -1,7 +1,8 @@
-"""The parallel-in-time forms against the sequential ones, which other tests hold to references."""
+"""The parallel-in-time forms against the sequential ones, which other tests check."""
 
 import dataclasses
 import itertools
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -111,8 +112,13 @@ def test_conditioning_agrees_with_a_singular_state_and_negative_precisions(no_fa
 
     @with_gradient
     def solve(problem):
-        found = condition(*problem)
-        return found.log_normaliser, means(found), covariances(found), deviations(found, *normals)
+        result = condition(*problem)
+        return (
+            result.log_normaliser,
+            means(result),
+            covariances(result),
+            deviations(result, *normals),
+        )
 
     assert finite(agreed(solve, (dynamics, level, Sites(centre, level[:, 0], slope, precision))))
 
@@ -130,8 +136,8 @@ def test_only_a_product_that_is_improper_as_a_whole_is_nan():
             dynamics, zero, Sites(zero + 1, zero[:, 0], zero, precision)
         ).log_normaliser
 
-    found = agreed(normaliser, np.array([0.5, -0.9, -1 + 1e-13, -1, -1.2, -3, np.nan]))
-    assert np.isnan(found).tolist() == [False] * 5 + [True] * 2
+    result = agreed(normaliser, np.array([0.5, -0.9, -1 + 1e-13, -1, -1.2, -3, np.nan]))
+    assert np.isnan(result).tolist() == [False] * 5 + [True] * 2
 
 
 @pytest.mark.slow
@@ -165,7 +171,7 @@ def test_observations_without_noise(attempts, shocked, scanned):
     """If the last shock does not reach an observation either, the first scan fails."""
     unit = np.eye(3)
     day = 0.5 * unit + np.eye(3, k=1), np.diag(unit[shocked]), unit[:1], [[0.0]], 0 * unit[:, :1]
-    assert finite(agreed(passes.gains_of, constant_system(*day, first=unit, days=4)))
+    assert finite(agreed(jax.jit(passes.gains_of), constant_system(*day, first=unit, days=4)))
     assert (attempts() == [0]) == scanned
 
 
@@ -173,7 +179,9 @@ def test_a_scan_that_overflows_is_repeated_about_a_better_point(attempts):
     """The first scan is about an unstable fixed point of a non-invertible moving average."""
     shock = np.array([1, 3.0])
     day = np.eye(2, k=1), np.outer(shock, shock), [[1, 0]], [[0]], [[0], [0]]
-    assert finite(agreed(passes.gains_of, constant_system(*day, first=np.eye(2), days=2000)))
+    assert finite(
+        agreed(jax.jit(passes.gains_of), constant_system(*day, first=np.eye(2), days=2000))
+    )
     assert 2 <= len(attempts()) <= 3
 
 
@@ -186,8 +194,8 @@ def test_negative_precisions_on_many_days_take_few_scans(attempts):
     precision[1:, 6:-4:10, 0, 0] = 20
 
     def solve(precision):
-        found = condition(dynamics, zero, Sites(zero + 1, zero[:, 0], zero, precision))
-        return found.log_normaliser, found.later[0]
+        result = condition(dynamics, zero, Sites(zero + 1, zero[:, 0], zero, precision))
+        return result.log_normaliser, result.later[0]
 
     assert finite(agreed(with_gradient(solve), precision[1]))
     assert 2 <= len(attempts()) <= 3
@@ -204,7 +212,8 @@ def test_useless_scans_still_end_with_the_recursion_after_few_rounds(attempts, d
         return 0.999 * X + push, jnp.nan * X, 0 * X
 
     pushes = np.random.default_rng(0).uniform(size=(days, 1, 1))
-    last, values = scans.riccati_scan(step, None, np.ones((1, 1)), pushes, 0 * pushes)
+    scan = jax.jit(partial(scans.riccati_scan, step, None))
+    last, values = scan(np.ones((1, 1)), pushes, 0 * pushes)
     expected = list(
         itertools.accumulate(pushes, lambda X, b: 0.999 * X + b, initial=np.ones((1, 1)))
     )

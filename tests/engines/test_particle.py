@@ -35,7 +35,7 @@ MANY = {"method": "particle", "proposal": "bootstrap", "particles": 10_000}
 
 
 @pytest.fixture(autouse=True)
-def float64_and_quick_compilation():
+def float64_and_tuned_compilation():
     with api_settings():
         yield
 
@@ -126,7 +126,7 @@ def test_the_likelihood_is_unbiased_and_knows_its_error(proposal):
     assert proposal != "guided" or values.std() < 0.05
 
 
-def test_the_error_is_honest_on_a_long_series():
+def test_the_error_is_accurate_on_a_long_series():
     values, errors = repeated(100, MODEL, PARAMS, padded(sp500("2009", 1200)), **FEW)
     assert np.median(errors) == pytest.approx(values.std(), rel=0.25)
 
@@ -197,13 +197,13 @@ def test_the_gradient_estimates_the_score_in_float32_under_jit_and_vmap():
     with jax.enable_x64(False):
         gradients = jax.jit(jax.vmap(jax.grad(loglik), (None, 0)))
         arguments = PARAMS, jax.random.split(jax.random.key(0), 16)
-        found = gradients(*arguments)
+        estimates = gradients(*arguments)
         assert jax.export.export(gradients, platforms=["cuda"])(*arguments).platforms == ("cuda",)
     for name, value in PARAMS.items():
         up, down = (dense.Filter(PARAMS | {name: value + d}, y, GRID).loglik for d in (1e-4, -1e-4))
-        assert found[name].dtype == np.float32
-        score, allowed = (up - down) / 2e-4, 4 * stats.sem(found[name])
-        assert abs(found[name].mean() - score) < allowed < 2 + 0.1 * abs(score), name
+        assert estimates[name].dtype == np.float32
+        score, allowed = (up - down) / 2e-4, 4 * stats.sem(estimates[name])
+        assert abs(estimates[name].mean() - score) < allowed < 2 + 0.1 * abs(score), name
 
 
 def test_a_gradient_that_would_miss_a_discrete_draw_is_nan():
