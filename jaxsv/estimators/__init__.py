@@ -1,1 +1,14 @@
-"""Estimators: from engines to parameters."""
+"""Estimators: they turn an engine's likelihood, or a set of moments, into parameter estimates.
+
+Each states an objective over the coordinates of `models/space.py`, and passes it to a minimiser in
+`jaxsv.optimize`. In reading order:
+
+    estimate          the result of every fit
+    likelihood        maximum likelihood, where the likelihood has a gradient
+    exact_hessian     its objective for GARCH models, whose Hessian is cheap
+    uncertainty       standard errors
+    two_step          least squares for the mean equation, then maximum likelihood for the rest
+    noisy_likelihood  maximum likelihood without a gradient, as for a particle filter
+    matching/         GMM and indirect inference
+    registry          the choice among all of these
+"""

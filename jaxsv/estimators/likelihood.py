@@ -1,52 +1,53 @@
-"""Maximum likelihood with any engine whose likelihood is smooth.
+"""Maximum likelihood with any engine whose likelihood has a gradient.
 
-If the engine has a cheap pilot, that is maximised first, from the model's starts. The engine then
-starts at the pilot's estimate with the pilot's Hessian, so it needs only a few steps. An importance
-sampler holds its density fixed during a search, and searches again with a new density if the
-estimate has moved far.
+The objective is f(x) = -log p(y | params(x)), over the coordinates x of `models/space.py`. A fit
+takes these steps:
+
+1. If the engine has a pilot, which is a cheaper approximation of its likelihood, maximise that from
+   the starting values. The engine then starts at the pilot's estimate with the pilot's Hessian, so
+   it needs only a few steps. Without a pilot, the engine itself searches from the starting values.
+2. Use the later starting values, and the estimates of nested models, only while the best maximum
+   is so weakly curved that it may be a local one.
+3. For an importance sampler, hold the importance density fixed during a search, and search again
+   with a new density if the estimate has moved far.
+4. Take the standard errors from the Hessian or the daily scores (`uncertainty.py`).
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jax.tree_util import Partial
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxsv.backend.control import (
-    array_module,
-    best_in_turn,
-    host,
-    row,
-    staged,
-    when,
-    while_loop,
-)
-from jaxsv.core.types import Params, Scalar
+from jaxsv.backend.control import array_module, host, staged, when, while_loop
+from jaxsv.core.types import BoolLike, IntLike, Params, Scalar
 from jaxsv.engines.base import Engine, GivesScore, Search, is_accurate
 from jaxsv.engines.prepared import PreparedLikelihood
 from jaxsv.engines.results import Score
+from jaxsv.estimators import exact_hessian
 from jaxsv.estimators.estimate import Estimate, Status
-from jaxsv.estimators.newton_search import newton_search
-from jaxsv.estimators.uncertainty import daily_scores, scorer, uncertainty
+from jaxsv.estimators.uncertainty import daily_scores, score_engine, uncertainty
 from jaxsv.models.data import Data, observed_mean
 from jaxsv.models.markov import Model, in_range
-from jaxsv.models.space import Space, params_and_jacobian, params_at, set_up
+from jaxsv.models.space import Space, Starts, params_and_jacobian, params_at, set_up
 from jaxsv.numerics.eigen import eigen
-from jaxsv.optimize.quasi_newton import Minimum, Point, Request, finish, minimize, unstarted
+from jaxsv.optimize import multistart, quasi_newton
+from jaxsv.optimize.base import Flag, Minimum, Point, Request, Vector, unstarted
+from jaxsv.optimize.optax_steps import OptaxSteps
 
 # A search stops when a Newton step would gain less log-likelihood than this.
-TOLERANCE = 5e-5  # a hundredth of a standard error, which `finish` then squares
+TOLERANCE = 5e-5  # a hundredth of a standard error, which the final Newton step then squares
 PILOT_TOLERANCE = 3e-3
 SIMULATED_TOLERANCE = 1e-3  # far below the noise of a simulated likelihood
 TRUST_RADIUS = 2.0  # the standard errors that a search may move with one importance density
-MOST_DENSITIES = 8
-# Below this curvature, in any direction, a maximum may be a local one: try the other starts too.
-FIRM = 4.0
+MAX_DENSITIES = 8
+# A maximum with less curvature than this in any direction may be a local one.
+STRONG_CURVATURE = 4.0
 # A difference in log-likelihood above this is not due to rounding or to the optimiser's tolerance.
 NEGLIGIBLE_GAIN = 0.01
 OUTLIER = 11.0  # standard deviations
-COLLAPSED = 0.2  # see `_collapsed_below`
+COLLAPSED = 0.2  # see `_lowest_log_variance`
 
 # When this context is True, a fit fails if the likelihood was too inaccurate in the search from any
 # starting value, because that search might have found the highest maximum. It is set by callers
@@ -54,12 +55,24 @@ COLLAPSED = 0.2  # see `_collapsed_below`
 every_search_accurate = jax.make_user_context(False)
 
 
-class _Notes(NamedTuple):
+class Problem(NamedTuple):
+    """A likelihood to maximise. `optimizer` is the user's, or None for the default."""
+
+    engine: GivesScore
+    space: Space
+    data: Data
+    key: PRNGKeyArray
+    optimizer: OptaxSteps | None = None
+
+
+class _Aux(NamedTuple):
+    """What the engine reported at a point, besides the value and the gradient."""
+
     warm_start: Any
     error: Scalar
 
 
-_Found = tuple[Minimum, _Notes]
+_Result = tuple[Minimum, _Aux]
 
 
 @staged
@@ -71,225 +84,226 @@ def maximise(
     fixed: Params,
     start: list[Params],
     covariance: str,
+    optimizer: OptaxSteps | None,
 ) -> Estimate:
-    """Fit the parameters that are not `fixed`. Each `start` comes before the model's own."""
+    """Estimate the parameters that are not `fixed`. Each `start` comes before the model's own."""
     space, starts = set_up(engine, model, data, fixed, start)
-    pilot, first = engine.pilot(model), unstarted(host(starts)[0])
-    fixed_densities = engine.search is Search.FIXED_DENSITY
-    if not (pilot or fixed_densities):
-        found = best_of(engine, space, data, key, starts, TOLERANCE, len(start))
-        best, notes = _with_special_cases(engine, space, data, key, fixed, found)
-        return conclude(engine, space, data, key, best, notes.error, covariance)
-    if pilot:
-        own = data if pilot.skips_padding else data.trimmed()
-        first = best_of(pilot, space, own, key, starts, PILOT_TOLERANCE, len(start))[0]
-    first = first._replace(point=first.point._replace(x=space.inward(first.point.x)))
-    if fixed_densities and isinstance(engine, PreparedLikelihood):
-        best, notes = _with_fixed_densities(engine, space, data, key, first)
+    problem, pilot = Problem(engine, space, data, key, optimizer), engine.pilot(model)
+    if pilot or engine.search is Search.FIXED_DENSITY:
+        first = unstarted(host(starts)[0])
+        if pilot:
+            first = pilot_maximum(problem._replace(engine=pilot), starts, len(start))
+        first = first._replace(point=first.point._replace(x=space.inward(first.point.x)))
+        best, aux = _refine(problem, first)
     else:
-        notes = _cold_start(engine, space, data, first.point.x)
-        best, notes = _search(engine, space, data, key, first, notes, TOLERANCE)
-    return conclude(engine, space, data, key, best, notes.error, covariance)
+        result = best_of(problem, starts, TOLERANCE, len(start))
+        best, aux = _with_nested_models(problem, fixed, result)
+    return estimate_at(engine, space, data, key, best, aux.error, covariance)
 
 
-def _with_special_cases(
-    engine: Engine, space: Space, data: Data, key: PRNGKeyArray, fixed: Params, found: _Found
-) -> _Found:
-    """Unless a maximum is firm, search also from the estimates of the model's special cases."""
-    model = space.model
-    cases = [case for case in model.special_cases if not case.keys() & fixed.keys()]
-
-    def estimate(case: dict[str, float]) -> Params:
-        held: Any = {name: np.asarray(value, data.y.dtype) for name, value in case.items()}
-        nested, starts = set_up(engine, model, data, fixed | held, [])
-        best = best_of(engine, nested, data, key, starts, PILOT_TOLERANCE)[0]
-        return params_at(nested, best.point.x)
-
-    def search(found: _Found) -> _Found:
-        starts = set_up(engine, model, data, fixed, [estimate(case) for case in cases])[1]
-        new = best_of(engine, space, data, key, starts[: len(cases)], TOLERANCE, len(cases))
-        wins = _compare(engine, host(new[0]), host(found[0]), space, data)[0]
-        return when(wins, lambda _: new, found)
-
-    return when(~_is_firm(engine, host(found[0]), space, data), search, found) if cases else found
+def pilot_maximum(problem: Problem, starts: Starts, min_starts: int = 1) -> Minimum:
+    """Maximise a likelihood roughly, to get a starting value and a Hessian for another search."""
+    if not problem.engine.skips_padding:
+        problem = problem._replace(data=problem.data.trimmed())
+    return best_of(problem, starts, PILOT_TOLERANCE, min_starts)[0]
 
 
-def conclude(
+def best_of(problem: Problem, starts: Starts, tolerance: float, min_starts: int = 1) -> _Result:
+    """Search from each start in turn, until the best maximum so far is strongly curved.
+
+    The first `min_starts` starts are tried in any case, and all of them for a multimodal model.
+    """
+    engine, space, data, _, optimizer = problem
+    starts, min_starts = host(starts), len(starts) if space.model.multimodal else min_starts
+    by_newton = engine.search is Search.NEWTON and optimizer is None
+    aux = _Aux(None, starts.dtype.type(0)) if by_newton else _cold_start(problem, starts[0])
+
+    def search(x: Vector, _: IntLike, best: Minimum) -> _Result:
+        if by_newton:
+            return exact_hessian.search(space, data, x, rough=tolerance > TOLERANCE), aux
+        return _search(problem, unstarted(x), aux, tolerance, known=best)
+
+    def compare(result: _Result, best: Minimum) -> tuple[Flag, Flag]:
+        new, best = host((result[0], best))
+        wins = _replaces(new, best)
+        enough = wins & _is_strongly_curved(problem, new)
+        if not (every_search_accurate.value and engine.allowed_error < np.inf):
+            return wins, enough
+        # An inaccurate search ends the fit, and becomes its result.
+        failed = ~new.point.usable & ~_leads_to(new.point, best)
+        return best.point.usable & (wins | failed), enough | failed | ~best.point.usable
+
+    return multistart.best_of(search, starts, aux, min_starts, compare)
+
+
+def estimate_at(
     engine: Engine,
     space: Space,
     data: Data,
-    key: Array,
-    best: Minimum,
-    error: Float[Array, ""],
+    key: PRNGKeyArray,
+    minimum: Minimum,
+    error: Scalar,
     covariance: str,
 ) -> Estimate:
-    """The estimate where a search ended, given the engine's `error` there."""
-    model, point = space.model, finish(best, space.free)
+    """Return the estimate where a search ended, given the engine's numerical `error` there."""
+    model, point = space.model, quasi_newton.finish(minimum, space.free)
     x, params, loglik, log_weights = point.x, host(params_at(space, point.x)), -point.value, None
-    xp, precise = array_module(point, error), is_accurate(error, engine.allowed_error, data)
+    xp, accurate = array_module(point, error), is_accurate(error, engine.allowed_error, data)
     if engine.paths:  # report what `likelihood` gives, with a density made at the estimate itself
         loglik, error, log_weights = host(engine.likelihood(model, params, data, key))
     loglik = xp.where(in_range(model, params), loglik, np.nan)
     status = xp.select(
-        [~xp.isfinite(loglik + point.value), ~precise, ~host(best.converged)],
+        [~xp.isfinite(loglik + point.value), ~accurate, ~host(minimum.converged)],
         [Status.NOT_FINITE.value, Status.INACCURATE.value, Status.LARGE_GRADIENT.value],
         Status.CONVERGED.value,
     )
     scores = None
     if covariance != "hessian":
-        scores = daily_scores(scorer(engine, model), space, x, data, key)
-    errors = uncertainty(space, x, None if covariance == "opg" else best.hessian, scores)
-    outcome: Any = {"loglik": loglik, "loglik_error": error, "status": status}
-    return Estimate(params, **outcome, **errors._asdict(), log_weights=log_weights)
-
-
-def best_of(
-    engine: GivesScore,
-    space: Space,
-    data: Data,
-    key: PRNGKeyArray,
-    starts: Float[Array, "starts p"],
-    tolerance: float,
-    min_starts: int = 1,
-) -> _Found:
-    """Search from the first start, and from the others unless it leads to a firm maximum.
-
-    The first `min_starts` starts are tried in any case, and all of them for a multimodal model.
-    """
-    starts, least = host(starts), len(starts) if space.model.multimodal else min_starts
-    newton = engine.search is Search.NEWTON
-    notes = (
-        _Notes(None, starts.dtype.type(0))
-        if newton
-        else _cold_start(engine, space, data, starts[0])
-    )
-
-    def search(i: Any, best: _Found) -> _Found:
-        if newton:
-            return newton_search(space, data, row(starts, i), rough=tolerance > TOLERANCE), notes
-        start = unstarted(row(starts, i))
-        return _search(engine, space, data, key, start, notes, tolerance, known=best[0])
-
-    def compare(found: _Found, best: _Found) -> tuple[Array, Array]:
-        new, old = host((found[0], best[0]))
-        wins, enough = _compare(engine, new, old, space, data)
-        if not (every_search_accurate.value and engine.allowed_error < np.inf):
-            return wins, enough
-        failed = ~new.point.usable & ~_leads_to(new.point, old)
-        return old.point.usable & (wins | failed), enough | failed | ~old.point.usable
-
-    return best_in_turn(search, compare, (unstarted(starts[0]), notes), least, len(starts))
-
-
-def _cold_start(engine: GivesScore, space: Space, data: Data, x: Float[Array, " p"]) -> _Notes:
-    return _Notes(engine.cold_start(space.model, params_at(space, x), data), x.dtype.type(0))
-
-
-def _compare(
-    engine: GivesScore, found: Minimum, best: Minimum, space: Space, data: Data
-) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
-    """Return whether `found` replaces `best`, and whether the other starts can then be skipped.
-
-    A converged search is preferred to an unconverged one, unless the unconverged one has a
-    log-likelihood that is higher by more than `NEGLIGIBLE_GAIN`. The other starts can be skipped
-    if `found` wins, has converged, and has a curvature above `FIRM` in every direction.
-    """
-    xp = array_module(found, best, data)
-    gain = best.point.value - found.point.value
-    if_not_converged = found.point.usable & (gain > NEGLIGIBLE_GAIN)
-    if_converged = ~(best.point.usable & (-gain > NEGLIGIBLE_GAIN))
-    if_unlike = xp.where(found.converged, if_converged, if_not_converged)
-    wins = xp.where(found.converged == best.converged, gain > PILOT_TOLERANCE, if_unlike)
-    return wins, wins & _is_firm(engine, found, space, data)
-
-
-def _is_firm(engine: GivesScore, found: Minimum, space: Space, data: Data) -> Bool[Array, ""]:
-    """Whether a search converged where the curvature is so large that no other start is needed."""
-    xp, moving, firm = array_module(found, data), host(space.free), found.converged
-    # A GARCH estimate often lies on a bound, so only its interior coordinates must be well
-    # identified. An outlier can create several local maxima, and then every start is tried.
-    if engine.search is Search.NEWTON:
-        y, moving = data.unpadded().y, moving & (space.side(found.point.x) == 0)
-        firm = firm & ~(xp.abs(y - observed_mean(y)) >= OUTLIER * data.scale).any()
-    excess = found.hessian - FIRM * np.eye(len(moving), dtype=found.hessian.dtype)
-    return firm & (eigen(excess, moving)[0] > 0).all()
+        scores = daily_scores(score_engine(engine, model), space, x, data, key)
+    errors = uncertainty(space, x, None if covariance == "opg" else minimum.hessian, scores)
+    return errors.estimate(params, loglik, error, status)._replace(log_weights=log_weights)
 
 
 def _search(
-    engine: GivesScore,
-    space: Space,
-    data: Data,
-    key: PRNGKeyArray,
-    start: Minimum,
-    notes: _Notes,
-    tolerance: float,
-    known: Minimum | None = None,
-) -> _Found:
+    problem: Problem, start: Minimum, aux: _Aux, tolerance: float, known: Minimum | None = None
+) -> _Result:
     """Minimise the negative log-likelihood. Give up on coming close to a `known` minimum."""
-    refines, floor = engine.allowed_error < np.inf, _collapsed_below(data)
-
-    def objective(x: Float[Array, " p"], notes: _Notes, request: Request) -> tuple[Point, _Notes]:
-        params, jacobian = params_and_jacobian(space, x)
-        score = engine.score(space.model, params, data, key, notes.warm_start, request)
-        point, error = _point(space, x, score, jacobian), host(score.error)
-        allowed = array_module(request).maximum(request.allowed_error, engine.allowed_error)
-        collapsed = np.False_ if score.least_h is None else score.least_h < floor
-        futile = collapsed if known is None else collapsed | _leads_to(point, known)
-        point = point._replace(usable=is_accurate(error, allowed, data) & ~futile)
-        return point._replace(error=error) if refines else point, _Notes(score.warm_start, error)
-
-    return minimize(objective, start, notes, space.free, tolerance, confirm=refines)
+    objective = Partial(_objective, problem, _lowest_log_variance(problem.data), known)
+    confirm, free = problem.engine.allowed_error < np.inf, problem.space.free
+    return quasi_newton.minimize(objective, start, aux, free, tolerance, confirm, problem.optimizer)
 
 
-def _leads_to(point: Point, known: Minimum) -> Bool[Array, ""]:
-    """Whether a point is a little worse than a minimum, and within a standard error of it."""
+def _objective(
+    problem: Problem,
+    lowest_h: Scalar,
+    known: Minimum | None,
+    x: Vector,
+    aux: _Aux,
+    request: Request,
+) -> tuple[Point, _Aux]:
+    """Evaluate f at x. A point is unusable if it is inaccurate, or if going on is pointless."""
+    engine, space, data, key, _ = problem
+    params, jacobian = params_and_jacobian(space, x)
+    score = engine.score(space.model, params, data, key, aux.warm_start, request)
+    point, error = _point(space, x, score, jacobian), host(score.error)
+    allowed = array_module(request).maximum(request.allowed_error, engine.allowed_error)
+    collapsed = np.False_ if score.least_h is None else score.least_h < lowest_h
+    pointless = collapsed if known is None else collapsed | _leads_to(point, known)
+    point = point._replace(usable=is_accurate(error, allowed, data) & ~pointless)
+    if engine.allowed_error < np.inf:  # the engine changes its grid between evaluations
+        point = point._replace(error=error)
+    return point, _Aux(score.warm_start, error)
+
+
+def _point(space: Space, x: Vector, score: Score, jacobian: Float[Array, "q p"]) -> Point:
+    """Return the negative log-likelihood, and by the chain rule its gradient in x."""
+    value, gradient, jacobian = host((score.value, score.gradient, jacobian))
+    xp, slopes = array_module(value, jacobian), space.layout.flatten(gradient)
+    # The derivative in a fixed parameter may not be finite, so it is left out of the sum.
+    slopes = xp.where(jacobian != 0, slopes[:, None] * jacobian, 0).sum(0)
+    return Point(x, -value, -slopes, ~xp.isnan(host(score.error)), xp.zeros_like(value))
+
+
+def _cold_start(problem: Problem, x: Vector) -> _Aux:
+    engine, space, data, *_ = problem
+    return _Aux(engine.cold_start(space.model, params_at(space, x), data), x.dtype.type(0))
+
+
+def _refine(problem: Problem, start: Minimum) -> _Result:
+    """Search from one start. An importance sampler uses one density at a time."""
+    engine, space, data, key, optimizer = problem
+    aux = _cold_start(problem, start.point.x)
+    if not (engine.search is Search.FIXED_DENSITY and isinstance(engine, PreparedLikelihood)):
+        return _search(problem, start, aux, TOLERANCE)
+    State = tuple[Minimum, _Aux, IntLike, BoolLike]
+
+    def with_new_density(state: State) -> State:
+        last, aux, count, _ = state
+        setup = engine.prepare(
+            space.model, params_at(space, last.point.x), data, key, aux.warm_start
+        )
+        objective = Partial(_fixed_density_objective, engine, space, data, setup)
+        new, error = quasi_newton.minimize(
+            objective, last, aux.error, space.free, SIMULATED_TOLERANCE, rule=optimizer
+        )
+        move = new.point.x - last.point.x
+        far = move @ new.hessian @ move > TRUST_RADIUS**2
+        again = (far | (~new.converged & (move != 0).any())) & (count < MAX_DENSITIES)
+        return new, _Aux(setup.warm_start, error), count + 1, again
+
+    first: State = start, aux, np.int32(1), np.True_
+    return while_loop(lambda state: state[3], with_new_density, first)[:2]
+
+
+def _fixed_density_objective(
+    engine: PreparedLikelihood, space: Space, data: Data, setup: Any, x: Vector, *_: object
+) -> tuple[Point, Scalar]:
+    """Evaluate f at x with the importance density of `setup`. Also return its standard error."""
+    params, jacobian = params_and_jacobian(space, x)
+    score = engine.score_given(space.model, params, data, setup)
+    return _point(space, x, score, jacobian), score.error
+
+
+def _with_nested_models(problem: Problem, fixed: Params, result: _Result) -> _Result:
+    """Unless a maximum is strongly curved, also search from the estimates of nested models."""
+    engine, model, data = problem.engine, problem.space.model, problem.data
+    cases = [case for case in model.special_cases if not case.keys() & fixed.keys()]
+    if not cases:
+        return result
+
+    def nested_estimate(case: dict[str, float]) -> Params:
+        restrictions: Any = {name: np.asarray(value, data.y.dtype) for name, value in case.items()}
+        nested, starts = set_up(engine, model, data, fixed | restrictions, [])
+        best, _ = best_of(problem._replace(space=nested), starts, PILOT_TOLERANCE)
+        return params_at(nested, best.point.x)
+
+    def search(result: _Result) -> _Result:
+        _, starts = set_up(engine, model, data, fixed, [nested_estimate(case) for case in cases])
+        new = best_of(problem, starts[: len(cases)], TOLERANCE, len(cases))
+        return when(_replaces(host(new[0]), host(result[0])), lambda _: new, result)
+
+    return when(~_is_strongly_curved(problem, host(result[0])), search, result)
+
+
+def _replaces(new: Minimum, best: Minimum) -> Flag:
+    """Whether the end of a new search replaces the best one so far.
+
+    A converged search is preferred to an unconverged one, unless the unconverged one has a
+    log-likelihood that is higher by more than `NEGLIGIBLE_GAIN`.
+    """
+    xp, gain = array_module(new, best), best.point.value - new.point.value
+    if_not_converged = new.point.usable & (gain > NEGLIGIBLE_GAIN)
+    if_converged = ~(best.point.usable & (-gain > NEGLIGIBLE_GAIN))
+    if_unlike = xp.where(new.converged, if_converged, if_not_converged)
+    return xp.where(new.converged == best.converged, gain > PILOT_TOLERANCE, if_unlike)
+
+
+def _is_strongly_curved(problem: Problem, minimum: Minimum) -> Flag:
+    """Whether a search converged where the curvature is so large that no other start is needed."""
+    engine, space, data, *_ = problem
+    xp, moving, trusted = array_module(minimum, data), host(space.free), minimum.converged
+    # A GARCH estimate often lies on a bound, so only its interior coordinates must be well
+    # identified. An outlier can create several local maxima, and then every start is tried.
+    if engine.search is Search.NEWTON:
+        y, moving = data.unpadded().y, moving & (space.side(minimum.point.x) == 0)
+        trusted = trusted & ~(xp.abs(y - observed_mean(y)) >= OUTLIER * data.scale).any()
+    excess = minimum.hessian - STRONG_CURVATURE * np.eye(len(moving), dtype=minimum.hessian.dtype)
+    return trusted & (eigen(excess, moving)[0] > 0).all()
+
+
+def _leads_to(point: Point, known: Minimum) -> Flag:
+    """Whether a point is a little worse than a known minimum, and within a standard error of it."""
     move, excess = point.x - known.point.x, point.value - known.point.value
-    distance = abs(move @ known.hessian @ move) + FIRM * move @ move
+    distance = abs(move @ known.hessian @ move) + STRONG_CURVATURE * move @ move
     return known.converged & (distance < 1) & (excess > 0) & (excess < 1)
 
 
-def _collapsed_below(data: Data) -> Scalar:
-    """The log-variance below which a search is abandoned.
+def _lowest_log_variance(data: Data) -> Scalar:
+    """Return the smoothed log-variance below which a search is abandoned.
 
     Zero returns make the likelihood unbounded as h falls. The limit is where the volatility is
     `COLLAPSED` times the smallest return that is not zero. Without zeros there is no limit.
     """
     y, xp = data.unpadded().y, array_module(data)
-    nearest = xp.where(xp.abs(y) > 0, xp.abs(y), np.inf).min()
-    return xp.where((y == 0).any(), 2 * xp.log(COLLAPSED * nearest), -np.inf)
-
-
-def _with_fixed_densities(
-    engine: PreparedLikelihood, space: Space, data: Data, key: PRNGKeyArray, start: Minimum
-) -> _Found:
-    """Search with one importance density at a time, until a search stays near its start."""
-
-    def objective(setup: Any, x: Array, *_: Any) -> tuple[Point, Scalar]:
-        params, jacobian = params_and_jacobian(space, x)
-        score = engine.score_given(space.model, params, data, setup)
-        return _point(space, x, score, jacobian), score.error
-
-    def again(state: tuple[Minimum, _Notes, Any, Any]) -> tuple[Minimum, _Notes, Any, Any]:
-        last, notes, count, _ = state
-        params = params_at(space, last.point.x)
-        setup = engine.prepare(space.model, params, data, key, notes.warm_start)
-        held = partial(objective, setup)
-        found, error = minimize(held, last, notes.error, space.free, SIMULATED_TOLERANCE)
-        move = found.point.x - last.point.x
-        far = move @ found.hessian @ move > TRUST_RADIUS**2
-        strayed = far | (~found.converged & (move != 0).any())
-        return found, _Notes(setup.warm_start, error), count + 1, strayed & (count < MOST_DENSITIES)
-
-    state = start, _cold_start(engine, space, data, start.point.x), np.int32(1), np.True_
-    return while_loop(lambda state: state[3], again, state)[:2]
-
-
-def _point(
-    space: Space, x: Float[Array, " p"], score: Score, jacobian: Float[Array, "q p"]
-) -> Point:
-    """The negative log-likelihood and its gradient in x, by the chain rule."""
-    value, gradient, jacobian = host((score.value, score.gradient, jacobian))
-    xp, slopes = array_module(value, jacobian), space.layout.flatten(gradient)
-    # A parameter that is fixed may have no finite derivative.
-    slopes = xp.where(jacobian != 0, slopes[:, None] * jacobian, 0).sum(0)
-    return Point(x, -value, -slopes, ~xp.isnan(host(score.error)), xp.zeros_like(value))
+    smallest = xp.where(xp.abs(y) > 0, xp.abs(y), np.inf).min()
+    return xp.where((y == 0).any(), 2 * xp.log(COLLAPSED * smallest), -np.inf)

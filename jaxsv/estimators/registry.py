@@ -1,16 +1,26 @@
-"""The methods of a fit by name: every engine's likelihood, and the estimators that need none."""
+"""The methods of a fit by name, and the estimator that runs each of them."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+from jaxtyping import PRNGKeyArray
 
 from jaxsv.core.errors import InputError, check_choice, public
+from jaxsv.core.types import Params
 from jaxsv.engines import registry as engines
 from jaxsv.engines.base import Engine, Search
+from jaxsv.estimators import likelihood, noisy_likelihood, two_step
+from jaxsv.estimators.estimate import Estimate
 from jaxsv.estimators.matching.base import Matching
 from jaxsv.estimators.matching.gmm import GMM
 from jaxsv.estimators.matching.indirect import Indirect
 from jaxsv.mcmc import registry as samplers
+from jaxsv.models.data import Data
 from jaxsv.models.markov import Model, check_model
 from jaxsv.models.panel import PanelModel
+from jaxsv.optimize.optax_steps import OptaxSteps, Transformation, transformation_of
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
 
 MATCHING: dict[str, type[Matching]] = {kind.name: kind for kind in (GMM, Indirect)}
 METHODS = (*engines.METHODS, *MATCHING)
@@ -18,25 +28,42 @@ METHODS = (*engines.METHODS, *MATCHING)
 
 @public
 def methods(model: Model) -> list[str]:
-    """The names of the methods that can fit a model. "auto" takes the first.
+    """List the methods that can fit a model.
 
-    All but "gmm" and "indirect" also give a likelihood and volatility.
+    Args:
+        model: a specification, such as `jaxsv.SV()`.
+
+    Returns:
+        The names that `jaxsv.fit` accepts as `method=`. "auto" takes the first. All but "gmm" and
+        "indirect" also give a likelihood and the volatility.
+
+    Raises:
+        InputError: `model` is not a model.
+
+    Example:
+        >>> jaxsv.methods(jaxsv.SV())[0]
+        'quadrature'
     """
     if isinstance(model, PanelModel):
+        # A model that has not seen data yet is given the fewest series that it can have.
         sized = model.sized(model.series or 1 + (getattr(model, "factors", None) or 1))
         return [
             name
             for name in engines.methods(sized)
             if engines.choose_engine(sized, name, {}).search is not Search.NONE
         ]
-    able = engines.methods(model)
-    return able + [
+    return engines.methods(model) + [
         name for name, kind in MATCHING.items() if kind().unsupported_reason(model) is None
     ]
 
 
-def check_verb(verb: str, method: Any) -> None:
-    """Refuse a method of another verb than "fit", "sample" or "loglik", and name that verb."""
+def check_verb(verb: str, method: object) -> None:
+    """Refuse a method that belongs to another verb, and name that verb in the message.
+
+    Args:
+        verb: "fit", "sample" or "loglik".
+        method: what the user passed as `method=`.
+    """
     if verb != "sample" and method in samplers.METHODS:
         raise InputError(f"method {method!r} draws from a posterior: pass it to jaxsv.sample")
     if verb == "sample" and method in METHODS:
@@ -49,22 +76,70 @@ def check_verb(verb: str, method: Any) -> None:
 
 
 def choose_method(model: Model, method: str, options: dict[str, Any]) -> Engine | Matching:
-    """The engine or estimator for a method and its options."""
+    """Return the engine or the matching estimator for a method and its options.
+
+    Raises:
+        InputError: the method or an option is unknown, or the method cannot fit the model.
+    """
     check_model(model)
     check_verb("fit", method)
-    if not isinstance(model, PanelModel):
+    if not model.is_panel:  # the matching estimators are for one series
         check_choice("method", method, ("auto", *METHODS))
-    if isinstance(model, PanelModel) or method not in MATCHING:
-        engine = engines.choose_engine(model, method, options)
-        if engine.search is Search.NONE:
-            others = "".join(f"method={name!r} or " for name in methods(model))
-            raise InputError(
-                f"{model} of {getattr(model, 'series', 1)} series cannot be fitted by"
-                f" {engine.describe(model)}; use {others}jaxsv.sample"
-            )
-        return engine
-    estimator = MATCHING[method](**options)
-    if reason := estimator.unsupported_reason(model):
-        others = ", ".join(map(repr, methods(model)))
-        raise InputError(f"method {method!r} cannot fit {model}: {reason}; use one of {others}")
-    return estimator
+        if method in MATCHING:
+            estimator = MATCHING[method](**options)
+            if reason := estimator.unsupported_reason(model):
+                others = ", ".join(map(repr, methods(model)))
+                raise InputError(
+                    f"method {method!r} cannot fit {model}: {reason}; use one of {others}"
+                )
+            return estimator
+    engine = engines.choose_engine(model, method, options)
+    if engine.search is Search.NONE:
+        others = "".join(f"method={name!r} or " for name in methods(model))
+        raise InputError(
+            f"{model} of {model.series_count} series cannot be fitted by"
+            f" {engine.describe(model)}; use {others}jaxsv.sample"
+        )
+    return engine
+
+
+def checked_optimizer(
+    method: Engine | Matching, optimizer: "GradientTransformation | None"
+) -> Transformation | None:
+    """Check the user's `optimizer=` for a method. None stands for the default.
+
+    Raises:
+        InputError: it is not an optax optimiser, or the method has no gradient to give it.
+    """
+    if optimizer is None:
+        return None
+    if isinstance(method, Matching):
+        reason = "it matches moments by Gauss-Newton steps"
+    elif not method.search.smooth:
+        reason = "its likelihood for this model is too noisy to have a useful gradient"
+    else:
+        return transformation_of(optimizer)
+    raise InputError(
+        f"method {method.name!r} cannot take optimizer=, because {reason}; drop optimizer=, or use"
+        " a method whose likelihood has a gradient"
+    )
+
+
+def run_estimator(
+    method: Engine | Matching,
+    model: Model,
+    data: Data,
+    key: PRNGKeyArray,
+    fixed: Params,
+    start: list[Params],
+    covariance: str,
+    optimizer: Transformation | None,
+) -> Estimate:
+    """Fit with the estimator that suits the method. The arguments have been checked."""
+    if isinstance(method, Matching):
+        return method.estimate(model, data, key, fixed, start)
+    if not method.search.smooth:
+        return noisy_likelihood.maximise(method, model, data, key, fixed, start, covariance)
+    steps = None if optimizer is None else OptaxSteps(optimizer, data.length)
+    maximise = two_step.maximise if method.search is Search.TWO_STEP else likelihood.maximise
+    return maximise(method, model, data, key, fixed, start, covariance, steps)

@@ -1,13 +1,11 @@
 """The pure layer: arrays and pytrees in and out.
 
 These functions follow the precision of their inputs, never print or warn, and work under `jit`,
-`vmap` and `shard_map` (with `check_vma=False`); `loglik` and `simulate` also under `grad`. Only
-what is known at trace time raises: an unknown name or a wrong shape. Any other failure is NaN, or
-a `Status`. `warm_up` alone runs outside any transformation.
+`vmap` and `shard_map` (with `check_vma=False`). `loglik` and `simulate` also work under `grad`.
+Only `warm_up` must be called outside any transformation.
 
-`y` is a vector of returns, NaN where missing, or has a column for each series. `x_mean` and `x_vol`
-are regressors, with a row for each return. `method` names an engine, and `**options` are that
-engine's. `key` is an integer or a JAX key.
+They raise `InputError` only for what is known at trace time, such as an unknown name or a wrong
+shape. Any other failure gives NaN, or a `Status`.
 """
 
 from jaxsv.backend.parallel import parallel_in_time

@@ -1,11 +1,16 @@
-"""The pure layer's arguments as the engines take them, checked as far as shapes and names allow."""
+"""Conversion of the pure layer's arguments to the form that the engines take.
 
-from collections.abc import Mapping
+Only names and shapes are checked, because the values may be traced. A model of one series and a
+panel model go the same way: they differ only in `Model.day_shape`.
+"""
+
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxsv.backend.control import is_traced
@@ -15,22 +20,24 @@ from jaxsv.domains.relative import Relative
 from jaxsv.domains.scalar import Domain
 from jaxsv.engines.base import Engine
 from jaxsv.engines.registry import choose_engine
+from jaxsv.estimators.matching.base import Matching
 from jaxsv.estimators.registry import check_verb
+from jaxsv.functional.step_shapes import check_steps
 from jaxsv.mcmc.priors import Priors
 from jaxsv.mcmc.target import Target, target_of
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model, check_model, parameters_of
 from jaxsv.numerics.keys import Key, key_of
 
-Values = Mapping[str, Any]
-Returns = Float[ArrayLike, " T"] | Data
+Values = Mapping[str, Any]  # parameters by name, as numbers, nested lists or arrays
+Returns = Float[ArrayLike, "T *day"] | Data
 Regressors = Float[ArrayLike, "T *columns"] | None
 
 
 def problem_of(
     model: Model, params: Values, data: Data, method: str, key: Key, options: dict[str, Any]
 ) -> tuple[Engine, tuple[Model, Params, Data, PRNGKeyArray]]:
-    """An engine, and the arguments with which it runs at given parameters."""
+    """Return an engine, and the arguments with which it runs at given parameters."""
     check_verb("loglik", method)
     engine = choose_engine(model, method, options)
     check_paths(engine, data)
@@ -38,49 +45,62 @@ def problem_of(
     return engine, (model, values, data, key_of(key))
 
 
-def check_paths(method: Any, data: Data) -> None:
+def check_paths(method: Engine | Matching, data: Data) -> None:
     """Refuse more simulated paths than memory could hold."""
     check_size("paths", getattr(method, "width", method.paths), data.y.size, "simulate fewer")
 
 
 def posterior_of(model: Model, data: Data, priors: Priors, fixed: Values | None) -> Target:
-    """What a sampler explores."""
+    """Return the posterior that a sampler draws from."""
     domains = parameters_of(model, data)
-    held = values_of(model, domains, fixed or {}, data.y.dtype, complete=False)
-    check_ties(domains, held)
-    if not any(domain.size for name, domain in domains.items() if name not in held):
+    fixed_values = values_of(model, domains, fixed or {}, data.y.dtype, complete=False)
+    check_ties(domains, fixed_values)
+    if not any(domain.size for name, domain in domains.items() if name not in fixed_values):
         raise InputError(
             "every parameter is fixed, so none can be drawn; at given parameters use volatility"
             " (or functional.smooth), loglik or simulate"
         )
-    return target_of(model, data, priors, held)
+    return target_of(model, data, priors, fixed_values)
 
 
-def _array(value: Any, dtype: Any) -> Array:
-    """Convert on the host where possible: an eager JAX operation compiles a program of its own."""
+def _array(value: Any, dtype: DTypeLike) -> Array:
+    """Convert in NumPy if possible, because each eager JAX operation compiles a program."""
     return (
         jnp.asarray(value, dtype) if is_traced(value) else jax.device_put(np.asarray(value, dtype))
     )
 
 
 def data_of(model: Model, y: Returns, x_mean: Regressors, x_vol: Regressors) -> Data:
-    """The returns and their regressors, in the precision of the returns."""
+    """Return the returns and their regressors, in the precision of the returns.
+
+    This also checks the model, and the shapes that its methods return if it is the user's own.
+    """
     check_model(model)
     if not isinstance(y, Data):
         check_length("y", y)
         given = y if is_traced(y) else np.asarray(y)
         returns = _array(given, jnp.result_type(float, *jax.tree.leaves(given)))
-        if returns.ndim != 1 or not len(returns):
-            raise InputError(
-                f"y must be a vector of at least one return, not of shape {returns.shape}"
-            )
+        _check_shape(model, returns.shape)
         columns = _columns("x_mean", x_mean, returns), _columns("x_vol", x_vol, returns)
         y = Data(returns, _array(len(returns), np.int32), *columns)
+    check_steps(model.sized(series_in(y.y.shape)), y.y.dtype)
     if y.x_vol is not None and not model.takes_x_vol:
         raise InputError(
             f"{model} cannot take x_vol: add day.shift to its log-variance, and set takes_x_vol"
         )
     return y
+
+
+def series_in(shape: tuple[int, ...]) -> int:
+    """Return the number of series in data of this shape."""
+    return shape[1] if len(shape) > 1 else 1
+
+
+def _check_shape(model: Model, shape: tuple[int, ...]) -> None:
+    if not shape or 0 in shape or shape[1:] != model.sized(series_in(shape)).day_shape:
+        wanted = f"be of shape (days{', N' * len(model.day_shape)})"
+        wanted = wanted if model.is_panel else "be a vector of at least one return"
+        raise InputError(f"y must {wanted} for {model}, not of shape {shape}")
 
 
 def _columns(name: str, x: Regressors, y: Array) -> Array | None:
@@ -96,9 +116,13 @@ def _columns(name: str, x: Regressors, y: Array) -> Array | None:
 
 
 def values_of(
-    model: Model, domains: dict[str, Domain], values: Values, dtype: Any, complete: bool = True
+    model: Model,
+    domains: dict[str, Domain],
+    values: Values,
+    dtype: DTypeLike,
+    complete: bool = True,
 ) -> Params:
-    """Parameters as arrays. A vector of one element may be given as a number, and the reverse."""
+    """Return parameters as arrays. If `complete`, every parameter in `domains` needs a value."""
     check_names(domains, values)
     if complete and (absent := [name for name in domains if name not in values]):
         raise InputError(
@@ -107,6 +131,26 @@ def values_of(
     return {
         name: _array(shaped(name, domains[name], value), dtype) for name, value in values.items()
     }
+
+
+def fixed_and_starts(
+    model: Model,
+    method: Engine | Matching,
+    data: Data,
+    fixed: Values | None,
+    start: Values | Sequence[Values] | None,
+) -> tuple[Params, list[Params]]:
+    """Return a fit's fixed values, and those of its starts that are not empty."""
+    several: Any = start if isinstance(start, list | tuple) else [start]
+    domains = method.domains(model, data)
+    fixed_values, *starts = (
+        values_of(model, domains, values or {}, data.y.dtype, complete=False)
+        for values in (fixed, *several)
+    )
+    if both := [name for name in fixed_values if any(name in one for one in starts)]:
+        raise InputError(f"parameter {both[0]!r} is both fixed and given a start")
+    check_ties(parameters_of(model, data), fixed_values)
+    return fixed_values, [one for one in starts if one]
 
 
 def check_names(domains: dict[str, Domain], values: Values) -> None:
@@ -118,7 +162,7 @@ def check_names(domains: dict[str, Domain], values: Values) -> None:
 
 
 def check_ties(domains: dict[str, Domain], fixed: Values) -> None:
-    """Refuse to hold a parameter that an equality ties to a free one."""
+    """Refuse to fix a parameter that an equality ties to a free one."""
     for name in fixed:
         domain = domains.get(name)
         if isinstance(domain, Relative) and domain.tied and not set(domain.needs) <= set(fixed):
@@ -127,7 +171,7 @@ def check_ties(domains: dict[str, Domain], fixed: Values) -> None:
 
 
 def shaped(name: str, domain: Domain, value: Any) -> Any:
-    """A parameter's value in the shape of its domain."""
+    """Return a value in the shape of its domain. A number and a vector of one are equivalent."""
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
     except ValueError:

@@ -19,9 +19,11 @@ from jaxsv.mcmc.target import Position, Target
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class LogPosterior:
-    """Called on a position, it gives log p(y, position), with all constants. NaN on failure.
+    """The log-density of the posterior, as a function that other samplers can call.
 
-    A position is any vector of `size` numbers, each on a scale of about 1.
+    `density(position)` gives log p(y, position) with all constants, or NaN on failure. A position
+    is any vector of `size` numbers. It holds the free parameters in unconstrained coordinates, each
+    on a scale of about 1. `log_posterior` makes this object.
     """
 
     _engine: Engine
@@ -39,11 +41,31 @@ class LogPosterior:
         return target.weighed(position, self._engine.likelihood(*problem).value)
 
     def params(self, position: Float[Array, "*batch p"]) -> Params:
-        """The parameters by name, of one position or of a stack of them."""
+        """Convert positions to parameters.
+
+        Args:
+            position: one position, or several along leading axes.
+
+        Returns:
+            The parameters by name, with the same leading axes.
+
+        Raises:
+            InputError: the last axis does not have `size` elements.
+        """
         return _params(self._target, position)
 
     def position(self, params: Values) -> Position:
-        """The inverse of `params`. It is not finite outside the priors' support."""
+        """Convert parameters to a position. This is the inverse of `params`.
+
+        Args:
+            params: a value for each free parameter, by name. Fixed ones are ignored.
+
+        Returns:
+            The position. It is not finite if a value is outside its prior's support.
+
+        Raises:
+            InputError: a parameter is unknown, missing, or of the wrong shape.
+        """
         target = self._target
         free = {name: value for name, value in params.items() if name not in target.fixed}
         domains = dict(target.layout.items)
@@ -52,13 +74,13 @@ class LogPosterior:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class TunedKernel:
-    """A transition that leaves the posterior unchanged. Its functions can be transformed.
+    """A Markov kernel for the posterior, in blackjax's form. It works under `jit` and `vmap`.
 
     Attributes:
         init: `(position, key) -> state`.
         step: `(key, state) -> (state, info)`.
-        state: where the warm-up ended. Every state has a `position`.
-        params: the parameters by name, of one state or of a stack of them.
+        state: the state in which the warm-up ended. Every state has a `position`.
+        params: `state -> the parameters by name`, for one state or a stack of them.
     """
 
     init: Callable[[Position, PRNGKeyArray], Any]
@@ -68,14 +90,14 @@ class TunedKernel:
 
 
 def tuned_kernel(sampler: Sampler, target: Target, key: PRNGKeyArray) -> TunedKernel:
-    """Warm up one chain."""
+    """Warm up one chain, and return its kernel."""
     tuning, states = sampler.warm_up(target, key, 1, lambda share: None)
     init, step = sampler.kernel(target, tuning)
     first = jax.tree.map(lambda stacked: jnp.asarray(stacked)[0], states)
     return TunedKernel(init, step, first, lambda state: _params(target, state.position))
 
 
-def _checked(target: Target, position: Any, stacked: bool) -> Array:
+def _checked(target: Target, position: Array, stacked: bool) -> Array:
     position = jnp.asarray(position, target.data.y.dtype)
     if position.shape[-1 if stacked else 0 :] != (target.size,):
         raise InputError(f"a position must hold {target.size} numbers, not {position.shape}")

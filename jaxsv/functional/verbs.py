@@ -1,8 +1,8 @@
-"""The verbs of the pure layer: each checks its arguments, and hands them to the layers below."""
+"""The functions of the pure layer. Each checks its arguments and calls the layers below."""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -14,23 +14,19 @@ from jaxsv.backend.parallel import full_products
 from jaxsv.core.errors import MOST_RETURNS, InputError, check_count, check_size, public
 from jaxsv.core.spec import Count
 from jaxsv.engines import simulation
-from jaxsv.engines.base import Search
 from jaxsv.engines.panel import simulation as panel_simulation
 from jaxsv.engines.registry import choose_engine
 from jaxsv.engines.results import Filtered, Likelihood, Smoothed
-from jaxsv.estimators import surface, two_step
 from jaxsv.estimators.estimate import Estimate
-from jaxsv.estimators.likelihood import maximise
-from jaxsv.estimators.matching.base import Matching
-from jaxsv.estimators.registry import check_verb, choose_method
+from jaxsv.estimators.registry import check_verb, checked_optimizer, choose_method, run_estimator
 from jaxsv.estimators.uncertainty import covariance_kind
 from jaxsv.functional.arguments import (
     Regressors,
     Returns,
     Values,
     check_paths,
-    check_ties,
     data_of,
+    fixed_and_starts,
     posterior_of,
     problem_of,
     values_of,
@@ -42,6 +38,9 @@ from jaxsv.mcmc.registry import choose_sampler
 from jaxsv.models.markov import Model, parameters_of
 from jaxsv.models.panel import PanelModel
 from jaxsv.numerics.keys import Key, key_of
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
 
 
 @public
@@ -56,7 +55,28 @@ def loglik(
     key: Key = 0,
     **options: Any,
 ) -> Float[Array, ""]:
-    """The log-density of the returns, with all constants. NaN on failure."""
+    """Compute the log-likelihood, which is differentiable in `params`.
+
+    Args:
+        model: a specification, such as `jaxsv.SV()`.
+        params: a value for each of its parameters, by name.
+        y: the returns, NaN where missing. A panel model takes a column for each series.
+        x_mean, x_vol: regressors of the mean and of the log-variance, with a row for each return.
+        method: the engine, such as "quadrature" or "eis". "auto" takes the first that applies.
+        key: an integer or a JAX key, for a simulated method.
+        **options: the engine's own, such as `nodes=` or `draws=`.
+
+    Returns:
+        The log-density of the returns with all constants, or NaN on failure.
+
+    Raises:
+        InputError: a name is unknown, a shape is wrong, or the method cannot run the model.
+
+    Example:
+        >>> params = {"const": 0.0, "mu": -0.9, "phi": 0.95, "sigma": 0.2}
+        >>> jaxsv.functional.loglik(jaxsv.SV(), params, y.to_numpy()).shape
+        ()
+    """
     model, data = model_and_data(model, y, x_mean, x_vol)
     return likelihood(model, params, data, method=method, key=key, **options).value
 
@@ -73,7 +93,30 @@ def likelihood(
     key: Key = 0,
     **options: Any,
 ) -> Likelihood:
-    """`loglik`, with the engine's estimate of its numerical error, and any importance weights."""
+    """Compute the log-likelihood, together with its numerical error.
+
+    Args:
+        model: a specification, such as `jaxsv.SV()`.
+        params: a value for each of its parameters, by name.
+        y: the returns, NaN where missing. A panel model takes a column for each series.
+        x_mean, x_vol: regressors of the mean and of the log-variance, with a row for each return.
+        method: the engine, such as "quadrature" or "eis". "auto" takes the first that applies.
+        key: an integer or a JAX key, for a simulated method.
+        **options: the engine's own, such as `nodes=` or `draws=`.
+
+    Returns:
+        A `Likelihood`: the value of `loglik`, the engine's estimate of its error, and any
+        importance weights.
+
+    Raises:
+        InputError: a name is unknown, a shape is wrong, or the method cannot run the model.
+
+    Example:
+        >>> params = {"const": 0.0, "mu": -0.9, "phi": 0.95, "sigma": 0.2}
+        >>> result = jaxsv.functional.likelihood(jaxsv.SV(), params, y.to_numpy())
+        >>> bool(result.error < 0.01)
+        True
+    """
     model, data = model_and_data(model, y, x_mean, x_vol)
     engine, problem = problem_of(model, params, data, method, key, options)
     return engine.likelihood(*problem)
@@ -92,7 +135,30 @@ def filter(
     key: Key = 0,
     **options: Any,
 ) -> Filtered:
-    """The predicted and filtered volatility with bands, and each day's log-likelihood."""
+    """Estimate each day's volatility from the returns before it, and from those up to it.
+
+    Args:
+        model: a specification, such as `jaxsv.SV()`.
+        params: a value for each of its parameters, by name.
+        y: the returns, NaN where missing. A panel model takes a column for each series.
+        x_mean, x_vol: regressors of the mean and of the log-variance, with a row for each return.
+        level: the probability of each band.
+        method: the engine, such as "quadrature" or "eis". "auto" takes the first that applies.
+        key: an integer or a JAX key, for a simulated method.
+        **options: the engine's own, such as `nodes=` or `draws=`.
+
+    Returns:
+        A `Filtered`: the predicted and the filtered volatility with their bands, and each day's
+        term of the log-likelihood. They are NaN on failure.
+
+    Raises:
+        InputError: a name is unknown, a shape is wrong, or the method cannot run the model.
+
+    Example:
+        >>> params = {"const": 0.0, "mu": -0.9, "phi": 0.95, "sigma": 0.2}
+        >>> jaxsv.functional.filter(jaxsv.SV(), params, y.to_numpy()).filtered.mean.shape
+        (400,)
+    """
     model, data = model_and_data(model, y, x_mean, x_vol)
     engine, problem = problem_of(model, params, data, method, key, options)
     return engine.filtered(*problem, level)
@@ -111,7 +177,29 @@ def smooth(
     key: Key = 0,
     **options: Any,
 ) -> Smoothed:
-    """The volatility given all the returns, with bands."""
+    """Estimate each day's volatility from all the returns.
+
+    Args:
+        model: a specification, such as `jaxsv.SV()`.
+        params: a value for each of its parameters, by name.
+        y: the returns, NaN where missing. A panel model takes a column for each series.
+        x_mean, x_vol: regressors of the mean and of the log-variance, with a row for each return.
+        level: the probability of each band.
+        method: the engine, such as "quadrature" or "eis". "auto" takes the first that applies.
+        key: an integer or a JAX key, for a simulated method.
+        **options: the engine's own, such as `nodes=` or `draws=`.
+
+    Returns:
+        A `Smoothed`: the volatility with its band, or NaN on failure.
+
+    Raises:
+        InputError: a name is unknown, a shape is wrong, or the method cannot run the model.
+
+    Example:
+        >>> params = {"const": 0.0, "mu": -0.9, "phi": 0.95, "sigma": 0.2}
+        >>> jaxsv.functional.smooth(jaxsv.SV(), params, y.to_numpy()).smoothed.mean.shape
+        (400,)
+    """
     model, data = model_and_data(model, y, x_mean, x_vol)
     engine, problem = problem_of(model, params, data, method, key, options)
     return engine.smoothed(*problem, level)
@@ -128,7 +216,27 @@ def simulate(
     x_vol: Regressors = None,
     key: Key = 0,
 ) -> Any:
-    """Draw `n` days of returns and volatility: a `Path`, or for several series a `PanelPath`."""
+    """Draw returns and their volatility from a model.
+
+    Args:
+        model: a specification, such as `jaxsv.SV()`.
+        params: a value for each of its parameters, by name.
+        n: the number of days.
+        x_mean, x_vol: regressors of the mean and of the log-variance, with `n` rows.
+        key: an integer or a JAX key. The same key gives the same days.
+
+    Returns:
+        A `Path`, or for several series a `PanelPath`, in the precision of `params`. It is NaN if a
+        parameter is out of range.
+
+    Raises:
+        InputError: a name is unknown, a shape is wrong, or `n` is too large.
+
+    Example:
+        >>> params = {"const": 0.0, "mu": -0.9, "phi": 0.95, "sigma": 0.2}
+        >>> jaxsv.functional.simulate(jaxsv.SV(), params, 100, key=1).returns.shape
+        (100,)
+    """
     check_count("n", n, 1, MOST_RETURNS)
     dtype = jnp.result_type(float, *jax.tree.leaves(dict(params)))
     if isinstance(model, PanelModel):
@@ -155,27 +263,43 @@ def fit(
     fixed: Values | None = None,
     start: Values | Sequence[Values] | None = None,
     covariance: str | None = None,
+    optimizer: "GradientTransformation | None" = None,
     **options: Any,
 ) -> Estimate:
-    """Maximise the likelihood, or match moments. See `jaxsv.fit` for the arguments."""
+    """Estimate the parameters, by maximum likelihood or by matching moments.
+
+    Args:
+        model: a specification, such as `jaxsv.SV()`.
+        y: the returns, NaN where missing. A panel model takes a column for each series.
+        x_mean, x_vol: regressors of the mean and of the log-variance, with a row for each return.
+        method: an engine, "gmm" or "indirect". "auto" takes the first engine that applies.
+        key: an integer or a JAX key, for a simulated method.
+        fixed: values of parameters that are not to be estimated.
+        start: starting values that are tried first, or a list of several sets.
+        covariance: the standard errors: "hessian", "opg" or "sandwich", as in `jaxsv.fit`.
+        optimizer: an optax optimiser in place of the default search, as in `jaxsv.fit`.
+        **options: the method's own, such as `nodes=` or `draws=`.
+
+    Returns:
+        An `Estimate`. A fit that fails raises nothing, so check its `status`.
+
+    Raises:
+        InputError: a name is unknown, a shape is wrong, or the method cannot fit the model or
+            cannot take the `optimizer`.
+
+    Example:
+        >>> estimate = jaxsv.functional.fit(jaxsv.GARCH(), y.to_numpy())
+        >>> sorted(estimate.params)
+        ['alpha', 'beta', 'const', 'omega']
+    """
     model, data = model_and_data(model, y, x_mean, x_vol)
-    engine = choose_method(model, method, options)
-    check_paths(engine, data)
-    covariance = covariance_kind(engine, model, covariance)
-    several: Any = start if isinstance(start, list | tuple) else [start]
-    held, *given = (
-        values_of(model, engine.domains(model, data), some or {}, data.y.dtype, complete=False)
-        for some in (fixed, *several)
-    )
-    first = [one for one in given if one]
-    if both := [name for name in held if any(name in one for one in first)]:
-        raise InputError(f"parameter {both[0]!r} is both fixed and given a start")
-    check_ties(parameters_of(model, data), held)
-    if isinstance(engine, Matching):
-        return engine.estimate(model, data, key_of(key), held, first)
-    run = maximise if engine.search.smooth else surface.maximise
-    return (two_step.maximise if engine.search is Search.TWO_STEP else run)(
-        engine, model, data, key_of(key), held, first, covariance
+    chosen = choose_method(model, method, options)
+    check_paths(chosen, data)
+    covariance = covariance_kind(chosen, model, covariance)
+    transformation = checked_optimizer(chosen, optimizer)
+    fixed_values, starts = fixed_and_starts(model, chosen, data, fixed, start)
+    return run_estimator(
+        chosen, model, data, key_of(key), fixed_values, starts, covariance, transformation
     )
 
 
@@ -192,9 +316,29 @@ def log_posterior(
     key: Key = 0,
     **options: Any,
 ) -> LogPosterior:
-    """The density of the parameters on unconstrained coordinates, for a sampler of your own.
+    """Build the log-density of the posterior, for a sampler of your own.
 
-    `method` computes the likelihood, as in `loglik`. `priors` is as in `jaxsv.sample`.
+    Args:
+        model: a specification, such as `jaxsv.SV()`.
+        y: the returns, NaN where missing. A panel model takes a column for each series.
+        x_mean, x_vol: regressors of the mean and of the log-variance, with a row for each return.
+        priors: priors by name, in place of the defaults, as in `jaxsv.sample`.
+        fixed: values of parameters that are not to be drawn.
+        method: the engine, such as "quadrature" or "eis". "auto" takes the first that applies.
+        key: an integer or a JAX key, for a simulated method.
+        **options: the engine's own, such as `nodes=` or `draws=`.
+
+    Returns:
+        A `LogPosterior`, which is a function of a vector of unconstrained coordinates.
+
+    Raises:
+        InputError: a name is unknown, a shape is wrong, every parameter is fixed, or the method
+            gives only a quasi-likelihood.
+
+    Example:
+        >>> density = jaxsv.functional.log_posterior(jaxsv.GARCH(), y.to_numpy())
+        >>> density(jnp.zeros(density.size)).shape
+        ()
     """
     model, data = model_and_data(model, y, x_mean, x_vol)
     engine = choose_engine(model, method, options)
@@ -216,7 +360,29 @@ def warm_up(
     key: Key = 0,
     **options: Any,
 ) -> TunedKernel:
-    """Tune a sampler, and return its kernel in blackjax's form. See `jaxsv.sample`."""
+    """Tune one of jaxsv's samplers, and return its kernel in blackjax's form.
+
+    Args:
+        model: a specification, such as `jaxsv.SV()`.
+        y: the returns, NaN where missing. A panel model takes a column for each series.
+        x_mean, x_vol: regressors of the mean and of the log-variance, with a row for each return.
+        priors: priors by name, in place of the defaults, as in `jaxsv.sample`.
+        fixed: values of parameters that are not to be drawn.
+        method: the sampler, as in `jaxsv.sample`.
+        key: an integer or a JAX key, for the warm-up.
+        **options: the sampler's own.
+
+    Returns:
+        A `TunedKernel`, with the state in which the warm-up ended.
+
+    Raises:
+        InputError: a name is unknown, a shape is wrong, the sampler cannot run the model, or the
+            call is inside `jit` or another transformation.
+
+    Example:
+        >>> kernel = jaxsv.functional.warm_up(jaxsv.GARCH(), y.to_numpy())  # doctest: +SKIP
+        >>> state, info = kernel.step(jax.random.key(1), kernel.state)  # doctest: +SKIP
+    """
     check_verb("sample", method)
     target, key = posterior_of(*model_and_data(model, y, x_mean, x_vol), priors, fixed), key_of(key)
     if is_traced((target, key)):

@@ -1,11 +1,17 @@
-"""The flat, unconstrained vector that an optimiser moves, and the parameters it stands for.
+"""The flat, unconstrained vector that an optimiser moves, and the parameters that it stands for.
 
-A domain maps a coordinate z to its parameter. Where the domain has a box [c - r, c + r], the
-optimiser moves x with z = c + r sin((x - c) / r). An estimate that runs to a bound then arrives
-there at a finite x with a zero gradient, so it converges like any other.
+There are three levels, x -> z -> parameters. Each parameter's domain maps its coordinates z to its
+values. A domain may confine the search to a box [c - r, c + r] in z. Newton's method respects that
+box itself, and works in z. The other optimisers know no bounds, and move an unbounded x with
 
-For the built-in models of one series, all of this is NumPy on concrete values. Other models and
-domains are written with `jax.numpy`, so their starts and maps are compiled.
+    z = c + r sin((x - c) / r).
+
+An estimate that runs to a bound then arrives there at a finite x with a zero gradient, so it
+converges like any other. x and z have p elements, and the parameters have q values in all. q can
+exceed p, as for a matrix of transition probabilities.
+
+For the built-in models of one series, all of this runs in NumPy on concrete values. Other models
+and domains are written with `jax.numpy`, so their starting values and maps are compiled.
 """
 
 import math
@@ -20,31 +26,34 @@ from numpy.typing import DTypeLike
 from jaxsv.backend.control import array_module, host, is_traced
 from jaxsv.backend.programs import program
 from jaxsv.core.spec import Spec
-from jaxsv.core.types import Params
+from jaxsv.core.types import EitherArray, Params
 from jaxsv.domains.relative import Relative, constrained, in_order, unconstrained
 from jaxsv.domains.scalar import Domain
 from jaxsv.models.data import Data
 from jaxsv.models.family import Family
 from jaxsv.models.markov import Model
-from jaxsv.optimize.newton import Local
-from jaxsv.optimize.quasi_newton import Minimum, Point
+from jaxsv.optimize.base import Minimum, stationary_point
+from jaxsv.optimize.newton import Box
 
-AT_BOUND = 0.995  # of the way from the middle of a box to its edge
-ON_BOUND = 0.99999  # of a closed one
-NEAR_BOUND = 0.75
-REACH = 0.98  # a start is moved to within this share of each box
+# Each of these is a share of the distance from the middle of a box to its edge.
+AT_BOUND = 0.995  # a coordinate beyond this is at a bound
+AT_CLOSED_BOUND = 0.99999  # the same, where the bound is itself a valid value
+NEAR_BOUND = 0.75  # the same, where the likelihood is flat in the coordinate
+FURTHEST_START = 0.98  # a starting value is moved to within this
+
+Starts = Float[Array, "starts p"]  # a row of coordinates for each starting value
 
 _ANY_MODEL = Model()
 
 
 class Method(Protocol):
-    """An engine or an estimator, as far as it says what a fit searches."""
+    """The part of an engine or a matching estimator that defines the space of a fit."""
 
     def domains(self, model: Model, data: Data) -> dict[str, Domain]:
-        """The parameters that it estimates."""
+        """Return the parameters that it estimates."""
 
     def starts(self, model: Model, data: Data) -> list[dict[str, Any]]:
-        """Starting values for them, the most promising first."""
+        """Return starting values for them, in the order in which to try them."""
 
 
 class Layout(Spec):
@@ -81,7 +90,7 @@ class Layout(Spec):
     def thresholds(self) -> Float[np.ndarray, " p"]:
         """How far from the middle of its box to the edge a coordinate counts as at a bound."""
         closed = [domain.closed for _, domain in self.items for _ in range(domain.size)]
-        return np.where(closed, ON_BOUND, AT_BOUND)
+        return np.where(closed, AT_CLOSED_BOUND, AT_BOUND)
 
     @cached_property
     def built_in(self) -> bool:
@@ -93,7 +102,7 @@ class Layout(Spec):
         xp = array_module(params)
         return xp.concatenate([xp.asarray(params[name]).ravel() for name, _ in self.items])
 
-    def unflatten(self, values: Any) -> dict[str, Any]:
+    def unflatten(self, values: EitherArray) -> dict[str, Any]:
         """The inverse of `flatten`."""
         named, start = {}, 0
         for name, domain in self.items:
@@ -104,7 +113,7 @@ class Layout(Spec):
 
 @lru_cache(maxsize=256)
 def layout_of(items: tuple[tuple[str, Domain], ...]) -> Layout:
-    """One object for equal layouts, so that its properties are computed once."""
+    """Return the same object for equal layouts, so that its properties are computed once."""
     return Layout(items=items)
 
 
@@ -118,7 +127,11 @@ def _runs_in_numpy(model: Model, layout: Layout) -> bool:
 
 
 def scales_of(layout: Layout, data: Data) -> Params:
-    """What each domain measures against: the returns' deviation, or a regressor's inverse size."""
+    """Return the scale of each parameter, which makes the search independent of the data's units.
+
+    It is the standard deviation of the returns. For a regressor's coefficient it is divided by the
+    regressor's root mean square, and in the log-variance the returns' units play no part.
+    """
     xp, scale = array_module(data), data.scale
     scales = {name: domain.against(scale) if scale.ndim else scale for name, domain in layout.items}
     for name, x in data.regressors.items():
@@ -128,7 +141,10 @@ def scales_of(layout: Layout, data: Data) -> Params:
 
 
 class Space(NamedTuple):
-    """A model's parameters for one series. Which are fixed is data, so it costs no compilation."""
+    """The coordinates of a model's parameters, for given data.
+
+    `free` is an array and not a static value, so fixing a parameter compiles nothing new.
+    """
 
     model: Model
     layout: Layout
@@ -141,14 +157,14 @@ class Space(NamedTuple):
         return self.named(self.fold(x))
 
     def fold(self, x: Float[Array, "*n p"]) -> Float[Array, "*n p"]:
-        """The domains' coordinates z."""
+        """Return the z of x, which lies within the boxes."""
         xp, (boxed, centre, radius) = array_module(x), self._boxes(x.dtype)
         x = xp.asarray(x)
         with np.errstate(invalid="ignore"):
             return xp.where(boxed, centre + radius * xp.sin((x - centre) / radius), x)
 
     def unfold(self, z: Float[Array, "*n p"], reach: float = 1.0) -> Float[Array, "*n p"]:
-        """The x of z, or of the nearest point within this share of each box."""
+        """Return the x of z, or of the nearest point within the share `reach` of each box."""
         xp, (boxed, centre, radius) = array_module(z, self.free), self._boxes(z.dtype)
         z = xp.asarray(z)
         sine = xp.clip((z - centre) / radius, -reach, reach)
@@ -156,21 +172,24 @@ class Space(NamedTuple):
 
     def named(self, z: Float[Array, " p"]) -> Params:
         """The parameters at z."""
-        xp, places, params = array_module(self, z), self.layout.slices, Params()
+        xp, slices, params = array_module(self, z), self.layout.slices, Params()
         for name, domain in in_order(self.layout.items):
-            value = constrained(domain, z[places[name]], self.scales[name], params)
-            free = self.free[places[name].start] if domain.size else True
+            value = constrained(domain, z[slices[name]], self.scales[name], params)
+            free = self.free[slices[name].start] if domain.size else True
             params[name] = xp.where(free, value, self.fixed[name])
         floors = self._floors(params)
-        return {name: params[name] + floors.get(name, 0) for name in places}
+        return {name: params[name] + floors.get(name, 0) for name in slices}
 
     def _floors(self, params: Params) -> Params:
-        """What a fixed parameter adds to each free one that must make room for it."""
-        places, floors = self.layout.slices, {}
+        """Return the least value that a fixed parameter leaves to each free one that it limits.
+
+        For example, a fixed negative `gamma` in GJR requires `alpha >= -gamma`.
+        """
+        slices, floors = self.layout.slices, {}
         for name, domain in self.layout.items:
             if isinstance(domain, Relative):
                 for other, floor in domain.floors(params[name], params).items():
-                    bound = self.free[places[other].start] & ~self.free[places[name].start]
+                    bound = self.free[slices[other].start] & ~self.free[slices[name].start]
                     floors[other] = array_module(bound, floor).where(bound, floor, 0)
         return floors
 
@@ -185,23 +204,24 @@ class Space(NamedTuple):
         return z if xp is np and np.isfinite(z).all() else xp.nan_to_num(z)
 
     def ends(self, dtype: DTypeLike) -> tuple[np.ndarray, np.ndarray]:
-        """The least and the greatest z."""
+        """Return the least and the greatest z."""
         boxed, centre, radius = self._boxes(dtype)
         return np.where(boxed, centre - radius, -np.inf), np.where(boxed, centre + radius, np.inf)
 
-    def minimum(self, at: Local, converged: Array) -> Minimum:
-        """Where a search in z ended, in terms of x."""
-        xp, (at, free) = array_module(at, self.free), host((at, self.free))
-        x, (boxed, centre, radius) = self.unfold(at.z), self._boxes(at.z.dtype)
+    def box(self, dtype: DTypeLike) -> Box:
+        """Return the free coordinates and the bounds of z, for Newton's method."""
+        return Box(self.free, *self.ends(dtype))
+
+    def unfold_minimum(self, minimum: Minimum) -> Minimum:
+        """Convert the end of a search in z to x. The Hessian follows by the chain rule."""
+        xp, (minimum, free) = array_module(minimum, self.free), host((minimum, self.free))
+        z, value, gradient, *_ = minimum.point
+        x, (boxed, centre, radius) = self.unfold(z), self._boxes(z.dtype)
         with np.errstate(all="ignore"):
-            slope = free * xp.where(boxed, xp.cos((x - centre) / radius), 1)
-            bend = free * xp.where(boxed, (centre - at.z) / radius**2, 0) * at.gradient
-            hessian = slope * at.curvature * slope[:, None] + xp.diag(bend)
-        return Minimum(
-            Point(x, at.value, xp.zeros_like(x), xp.asarray(True), xp.zeros_like(at.value)),
-            hessian,
-            converged,
-        )
+            first = free * xp.where(boxed, xp.cos((x - centre) / radius), 1)  # dz / dx
+            second = free * xp.where(boxed, (centre - z) / radius**2, 0)  # d2z / dx2
+            hessian = first * minimum.hessian * first[:, None] + xp.diag(second * gradient)
+        return Minimum(stationary_point(x, value), hessian, minimum.converged)
 
     def side(self, x: Float[Array, " p"], threshold: float | None = None) -> Int[Array, " p"]:
         """-1 for a free coordinate at its lower bound, 1 at its upper bound, and otherwise 0."""
@@ -213,12 +233,13 @@ class Space(NamedTuple):
         return xp.where(at_bound, xp.sign(sine), 0).astype(np.int32)
 
     def inward(self, x: Float[Array, " p"]) -> Float[Array, " p"]:
-        """Move any coordinate at a bound well inside: on a bound no gradient leads away."""
+        """Move any coordinate at a bound well inside, as the gradient in x is zero on a bound."""
         xp, (_, centre, radius) = array_module(x, self.free), self._boxes(x.dtype)
         side = self.side(x).astype(x.dtype)
         return xp.where(side != 0, centre + side * radius * math.asin(0.7), x)
 
     def _boxes(self, dtype: DTypeLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return which coordinates have a box, and the centre c and radius r of each."""
         boxed, ends = self.layout.boxes
         low, high = ends.astype(dtype)
         return boxed, (low + high) / 2, (high - low) / 2
@@ -253,10 +274,11 @@ _compiled_params = program(Space.params)
 
 def set_up(
     method: Method, model: Model, data: Data, fixed: Params, start: list[Params]
-) -> tuple[Space, Float[Array, "starts p"]]:
-    """The space to search, and a row of its coordinates for each start.
+) -> tuple[Space, Starts]:
+    """Return the space to search, and the x of each starting value.
 
-    The given starts come first, completed from the method's best, and then the method's own.
+    The user's starts come first, with any missing parameters taken from the method's first start.
+    The method's own starts follow.
     """
     layout = layout_of(tuple(method.domains(model, data).items()))
     if is_traced((data, fixed, start)) or not _runs_in_numpy(model, layout):
@@ -267,7 +289,7 @@ def set_up(
 
 def _set_up(
     method: Method, model: Model, layout: Layout, data: Data, fixed: Params, start: list[Params]
-) -> tuple[Space, Float[Array, "starts p"]]:
+) -> tuple[Space, Starts]:
     xp, dtype = array_module(data), data.y.dtype
     scales, own = scales_of(layout, data), method.starts(model, data)
 
@@ -283,7 +305,7 @@ def _set_up(
     free = [name not in fixed for name, domain in layout.items for _ in range(domain.size)]
     space = Space(model, layout, scales, xp.asarray(free), starts[0])
     z = xp.stack([space.coordinates(params) for params in starts])
-    return space, space.unfold(z, REACH)
+    return space, space.unfold(z, FURTHEST_START)
 
 
 _compiled_set_up = program(_set_up)

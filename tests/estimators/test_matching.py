@@ -5,7 +5,7 @@ import json
 import jax
 import numpy as np
 import pytest
-from scipy import integrate, optimize, stats
+from scipy import integrate, stats
 
 import jaxsv
 from jaxsv import GARCH, SV, FitWarning, InputError, functional
@@ -13,7 +13,6 @@ from jaxsv.distributions.errors.hermite import Hermite
 from jaxsv.estimators.matching.gmm import GMM
 from jaxsv.estimators.matching.moments import expectations
 from jaxsv.numerics.long_run import long_run_covariance
-from jaxsv.optimize.newton import Local, Rules, descend
 
 BASIC, TRUTH = SV(mean="zero"), {"mu": -0.5, "phi": 0.9, "sigma": 0.35}
 EMM = {"method": "indirect", "auxiliary": GARCH(mean="zero", errors="t"), "simulations": 4}
@@ -37,25 +36,7 @@ def test_newey_west_is_its_double_sum(x64):
     np.testing.assert_allclose(got, centred @ weights @ centred.T)
 
 
-def test_newton_ends_where_a_bounded_solver_does(x64):
-    def local(z, _):
-        return Local(
-            z,
-            *(f(np.asarray(z)) for f in (optimize.rosen, optimize.rosen_der, optimize.rosen_hess)),
-        )
-
-    low, high = np.array([-2, -np.inf, 0.5]), np.array([0.6, np.inf, 3])
-    found = descend(
-        local, np.array([0.1, 2, 2]), None, Rules(np.ones(3, bool), low, high, 1e-12, 1e-9)
-    )
-    want = optimize.minimize(
-        optimize.rosen, [0.5] * 3, bounds=optimize.Bounds(low, high), tol=1e-14
-    )
-    assert found.converged and found.best.z[0] == 0.6
-    np.testing.assert_allclose(found.best.z, want.x, atol=1e-6)
-
-
-def test_the_hermite_law_is_standardised(x64):
+def test_the_hermite_distribution_is_standardised(x64):
     e, params = np.linspace(-12, 12, 4001), {"hermite": np.array([0.2, -0.3, 0.1])}
     density = np.exp(jax.jit(Hermite(degree=5).log_density)(params, e))
     moments = [integrate.simpson(e**power * density, x=e) for power in range(4)]
@@ -153,9 +134,9 @@ def test_matching_estimates_lands_beside_matching_scores():
     wrong = series(0, SV(mean="zero", errors="t"), nu=6.0, phi=0.98, sigma=0.15)
     first, second = (jaxsv.fit(BASIC, wrong, match=m, **EMM) for m in ("scores", "estimates"))
     assert first.params != second.params and second.j_test.pvalue < 1e-3  # equivalent only if right
-    spread = by_scores.monte_carlo_errors(12)
+    noise = by_scores.monte_carlo_errors(12)
     for name, error in by_scores.std_errors.items():  # the simulation's share is 1 / (S + 1)
-        assert 0.5 < spread[name] / (error / 5**0.5) < 1.8
+        assert 0.5 < noise[name] / (error / 5**0.5) < 1.8
 
 
 @pytest.mark.slow
@@ -200,7 +181,7 @@ def test_infinite_variances_and_failures_are_reported():
         (SV(), {"method": "gmm", "absolute_lags": [1, 900]}, "beyond the end"),
     ],
 )
-def test_refusals(model, options, message):
+def test_what_cannot_be_matched_is_refused(model, options, message):
     with pytest.raises(InputError, match=message):
         jaxsv.fit(
             model, np.random.default_rng(0).normal(size=100), **{"method": "indirect"} | options

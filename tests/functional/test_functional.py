@@ -4,7 +4,6 @@ import subprocess
 import sys
 
 import blackjax
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,24 +18,35 @@ PARAMS = params_for(BASIC)
 
 
 def test_loglik_under_jit_vmap_and_grad_traces_once(x64):
-    chex.clear_trace_counter()
+    """A second transformed function reuses jaxsv's traces, so it never calls the model again."""
+    calls = []
 
-    @jax.jit
-    @chex.assert_max_traces(n=1)
-    def batch(params, ys):
-        return jax.vmap(jax.value_and_grad(lambda p, y: functional.loglik(BASIC, p, y)))(params, ys)
+    class Counted(jaxsv.SV):
+        def log_observation(self, params, h, day):
+            calls.append(h)
+            return super().log_observation(params, h, day)
 
-    # The lanes need different grids, and the last is out of range.
-    lanes = [PARAMS, PARAMS | {"phi": 0.99, "sigma": 0.04}, PARAMS | {"sigma": -0.3}]
-    stacked = jax.tree.map(lambda *values: jnp.array(values), *lanes)
+    def new_function():
+        """JAX has no trace of this function, and its model is a new but equal object."""
+        model = Counted(mean=BASIC.mean)
+        return jax.jit(jax.vmap(jax.value_and_grad(lambda p, y: functional.loglik(model, p, y))))
+
+    # The batch elements need different grids, and the last is out of range.
+    cases = [PARAMS, PARAMS | {"phi": 0.99, "sigma": 0.04}, PARAMS | {"sigma": -0.3}]
+    batch = new_function()
+    stacked = jax.tree.map(lambda *values: jnp.array(values), *cases)
     for y in (awkward(), sp500("2012", 120).to_numpy()):
         values, gradients = batch(stacked, np.stack([y] * 3))
         np.testing.assert_allclose(
-            values[:2], [jaxsv.loglik(BASIC, p, y) for p in lanes[:2]], atol=5e-4
+            values[:2], [jaxsv.loglik(BASIC, p, y) for p in cases[:2]], atol=5e-4
         )
         up, down = (jaxsv.loglik(BASIC, PARAMS | {"mu": -0.3 + d}, y) for d in (1e-3, -1e-3))
         assert gradients["mu"][0] == pytest.approx((up - down) / 2e-3, rel=1e-4)
         assert np.isnan([values[2], gradients["mu"][2]]).all()
+    assert calls
+    calls.clear()
+    new_function().trace(stacked, np.stack([y] * 3))
+    assert len(calls) == 0
 
 
 def test_new_data_lengths_and_values_compile_nothing(compilations):
@@ -65,10 +75,10 @@ def test_fit_under_jit_and_vmap_reports_failure_by_status(x64):
     ys = np.stack([sp500("2008", 256), sp500("2011", 256), np.full(256, np.inf)])
     estimates = jax.jit(jax.vmap(lambda y: functional.fit(BASIC, y, nodes=64)))(ys)
     assert estimates.status.tolist() == [0, 0, functional.Status.NOT_FINITE]
-    for lane in range(2):
-        fit = jaxsv.fit(BASIC, ys[lane])
-        assert estimates.loglik[lane] == pytest.approx(fit.loglik, abs=1e-4)
-        assert estimates.std_errors["phi"][lane] == pytest.approx(fit.std_errors["phi"], rel=0.02)
+    for i in range(2):
+        fit = jaxsv.fit(BASIC, ys[i])
+        assert estimates.loglik[i] == pytest.approx(fit.loglik, abs=1e-4)
+        assert estimates.std_errors["phi"][i] == pytest.approx(fit.std_errors["phi"], rel=0.02)
 
 
 def test_states_and_simulation_under_jit(x64):
@@ -88,7 +98,7 @@ def test_states_and_simulation_under_jit(x64):
 
 
 @pytest.mark.parametrize("method", ["quadrature", "laplace", "eis"])
-def test_the_pure_layer_follows_float32_and_the_front_door_does_not(method):
+def test_the_pure_layer_follows_float32_and_the_high_level_api_does_not(method):
     model, y = MODELS["leverage"], awkward()
     assert not jax.config.jax_enable_x64
     single = functional.loglik(model, params_for(model), y, method=method)
@@ -113,10 +123,10 @@ def test_loglik_shards_and_exports_for_cuda():
     def f(y):
         return functional.loglik(BASIC, PARAMS, y, nodes=32)
 
-    y, lanes = awkward(), jax.sharding.PartitionSpec("lanes")
-    mesh = jax.sharding.Mesh(jax.devices()[:1], "lanes")
+    y, batch = awkward(), jax.sharding.PartitionSpec("batch")
+    mesh = jax.sharding.Mesh(jax.devices()[:1], "batch")
     sharded = jax.shard_map(
-        jax.vmap(f), mesh=mesh, in_specs=lanes, out_specs=lanes, check_vma=False
+        jax.vmap(f), mesh=mesh, in_specs=batch, out_specs=batch, check_vma=False
     )
     assert jax.jit(sharded)(y[None])[0] == pytest.approx(jaxsv.loglik(BASIC, PARAMS, y), abs=2e-3)
     assert jax.export.export(jax.jit(jax.grad(f)), platforms=["cuda"])(y).platforms == ("cuda",)
@@ -151,7 +161,8 @@ before = state()
 import jaxsv
 after = state()
 assert before[0].items() <= after[0].items() and before[1:] == after[1:]
-assert not {"matplotlib", "numpyro", "arviz", "scipy.stats", "optax", "blackjax"} & set(sys.modules)
+assert not {"matplotlib", "numpyro", "arviz", "scipy.stats", "blackjax"} & set(sys.modules)
+assert not {"optax", "chex"} & set(sys.modules)
 jax.config.update("jax_num_cpu_devices", 2)  # refused once a back end has started
 """
     subprocess.run([sys.executable, "-c", script], check=True)

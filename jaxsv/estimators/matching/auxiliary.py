@@ -1,12 +1,14 @@
 """An auxiliary model's scores: on the data, and on series simulated from the model to be fitted.
 
 The simulated series have the data's length, gaps and regressors, and one key makes them all. So
-their scores are a repeatable function of the parameters, which shares the data's small-sample bias.
-Scores are derivatives in the auxiliary model's coordinates b.
+their scores are a deterministic function of the parameters, and have the same small-sample bias as
+the data's. z holds the p coordinates of the model to be fitted, and b the k coordinates of the
+auxiliary model. A score is a derivative in b.
 """
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +18,15 @@ from jaxsv.backend.programs import heavy, program
 from jaxsv.engines.recursion import daily
 from jaxsv.engines.simulation import simulate
 from jaxsv.models.data import Data
+from jaxsv.models.known_state import KnownStateModel
 from jaxsv.models.space import Space
 from jaxsv.numerics.long_run import long_run_covariance
-from jaxsv.optimize.newton import Local
+from jaxsv.optimize.newton import Quadratic
 
-LANES, DAYS = 50, 200_000  # the most series, and the most of their days, that are held at once
+# The most series, and the most of their days, that are held in memory at once.
+MAX_SERIES, MAX_DAYS = 50, 200_000
+
+Tree = TypeVar("Tree")
 
 
 class Experiment(NamedTuple):
@@ -33,68 +39,74 @@ class Experiment(NamedTuple):
 
 
 def _logliks(auxiliary: Space, data: Data, b: Array) -> Float[Array, " T"]:
-    model: Any = auxiliary.model
-    return daily(model, auxiliary.named(b), data)[1]
+    assert isinstance(auxiliary.model, KnownStateModel)
+    return daily(auxiliary.model, auxiliary.named(b), data)[1]
 
 
 @program
 def observed_scores(
-    auxiliary: Space, data: Data, b: Array, lags: Any
+    auxiliary: Space, data: Data, b: Array, lags: int | None
 ) -> tuple[Float[Array, " k"], Float[Array, "k k"]]:
-    """The data's total score, which is zero unless b is at a bound, and its covariance."""
+    """Return the data's total score, which is zero unless b is at a bound, and its covariance."""
     scores = jax.jacfwd(lambda b: _logliks(auxiliary, data, b))(b).T
     pilot = 4 * (data.observed.sum() / 100) ** (2 / 9)
     return scores.sum(1), long_run_covariance(scores, data.observed, lags, pilot)
 
 
-def _one(trial: Experiment, key: PRNGKeyArray, z: Array, b: Array) -> tuple[Array, Array]:
-    """The log-likelihood and the score of one simulated series. NaN if that is not finite."""
-    space, auxiliary, data, _ = trial
+def _loglik_and_score(
+    experiment: Experiment, key: PRNGKeyArray, z: Array, b: Array
+) -> tuple[Array, Array]:
+    """Simulate one series, and return its log-likelihood and score, or NaN if it overflowed."""
+    space, auxiliary, data, _ = experiment
     y = simulate(space.model, space.named(z), data, key).returns
-    sound = jnp.where(jnp.isfinite(jnp.where(data.observed, y, 0)).all(), 1, jnp.nan)
+    finite = jnp.where(jnp.isfinite(jnp.where(data.observed, y, 0)).all(), 1, jnp.nan)
     series = data._replace(y=jnp.where(data.observed, y, jnp.nan))
-    return jax.value_and_grad(lambda b: _logliks(auxiliary, series, b).sum() * sound)(b)
+    return jax.value_and_grad(lambda b: _logliks(auxiliary, series, b).sum() * finite)(b)
 
 
-def _average(trial: Experiment, function: Any) -> Any:
-    """Of function(key), over the series, a few at a time."""
-    count = len(trial.keys)
-    most = max(1, min(LANES, DAYS // len(trial.data.y)))
+def _average(experiment: Experiment, function: Callable[[PRNGKeyArray], Tree]) -> Tree:
+    """Average `function(key)` over the simulated series, which are computed in blocks."""
+    count = len(experiment.keys)
+    most = max(1, min(MAX_SERIES, MAX_DAYS // len(experiment.data.y)))
     blocks = math.ceil(count / most)
-    lanes = math.ceil(count / blocks)
-    keys = trial.keys[jnp.arange(blocks * lanes).reshape(blocks, lanes) % count]
+    width = math.ceil(count / blocks)
+    keys = experiment.keys[jnp.arange(blocks * width).reshape(blocks, width) % count]
     results = jax.lax.map(jax.vmap(function), keys)
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count].mean(0), results)
 
 
 @program
 @heavy
-def mean_score(trial: Experiment, z: Array, b: Array) -> Float[Array, " k"]:
-    """The average total score of the series simulated at z."""
-    return _average(trial, lambda key: _one(trial, key, z, b)[1])
+def mean_score(experiment: Experiment, z: Array, b: Array) -> Float[Array, " k"]:
+    """Return the average total score of the series simulated at z."""
+    return _average(experiment, lambda key: _loglik_and_score(experiment, key, z, b)[1])
 
 
 @program
 @heavy
-def score_and_slopes(
-    trial: Experiment, z: Array, b: Array
+def jacobian_and_mean_score(
+    experiment: Experiment, z: Array, b: Array
 ) -> tuple[Float[Array, "k p"], Float[Array, " k"]]:
-    """Its Jacobian in z, and `mean_score`."""
+    """Return the Jacobian of `mean_score` in z, and `mean_score` itself."""
 
-    def one(key: PRNGKeyArray) -> Any:
-        return jax.jacfwd(lambda z: (_one(trial, key, z, b)[1],) * 2, has_aux=True)(z)
+    def one(key: PRNGKeyArray) -> tuple[Array, Array]:
+        return jax.jacfwd(
+            lambda z: (_loglik_and_score(experiment, key, z, b)[1],) * 2, has_aux=True
+        )(z)
 
-    return _average(trial, one)
+    return _average(experiment, one)
 
 
 @program
 @heavy
-def pooled(trial: Experiment, z: Array, b: Array) -> Local:
-    """Minus the average log-likelihood of the series simulated at z, as a function of b."""
+def pooled_objective(experiment: Experiment, z: Array, b: Array) -> Quadratic:
+    """Return minus the average log-likelihood of the series simulated at z, as a function of b."""
 
-    def both(key: PRNGKeyArray, b: Array) -> Any:
-        value, score = _one(trial, key, z, b)
+    def both(key: PRNGKeyArray, b: Array) -> tuple[Array, tuple[Array, Array]]:
+        value, score = _loglik_and_score(experiment, key, z, b)
         return score, (value, score)
 
-    hessian, (value, score) = _average(trial, lambda key: jax.jacfwd(both, 1, has_aux=True)(key, b))
-    return Local(b, -value, -score, -hessian)
+    hessian, (value, score) = _average(
+        experiment, lambda key: jax.jacfwd(both, 1, has_aux=True)(key, b)
+    )
+    return Quadratic(b, -value, -score, -hessian)

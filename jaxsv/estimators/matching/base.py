@@ -1,4 +1,4 @@
-"""What every matching estimator offers."""
+"""The interface that GMM and indirect inference share."""
 
 from typing import Any, ClassVar
 
@@ -14,7 +14,7 @@ from jaxsv.models.markov import Model, parameters_of
 
 
 class Matching(Spec):
-    """An estimator without a likelihood. Its fields are the user's options.
+    """An estimator that needs no likelihood. Its fields are the user's options.
 
     Args:
         bandwidth: the last lag in the Newey-West covariance of the moments. By default it is chosen
@@ -23,7 +23,7 @@ class Matching(Spec):
 
     name: ClassVar[str]
     simulated: ClassVar[bool] = False
-    advice: ClassVar[str] = "try another start="  # after a search that stopped short
+    advice: ClassVar[str] = "try another start="  # what a warning suggests if the search fails
 
     bandwidth: int | None = None
 
@@ -33,37 +33,37 @@ class Matching(Spec):
 
     @property
     def paths(self) -> int:
-        """How many series it simulates."""
+        """The number of series that it simulates."""
         return 0
 
-    def describe(self, model: Any) -> str:
-        """What the estimator is, for this model and these options."""
+    def describe(self, model: Model) -> str:
+        """Describe the estimator with these options, for a summary."""
         raise NotImplementedError
 
-    def unsupported_reason(self, model: Any) -> str | None:
-        """Why it cannot fit the model with any options, or None."""
+    def unsupported_reason(self, model: Model) -> str | None:
+        """Return why the estimator cannot fit the model with any options, or None if it can."""
         return None
 
     def domains(self, model: Model, data: Data) -> dict[str, Domain]:
-        """The parameters that it estimates."""
+        """Return the parameters that it estimates."""
         return parameters_of(model, data)
 
     def starts(self, model: Model, data: Data) -> list[dict[str, Any]]:
-        """Starting values for them."""
+        """Return starting values for those parameters."""
         return model.starts(data)
 
-    def moment_names(self, model: Any, data: Data) -> list[str]:
-        """A name for each number that is matched."""
+    def moment_names(self, model: Model, data: Data) -> list[str]:
+        """Return a name for each moment that is matched."""
         raise NotImplementedError
 
-    def concerns(self, model: Any, params: Params) -> list[str]:
-        """Why its standard errors and test may not hold at these estimates."""
+    def concerns(self, model: Model, params: Params) -> list[str]:
+        """Return any reasons why the standard errors and the J test fail at these estimates."""
         return []
 
     def estimate(
-        self, model: Any, data: Data, key: PRNGKeyArray, fixed: Params, start: list[Params]
+        self, model: Model, data: Data, key: PRNGKeyArray, fixed: Params, start: list[Params]
     ) -> Estimate:
-        """Fit the parameters that are not `fixed`. Each `start` comes before the model's own.
+        """Estimate the parameters that are not `fixed`. Each `start` comes before the model's.
 
         Raises:
             InputError: the moments cannot identify those parameters.

@@ -1,7 +1,12 @@
-"""Minimum distance: bring a gap g(z) near zero in the metric of its covariance V.
+"""Minimum distance estimation (Hansen, 1982), which GMM and indirect inference share.
 
-With D the Jacobian of g, the estimate has the covariance (D' V^-1 D)^-1. If the model is right,
-g' V^-1 g is chi-squared, and g has the covariance V - D (D' V^-1 D)^-1 D' (Hansen, 1982).
+An estimator supplies a gap g(z) between k moments of the data and of the model, its Jacobian D in
+the p coordinates z, and its covariance V. The estimate minimises
+
+    g' V^-1 g / 2
+
+by Gauss-Newton steps, and has the covariance (D' V^-1 D)^-1. If the model is right, g' V^-1 g is
+chi-squared with k - p degrees of freedom, and g has the covariance V - D (D' V^-1 D)^-1 D'.
 """
 
 from collections.abc import Callable
@@ -10,104 +15,106 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaincc
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from jaxsv.backend.control import best_in_turn, host, row
+from jaxsv.backend.control import host
 from jaxsv.backend.programs import program
 from jaxsv.estimators.estimate import Estimate, MomentTest, Status
 from jaxsv.estimators.uncertainty import uncertainty
 from jaxsv.models.markov import in_range
-from jaxsv.models.space import Space
-from jaxsv.optimize.newton import Descent, Local, Rules, descend, unbegun
+from jaxsv.models.space import Space, Starts
+from jaxsv.optimize import multistart, newton
+from jaxsv.optimize.base import Flag, Minimum, Vector, stationary_point
 
 
 class Gap(NamedTuple):
-    """g and D, and anything that speeds up the next evaluation."""
+    """g and D, and any auxiliary estimate from which the next evaluation can start."""
 
     value: Float[Array, " k"]
     jacobian: Float[Array, "k p"]
-    warm_start: Any = None
+    warm_start: Array | None = None
 
 
 class Metric(NamedTuple):
-    """V, a matrix R with R' R = V^-1, and V's rank. A redundant moment gets no weight."""
+    """V, a matrix R with R' R = V^-1, and the rank of V. A redundant moment gets no weight."""
 
     covariance: Float[Array, "k k"]
     root: Float[Array, "k k"]
-    rank: Array
+    rank: Int[Array, ""]
 
 
-Measure = Callable[[Array, Any], Gap]  # (z, warm_start) -> the gap
+GapFunction = Callable[[Vector, Array | None], Gap]  # (z, warm start) -> the gap
+
+
+class Distance(NamedTuple):
+    """The objective, and where and how precisely it is to be minimised."""
+
+    gap: GapFunction
+    metric: Metric
+    box: newton.Box
+    tolerances: newton.Tolerances
+
+    def minimize(self, z: Vector, warm_start: Array | None = None) -> tuple[Minimum, Gap]:
+        """Search from z. Return the minimum, and the gap there."""
+
+        def objective(z: Vector, last: Gap) -> tuple[newton.Quadratic, Gap]:
+            gap = self.gap(z, last.warm_start)
+            return _quadratic(z, gap, self.metric), gap
+
+        blank = self._blank_gap(z, warm_start)
+        return newton.minimize(objective, z, blank, self.box, self.tolerances)
+
+    def best_of(self, starts: Starts, min_starts: int) -> tuple[Minimum, Gap]:
+        """Search from the first `min_starts` starts, and from more until one search converges."""
+
+        def compare(result: tuple[Minimum, Gap], best: Minimum) -> tuple[Flag, Flag]:
+            return multistart.is_better(result[0], best), result[0].converged | best.converged
+
+        blank = self._blank_gap(host(starts)[0], None)
+        return multistart.best_of(
+            lambda z, *_: self.minimize(z), starts, blank, min_starts, compare
+        )
+
+    def _blank_gap(self, z: Vector, warm_start: Array | None) -> Gap:
+        zeros: Any = np.zeros((len(self.metric.root), len(z)), z.dtype)
+        return Gap(zeros[:, 0], zeros, warm_start)
 
 
 @program
 def metric_of(covariance: Float[Array, "k k"]) -> Metric:
-    """The metric of a gap with this covariance."""
+    """Return the metric of a gap with this covariance."""
     sizes = jnp.sqrt(jnp.diag(covariance))
-    shrink = jnp.where(sizes > 0, 1 / sizes, 0)
-    values, vectors = jnp.linalg.eigh(shrink * covariance * shrink[:, None])
-    firm = values > jnp.finfo(values.dtype).eps ** 0.7
-    root = (vectors * jnp.where(firm, values**-0.5, 0)).T * shrink
-    return Metric(covariance, jnp.where(jnp.isfinite(covariance).all(), root, jnp.nan), firm.sum())
+    scaling = jnp.where(sizes > 0, 1 / sizes, 0)
+    values, vectors = jnp.linalg.eigh(scaling * covariance * scaling[:, None])
+    kept = values > jnp.finfo(values.dtype).eps ** 0.7
+    root = (vectors * jnp.where(kept, values**-0.5, 0)).T * scaling
+    return Metric(covariance, jnp.where(jnp.isfinite(covariance).all(), root, jnp.nan), kept.sum())
 
 
 @program
-def local_of(z: Array, gap: Gap, metric: Metric) -> Local:
-    """Half the distance, with Gauss and Newton's curvature."""
-    g, slopes = metric.root @ gap.value, metric.root @ gap.jacobian
-    return Local(z, g @ g / 2, g @ slopes, slopes.T @ slopes, gap)
-
-
-def approach(measure: Measure, metric: Metric, z: Array, warm_start: Any, rules: Rules) -> Descent:
-    """Search from z. The best point's `extra` is its gap."""
-
-    def local(z: Array, last: Gap) -> Local:
-        return local_of(z, measure(z, last.warm_start), metric)
-
-    return descend(local, z, _no_gap(metric, z, warm_start), rules)
-
-
-def _no_gap(metric: Metric, z: Array, warm_start: Any) -> Gap:
-    blank: Any = np.zeros((len(metric.root), len(z)), z.dtype)
-    return Gap(blank[:, 0], blank, warm_start)
-
-
-def nearest(
-    measure: Measure, metric: Metric, starts: Float[Array, "n p"], rules: Rules, insist: int
-) -> Descent:
-    """Search from the first `insist` starts, and from more until one converges."""
-    starts = host(starts)
-
-    def search(i: Any, _: Descent) -> Descent:
-        return approach(measure, metric, row(starts, i), None, rules)
-
-    nothing = unbegun(starts[0], _no_gap(metric, starts[0], None))
-    return best_in_turn(search, _compare, nothing, insist, len(starts))
+def _quadratic(z: Vector, gap: Gap, metric: Metric) -> newton.Quadratic:
+    """Return half the squared distance, its gradient, and the Gauss-Newton Hessian D' V^-1 D."""
+    g, jacobian = metric.root @ gap.value, metric.root @ gap.jacobian
+    return newton.Quadratic(z, g @ g / 2, g @ jacobian, jacobian.T @ jacobian)
 
 
 @program
-def _compare(found: Descent, best: Descent) -> tuple[Array, Array]:
-    """Whether the new one is better, with convergence first, and whether either converged."""
-    nearer = found.best.value < best.best.value
-    wins = jnp.where(found.converged == best.converged, nearer, found.converged)
-    return wins, found.converged | best.converged
-
-
-@program
-def conclude(space: Space, at: Local, metric: Metric, converged: Array) -> Estimate:
-    """The estimate, its covariance and the test, at a point whose `extra` is its gap."""
-    found, gap = space.minimum(at._replace(gradient=0 * at.gradient), converged), at.extra
-    x, params = found.point.x, space.named(at.z)
-    sound = jnp.isfinite(at.value + at.curvature.sum()) & in_range(space.model, params)
+def estimate_at(space: Space, minimum: Minimum, gap: Gap, metric: Metric) -> Estimate:
+    """Return the estimate, its covariance and the J test, where a search in z ended."""
+    (z, half_distance, *_), hessian, converged = minimum
+    in_x = space.unfold_minimum(minimum._replace(point=stationary_point(z, half_distance)))
+    x, params = in_x.point.x, space.named(z)
+    finite = jnp.isfinite(half_distance + hessian.sum()) & in_range(space.model, params)
     failures = [Status.NOT_FINITE.value, Status.LARGE_GRADIENT.value]
-    status = jnp.select([~sound, ~converged], failures, Status.CONVERGED.value)
-    moving = space.free & (space.side(x) == 0)
-    slopes = gap.jacobian * moving
-    spent = slopes @ jnp.linalg.pinv(at.curvature * moving * moving[:, None]) @ slopes.T
-    variance, left = jnp.diag(metric.covariance), jnp.diag(metric.covariance - spent)
-    df, nan = metric.rank - space.free.sum(), jnp.nan * at.value
-    ratios = jnp.where((df > 0) & (left > 1e-4 * variance), gap.value / jnp.sqrt(left), nan)
-    pvalue = jnp.where(df > 0, gammaincc(df.astype(nan.dtype) / 2, at.value), nan)
-    spread = uncertainty(space, x, found.hessian, None)._asdict()
-    test = MomentTest(2 * at.value, df, pvalue, ratios)
-    return Estimate(params, loglik=nan, loglik_error=nan, status=status, j_test=test, **spread)
+    status = jnp.select([~finite, ~converged], failures, Status.CONVERGED.value)
+
+    interior = space.free & (space.side(x) == 0)
+    jacobian = gap.jacobian * interior
+    fitted = jacobian @ jnp.linalg.pinv(hessian * interior * interior[:, None]) @ jacobian.T
+    variance, remaining = jnp.diag(metric.covariance), jnp.diag(metric.covariance - fitted)
+    df, nan = metric.rank - space.free.sum(), jnp.nan * half_distance
+    testable = (df > 0) & (remaining > 1e-4 * variance)
+    t_ratios = jnp.where(testable, gap.value / jnp.sqrt(remaining), nan)
+    pvalue = jnp.where(df > 0, gammaincc(df.astype(nan.dtype) / 2, half_distance), nan)
+    estimate = uncertainty(space, x, in_x.hessian, None).estimate(params, nan, nan, status)
+    return estimate._replace(j_test=MomentTest(2 * half_distance, df, pvalue, t_ratios))

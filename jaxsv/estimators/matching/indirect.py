@@ -1,4 +1,4 @@
-"""Indirect inference: make the model look like the data through an auxiliary model.
+"""Indirect inference: match simulated series to the data, as an auxiliary model sees both.
 
 With b the auxiliary estimate on the data, V the covariance of its score, and S simulated series,
 
@@ -7,7 +7,8 @@ With b the auxiliary estimate on the data, V the covariance of its score, and S 
 - matching estimates (Gourieroux, Monfort and Renault, 1993) closes H (b - b(z)), where b(z)
   maximises the likelihood of all the simulated series together, and H is its curvature.
 
-Either gap has the covariance (1 + 1 / S) V.
+Either gap has the covariance (1 + 1 / S) V. z holds the coordinates of the model to be fitted.
+`auxiliary.py` simulates the scores, and `distance.py` minimises the gap.
 """
 
 import dataclasses
@@ -22,7 +23,7 @@ from jaxsv.backend.control import host, row, when, while_loop
 from jaxsv.backend.programs import program
 from jaxsv.core.errors import InputError, check_choice, check_count
 from jaxsv.core.spec import Count
-from jaxsv.core.types import Params
+from jaxsv.core.types import IntLike, Params
 from jaxsv.distributions.errors.hermite import Hermite
 from jaxsv.engines.recursion import Recursion
 from jaxsv.engines.registry import cheap_engine
@@ -31,25 +32,27 @@ from jaxsv.estimators.estimate import Estimate, Status
 from jaxsv.estimators.matching import distance
 from jaxsv.estimators.matching.auxiliary import (
     Experiment,
+    jacobian_and_mean_score,
     mean_score,
     observed_scores,
-    pooled,
-    score_and_slopes,
+    pooled_objective,
 )
 from jaxsv.estimators.matching.base import Matching
-from jaxsv.estimators.matching.distance import Gap
+from jaxsv.estimators.matching.distance import Distance, Gap, GapFunction
 from jaxsv.models.data import Data
 from jaxsv.models.garch import GARCH
 from jaxsv.models.garch_kinds import KINDS
 from jaxsv.models.markov import Model, parameters_of, traits_of
-from jaxsv.models.space import Space, set_up
-from jaxsv.optimize.newton import Descent, Rules, descend
+from jaxsv.models.space import Space, Starts, set_up
+from jaxsv.optimize import newton
+from jaxsv.optimize.base import Flag, Vector
 
 # A gain of 5e-4 is a thirtieth of a standard error, less than the simulation's own error. Kinks and
 # discrete draws make the gap rough on that scale, so steps of under a standard error are trusted.
-RULES: Any = 5e-4, 2e-2, 0.5, 40
-INNER_RULES: Any = 1e-5, 2e-3, 0.0, 20
-DISCRETE_STEP, KINK_STEP = 0.15, 0.02  # of a central difference
+TOLERANCES = newton.Tolerances(target=5e-4, acceptable=2e-2, trusted=0.5, max_evaluations=40)
+AUXILIARY_TOLERANCES = newton.Tolerances(target=1e-5, acceptable=2e-3, max_evaluations=20)
+DISCRETE_STEP, KINK_STEP = 0.15, 0.02  # the steps of central differences
+# What to do about an auxiliary model that has too few parameters for a feature of the returns.
 REMEDIES = {
     "": "raise its p or q, or give it errors='t' or hermite=",
     "a constant mean": "give it mean='constant'",
@@ -60,11 +63,11 @@ REMEDIES = {
 }
 
 
-class _Steady(GARCH):
-    """An EGARCH that cannot explode.
+class _StableGARCH(GARCH):
+    """A GARCH model whose EGARCH recursion cuts off large errors, so that it cannot explode.
 
-    Where a rise in price lowers the variance, that makes the next error larger. On series from
-    another model, this feedback can otherwise run away.
+    If a positive return lowers the variance, the next standardised error is larger. On series that
+    were simulated from another model, this feedback can otherwise grow without limit.
     """
 
     largest_error: ClassVar[float | None] = 6.0
@@ -112,155 +115,168 @@ class Indirect(Matching):
     def paths(self) -> int:
         return self.simulations
 
-    def helper(self, model: Model) -> GARCH:
-        """The auxiliary model."""
-        helper = self.auxiliary
-        if isinstance(helper, str):
+    def auxiliary_model(self, model: Model) -> GARCH:
+        """Return the auxiliary model that these options give for `model`."""
+        garch = self.auxiliary
+        if isinstance(garch, str):
             shared = "mean", "ar", "in_mean", "errors"
             terms: Any = {name: getattr(model, name) for name in shared if hasattr(model, name)}
             mean = "constant" if "const" in model.parameters else "zero"
-            helper = GARCH(kind=helper, **{"mean": mean} | terms)
+            garch = GARCH(kind=garch, **{"mean": mean} | terms)
         if self.hermite is None:
-            return helper
-        return dataclasses.replace(helper, errors=Hermite(degree=self.hermite))
+            return garch
+        return dataclasses.replace(garch, errors=Hermite(degree=self.hermite))
 
-    def describe(self, model: Any) -> str:
+    def describe(self, model: Model) -> str:
         return (
-            f"indirect inference, matching the {self.match} of {self.helper(model)} on"
+            f"indirect inference, matching the {self.match} of {self.auxiliary_model(model)} on"
             f" {self.simulations:,} simulated series"
         )
 
-    def moment_names(self, model: Any, data: Data) -> list[str]:
-        domains = parameters_of(self.helper(model), data).items()
+    def moment_names(self, model: Model, data: Data) -> list[str]:
+        domains = parameters_of(self.auxiliary_model(model), data).items()
         return [name + f"[{i}]" * bool(d.shape) for name, d in domains for i in range(d.size)]
 
     def _check(self, model: Model, fixed: Params) -> None:
-        helper = self.helper(model)
-        offered = traits_of(helper, {})
+        """Refuse an auxiliary model with too few parameters for any feature of the returns."""
+        garch = self.auxiliary_model(model)
+        offered = traits_of(garch, {})
         for trait, wanted in traits_of(model, fixed).items():
             if (count := len(offered.get(trait, []))) < len(wanted):
                 names, feature = dict.fromkeys(wanted), trait or "the variance and the tails"
                 raise InputError(
-                    f"the auxiliary {helper} cannot identify {', '.join(names)}: that takes"
+                    f"the auxiliary {garch} cannot identify {', '.join(names)}: that takes"
                     f" {len(wanted)} of its parameters for {feature}, and it has {count};"
                     f" {REMEDIES[trait]}"
                 )
 
     def estimate(
-        self, model: Any, data: Data, key: PRNGKeyArray, fixed: Params, start: list[Params]
+        self, model: Model, data: Data, key: PRNGKeyArray, fixed: Params, start: list[Params]
     ) -> Estimate:
         self._check(model, fixed)
-        helper, dtype = self.helper(model), data.y.dtype
+        garch, dtype = self.auxiliary_model(model), data.y.dtype
         space, starts = set_up(self, model, data, fixed, start)
-        auxiliary, b, fitted = _fit_auxiliary(_Steady(**vars(helper)), data, key)
+        auxiliary, b, usable = _fit_auxiliary(_StableGARCH(**vars(garch)), data, key)
         observed, covariance = observed_scores(auxiliary, data, b, self.bandwidth)
         metric = distance.metric_of(host(covariance) * (1 + 1 / self.simulations))
-        trial = Experiment(space, auxiliary, data, _keys(key, np.zeros(self.simulations, bool)))
+        keys = _simulation_keys(key, Count(value=int(self.simulations)))
+        experiment = Experiment(space, auxiliary, data, keys)
         sizes = {name: domain.size for name, domain in space.layout.items}
         discrete = np.repeat([name in model.discrete for name in sizes], list(sizes.values()))
-        steps = np.where(discrete, DISCRETE_STEP, 0 if helper.smooth else KINK_STEP).astype(dtype)
+        steps = np.where(discrete, DISCRETE_STEP, 0 if garch.smooth else KINK_STEP).astype(dtype)
 
-        def scores(z: Array, at: Any) -> Gap:
+        def score_gap(z: Vector, at: Array | None) -> Gap:
+            """The gap between the scores at the auxiliary coordinates `at`, by default b."""
             at = b if at is None else at
-            slopes, score = score_and_slopes(trial, z, at)
-            return Gap(
-                host(observed) - host(score), -host(_differences(trial, z, at, slopes, steps))
-            )
+            jacobian, score = jacobian_and_mean_score(experiment, z, at)
+            jacobian = _with_differences(experiment, z, at, jacobian, steps)
+            return Gap(host(observed) - host(score), -host(jacobian))
 
-        rules = Rules(space.free, *space.ends(dtype), *RULES)
+        objective = Distance(score_gap, metric, space.box(dtype), TOLERANCES)
         starts = _with_pilot(space, data, key, starts, len(start))
-        search = distance.nearest(scores, metric, starts, rules, len(start))
+        minimum, gap = objective.best_of(starts, len(start))
         if self.match == "estimates":
-            fitted = fitted & ~host(_at_bound(auxiliary, b))
-            measure = _estimates_gap(trial, b, search.best.z, scores)
-            search = distance.approach(measure, metric, search.best.z, b, rules)
-        return _stamped(distance.conclude(space, search.best, metric, search.converged), fitted)
+            z, usable = minimum.point.x, usable & ~host(_at_bound(auxiliary, b))
+            objective = objective._replace(gap=_estimates_gap(experiment, b, z, score_gap))
+            minimum, gap = objective.minimize(z, b)
+        return _with_auxiliary_status(distance.estimate_at(space, minimum, gap, metric), usable)
 
 
-def _fit_auxiliary(helper: GARCH, data: Data, key: PRNGKeyArray) -> tuple[Space, Array, Any]:
-    """Its space, its estimate, and whether that converged."""
-    space, starts = set_up(Recursion(), helper, data, {}, [])
-    found, _ = likelihood.best_of(Recursion(), space, data, key, starts, 0.0)
-    return space, space.fold(found.point.x), host(found.converged)
+def _fit_auxiliary(garch: GARCH, data: Data, key: PRNGKeyArray) -> tuple[Space, Array, Flag]:
+    """Return the auxiliary model's space, its estimate b on the data, and whether it converged."""
+    space, starts = set_up(Recursion(), garch, data, {}, [])
+    best, _ = likelihood.best_of(likelihood.Problem(Recursion(), space, data, key), starts, 0.0)
+    return space, space.fold(best.point.x), host(best.converged)
 
 
-def _estimates_gap(trial: Experiment, b: Array, near: Array, scores: Any) -> Any:
-    """The gap between estimates. That of b(z) has the slope H^-1 times that of the score."""
-    rules = Rules(trial.auxiliary.free, *trial.auxiliary.ends(b.dtype), *INNER_RULES)
-    curvature = pooled(trial, near, b).curvature
+def _estimates_gap(
+    experiment: Experiment, b: Array, near: Vector, score_gap: GapFunction
+) -> GapFunction:
+    """Return the gap H (b - b(z)) as a function of z, with H taken at the point `near`."""
+    box = experiment.auxiliary.box(b.dtype)
+    hessian = pooled_objective(experiment, near, b).hessian
 
-    def measure(z: Array, warm_start: Array) -> Gap:
-        inner = descend(lambda b, _: pooled(trial, z, b), warm_start, None, rules)
-        return _between(b, curvature, inner, scores(z, inner.best.z).jacobian)
+    def gap(z: Vector, warm_start: Array | None) -> Gap:
+        def objective(b: Array, _: None) -> tuple[newton.Quadratic, None]:
+            return pooled_objective(experiment, z, b), None
 
-    return measure
+        start = b if warm_start is None else warm_start
+        pooled = newton.iterate(objective, start, None, box, AUXILIARY_TOLERANCES)
+        return _gap_to_pooled_fit(b, hessian, pooled, score_gap(z, pooled.best.x).jacobian)
+
+    return gap
 
 
 @program
-def _between(b: Array, curvature: Array, inner: Descent, slopes: Array) -> Gap:
-    at = inner.best
-    value = jnp.where(inner.converged, curvature @ (b - inner.trial), jnp.nan)
-    return Gap(value, curvature @ jnp.linalg.solve(at.curvature, slopes), at.z)
+def _gap_to_pooled_fit(
+    b: Array, hessian: Array, pooled: newton.State, score_jacobian: Float[Array, "k p"]
+) -> Gap:
+    """By the implicit function theorem, b(z) has the Jacobian of the score over its Hessian."""
+    value = jnp.where(pooled.converged, hessian @ (b - pooled.trial), jnp.nan)
+    jacobian = hessian @ jnp.linalg.solve(pooled.best.hessian, score_jacobian)
+    return Gap(value, jacobian, pooled.best.x)
 
 
-def _differences(trial: Experiment, z: Array, b: Array, slopes: Array, steps: np.ndarray) -> Array:
-    """`slopes`, with a central difference in each free column that has a step."""
+def _with_differences(
+    experiment: Experiment, z: Vector, b: Array, jacobian: Float[Array, "k p"], steps: np.ndarray
+) -> Float[Array, "k p"]:
+    """Replace each free column of the Jacobian that has a step by a central difference."""
     if not steps.any():
-        return slopes
-    moves, wanted = jnp.asarray(np.diag(steps)), host(trial.space.free) & (steps > 0)
+        return jacobian
+    moves, wanted = jnp.asarray(np.diag(steps)), host(experiment.space.free) & (steps > 0)
 
-    def body(state: tuple[Any, Array]) -> tuple[Any, Array]:
-        i = state[0]
+    def visit(state: tuple[IntLike, Array]) -> tuple[IntLike, Array]:
+        i, jacobian = state
 
-        def measure(slopes: Array) -> Array:
-            up, down = host(_either_side(trial.space, z, moves, i))
-            change = host(mean_score(trial, up, b)) - host(mean_score(trial, down, b))
-            return _with_column(slopes, i, change / (up - down).sum())
+        def difference(jacobian: Array) -> Array:
+            up, down = host(_either_side(experiment.space, z, moves, i))
+            change = host(mean_score(experiment, up, b)) - host(mean_score(experiment, down, b))
+            return _with_column(jacobian, i, change / (up - down).sum())
 
-        return i + 1, when(row(wanted, i), measure, state[1])
+        return i + 1, when(row(wanted, i), difference, jacobian)
 
-    return while_loop(lambda state: state[0] < len(steps), body, (np.int32(0), slopes))[1]
+    first: tuple[IntLike, Array] = np.int32(0), jacobian
+    return while_loop(lambda state: state[0] < len(steps), visit, first)[1]
 
 
 @program
-def _either_side(space: Space, z: Array, moves: Array, i: Any) -> Array:
+def _either_side(space: Space, z: Vector, moves: Array, i: IntLike) -> Float[Array, "2 p"]:
     return jnp.clip(jnp.stack([z + moves[i], z - moves[i]]), *space.ends(z.dtype))
 
 
 @program
-def _with_column(matrix: Array, i: Any, column: Array) -> Array:
+def _with_column(matrix: Array, i: IntLike, column: Array) -> Array:
     return matrix.at[:, i].set(column)
 
 
-def _with_pilot(
-    space: Space, data: Data, key: PRNGKeyArray, starts: Array, given: int
-) -> Float[Array, "n p"]:
-    """The starts as z, with the peak of a cheap, approximate likelihood before the model's own.
+def _with_pilot(space: Space, data: Data, key: PRNGKeyArray, starts: Starts, given: int) -> Starts:
+    """Return the starts as z, with the maximum of a cheap likelihood after the `given` ones.
 
-    Far from the data's parameters an auxiliary recursion can be unstable on the simulated series.
+    A good start matters, because far from the data's parameters the auxiliary recursion can be
+    unstable on the simulated series.
     """
     if pilot := cheap_engine(space.model):
-        found, _ = likelihood.best_of(pilot, space, data, key, starts, likelihood.PILOT_TOLERANCE)
-        starts = _with_row(starts, Count(value=given), found.point.x)
+        first = likelihood.pilot_maximum(likelihood.Problem(pilot, space, data, key), starts)
+        starts = _with_row(starts, Count(value=given), first.point.x)
     return space.fold(starts)
 
 
 @program
-def _with_row(rows: Array, place: Count, new: Array) -> Array:
-    return jnp.insert(rows, place.value, new, axis=0)
+def _with_row(rows: Array, index: Count, new: Array) -> Array:
+    return jnp.insert(rows, index.value, new, axis=0)
 
 
 @program
-def _keys(key: PRNGKeyArray, like: Any) -> PRNGKeyArray:
-    """Apart from the stream of `simulate`, whose key a user may well pass again."""
-    return jax.random.split(jax.random.fold_in(key, 2**31 - 5), len(like))
+def _simulation_keys(key: PRNGKeyArray, count: Count) -> PRNGKeyArray:
+    """The keys differ from those of `simulate`, to which a user may have passed the same key."""
+    return jax.random.split(jax.random.fold_in(key, 2**31 - 5), count.value)
 
 
 @program
-def _at_bound(space: Space, b: Array) -> Array:
+def _at_bound(space: Space, b: Array) -> Flag:
     return (space.side(space.unfold(b)) != 0).any()
 
 
 @program
-def _stamped(estimate: Estimate, fitted: Array) -> Estimate:
-    return estimate._replace(status=jnp.where(fitted, estimate.status, Status.AUXILIARY.value))
+def _with_auxiliary_status(estimate: Estimate, usable: Flag) -> Estimate:
+    return estimate._replace(status=jnp.where(usable, estimate.status, Status.AUXILIARY.value))

@@ -1,0 +1,129 @@
+"""The method of scoring for a noisy log-likelihood, after Berndt, Hall, Hall and Hausman (1974).
+
+A round runs the filter twice, independently, at each of the points `x +- axes[i]`. Half the
+difference of day t's terms on the two sides is that day's score along axis i. With S1 and S2 the
+(p, T) matrices of centred scores from the two sets of runs, the information is estimated by
+
+    I = (S1 S2' + S2 S1') / 2,
+
+which the filter's noise does not bias. The gradient g is the sum of the scores over the days, and
+the step is I^-1 g. Once the steps are no longer than their own noise, the k-th further step is
+divided by k, which averages that noise away.
+
+A round costs 4 p runs, against 4 p^2 for `response_surface.py`, so this suits many parameters.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxsv.backend.control import host, select, while_loop
+from jaxsv.backend.programs import program
+from jaxsv.core.types import Scalar
+from jaxsv.optimize.base import MAX_MOVE, Flag, Mask, Matrix, Minimum, Vector, stationary_point
+from jaxsv.optimize.response_surface import DEFAULT_AXIS, Points, axes_of
+
+# The range of the squared length of an axis, in standard errors. Noisier values need longer axes.
+TARGET_CURVATURES = 1.5, 4.0
+MAX_STEP = 4.0  # in units of the axes
+AVERAGED_ROUNDS, MAX_ROUNDS = 5, 30
+MAX_FALL = 6.0  # a step that lowers the log-likelihood by more than this is halved
+MIN_CURVATURE = 0.3  # a step divides by at least this share of the target curvature
+MAX_NOISE = 2.0  # the largest usable standard error of one run
+
+# For each point, the daily terms of the log-likelihood and the standard error of their sum.
+Terms = tuple[Float[Array, "n T"], Float[Array, " n"]]
+# (points, which of them to evaluate, a key for each) -> terms, which are zero where not wanted
+Objective = Callable[[Points, Bool[Array, " n"], PRNGKeyArray], Terms]
+
+
+class _State(NamedTuple):
+    x: Vector
+    axes: Matrix  # symmetric, and zero for a fixed coordinate
+    last_x: Vector  # the last centre that was accepted
+    loglik: Scalar  # the mean log-likelihood around that centre
+    information: Matrix  # a running mean, with equal weights once the steps are small
+    error: Scalar  # the standard error of one run
+    small_steps: Int[Array, ""]  # the number of consecutive steps that were within their noise
+    rounds: Int[Array, ""]
+
+
+def minimize(
+    objective: Objective, start: Minimum, free: Mask, key: PRNGKeyArray
+) -> tuple[Minimum, None]:
+    """Minimise the negative log-likelihood over the `free` coordinates.
+
+    The result's Hessian is the information I. Its point is not `usable` if the filter is too noisy.
+    """
+
+    def is_running(state: _State) -> Flag:
+        state = host(state)
+        unfinished = (state.small_steps < AVERAGED_ROUNDS) & (state.rounds < MAX_ROUNDS)
+        return unfinished & state.axes.any()
+
+    def one_round(state: _State) -> _State:
+        return _review(state, objective(*_design(state, key)), free)
+
+    final = host(while_loop(is_running, one_round, _initial_state(start.point.x, free)))
+    converged = (final.small_steps == AVERAGED_ROUNDS) | (final.rounds == 0)
+    point = stationary_point(final.x, -final.loglik, usable=final.error < MAX_NOISE)
+    return Minimum(point, final.information, converged), None
+
+
+@program
+def _initial_state(x: Vector, free: Mask) -> _State:
+    axes, zero = DEFAULT_AXIS / 2 * jnp.diag(free).astype(x.dtype), jnp.zeros((), x.dtype)
+    return _State(x, axes, x, zero - jnp.inf, 0 * axes, zero, jnp.int32(0), jnp.int32(0))
+
+
+@program
+def _design(state: _State, key: PRNGKeyArray) -> tuple[Points, Bool[Array, " n"], PRNGKeyArray]:
+    """Return the objective's arguments. The points are ordered by set of runs, side and axis."""
+    moves = jnp.vstack([state.axes, -state.axes] * 2)
+    keys = jax.random.split(jax.random.fold_in(key, state.rounds), len(moves))
+    return state.x + moves, moves.any(1), keys
+
+
+@program
+def _review(state: _State, measured: Terms, free: Mask) -> _State:
+    """Estimate the gradient and the information after a round, and take a step."""
+    terms, errors = (array.reshape(2, 2, -1, *array.shape[1:]) for array in measured)
+    runs, fixed = 4 * free.sum(dtype=terms.dtype), jnp.diag(~free)
+    # The log of an unbiased estimate is too low by half its variance, which varies with the point.
+    values = terms.sum(-1) + jnp.minimum(errors, MAX_NOISE) ** 2 / 2
+    loglik, error = values.sum() / runs, jnp.sqrt(jnp.sum(errors**2) / runs)
+    gradient, scores = (values[:, 0] - values[:, 1]).mean(0) / 2, (terms[:, 0] - terms[:, 1]) / 2
+    scores -= scores.mean(-1, keepdims=True)
+    outer = scores[0] @ scores[1].T
+
+    # The running mean of the information, in the coordinates x.
+    to_u = jnp.linalg.inv(state.axes + fixed)
+    latest = to_u @ (outer + outer.T) @ to_u / 2
+    weight = jnp.where(state.information.any(), 1 / (state.small_steps + 2).astype(outer.dtype), 1)
+    information = state.information + weight * (latest - state.information)
+
+    # The scoring step, along the eigenvectors of the information in units of the axes.
+    target = jnp.clip(error**2, *TARGET_CURVATURES)
+    curvatures, directions = jnp.linalg.eigh(state.axes @ information @ state.axes + target * fixed)
+    safe = jnp.maximum(curvatures, MIN_CURVATURE * target)
+    slopes, moves = gradient @ directions, state.axes @ directions
+    steps = slopes / safe
+    noise = jnp.sum(error**2 / 4 / safe)  # the mean of `steps @ slopes` if the slopes are all noise
+    near = steps @ slopes < (2 + state.small_steps) * (1 + noise)
+
+    # A step counts as small only if the axes also keep roughly their lengths.
+    axes = axes_of((moves * target / jnp.maximum(curvatures, target / 5)) @ moves.T, free)
+    ratios = jnp.linalg.eigvalsh(to_u @ (axes @ axes + fixed) @ to_u)
+    small_steps = jnp.where(near & (ratios[0] > 1 / 4) & (ratios[-1] < 4), state.small_steps + 1, 0)
+    share = 1 / jnp.maximum(small_steps, 1).astype(terms.dtype)
+    move = moves @ steps * jnp.minimum(1, MAX_STEP / jnp.linalg.norm(steps))
+    move *= share * jnp.minimum(1, MAX_MOVE / 2 / jnp.abs(move).max())
+
+    rounds = state.rounds + 1
+    onward = _State(state.x + move, axes, state.x, loglik, information, error, small_steps, rounds)
+    halfway = (state.x + state.last_x) / 2
+    back = state._replace(x=halfway, axes=state.axes / 2, small_steps=0 * rounds, rounds=rounds)
+    return select(loglik > state.loglik - MAX_FALL, onward, back)
