@@ -20,8 +20,9 @@ from jaxsv.estimators.registry import choose_method
 from jaxsv.estimators.uncertainty import covariance_kind
 from jaxsv.functional import Estimate, Status
 from jaxsv.functional.arguments import Values
-from jaxsv.inputs.panel import PanelSample, concerns_of, model_and_sample
+from jaxsv.inputs.panel import model_and_sample
 from jaxsv.inputs.series import params_of
+from jaxsv.models.known_state import KnownStateModel
 from jaxsv.models.markov import Model
 from jaxsv.models.space import layout_of
 from jaxsv.numerics.keys import Key
@@ -100,7 +101,7 @@ def fit(
         domains = engine.domains(model, data)
         fixed_values, starts = checked_values(domains, fixed, start)
         free = [name for name in domains if name not in fixed_values]
-        concerns = concerns_of(sample, free) if free else []
+        concerns = sample.concerns(free) if free else []
         estimate = functional.fit(
             model,
             data,
@@ -126,7 +127,7 @@ def fit(
         j_test = _j_test(estimate, engine.moment_names(model, data), unless_failed)
     elif method == "auto":
         options = engine.auto_options | options
-    result = (PanelFit if isinstance(sample, PanelSample) else Fit)(
+    result = (PanelFit if model.is_panel else Fit)(
         model=model,
         **sample._asdict(),
         estimated_rows=len(sample.returns),
@@ -211,7 +212,7 @@ def findings(
     if estimate.status != Status.CONVERGED:
         advice = "; the steps of optimizer= may also be too long" if own_optimizer else ""
         return [f"not converged: {explain_failure(engine, model, 'likelihood', error)}{advice}"]
-    cusp = "" if getattr(model, "smooth", True) else "a cusp or "
+    cusp = "a cusp or " if isinstance(model, KnownStateModel) and not model.smooth else ""
     notes = _missing_errors(domains, estimate, f"the likelihood has {cusp}no maximum in it")
     return notes + noise_warnings(engine, error, weights)
 

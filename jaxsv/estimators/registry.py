@@ -46,7 +46,7 @@ def methods(model: Model) -> list[str]:
     """
     if isinstance(model, PanelModel):
         # A model that has not seen data yet is given the fewest series that it can have.
-        sized = model.sized(model.series or 1 + (getattr(model, "factors", None) or 1))
+        sized = model.sized(model.series or 1 + max(model.factor_count, 1))
         return [
             name
             for name in engines.methods(sized)

@@ -15,12 +15,13 @@ and domains are written with `jax.numpy`, so their starting values and maps are 
 """
 
 import math
+from collections.abc import Mapping
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from numpy.typing import DTypeLike
 
 from jaxsv.backend.control import array_module, host, is_traced
@@ -29,7 +30,7 @@ from jaxsv.core.spec import Spec
 from jaxsv.core.types import EitherArray, Params
 from jaxsv.domains.relative import Relative, constrained, in_order, unconstrained
 from jaxsv.domains.scalar import Domain
-from jaxsv.models.data import Data
+from jaxsv.models.data import Data, Start
 from jaxsv.models.family import Family
 from jaxsv.models.markov import Model
 from jaxsv.optimize.base import Minimum, stationary_point
@@ -52,7 +53,7 @@ class Method(Protocol):
     def domains(self, model: Model, data: Data) -> dict[str, Domain]:
         """Return the parameters that it estimates."""
 
-    def starts(self, model: Model, data: Data) -> list[dict[str, Any]]:
+    def starts(self, model: Model, data: Data) -> list[Start]:
         """Return starting values for them, in the order in which to try them."""
 
 
@@ -293,9 +294,9 @@ def _set_up(
     xp, dtype = array_module(data), data.y.dtype
     scales, own = scales_of(layout, data), method.starts(model, data)
 
-    def completed(given: Params) -> Params:
+    def completed(given: Mapping[str, ArrayLike]) -> Params:
         """A parameter that is not given starts in the middle of its range."""
-        values = given | fixed
+        values = {**given, **fixed}
         for name, domain in layout.items:
             if name not in values:
                 values[name] = domain.constrain(xp.zeros(domain.size, dtype), scales[name])

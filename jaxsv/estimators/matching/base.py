@@ -1,6 +1,6 @@
 """The interface that GMM and indirect inference share."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from jaxtyping import PRNGKeyArray
 
@@ -9,7 +9,7 @@ from jaxsv.core.spec import Spec
 from jaxsv.core.types import Params
 from jaxsv.domains.scalar import Domain
 from jaxsv.estimators.estimate import Estimate
-from jaxsv.models.data import Data
+from jaxsv.models.data import Data, Start
 from jaxsv.models.markov import Model, parameters_of
 
 
@@ -48,7 +48,7 @@ class Matching(Spec):
         """Return the parameters that it estimates."""
         return parameters_of(model, data)
 
-    def starts(self, model: Model, data: Data) -> list[dict[str, Any]]:
+    def starts(self, model: Model, data: Data) -> list[Start]:
         """Return starting values for those parameters."""
         return model.starts(data)
 
