@@ -18,17 +18,17 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
-from benchmarks.accuracy.sbc import call_ranks, p_value, ranks
+from benchmarks.accuracy.sbc import call_ranks, local_ranks, p_value, ranks
 from jaxsv import SV, SwitchingSV
 from jaxsv.engines.eis import EIS
 from jaxsv.engines.gaussian import Sites
 from jaxsv.engines.particle.engine import Particle
-from jaxsv.mcmc import moves, nuts, pmmh, proposal, variates
+from jaxsv.mcmc import integration, moves, nuts, pmmh, proposal, variates
 from jaxsv.mcmc.gibbs import Block, Mixture, SingleMove, mixture, sweep
 from jaxsv.mcmc.gibbs import parameters as gibbs_moves
 from jaxsv.mcmc.integration import Integrator, best_engine
 from jaxsv.mcmc.marginal import Marginal
-from jaxsv.mcmc.target import target_of
+from jaxsv.mcmc.target import Target, target_of
 from jaxsv.models.data import Data
 from jaxsv.models.gaussian_state import outline
 from jaxsv.models.markov import parameters_of
@@ -43,6 +43,7 @@ class Case(NamedTuple):
     fixed: tuple = ()
     engine: Any = None  # in place of the best one
     slowness: int = 1  # multiplies the steps between draws: correlated draws give extreme ranks
+    local: bool = False  # whether to run outside `jit`, with the local likelihoods
 
 
 def between(low, high):
@@ -89,6 +90,7 @@ def blocks(block=8, **options):
 CASES = {
     "marginal": Case(Marginal(leaps=2, walks=1), zero()),
     "marginal, independence only, t": Case(Marginal(leaps=6, walks=0), zero(errors="t")),
+    "marginal, float32": Case(Marginal(leaps=32, walks=0), zero(), local=True),
     "marginal, common keys": Case(Marginal(leaps=2, walks=1), zero(), engine=EIS(draws=4)),
     "marginal, particles": Case(Marginal(leaps=4, walks=2), zero(), engine=Particle(particles=32)),
     "nuts": Case(nuts.MarginalNUTS(), zero()),
@@ -151,8 +153,21 @@ def _no_density(_, positions):
     return 0 * positions[:, 0]
 
 
+def _twice_the_variance(local, target, centre, x, correct=integration._local_densities):
+    shifted = x.copy()
+    shifted[:, target.layout.slices["mu"]] += np.log(2)
+    log_prior = _log_priors(target, x) - _log_priors(target, shifted)
+    return correct(local, target, centre, shifted) + log_prior
+
+
+_log_priors = jax.jit(jax.vmap(Target.log_prior, (None, 0)))
+
 # The case, and what to replace with what.
 BUGS = {
+    "bug: the float32 likelihood doubles the variance": (
+        "marginal, float32",
+        (f"{integration.__name__}._local_densities", _twice_the_variance),
+    ),
     "bug: an independence step ignores its proposal's density": (
         "marginal, independence only, t",
         (f"{proposal.__name__}.log_density", _no_density),
@@ -221,11 +236,13 @@ def calibrate(name, replications):
         return p_value(call_ranks(model, given, DAYS, replications // 2))
     name, patch = BUGS.get(name, (name, None))
     case = CASES[name]
-    if patch:
+    if patch and not case.local:
         jax.clear_caches()  # or the correct code's trace would be used
     with jax.enable_x64(True), mock.patch(*patch) if patch else contextlib.nullcontext():
         target = target_for(case)
         tuning, thin = tuning_for(case, target)
+        if case.local:
+            return p_value(local_ranks(tuning, target, replications))
         thin *= case.slowness
         # A missing lag is replaced by its prediction, which is not how the series is simulated.
         missing = () if case.model.ar else (3,)

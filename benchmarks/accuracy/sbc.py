@@ -15,15 +15,24 @@ import jaxsv
 from jaxsv.backend.options import tuned
 from jaxsv.backend.programs import compiling_with, program
 from jaxsv.engines.simulation import simulate
+from jaxsv.mcmc import integration, moves
+
+
+def from_prior(target, keys, missing):
+    """Draw a position from the prior, and simulate a path and its data. The last row is padding."""
+    days = len(target.data.y) - 1
+    truth = target.draw_prior(keys[0])
+    path = simulate(target.model, target.params(truth), target.data, keys[1])
+    absent = np.isin(np.arange(days + 1), [*missing, days])
+    return truth, path, target.data._replace(y=jnp.where(absent, jnp.nan, path.returns))
 
 
 def ranks(sampler, tuning, target, replications, *, burn, thin, kept=9, missing=(3,), seed=0):
-    """The rank of the truth among `kept` draws: a row for each replication, from 0 to `kept`.
+    """Return the rank of the truth among `kept` draws, from 0 to `kept`, for each replication.
 
     The columns are the coordinates, and then, if the chain holds a path, three features of it.
     """
     days = int(target.data.length)
-    absent = np.isin(np.arange(days + 1), [*missing, days])
 
     def features(position, h):
         if h is None:
@@ -32,9 +41,7 @@ def ranks(sampler, tuning, target, replications, *, burn, thin, kept=9, missing=
 
     def replicate(key):
         keys = jax.random.split(key, 4)
-        truth = target.draw_prior(keys[0])
-        path = simulate(target.model, target.params(truth), target.data, keys[1])
-        data = target.data._replace(y=jnp.where(absent, jnp.nan, path.returns))
+        truth, path, data = from_prior(target, keys[:2], missing)
         posterior = target._replace(data=data)
         kernel = sampler.kernel(posterior, tuning)
 
@@ -43,7 +50,7 @@ def ranks(sampler, tuning, target, replications, *, burn, thin, kept=9, missing=
             draw = sampler.read(posterior, state, info)
             return state, (draw.position, draw.states and draw.states.h)
 
-        # From another draw of the prior: a chain that never left the truth must not pass.
+        # Start at another draw of the prior, so that a chain that never moves cannot pass.
         first, rest = jax.random.split(keys[2])
         state = kernel.init(target.draw_prior(first), rest)
         _, rows = jax.lax.scan(step, state, jax.random.split(keys[3], burn + thin * kept))
@@ -59,8 +66,41 @@ def ranks(sampler, tuning, target, replications, *, burn, thin, kept=9, missing=
     return found
 
 
+def local_ranks(tuning, target, replications, *, kept=9, missing=(3,), seed=0):
+    """`ranks` for the default sampler outside `jit`, where it uses its local likelihoods.
+
+    There is no warm-up, whose check would discard a wrong local likelihood. The last column is the
+    engine's own log posterior density. Without such a function of the returns, a chain that ignored
+    them and drew from the prior would pass (Modrák and others, 2025).
+    """
+    engine, centre = tuning.integrator.engine, np.asarray(tuning.proposal.mean)[1]
+    centre = centre[np.argsort(tuning.proposal.order)]
+
+    @program
+    def replicate(index):
+        keys = jax.random.split(jax.random.fold_in(jax.random.key(seed), index), 5)
+        truth, _, data = from_prior(target, keys[:2], missing)
+        start = moves.State(target.draw_prior(keys[2])[None], jnp.full(1, -jnp.inf), keys[3:4])
+        return truth, data, start, keys[4], jax.random.split(keys[4], kept + 1)
+
+    found, failed_shares = [], []
+    with compiling_with(tuned):
+        for index in range(replications):
+            truth, data, start, key, keys = replicate(index)
+            posterior = target._replace(data=data)
+            local = integration.centred(engine, posterior, centre, key)
+            _, draws = moves.run(posterior, tuning._replace(integrator=local), start, key, kept + 1)
+            x = np.vstack([truth, np.asarray(draws.position)[0, 1:]])
+            exact, _ = integration.densities(integration.Integrator(engine), posterior, x, keys)
+            features = np.column_stack([x, exact])
+            found.append((features[1:] < features[0]).sum(0))
+            failed_shares.append(integration.densities(local, posterior, x, keys)[1])
+    assert np.mean(failed_shares) < 0.5, "most draws did not use a local likelihood"
+    return np.array(found)
+
+
 def call_ranks(model, priors, days, replications, kept=9, thin=4):
-    """`ranks` for whole calls of `sample`: its warm-up, its fast likelihoods and its paths."""
+    """`ranks` for whole calls of `sample`: its warm-up, its local likelihoods and its paths."""
 
     def features(params, volatility):
         h = np.log(volatility)
@@ -83,7 +123,7 @@ def call_ranks(model, priors, days, replications, kept=9, thin=4):
 
 
 def p_value(ranks, kept=9):
-    """Of uniform ranks: Bonferroni over each column's mean, spread and whole histogram."""
+    """Test that ranks are uniform: Bonferroni over each column's mean, variance and histogram."""
     levels, tests = np.arange(kept + 1) - kept / 2, []
     for column in ranks.T:
         counts = np.bincount(column, minlength=kept + 1)

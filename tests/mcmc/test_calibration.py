@@ -1,4 +1,4 @@
-"""Every kernel draws from the joint law of parameters and returns. The benchmark runs longer."""
+"""Simulation-based calibration of every kernel. The benchmark runs more replications."""
 
 import pytest
 
@@ -6,6 +6,7 @@ from benchmarks.accuracy.calibration import CASES, calibrate
 from jaxsv.mcmc.registry import SAMPLERS
 
 KERNELS = [
+    "marginal, float32",
     "marginal, common keys",
     "single_move, jpr",
     "single_move, gaussian",
@@ -26,3 +27,8 @@ def test_every_sampler_of_one_series_is_calibrated():
 @pytest.mark.slow
 def test_the_ranks_of_the_truth_are_uniform(name):
     assert calibrate(name, 60) > 1e-3
+
+
+@pytest.mark.slow
+def test_a_bug_in_the_float32_likelihood_fails_the_calibration():
+    assert calibrate("bug: the float32 likelihood doubles the variance", 60) < 1e-6

@@ -128,7 +128,7 @@ def test_the_path_is_exact_through_zeros_gaps_and_a_crash(sampler, options):
     def run(key):
         return jax.lax.scan(keep, init(jnp.zeros(0), key), jax.random.split(key, 1050))[1]
 
-    draws = jax.jit(jax.vmap(run))(jax.random.split(jax.random.key(0)))
+    draws = jax.jit(lambda keys: jax.lax.map(run, keys))(jax.random.split(jax.random.key(0)))
     assert not np.any(draws.failed)
     mean, sd = grid_moments(model, AWKWARD)
     z = (np.asarray(draws.states.h)[:, 50:, : len(AWKWARD)] - mean) / sd
@@ -151,7 +151,7 @@ def test_padding_changes_neither_density_of_the_parameters():
         return jnp.column_stack([path[:, :9], first + days.sum(1)])
 
     short, long = (terms(known(model, AWKWARD, n), np.pad(x, (0, n))) for n in (0, 5))
-    np.testing.assert_allclose(short, long)
+    np.testing.assert_allclose(short, long, equal_nan=False)
 
 
 class Altered(SV):

@@ -10,18 +10,22 @@ from scipy import stats
 
 import jaxsv
 from jaxsv import SV, FitWarning, InputError, custom, functional
+from jaxsv.engines.eis import EIS
+from jaxsv.engines.particle.engine import Particle
 from jaxsv.engines.quadrature.local import OnWindow
 from jaxsv.engines.quadrature.placement import Window
 from jaxsv.engines.quadrature.scalar import ScalarChain
 from jaxsv.inputs.sample import padded
 from jaxsv.mcmc import integration, marginal
 from jaxsv.mcmc.convergence import mixing
-from jaxsv.mcmc.target import target_of
+from jaxsv.mcmc.modes import find_modes, params_at
+from jaxsv.mcmc.target import Target, target_of
 from jaxsv.runtime.settings import api_settings
 from tests.support import dense
 from tests.support.cases import sp500
 
 BASIC, Y = SV(mean="zero"), sp500("2008-07-15", 100).to_numpy()
+KEY = jax.random.key(0)
 UNCONVERGED = pytest.mark.filterwarnings("ignore:not converged")
 
 
@@ -101,6 +105,7 @@ def test_the_default_kernel_runs_in_the_loop_of_blackjax(exact):
 @pytest.mark.parametrize(
     ("model", "centre", "corner"),
     [
+        (BASIC, {}, {"phi": 0.3, "sigma": 1.5}),
         (SV(mean="zero", leverage=True), {"rho": -0.4}, {"rho": -0.97}),
         (
             jaxsv.SwitchingSV(mean="zero"),
@@ -108,16 +113,13 @@ def test_the_default_kernel_runs_in_the_loop_of_blackjax(exact):
             {"sigma": 0.1},
         ),
     ],
-    ids=["leverage", "regimes"],
+    ids=["float32", "leverage", "regimes"],
 )
 @pytest.mark.slow
 def test_a_local_likelihood_is_right_or_reports_failure(model, centre, corner):
     centre = {"mu": 1.5, "phi": 0.97, "sigma": 0.25} | centre
     with api_settings():
-        target, keys = (
-            target_of(model, padded(Y), None, {}),
-            jax.random.split(jax.random.key(0), 32),
-        )
+        target, keys = target_of(model, padded(Y), None, {}), jax.random.split(KEY, 32)
         at, far = (
             np.asarray(target.position({k: jnp.asarray(v) for k, v in params.items()}))
             for params in (centre, centre | corner)
@@ -128,7 +130,34 @@ def test_a_local_likelihood_is_right_or_reports_failure(model, centre, corner):
         found, failed_share = integration.densities(integrator, target, x, keys)
         want, _ = integration.densities(integrator._replace(local=()), target, x, keys)
     assert failed_share < 0.5
-    np.testing.assert_allclose(found, want, atol=2 * integration.TOLERANCE)
+    np.testing.assert_allclose(found, want, atol=2 * integration.TOLERANCE, equal_nan=False)
+
+
+def test_the_warm_up_keeps_the_float32_likelihood_unless_it_is_wrong():
+    with api_settings():
+        target, keys = target_of(BASIC, padded(Y), None, {}), jax.random.split(KEY, 16)
+        mode, engine = find_modes(target, KEY)[0].position, integration.best_engine(target)
+        integrator = integration.centred(engine, target, mode, KEY)
+        ((local, centre),) = integrator.local
+        params = params_at(target, mode)
+        assert "f32[" in str(jax.make_jaxpr(local.evaluate)(BASIC, params, target.data, centre))
+        x = mode + 0.1 * np.random.default_rng(0).normal(size=(16, 3))
+        values, failed_share = integration.densities(integrator, target, x, keys)
+        assert failed_share == 0
+        for error, kept in (0, True), (0.05, False):
+            wrong = values + error * (values == values.max())
+            checked = integration.check_local(integrator, target, x, keys, wrong, 0 * values, 0)
+            assert bool(checked.local) == kept
+
+
+def test_each_engine_gets_the_samplers_accuracy():
+    def engine(model):
+        return integration.best_engine(Target(model, None, None, {}, {}))
+
+    assert engine(BASIC).tolerance == integration.TOLERANCE
+    assert len(engine(BASIC).nodes) == integration.GRID_SIZES
+    assert engine(SV(factors=2)) == EIS(draws=64)  # without the options of "auto", which bias it
+    assert engine(Independent()) == Particle(particles=256)
 
 
 def test_the_local_grid_reports_failure_for_a_regime_beyond_its_edge():
