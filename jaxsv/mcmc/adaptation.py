@@ -123,7 +123,7 @@ def _run_rounds(
         keys = repeated(key, keys) if integrator.common else keys
         values, failed_share = densities(integrator, target, x, keys)
         # A local likelihood fails on these wide draws about twice as often as it will on the
-        # chain's. The first round is no guide, since its proposal has not been fitted.
+        # chain's. The first round does not count, since its proposal has not been fitted.
         failed_share = failed_share / 2 if index > 0 else 0.0
         log_pi = np.asarray(values)
         integrator = check_local(integrator, target, x, keys, log_pi, log_g, failed_share)

@@ -201,7 +201,7 @@ def non_centred(
     """Return a function from new parameters to each path's log density there, and the new path.
 
     The log density includes the Jacobian of the map from the standard normals to the path.
-    `centres` are the values of h at which the days' quadratics peak. They must depend on neither x
+    `centres` are the values of h that maximise the days' quadratics. They must depend on neither x
     nor the parameters.
     """
 
