@@ -74,33 +74,23 @@ def data_of(model: Model, y: Returns, x_mean: Regressors, x_vol: Regressors) -> 
     """Return the returns and their regressors, in the precision of the returns.
 
     This also checks the model, and the shapes that its methods return if it is the user's own.
+    `y` may be a placeholder that only gives the number of days, as for a simulation.
     """
     check_model(model)
     if not isinstance(y, Data):
         check_length("y", y)
         given = y if is_traced(y) else np.asarray(y)
         returns = _array(given, jnp.result_type(float, *jax.tree.leaves(given)))
-        _check_shape(model, returns.shape)
+        if not (returns.ndim and returns.size):
+            raise InputError(f"y must hold at least one return, but has the shape {returns.shape}")
         columns = _columns("x_mean", x_mean, returns), _columns("x_vol", x_vol, returns)
         y = Data(returns, _array(len(returns), np.int32), *columns)
-    check_steps(model.sized(series_in(y.y.shape)), y.y.dtype)
+    check_steps(model, y.y.dtype)
     if y.x_vol is not None and not model.takes_x_vol:
         raise InputError(
             f"{model} cannot take x_vol: add day.shift to its log-variance, and set takes_x_vol"
         )
     return y
-
-
-def series_in(shape: tuple[int, ...]) -> int:
-    """Return the number of series in data of this shape."""
-    return shape[1] if len(shape) > 1 else 1
-
-
-def _check_shape(model: Model, shape: tuple[int, ...]) -> None:
-    if not shape or 0 in shape or shape[1:] != model.sized(series_in(shape)).day_shape:
-        wanted = f"be of shape (days{', N' * len(model.day_shape)})"
-        wanted = wanted if model.is_panel else "be a vector of at least one return"
-        raise InputError(f"y must {wanted} for {model}, not of shape {shape}")
 
 
 def _columns(name: str, x: Regressors, y: Array) -> Array | None:

@@ -1,7 +1,7 @@
 """The number of series of a model, which the pure layer reads from its arguments."""
 
 from jaxsv.core.errors import InputError
-from jaxsv.functional.arguments import Regressors, Returns, Values, data_of, series_in
+from jaxsv.functional.arguments import Regressors, Returns, Values, data_of
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model, check_model
 from jaxsv.models.panel import PanelModel
@@ -14,7 +14,12 @@ def model_and_data(
     check_model(model)
     check_no_regressors(model, x_mean, x_vol)
     data = data_of(model, y, x_mean, x_vol)
-    return model.sized(series_in(data.y.shape)), data
+    shape = data.y.shape
+    model = model.sized(shape[1]) if len(shape) > 1 else model
+    if shape[1:] != model.day_shape:
+        wanted = f"of shape (days{', N' * len(model.day_shape)})" if model.is_panel else "a vector"
+        raise InputError(f"y must be {wanted} for {model}, not of shape {shape}")
+    return model, data
 
 
 def check_no_regressors(model: Model, x_mean: object, x_vol: object) -> None:

@@ -32,11 +32,13 @@ class _Mismatch(Exception):
 
 
 def check_steps(model: Model, dtype: np.dtype) -> None:
-    """Check a model that has methods from outside jaxsv, for returns of this precision.
+    """Check a model of one series that has methods from outside jaxsv, in this precision.
 
     Raises:
         InputError: a method returns the wrong shape or type.
     """
+    if model.is_panel:  # `jaxsv.custom` has no protocol for several series
+        return
     errors = getattr(model, "errors", None)
     if _is_users(type(model)) or (isinstance(errors, ErrorLaw) and _is_users(type(errors))):
         _check_once(model, dtype)
@@ -56,7 +58,7 @@ def _check_once(model: Model, dtype: np.dtype) -> None:
 def _trace_steps(model: Model, dtype: np.dtype, params: Params) -> None:
     """Call the methods of every protocol. Those that others are derived from come first."""
     key, h, regime = jax.random.key(0), jnp.zeros((), dtype), jnp.int32(0)
-    day = Day(jnp.ones(model.day_shape, dtype), jnp.ones(model.day_shape, bool), h)
+    day = Day(jnp.ones((), dtype), jnp.bool_(True), h)
 
     def call(name: str, check: Check | None, *arguments: Any, owner: object = model) -> Any:
         if any(argument is _UNKNOWN for argument in arguments):
@@ -92,9 +94,8 @@ def _trace_steps(model: Model, dtype: np.dtype, params: Params) -> None:
     noise, state = call("draw_noise", None, key, ()), call("first_state", None, key)
     call("next_state", functools.partial(_check_state, state), state, day, noise)
     call("log_density", _check_number, state, day)
-    if not model.is_panel:
-        call("draw_return", _check_number, state, day, noise)
-        call("log_variance", _check_number, state, day)
+    call("draw_return", _check_number, state, day, noise)
+    call("log_variance", _check_number, state, day)
 
 
 def _check_number(value: object, shape: tuple[int, ...] = (), what: str = "an array") -> None:

@@ -106,7 +106,7 @@ def test_the_high_level_api_checks_an_error_distribution_too():
         (jaxsv.SV(), (0,), "at least one return"),
         (jaxsv.MultivariateSV(), (50,), r"shape \(days, N\)"),
         (jaxsv.MultivariateSV(), (50, 2, 2), r"shape \(days, N\)"),
-        (jaxsv.MultivariateSV(), (50, 0), r"shape \(days, N\)"),
+        (jaxsv.MultivariateSV(), (50, 0), "at least one return"),
     ],
 )
 def test_returns_of_the_wrong_shape_are_refused(model, shape, message):
