@@ -17,7 +17,7 @@ from jaxsv.core.spec import Spec
 from jaxsv.engines import panel
 from jaxsv.engines.registry import ENGINES
 from jaxsv.estimators.registry import MATCHING
-from jaxsv.mcmc.registry import PANEL_SAMPLERS, SAMPLERS
+from jaxsv.mcmc.registry import SAMPLERS
 
 PINNED = Path(__file__).parent.parent / "tests" / "public_api.txt"
 MODULES = "jaxsv", "jaxsv.functional", "jaxsv.custom", "jaxsv.datasets"
@@ -111,8 +111,8 @@ def _methods() -> Iterator[str]:
     groups = {
         "fit": (*ENGINES, *MATCHING.values()),
         "fit of a panel": panel.ENGINES,
-        "sample": SAMPLERS.values(),
-        "sample of a panel": PANEL_SAMPLERS.values(),
+        "sample": [kind for name, kind in SAMPLERS.items() if name != "gibbs"],
+        "sample of a panel": (SAMPLERS["gibbs"], SAMPLERS["nuts_joint"]),
     }
     for verb, kinds in groups.items():
         for kind in kinds:

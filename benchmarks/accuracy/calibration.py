@@ -219,7 +219,11 @@ def tuning_for(case, target):
         coefficients = np.random.default_rng(0).uniform(-0.2, 0.2, (3, 3, size, size))
         fitted = fitted._replace(shape=proposal.Shape(*fitted.shape[:3], *coefficients))
         integrator = Integrator(case.engine or best_engine(target))
-        plan = moves.Plan(leaps=sampler.leaps, walks=sampler.walks, common=integrator.common)
+        plan = moves.Plan(
+            independence_steps=sampler.leaps,
+            random_walk_steps=sampler.walks,
+            common_keys=integrator.common_keys,
+        )
         return moves.Tuning(integrator, jax.tree.map(jnp.asarray, fitted), plan), 6
     sites = None
     if isinstance(sampler, nuts.JointNUTS):

@@ -131,7 +131,7 @@ def by_nuts(target, position, x, _, key, sweeps):
     u = u.at[-x.shape[1] :].set(jax.random.normal(key, x.shape[1:]))
 
     def density(point):
-        return target.weighed(point[0], sampler.path(target, tuning, *point)[0])
+        return target.log_posterior(point[0], sampler.path(target, tuning, *point)[0])
 
     state = nuts.State(position, u, *jax.value_and_grad(density)((position, u)))
     state, (_, paths) = jax.lax.scan(lambda s, k: step(k, s), state, jax.random.split(key, sweeps))

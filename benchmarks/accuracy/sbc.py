@@ -88,13 +88,13 @@ def local_ranks(tuning, target, replications, *, kept=9, missing=(3,), seed=0):
         for index in range(replications):
             truth, data, start, key, keys = replicate(index)
             posterior = target._replace(data=data)
-            local = integration.centred(engine, posterior, centre, key)
+            local = integration.integrator_around(engine, posterior, centre, key)
             _, draws = moves.run(posterior, tuning._replace(integrator=local), start, key, kept + 1)
             x = np.vstack([truth, np.asarray(draws.position)[0, 1:]])
-            exact, _ = integration.densities(integration.Integrator(engine), posterior, x, keys)
+            exact, _ = integration.log_densities(integration.Integrator(engine), posterior, x, keys)
             features = np.column_stack([x, exact])
             found.append((features[1:] < features[0]).sum(0))
-            failed_shares.append(integration.densities(local, posterior, x, keys)[1])
+            failed_shares.append(integration.log_densities(local, posterior, x, keys)[1])
     assert np.mean(failed_shares) < 0.5, "most draws did not use a local likelihood"
     return np.array(found)
 

@@ -88,7 +88,9 @@ def tuning_of(sampler, target):
     if isinstance(sampler, Marginal):
         proposal = from_gaussians(np.arange(p), np.ones(1), unit[:1], unit[None])
         integrator = Integrator(best_engine(target))
-        plan = moves.Plan(leaps=1, walks=1, common=integrator.common)
+        plan = moves.Plan(
+            independence_steps=1, random_walk_steps=1, common_keys=integrator.common_keys
+        )
         return moves.Tuning(integrator, proposal, plan)
     if isinstance(sampler, pmmh.PMMH):
         return pmmh.Tuning(Integrator(sampler.engine), unit)
@@ -113,7 +115,7 @@ def export_step(target, method):
 
 
 def samplers(target):
-    kinds = registry.PANEL_SAMPLERS if target.data.y.ndim > 1 else registry.SAMPLERS
+    kinds = registry.SAMPLERS
     return [name for name, kind in kinds.items() if kind().unsupported_reason(target) is None]
 
 

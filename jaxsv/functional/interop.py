@@ -38,7 +38,7 @@ class LogPosterior:
     def __call__(self, position: Position) -> Float[Array, ""]:
         target, position = self._target, _checked(self._target, position, stacked=False)
         problem = target.model, target.params(position), target.data, self._key
-        return target.weighed(position, self._engine.likelihood(*problem).value)
+        return target.log_posterior(position, self._engine.likelihood(*problem).value)
 
     def params(self, position: Float[Array, "*batch p"]) -> Params:
         """Convert positions to parameters.

@@ -25,8 +25,8 @@ from jaxsv.mcmc.base import Report
 from jaxsv.mcmc.integration import (
     Integrator,
     check_local,
-    densities,
     evaluation_budget,
+    log_densities,
     log_density_variance,
     with_optimal_particles,
 )
@@ -120,8 +120,8 @@ def _run_rounds(
         wide = proposal._replace(defensive_share=np.asarray(EXPLORING_SHARE, proposal.mean.dtype))
         *drawn, keys = proposals.sample(wide, count, fold(key, index))
         x, log_g = map(np.asarray, drawn)
-        keys = repeated(key, keys) if integrator.common else keys
-        values, failed_share = densities(integrator, target, x, keys)
+        keys = repeated(key, keys) if integrator.common_keys else keys
+        values, failed_share = log_densities(integrator, target, x, keys)
         # A local likelihood fails on these wide draws about twice as often as it will on the
         # chain's. The first round does not count, since its proposal has not been fitted.
         failed_share = failed_share / 2 if index > 0 else 0.0

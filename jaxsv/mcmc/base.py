@@ -68,7 +68,7 @@ class Sampler(Spec, Generic[TuningT, StateT, InfoT]):
 
         It must not read the values of any array. By default, every model of one series is accepted.
         """
-        return "it is for models of one series" if isinstance(target.model, PanelModel) else None
+        return "it needs a model of one series" if isinstance(target.model, PanelModel) else None
 
     def kernel(self, target: Target, tuning: TuningT) -> Kernel[StateT, InfoT]:
         """Return a transition that leaves the posterior invariant, and allows `jit` and `vmap`."""

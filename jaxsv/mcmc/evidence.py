@@ -18,7 +18,7 @@ from jaxsv.backend.devices import running_on_cpu
 from jaxsv.backend.programs import program
 from jaxsv.core.spec import Count
 from jaxsv.mcmc.adaptation import adapt
-from jaxsv.mcmc.integration import best_engine, centred, densities
+from jaxsv.mcmc.integration import best_engine, integrator_around, log_densities
 from jaxsv.mcmc.modes import Mode, find_modes
 from jaxsv.mcmc.proposal import sample
 from jaxsv.mcmc.target import Target
@@ -56,12 +56,12 @@ def log_evidence(
     if len(np.unique(points, axis=0)) > 10 * target.size:
         covariance = np.atleast_2d(np.cov(points.T))
         modes = [Mode(points.mean(0), covariance, modes[0].log_mass), *modes]
-    integrator = centred(best_engine(target), target, modes[0].position, key)
+    integrator = integrator_around(best_engine(target), target, modes[0].position, key)
     adapted = adapt(integrator, target, modes, fold(key, 0), lambda _: None)
     batches = []
     for index in range(math.ceil(draws / BATCH)):
         x, log_q, keys = sample(adapted.proposal, Count(value=BATCH), fold(key, index + 1))
-        batches.append(densities(adapted.integrator, target, x, keys)[0] - np.asarray(log_q))
+        batches.append(log_densities(adapted.integrator, target, x, keys)[0] - np.asarray(log_q))
     log_weights = np.concatenate(batches)
     failed = int(np.isnan(log_weights).sum())
     log_weights[np.isnan(log_weights)] = -np.inf

@@ -1,6 +1,6 @@
 """The posterior density of the parameters alone, with the volatility path integrated out.
 
-`densities` returns log p(x) + log p(y | x) for a batch of positions x. The likelihood is either
+`log_densities` returns log p(x) + log p(y | x) for a batch of positions x. The likelihood is either
 exact or an unbiased estimate, and both keep a Metropolis-Hastings chain exact (the pseudo-marginal
 method of Andrieu and Roberts, 2009). Each position is given to the first of these that succeeds:
 
@@ -81,7 +81,7 @@ class Integrator(NamedTuple):
     cutoff: float = -np.inf  # of the Russian roulette; minus infinity turns it off
 
     @property
-    def common(self) -> bool:
+    def common_keys(self) -> bool:
         """Whether the simulation errors at two positions mostly cancel if they share a key."""
         return self.engine.simulated and self.engine.search.smooth
 
@@ -105,7 +105,9 @@ def with_few_grids(engine: Engine, target: Target, count: int = TRACED_GRID_SIZE
     return engine.smallest(target.model, count) if isinstance(engine, RefinesGrid) else engine
 
 
-def centred(engine: Engine, target: Target, mode: Position, key: PRNGKeyArray) -> Integrator:
+def integrator_around(
+    engine: Engine, target: Target, mode: Position, key: PRNGKeyArray
+) -> Integrator:
     """Return an integrator with the engine's local likelihoods around a mode, if it has any."""
     if not isinstance(engine, HasLocalForms):
         return Integrator(engine)
@@ -121,7 +123,7 @@ def evaluation_budget(integrator: Integrator, target: Target) -> int:
     return 3 if integrator.vectorised and len(target.data.y) <= SHORT_SERIES else 1
 
 
-def densities(
+def log_densities(
     integrator: Integrator, target: Target, positions: Positions, keys: PRNGKeyArray
 ) -> tuple[Float[EitherArray, " n"], float]:
     """Return the log of prior times likelihood at each position, or NaN where every method fails.
@@ -166,7 +168,7 @@ def _local_batch(local: LocalLikelihood, target: Target, centre: Any, x: Positio
     def one(position: Position) -> Scalar:
         value, error, _ = local.evaluate(target.model, target.params(position), target.data, centre)
         accurate = (error <= TOLERANCE) & jnp.isfinite(value)
-        return target.weighed(position, jnp.where(accurate, value, jnp.nan))
+        return target.log_posterior(position, jnp.where(accurate, value, jnp.nan))
 
     rows = jnp.asarray(x)
     return one(rows[0])[None] if len(rows) == 1 else jax.vmap(one)(rows)
@@ -216,7 +218,7 @@ def _traced_density(
     value = with_few_grids(engine, target).likelihood(*problem).value
     if not engine.simulated and _has_fallback(engine, target):
         value = when(jnp.isnan(value), lambda _: FALLBACK.likelihood(*problem).value, value)
-    return target.weighed(position, value)
+    return target.log_posterior(position, value)
 
 
 def _has_fallback(engine: Engine, target: Target) -> bool:
@@ -243,7 +245,7 @@ def check_local(
 ) -> Integrator:
     """Return the integrator without the local likelihoods that a round of the warm-up discredits.
 
-    `values` are the results of `densities` at the positions x, which were drawn from exp(log_q).
+    `values` come from `log_densities` at the positions x, which were drawn from exp(log_q).
     The engine recomputes a few of those that are not negligible: the lowest, and those with the
     largest importance weights, as an overstated density would have. If it disagrees, all the local
     likelihoods are dropped. Otherwise the first is dropped if `failed_share` is too large.
@@ -268,7 +270,7 @@ def log_density_variance(
 ) -> float:
     """Estimate the variance of a simulated log density. It is infinite if an evaluation fails."""
     repeats = np.tile(position, (VARIANCE_DRAWS, 1))
-    values, _ = densities(integrator, target, repeats, _variance_keys(key))
+    values, _ = log_densities(integrator, target, repeats, _variance_keys(key))
     return float(np.var(values, ddof=1)) if np.isfinite(values).all() else np.inf
 
 

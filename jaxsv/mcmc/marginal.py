@@ -41,9 +41,9 @@ from jaxsv.mcmc.adaptation import EXPLORING_SHARE, Adapted, adapt
 from jaxsv.mcmc.base import Draw, Info, Kernel, Report, Sampler
 from jaxsv.mcmc.integration import (
     best_engine,
-    centred,
     draw_paths,
     evaluation_budget,
+    integrator_around,
     log_density_variance,
 )
 from jaxsv.mcmc.modes import find_modes
@@ -82,7 +82,7 @@ class Marginal(Sampler[Tuning, State, Info]):
 
     def describe(self, target: Target, tuning: Tuning) -> str:
         engine = tuning.integrator.engine
-        steps = "independence and random-walk" if tuning.plan.walks else "independence"
+        steps = "independence and random-walk" if tuning.plan.random_walk_steps else "independence"
         likelihood = f"{'an unbiased' if engine.simulated else 'the'} {engine.name!r} likelihood"
         return f"{steps} Metropolis on the parameters, with {likelihood} (exact)"
 
@@ -94,7 +94,7 @@ class Marginal(Sampler[Tuning, State, Info]):
         self, target: Target, key: PRNGKeyArray, chains: int, report: Report
     ) -> tuple[Tuning, State]:
         modes = find_modes(target, key)
-        integrator = centred(best_engine(target), target, modes[0].position, key)
+        integrator = integrator_around(best_engine(target), target, modes[0].position, key)
         adapted = adapt(integrator, target, modes, fold(key, 0), report)
         tuning = self._tuning(adapted, target, fold(key, 2))
         states = moves.first_states(adapted, target, chains, fold(key, 1))
@@ -110,20 +110,22 @@ class Marginal(Sampler[Tuning, State, Info]):
         )
         independent = self.leaps or independent * evaluation_budget(integrator, target)
         random_walk = random_walk if self.walks is None else self.walks
-        common = integrator.common and (
+        common = integrator.common_keys and (
             log_density_variance(integrator, target, adapted.heaviest, key)
             > MAX_INDEPENDENT_VARIANCE
         )
         # With more steps per draw, more of them can go to the heavy tails. A chain then sticks for
         # less long at a point where the fitted density is too low.
         share = np.minimum(proposal.defensive_share * independent**1.5, EXPLORING_SHARE)
-        plan = Plan(leaps=independent, walks=random_walk, common=common)
+        plan = Plan(
+            independence_steps=independent, random_walk_steps=random_walk, common_keys=common
+        )
         return Tuning(integrator, proposal._replace(defensive_share=share), plan)
 
     def chunk(self, tuning: Tuning) -> int:
         # Several draws can share a batch only if no proposal depends on the chain's position.
-        batched = tuning.integrator.local and not tuning.plan.walks
-        return max(1, CHUNK_STEPS // tuning.plan.leaps) if batched else 1
+        batched = tuning.integrator.local and not tuning.plan.random_walk_steps
+        return max(1, CHUNK_STEPS // tuning.plan.independence_steps) if batched else 1
 
     @running_on_cpu()
     def advance(

@@ -18,7 +18,7 @@ that most of the simulation error cancels in the ratio, and a key update follows
 Graham, 2016).
 
 A step has three parts: `_propose` and `_accept` are compiled, and between them
-`integration.densities` chooses in Python how to compute each candidate's density.
+`integration.log_densities` chooses in Python how to compute each candidate's density.
 """
 
 from functools import partial
@@ -36,7 +36,7 @@ from jaxsv.core.types import EitherArray, Scalar
 from jaxsv.mcmc import proposal as proposals
 from jaxsv.mcmc.adaptation import Adapted
 from jaxsv.mcmc.base import Draw, Info, acceptance_probability
-from jaxsv.mcmc.integration import Integrator, densities
+from jaxsv.mcmc.integration import Integrator, log_densities
 from jaxsv.mcmc.proposal import Proposal
 from jaxsv.mcmc.target import Position, Target
 
@@ -52,9 +52,9 @@ class State(NamedTuple):
 class Plan(Spec):
     """The steps that make one draw."""
 
-    leaps: int
-    walks: int
-    common: bool = False  # whether those steps keep the key, and a key update follows them
+    independence_steps: int
+    random_walk_steps: int
+    common_keys: bool = False  # whether those steps keep the key, and a key update follows them
 
 
 class Tuning(NamedTuple):
@@ -69,14 +69,14 @@ def state_at(
     integrator: Integrator, target: Target, position: Position, key: PRNGKeyArray
 ) -> State:
     """Return the state of one chain at a position."""
-    values, _ = densities(integrator, target, position[None], key[None])
+    values, _ = log_densities(integrator, target, position[None], key[None])
     return State(position, values[0], key)
 
 
 def first_states(adapted: Adapted, target: Target, chains: int, key: PRNGKeyArray) -> State:
     """Start each chain at a point of the importance sample, resampled by its weight."""
     positions, keys = _resample(adapted.positions, adapted.weights, Count(value=chains), key)
-    return State(positions, densities(adapted.integrator, target, positions, keys)[0], keys)
+    return State(positions, log_densities(adapted.integrator, target, positions, keys)[0], keys)
 
 
 @program
@@ -96,14 +96,16 @@ def run(
     The acceptance probability that is reported is that of the independence steps.
     """
     integrator, proposal, plan = tuning
-    steps: list[_Step] = [_IndependenceSteps(count=plan.leaps * draws, keeps_key=plan.common)]
-    steps += [_RandomWalkStep(keeps_key=plan.common)] * plan.walks
-    if plan.common:
+    steps: list[_Step] = [
+        _IndependenceSteps(count=plan.independence_steps * draws, keeps_key=plan.common_keys)
+    ]
+    steps += [_RandomWalkStep(keeps_key=plan.common_keys)] * plan.random_walk_steps
+    if plan.common_keys:
         steps.append(_KeyUpdate())
     infos = []
     for index, step in enumerate(steps):
         candidates = _propose(step, proposal, states, key, index)
-        values, _ = densities(integrator, target, candidates.positions, candidates.keys)
+        values, _ = log_densities(integrator, target, candidates.positions, candidates.keys)
         states, visited, info = _accept(Count(value=draws), states, candidates, values)
         infos.append(host(info))
     failed = infos[0].failed

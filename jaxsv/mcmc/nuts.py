@@ -122,7 +122,7 @@ class _NUTS(Sampler[Tuning, State, Info]):
         cholesky = tuning.cholesky
 
         def log_density(point: tuple[Position, Normals]) -> Scalar:
-            return target.weighed(point[0], self.log_likelihood(target, tuning, *point))
+            return target.log_posterior(point[0], self.log_likelihood(target, tuning, *point))
 
         def init(x: Position, key: PRNGKeyArray) -> State:
             u = jax.random.normal(key, (self.normal_count(target),), x.dtype)

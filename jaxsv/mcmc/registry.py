@@ -10,25 +10,27 @@ from jaxsv.mcmc.marginal import Marginal
 from jaxsv.mcmc.nuts import JointNUTS, MarginalNUTS
 from jaxsv.mcmc.pmmh import PMMH
 from jaxsv.mcmc.target import Target
-from jaxsv.models.panel import PanelModel
 
+# "auto" takes the first that can sample the target.
 SAMPLERS: dict[str, type[Sampler]] = {
-    kind.name: kind for kind in (Marginal, *gibbs.SAMPLERS, MarginalNUTS, JointNUTS, PMMH)
+    kind.name: kind
+    for kind in (Marginal, *gibbs.SAMPLERS, FactorGibbs, MarginalNUTS, JointNUTS, PMMH)
 }
-PANEL_SAMPLERS: dict[str, type[Sampler]] = {kind.name: kind for kind in (FactorGibbs, JointNUTS)}
-METHODS = tuple(SAMPLERS | PANEL_SAMPLERS)
+METHODS = tuple(SAMPLERS)
 
 
 def choose_sampler(target: Target, method: str, options: dict[str, Any]) -> Sampler:
     """Build the sampler for a method and its options. An error names the methods that apply."""
-    kinds = PANEL_SAMPLERS if isinstance(target.model, PanelModel) else SAMPLERS
-    check_choice("method", method, ("auto", *kinds))
-    reasons = {name: kind().unsupported_reason(target) for name, kind in kinds.items()}
+    check_choice("method", method, ("auto", *SAMPLERS))
+    reasons = {name: kind().unsupported_reason(target) for name, kind in SAMPLERS.items()}
     able = [name for name, reason in reasons.items() if reason is None]
     if not able:
-        causes = "; ".join(f"{name!r}: {reason}" for name, reason in reasons.items())
+        by_reason: dict[str | None, list[str]] = {}
+        for name, reason in reasons.items():
+            by_reason.setdefault(reason, []).append(repr(name))
+        causes = "; ".join(f"{', '.join(names)}: {reason}" for reason, names in by_reason.items())
         raise InputError(f"no method can sample {target.model} ({causes}); try jaxsv.fit")
-    sampler = kinds[able[0] if method == "auto" else method](**options)
+    sampler = SAMPLERS[able[0] if method == "auto" else method](**options)
     if reason := sampler.unsupported_reason(target):
         others = ", ".join(repr(name) for name in able if name != sampler.name)
         raise InputError(

@@ -101,7 +101,7 @@ class Target(NamedTuple):
             return value
         return jnp.where(self.violation(jax.lax.stop_gradient(position)) <= 0, value, -jnp.inf)
 
-    def weighed(self, position: Position, loglik: Scalar) -> Scalar:
+    def log_posterior(self, position: Position, loglik: Scalar) -> Scalar:
         """Add the log prior to a log-likelihood, which may be NaN where the prior is zero."""
         prior = self.log_prior(position)
         return jnp.where(prior == -jnp.inf, prior, prior + loglik)

@@ -11,7 +11,7 @@ import jaxsv
 from benchmarks.gpu.cuda_export import export_likelihood, export_step, rounded_products, target_of
 from jaxsv.engines import panel
 from jaxsv.engines.registry import ENGINES, choose_engine, methods
-from jaxsv.mcmc.registry import PANEL_SAMPLERS, SAMPLERS
+from jaxsv.mcmc.registry import SAMPLERS
 
 UNIVARIATE = jaxsv.SV(mean="zero"), jaxsv.SwitchingSV(mean="zero"), jaxsv.GARCH(mean="zero")
 PANELS = (
@@ -38,10 +38,14 @@ def test_a_likelihood_and_its_gradient_export(kind):
 
 
 @pytest.mark.parametrize(
-    "kind", [*SAMPLERS.values(), *PANEL_SAMPLERS.values()], ids=lambda kind: kind.__name__
+    ("name", "models"),
+    [
+        *(pytest.param(name, UNIVARIATE[::-1] + PANELS, id=name) for name in SAMPLERS),
+        pytest.param("nuts_joint", PANELS, id="nuts_joint of a panel"),
+    ],
 )
 @pytest.mark.slow
-def test_a_step_exports(kind):
-    models = PANELS if kind in PANEL_SAMPLERS.values() else UNIVARIATE[::-1]
+def test_a_step_exports(name, models):
+    kind = SAMPLERS[name]
     chosen = next(one for one in map(target, models) if kind().unsupported_reason(one) is None)
-    assert not rounded_products(export_step(chosen, kind.name))
+    assert not rounded_products(export_step(chosen, name))

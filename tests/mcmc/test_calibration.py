@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks.accuracy.calibration import CASES, calibrate
+from benchmarks.accuracy.calibration import CASES, calibrate, target_for
 from jaxsv.mcmc.registry import SAMPLERS
 
 KERNELS = [
@@ -20,7 +20,9 @@ KERNELS = [
 
 
 def test_every_sampler_of_one_series_is_calibrated():
-    assert {CASES[name].sampler.name for name in KERNELS} == set(SAMPLERS)
+    target = target_for(CASES["marginal"])
+    able = {name for name, kind in SAMPLERS.items() if not kind().unsupported_reason(target)}
+    assert {CASES[name].sampler.name for name in KERNELS} == able
 
 
 @pytest.mark.parametrize("name", KERNELS)

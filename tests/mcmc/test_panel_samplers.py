@@ -3,17 +3,35 @@
 import numpy as np
 import pytest
 
+import jaxsv
 from benchmarks.accuracy.panel_joint import MODELS, changes
 from benchmarks.gpu.cuda_export import target_of
 from jaxsv.analysis.panel.labels import reordered, settled
-from jaxsv.mcmc.registry import PANEL_SAMPLERS, choose_sampler
+from jaxsv.mcmc.registry import SAMPLERS, choose_sampler
 
 REPLICATIONS = {"factor": 1500, "heavy": 1500, "correlated": 400}
 
 
 def test_every_sampler_has_a_joint_test():
-    chosen = (choose_sampler(target_of(MODELS[name], 20), "auto", {}) for name in REPLICATIONS)
-    assert {sampler.name for sampler in chosen} == set(PANEL_SAMPLERS)
+    targets = [target_of(MODELS[name], 20) for name in REPLICATIONS]
+    able = {name for name, kind in SAMPLERS.items() if not kind().unsupported_reason(targets[0])}
+    assert {choose_sampler(target, "auto", {}).name for target in targets} == able
+
+
+@pytest.mark.parametrize(
+    ("model", "method", "message"),
+    [
+        (jaxsv.FactorSV(), "marginal", "one series; use one of 'gibbs', 'nuts_joint'"),
+        (
+            jaxsv.WishartSV(),
+            "auto",
+            "no method can sample.*'nuts', 'pmmh': it needs a model of one",
+        ),
+    ],
+)
+def test_a_sampler_of_one_series_rejects_a_panel(model, method, message):
+    with pytest.raises(jaxsv.InputError, match=message):
+        choose_sampler(target_of(model, 20), method, {})
 
 
 @pytest.mark.parametrize(("name", "replications"), REPLICATIONS.items())

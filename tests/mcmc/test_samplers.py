@@ -124,11 +124,13 @@ def test_a_local_likelihood_is_right_or_reports_failure(model, centre, corner):
             np.asarray(target.position({k: jnp.asarray(v) for k, v in params.items()}))
             for params in (centre, centre | corner)
         )
-        integrator = integration.centred(integration.best_engine(target), target, at, keys[0])
+        integrator = integration.integrator_around(
+            integration.best_engine(target), target, at, keys[0]
+        )
         x = np.vstack([far, at + 0.6 * np.random.default_rng(0).normal(size=(31, target.size))])
         integrator = integrator._replace(local=integrator.local[:1], cutoff=-np.inf)
-        found, failed_share = integration.densities(integrator, target, x, keys)
-        want, _ = integration.densities(integrator._replace(local=()), target, x, keys)
+        found, failed_share = integration.log_densities(integrator, target, x, keys)
+        want, _ = integration.log_densities(integrator._replace(local=()), target, x, keys)
     assert failed_share < 0.5
     np.testing.assert_allclose(found, want, atol=2 * integration.TOLERANCE, equal_nan=False)
 
@@ -137,12 +139,12 @@ def test_the_warm_up_keeps_the_float32_likelihood_unless_it_is_wrong():
     with api_settings():
         target, keys = target_of(BASIC, padded(Y), None, {}), jax.random.split(KEY, 16)
         mode, engine = find_modes(target, KEY)[0].position, integration.best_engine(target)
-        integrator = integration.centred(engine, target, mode, KEY)
+        integrator = integration.integrator_around(engine, target, mode, KEY)
         ((local, centre),) = integrator.local
         params = params_at(target, mode)
         assert "f32[" in str(jax.make_jaxpr(local.evaluate)(BASIC, params, target.data, centre))
         x = mode + 0.1 * np.random.default_rng(0).normal(size=(16, 3))
-        values, failed_share = integration.densities(integrator, target, x, keys)
+        values, failed_share = integration.log_densities(integrator, target, x, keys)
         assert failed_share == 0
         for error, kept in (0, True), (0.05, False):
             wrong = values + error * (values == values.max())
@@ -213,7 +215,8 @@ def test_a_markov_model_of_the_users_is_sampled_exactly_and_its_failures_are_rep
     [
         (SV(factors=2), {"method": "nuts"}, "no exact likelihood; use one of 'marginal'"),
         (jaxsv.SwitchingSV(), {"method": "nuts_joint"}, "not Gaussian"),
-        (BASIC, {"method": "gibbs"}, "unknown method"),
+        (BASIC, {"method": "gibbs"}, "not a factor model; use one of 'marginal'"),
+        (BASIC, {"method": "hmc"}, "unknown method"),
         (BASIC, {"thin": 3}, "option of method 'marginal'"),
         (BASIC, {"leaps": 0}, "leaps"),
         (BASIC, {"method": "nuts", "acceptance": 1.5}, "acceptance"),
