@@ -20,8 +20,7 @@ from jaxsv.backend.parallel import full_products
 from jaxsv.engines.base import Search
 from jaxsv.engines.gaussian import Sites
 from jaxsv.engines.registry import choose_engine, methods
-from jaxsv.functional.arguments import posterior_of
-from jaxsv.functional.panel_arguments import model_and_data
+from jaxsv.functional.arguments import model_and_data, posterior_of
 from jaxsv.mcmc import moves, nuts, pmmh, registry
 from jaxsv.mcmc.factor import FactorGibbs
 from jaxsv.mcmc.gibbs import sweep

@@ -29,8 +29,7 @@ from jaxsv import functional
 from jaxsv.backend.batching import LIKELIHOODS
 from jaxsv.backend.devices import across
 from jaxsv.engines.quadrature import Quadrature
-from jaxsv.functional.arguments import problem_of
-from jaxsv.functional.panel_arguments import model_and_data
+from jaxsv.functional.arguments import model_and_data, problem_of
 from jaxsv.studies.estimating import BATCH_GRIDS
 
 LIMITS = {

@@ -19,8 +19,7 @@ import pandas as pd
 import jaxsv
 from benchmarks.common import header, row, start_peer, time_peer
 from jaxsv.analysis.panel.labels import reordered, settled
-from jaxsv.functional.arguments import posterior_of
-from jaxsv.functional.panel_arguments import model_and_data
+from jaxsv.functional.arguments import model_and_data, posterior_of
 from jaxsv.mcmc.convergence import mixing
 from jaxsv.mcmc.factor import FactorGibbs
 from jaxsv.runtime.settings import api_settings

@@ -12,7 +12,7 @@ import functools
 import inspect
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Any, ParamSpec, TypeVar, TypeVarTuple
+from typing import ParamSpec, TypeVar, TypeVarTuple
 
 import jax
 import jax.numpy as jnp
@@ -146,36 +146,6 @@ def switch(
     for place, function in enumerate(functions):
         result = call_if(index == place, function, args, result, in_turn[place])
     return result
-
-
-def best_in_turn(
-    search: Callable[[Array, S], S],
-    compare: Callable[[S, S], tuple[BoolLike, BoolLike]],
-    nothing: S,
-    least: int,
-    most: int,
-) -> S:
-    """Run several searches one after another, and return the best result.
-
-    Args:
-        search: `search(i, best)` runs search i = 0, 1, ..., given the best result so far.
-        compare: `compare(candidate, best)` returns two flags: whether the new result is better, and
-            whether the remaining searches may be skipped.
-        nothing: A placeholder with the shapes of a result. The first result is compared with it,
-            and replaces it whatever the outcome.
-        least: The smallest number of searches to run.
-        most: The largest number.
-    """
-
-    def body(state: tuple[S, Array, BoolLike]) -> tuple[S, Array, BoolLike]:
-        best, i, _ = state
-        candidate = search(i, best)
-        wins, enough = host(compare(candidate, best))
-        best = when(wins | (i == 0), lambda _: candidate, best)
-        return best, i + 1, (i + 1 < most) & ~(enough & (i + 1 >= least))
-
-    start: Any = nothing, np.int32(0), np.True_  # NumPy scalars stand in for arrays
-    return while_loop(lambda state: state[2], body, start)[0]
 
 
 def row(rows: EitherArray, i: IntLike) -> Array:

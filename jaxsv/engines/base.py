@@ -32,7 +32,7 @@ from jaxsv.domains.scalar import Domain
 from jaxsv.engines.results import Filtered, Likelihood, Predicted, Score, Smoothed, States
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model, parameters_of
-from jaxsv.optimize.quasi_newton import Request
+from jaxsv.optimize.base import Request
 
 # The protocol that an engine's models meet. Methods may assume it, because the registry hands out
 # an engine only if its `unsupported_reason` accepts the model.

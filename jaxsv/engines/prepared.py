@@ -43,7 +43,7 @@ from jaxsv.engines.results import (
 )
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model, in_range
-from jaxsv.optimize.quasi_newton import Request
+from jaxsv.optimize.base import Request
 
 Result = TypeVar("Result", Likelihood, Filtered, Smoothed)
 Setup = TypeVar("Setup")

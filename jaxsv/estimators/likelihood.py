@@ -32,7 +32,7 @@ from jaxsv.models.data import Data, observed_mean
 from jaxsv.models.markov import Model, in_range
 from jaxsv.models.space import Space, Starts, params_and_jacobian, params_at, set_up
 from jaxsv.numerics.eigen import eigen
-from jaxsv.optimize import multistart, quasi_newton
+from jaxsv.optimize import gradient_search, multistart
 from jaxsv.optimize.base import Flag, Minimum, Point, Request, Vector, unstarted
 from jaxsv.optimize.optax_steps import OptaxSteps
 
@@ -146,7 +146,7 @@ def estimate_at(
     covariance: str,
 ) -> Estimate:
     """Return the estimate where a search ended, given the engine's numerical `error` there."""
-    model, point = space.model, quasi_newton.finish(minimum, space.free)
+    model, point = space.model, gradient_search.finish(minimum, space.free)
     x, params, loglik, log_weights = point.x, host(params_at(space, point.x)), -point.value, None
     xp, accurate = array_module(point, error), is_accurate(error, engine.allowed_error, data)
     if engine.paths:  # report what `likelihood` gives, with a density made at the estimate itself
@@ -170,7 +170,9 @@ def _search(
     """Minimise the negative log-likelihood. Give up on coming close to a `known` minimum."""
     objective = Partial(_objective, problem, _lowest_log_variance(problem.data), known)
     confirm, free = problem.engine.allowed_error < np.inf, problem.space.free
-    return quasi_newton.minimize(objective, start, aux, free, tolerance, confirm, problem.optimizer)
+    return gradient_search.minimize(
+        objective, start, aux, free, tolerance, confirm, problem.optimizer
+    )
 
 
 def _objective(
@@ -223,7 +225,7 @@ def _refine(problem: Problem, start: Minimum) -> _Result:
             space.model, params_at(space, last.point.x), data, key, aux.warm_start
         )
         objective = Partial(_fixed_density_objective, engine, space, data, setup)
-        new, error = quasi_newton.minimize(
+        new, error = gradient_search.minimize(
             objective, last, aux.error, space.free, SIMULATED_TOLERANCE, rule=optimizer
         )
         move = new.point.x - last.point.x

@@ -24,15 +24,17 @@ from jaxsv.functional.arguments import (
     Regressors,
     Returns,
     Values,
+    check_no_regressors,
     check_paths,
     data_of,
     fixed_and_starts,
+    model_and_data,
     posterior_of,
     problem_of,
+    sized_by,
     values_of,
 )
 from jaxsv.functional.interop import LogPosterior, TunedKernel, tuned_kernel
-from jaxsv.functional.panel_arguments import check_no_regressors, model_and_data, sized_by
 from jaxsv.mcmc.priors import Priors
 from jaxsv.mcmc.registry import choose_sampler
 from jaxsv.models.markov import Model, parameters_of

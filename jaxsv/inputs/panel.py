@@ -14,8 +14,7 @@ from numpy.typing import ArrayLike
 
 from jaxsv.core.errors import InputError, check_choice, check_length
 from jaxsv.domains.scalar import Domain
-from jaxsv.functional.arguments import Values
-from jaxsv.functional.panel_arguments import check_no_regressors, sized_by
+from jaxsv.functional.arguments import Values, check_no_regressors, sized_by
 from jaxsv.inputs.holidays import holiday_concerns
 from jaxsv.inputs.sample import DataKind, Sample, element_name, sample_of
 from jaxsv.inputs.screening import FEWEST_RETURNS, first_dependent_column, screen

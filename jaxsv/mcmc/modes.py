@@ -24,7 +24,8 @@ from jaxsv.engines.prepared import PreparedLikelihood
 from jaxsv.engines.registry import cheap_engine
 from jaxsv.mcmc.target import Position, Target
 from jaxsv.models.space import scales_of
-from jaxsv.optimize.quasi_newton import Point, Request, minimize, unstarted
+from jaxsv.optimize.base import Point, Request, unstarted
+from jaxsv.optimize.gradient_search import minimize
 
 TOLERANCE = 0.02  # a search stops when a Newton step would lower f by less than this
 RECENTRINGS = 3  # searches with a simulated likelihood, each with a fixed importance density

@@ -4,7 +4,7 @@ Each method is a module with a function `minimize(objective, start, ...)`. It re
 (see `base.py`), and a second value with anything else that is known about that point. They differ
 in what the objective supplies:
 
-    quasi_newton      f and its gradient. The steps come from optax: either its L-BFGS directions
+    gradient_search   f and its gradient. The steps come from optax: either its L-BFGS directions
                       (`lbfgs.py`, the default) or any optimiser that the user passes
                       (`optax_steps.py`).
     newton            f, its gradient and its Hessian, within box constraints.

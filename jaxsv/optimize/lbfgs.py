@@ -51,7 +51,7 @@ class _LineSearch(NamedTuple):
 
 
 class LBFGS:
-    """The rule, in the form of `quasi_newton.StepRule`."""
+    """The rule, in the form of `gradient_search.StepRule`."""
 
     max_rounds = 5
     max_rise = LARGEST_ERROR

@@ -1,4 +1,4 @@
-"""Any optax optimiser as the step rule of `quasi_newton.minimize`.
+"""Any optax optimiser as the step rule of `gradient_search.minimize`.
 
 Each step is the usual one of optax, for the loss f / n, where n is the number of observations:
 
@@ -53,7 +53,7 @@ class Transformation(Spec):
 
 
 class OptaxSteps(NamedTuple):
-    """The rule, in the form of `quasi_newton.StepRule`.
+    """The rule, in the form of `gradient_search.StepRule`.
 
     The objective must be a pytree, such as a `jax.tree_util.Partial`, because it is passed to the
     compiled update. It is traced there only if the optimiser calls `value_fn`.

@@ -73,7 +73,15 @@ class Estimator(NamedTuple):
         """Refuse, before any work is done, settings that would fail for every series."""
         check_model(self.model)
         check_choice("estimator", self.verb, ESTIMATORS)
-        if taken := self.settings.keys() & {"x_mean", "x_vol", "key", "progress", "device", "y"}:
+        if taken := self.settings.keys() & {
+            "x_mean",
+            "x_vol",
+            "key",
+            "progress",
+            "device",
+            "y",
+            "optimizer",
+        }:
             raise InputError(f"{min(taken)}= cannot be set for many series at once")
         if self.batched:
             covariance_kind(self.engine, self.model, self.request.covariance)

@@ -21,7 +21,6 @@ from jaxsv.models.data import Data
 from jaxsv.models.markov import Model
 from jaxsv.models.switching import SwitchingSV
 from jaxsv.numerics.special import log_normal
-from jaxsv.optimize import response_surface as quadratic
 from jaxsv.runtime.settings import api_settings
 from tests.support import dense
 from tests.support.cases import MODELS, awkward, params_for, sp500
@@ -288,20 +287,3 @@ def test_a_fit_that_fails_says_so():
     assert impossible.status == Status.NOT_FINITE
     with pytest.raises(InputError, match="score"):
         functional.fit(TwoLevels(), y, covariance="opg")
-
-
-def test_the_surface_runs_under_jit_and_finds_no_curvature_in_a_flat_direction():
-    hessian, centre = np.array([[90.0, 30, 0], [30, 40, 0], [0, 0, 0]]), np.array([2.0, -1, 0])
-
-    def objective(points, wanted, key):
-        values = jnp.sum((points - centre) @ hessian * (points - centre), axis=1) / 2
-        noise = 0.3 * jax.random.normal(key, values.shape)
-        return jnp.stack([values + noise, 0.3 + 0 * values], axis=1)
-
-    search = jax.jit(functools.partial(quadratic.minimize, objective))
-    found = search(np.zeros(3), np.full((3, 3), np.nan), np.ones(3, bool), jax.random.key(0))
-    assert found.settled and found.precise and not found.firm
-    away = found.x - centre
-    assert away @ hessian @ away < 0.5
-    curvatures = np.linalg.eigvalsh(found.hessian), np.linalg.eigvalsh(hessian)
-    np.testing.assert_allclose(*curvatures, rtol=0.35, atol=1e-6)

@@ -10,7 +10,7 @@ from jaxsv.engines.quadrature import Quadrature, refinement
 from jaxsv.engines.quadrature.placement import LONG_SERIES, max_spacing
 from jaxsv.inputs.sample import sample_of
 from jaxsv.numerics.keys import key_of
-from jaxsv.optimize.quasi_newton import Request
+from jaxsv.optimize.base import Request
 from jaxsv.runtime.settings import api_settings
 from tests.support import dense
 from tests.support.cases import MODELS, awkward, params_for, sp500

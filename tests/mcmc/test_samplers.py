@@ -12,9 +12,9 @@ import jaxsv
 from jaxsv import SV, FitWarning, InputError, custom, functional
 from jaxsv.engines.eis import EIS
 from jaxsv.engines.particle.engine import Particle
-from jaxsv.engines.quadrature.local import OnWindow
-from jaxsv.engines.quadrature.placement import Window
-from jaxsv.engines.quadrature.scalar import ScalarChain
+from jaxsv.engines.quadrature.local import FixedRegion
+from jaxsv.engines.quadrature.placement import Region
+from jaxsv.engines.quadrature.scalar import ScalarHMM
 from jaxsv.inputs.sample import padded
 from jaxsv.mcmc import integration, marginal
 from jaxsv.mcmc.convergence import mixing
@@ -167,8 +167,8 @@ def test_the_local_grid_reports_failure_for_a_regime_beyond_its_edge():
     params = {"mu": [-4, -0.1], "phi": 0.1, "sigma": 0.1, "transition": [[0.9, 0.1], [0.1, 0.9]]}
     with api_settings():
         params = {k: jnp.asarray(v) for k, v in params.items()}
-        window = Window(jnp.full(256, -0.4), jnp.array([1.9, 1.9]))
-        form = OnWindow(chain=ScalarChain(model=model, nodes=48), batch=1)
+        window = Region(jnp.full(256, -0.4), jnp.array([1.9, 1.9]))
+        form = FixedRegion(hmm=ScalarHMM(model=model, nodes=48), batch=1)
         result = jax.jit(form.evaluate)(model, params, padded(y), window)
     assert float(result.error) > integration.TOLERANCE
 

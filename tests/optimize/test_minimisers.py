@@ -8,7 +8,7 @@ import pytest
 from jax.tree_util import Partial
 from scipy import optimize
 
-from jaxsv.optimize import multistart, newton, outer_products, quasi_newton, response_surface
+from jaxsv.optimize import gradient_search, multistart, newton, outer_products, response_surface
 from jaxsv.optimize.base import Minimum, Point, stationary_point, unstarted
 from jaxsv.optimize.optax_steps import OptaxSteps, transformation_of
 
@@ -28,8 +28,8 @@ def minimum_of(function, x, free=(True, True), optimizer=None, visited=None):
 
     rule = optimizer and OptaxSteps(transformation_of(optimizer), np.int32(1))
     start = unstarted(np.array(x))
-    minimum, _ = quasi_newton.minimize(Partial(objective), start, None, free, 1e-6, rule=rule)
-    return minimum._replace(point=quasi_newton.finish(minimum, free))
+    minimum, _ = gradient_search.minimize(Partial(objective), start, None, free, 1e-6, rule=rule)
+    return minimum._replace(point=gradient_search.finish(minimum, free))
 
 
 def rosenbrock(x):

@@ -23,16 +23,16 @@ from jaxsv.engines.quadrature.grid import Grid
 from jaxsv.engines.quadrature.hmm import GridHMM
 from jaxsv.engines.quadrature.local import local_likelihoods
 from jaxsv.engines.quadrature.passes import score_pass
-from jaxsv.engines.quadrature.placement import Window, log_variance_range, place_grid
+from jaxsv.engines.quadrature.placement import Region, log_variance_range, place_grid
 from jaxsv.engines.quadrature.problem import Problem, Solution, unsolved
 from jaxsv.engines.quadrature.refinement import search
-from jaxsv.engines.quadrature.scalar import ScalarChain
+from jaxsv.engines.quadrature.scalar import ScalarHMM
 from jaxsv.engines.results import PATHS, Filtered, Likelihood, Predicted, Score, Smoothed, States
 from jaxsv.models.data import Data
 from jaxsv.models.gaussian_state import GaussianStateModel, outline
 from jaxsv.models.markov import Model
 from jaxsv.models.scalar_state import ScalarStateModel
-from jaxsv.optimize.quasi_newton import Request
+from jaxsv.optimize.base import Request
 
 Supported = GaussianStateModel | ScalarStateModel
 
@@ -176,7 +176,7 @@ class Quadrature(Engine[Supported], DrawsPaths[Supported], HasLocalForms[Support
 
     def local_forms(
         self, model: Supported, params: Params, data: Data
-    ) -> list[tuple[LocalLikelihood, Window]]:
+    ) -> list[tuple[LocalLikelihood, Region]]:
         return local_likelihoods(*self._solve(model, params, data))
 
 
@@ -184,7 +184,7 @@ class Quadrature(Engine[Supported], DrawsPaths[Supported], HasLocalForms[Support
 def _hmms(model: Supported, sizes: tuple[int, ...], data_gradient: bool) -> tuple[GridHMM, ...]:
     """An HMM for each size. If their kernel is approximate, HMMs with the exact one follow."""
     if not isinstance(model, GaussianStateModel):
-        return tuple(ScalarChain(model=model, nodes=n, data_gradient=data_gradient) for n in sizes)
+        return tuple(ScalarHMM(model=model, nodes=n, data_gradient=data_gradient) for n in sizes)
     kernel = cheapest_kernel(model)
     kinds = [(kernel, n) for n in sizes]
     if kernel is KernelType.EDGEWORTH:
@@ -206,10 +206,10 @@ class RoughGrid(GivesScore[ScalarStateModel]):
     skips_padding: ClassVar[bool] = True
 
     def cold_start(self, model: ScalarStateModel, params: Params, data: Data) -> Grid:
-        hmm, (low, high) = ScalarChain(model=model, nodes=SCALAR_SIZES[0]), log_variance_range(data)
+        hmm, (low, high) = ScalarHMM(model=model, nodes=SCALAR_SIZES[0]), log_variance_range(data)
         xp, half_width = array_module(data), (high - low) / 2
         centres = xp.full(hmm.row_count(data), low + half_width)
-        region = Window(centres, xp.stack([half_width, half_width]))
+        region = Region(centres, xp.stack([half_width, half_width]))
         return place_grid(region, hmm.nodes, half_width, inflated=True)
 
     def score(
@@ -221,6 +221,6 @@ class RoughGrid(GivesScore[ScalarStateModel]):
         warm_start: Grid,
         request: Request,
     ) -> Score:
-        hmm, zero = ScalarChain(model=model, nodes=SCALAR_SIZES[0]), np.zeros((), data.y.dtype)
+        hmm, zero = ScalarHMM(model=model, nodes=SCALAR_SIZES[0]), np.zeros((), data.y.dtype)
         value, gradient, _ = host(score_pass(hmm, params, data, warm_start, zero))  # type: ignore[arg-type]
         return Score(value, gradient.params, zero, warm_start)  # type: ignore[arg-type]

@@ -15,7 +15,7 @@ from jaxsv.core.types import Params
 from jaxsv.engines.base import LocalLikelihood
 from jaxsv.engines.quadrature.hmm import GridHMM
 from jaxsv.engines.quadrature.passes import likelihood_pass, score_pass
-from jaxsv.engines.quadrature.placement import Window, max_spacing, place_grid
+from jaxsv.engines.quadrature.placement import Region, max_spacing, place_grid
 from jaxsv.engines.quadrature.problem import Problem, Solution
 from jaxsv.engines.results import Likelihood
 from jaxsv.models.data import Data
@@ -27,13 +27,13 @@ MIN_COVERAGE = 0.8  # a grid that spans a smaller share of the region might miss
 BATCH = 16  # the number of parameter values to evaluate at once, if that is faster
 
 
-class OnWindow(LocalLikelihood):
+class FixedRegion(LocalLikelihood):
     """The likelihood from one pass over a given region, which is the argument `centre`."""
 
-    chain: GridHMM
+    hmm: GridHMM
 
-    def evaluate(self, model: Model, params: Params, data: Data, centre: Window) -> Likelihood:
-        hmm = self.chain
+    def evaluate(self, model: Model, params: Params, data: Data, centre: Region) -> Likelihood:
+        hmm = self.hmm
         coarsest = max_spacing(hmm.scales(params, data, centre.first_interval), data)
         grid = place_grid(centre, hmm.nodes, coarsest)
         # The error of an approximate kernel shows only in a backward pass. A GPU always makes one:
@@ -47,7 +47,7 @@ class OnWindow(LocalLikelihood):
         return Likelihood(value, jnp.where(wide_enough, error, jnp.inf))
 
 
-def local_likelihoods(problem: Problem, solution: Solution) -> list[tuple[LocalLikelihood, Window]]:
+def local_likelihoods(problem: Problem, solution: Solution) -> list[tuple[LocalLikelihood, Region]]:
     """Local likelihoods of increasing grid size, each with the region of the solution.
 
     The list is empty if the solution is not accurate.
@@ -60,7 +60,7 @@ def local_likelihoods(problem: Problem, solution: Solution) -> list[tuple[LocalL
     sizes = sorted({step * math.ceil(factor * needed / step) for factor in SIZE_FACTORS})
     batch = BATCH if hmm.batches_well else 1
     return [
-        (OnWindow(chain=hmm.resized(nodes), batch=batch), region)
+        (FixedRegion(hmm=hmm.resized(nodes), batch=batch), region)
         for nodes in sizes
         if nodes <= MAX_NODES
     ]

@@ -25,7 +25,7 @@ from jaxsv.engines.quadrature.blocks import run_forward_backward
 from jaxsv.engines.quadrature.forward_backward import DailyKernel, ForwardPass
 from jaxsv.engines.quadrature.grid import Grid
 from jaxsv.engines.quadrature.hmm import GridHMM, Rows
-from jaxsv.engines.quadrature.scalar import ScalarChain
+from jaxsv.engines.quadrature.scalar import ScalarHMM
 from jaxsv.engines.results import PATH_STREAM, PATHS, States
 from jaxsv.models.data import Data, Day
 from jaxsv.models.markov import days_of
@@ -73,7 +73,7 @@ def draw(hmm: GridHMM, params: Params, data: Data, grid: Grid, key: PRNGKeyArray
     regime, node = jnp.divmod(picks.reshape(-1, PATHS).T, hmm.nodes)
     x = rows.centre.ravel() + hmm.offsets(grid)[node]
     x, regime = (part[:, hmm.lag : hmm.lag + len(data.y)] for part in (x, regime))
-    if isinstance(hmm, ScalarChain):
+    if isinstance(hmm, ScalarHMM):
         sweeps = partial(_metropolis_sweeps, hmm.model, params, days, data.length, grid.spacing)
         x = jax.vmap(sweeps)(x, regime, jax.random.split(sweep_key, PATHS))
     return States(x + days.shift, regime if hmm.model.regime_count > 1 else None)

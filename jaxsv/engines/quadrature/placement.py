@@ -25,7 +25,7 @@ LONG_SERIES = 30_000  # days; beyond this, each day's share of the tolerance cal
 MIN_STDS = 4.2  # the least half-width of a moving grid, in the largest posterior standard deviation
 
 
-class Window(NamedTuple):
+class Region(NamedTuple):
     """The region to cover: from centres[t] - half_widths[0] to centres[t] + half_widths[1]."""
 
     centres: Float[Array, " rows"]
@@ -54,7 +54,7 @@ def max_spacing(scales: Scales, data: Data) -> Scalar:
 
 
 def place_grid(
-    region: Window, nodes: Scalar | int, coarsest: Scalar, inflated: Bool[Array, ""] | bool = False
+    region: Region, nodes: Scalar | int, coarsest: Scalar, inflated: Bool[Array, ""] | bool = False
 ) -> Grid:
     """Lay `nodes` nodes over a region, with a spacing of at most `coarsest`.
 
@@ -86,24 +86,24 @@ def log_variance_range(data: Data) -> tuple[Scalar, Scalar]:
     return low - 1, high + 1
 
 
-def first_region(scales: Scales, data: Data, rows: int) -> Window:
+def first_region(scales: Scales, data: Data, rows: int) -> Region:
     """One interval for all rows, which covers the initial distribution and `log_variance_range`."""
     xp, (low, high) = array_module(scales, data), log_variance_range(data)
     initial = xp.abs(scales.first_means) + xp.minimum(5 * scales.first_std, 3)
     half_widths = xp.maximum(xp.stack([scales.level - low, high - scales.level]) + 0.5, initial)
-    return Window(xp.full(rows, scales.level), half_widths)
+    return Region(xp.full(rows, scales.level), half_widths)
 
 
-def enclosing_region(grid: Grid, nodes: Scalar) -> Window:
+def enclosing_region(grid: Grid, nodes: Scalar) -> Region:
     """One interval for all rows, which covers half a grid's width beyond its extreme centres."""
     xp, low, high = array_module(grid, nodes), grid.centres.min(), grid.centres.max()
     half_width = (high - low + grid.spacing * xp.asarray(nodes, low.dtype)) / 2
-    return Window(xp.full(len(grid.centres), (low + high) / 2), xp.stack([half_width, half_width]))
+    return Region(xp.full(len(grid.centres), (low + high) / 2), xp.stack([half_width, half_width]))
 
 
 def next_region(
     grid: Grid, diagnostics: Diagnostics, coarsest: Scalar, tolerance: Scalar, moving_grid: bool
-) -> Window:
+) -> Region:
     """The region in which the posterior lies, according to a pass on `grid`."""
     xp, half_widths = array_module(grid, diagnostics), diagnostics.half_widths
     # Where the grid cut the posterior off, extend it as far as a normal tail would need to fall to
@@ -111,7 +111,7 @@ def next_region(
     excess = xp.log(xp.maximum(diagnostics.edge_mass / (EDGE_SHARE * tolerance), 1))
     half_widths = half_widths + (xp.sqrt(1 + excess / 8) - 1) * half_widths.mean()
     if not moving_grid:
-        return Window(diagnostics.means, half_widths)
+        return Region(diagnostics.means, half_widths)
     # Centring each row on its mean saves up to `max_off_centre` on either side.
     half_widths = half_widths - diagnostics.max_off_centre
     half_widths = xp.maximum(half_widths, MIN_STDS * diagnostics.max_std)
@@ -120,4 +120,4 @@ def next_region(
     cut_off = diagnostics.edge_mass.sum() > 1
     inflation = xp.where(grid.inflated & ~cut_off, xp.clip(grid.spacing / coarsest, 1, 9), 1)
     half_widths = xp.maximum(half_widths / xp.sqrt(inflation), diagnostics.min_half_width)
-    return Window(diagnostics.means, half_widths)
+    return Region(diagnostics.means, half_widths)

@@ -15,7 +15,7 @@ from jaxsv.engines.base import is_accurate
 from jaxsv.engines.quadrature.grid import Grid
 from jaxsv.engines.quadrature.hmm import GridHMM, Scales
 from jaxsv.engines.quadrature.passes import Gradient
-from jaxsv.engines.quadrature.placement import Window
+from jaxsv.engines.quadrature.placement import Region
 from jaxsv.models.data import Data
 
 Result = TypeVar("Result")
@@ -50,7 +50,7 @@ class Problem(NamedTuple):
         """The same problem, through which no derivative passes."""
         return jax.lax.stop_gradient(self) if is_traced(self) else self
 
-    def scales(self, region: Window) -> Scales:
+    def scales(self, region: Region) -> Scales:
         """The scales that the parameters imply within a region."""
         return host(_scales(self.hmms[0], self.params, self.data, region.first_interval))
 
@@ -83,7 +83,7 @@ class Solution(NamedTuple):
     grid: Grid
     hmm_index: Int[Array, ""]
     min_index: Int[Array, ""]
-    region: Window
+    region: Region
 
 
 def unsolved(problem: Problem) -> Solution:
@@ -97,4 +97,4 @@ def unsolved(problem: Problem) -> Solution:
     gradient = jax.tree.map(lambda x: nan(*x.shape), variables)
     centres, first = nan(hmm.row_count(problem.data)), np.int32(0)
     grid = Grid._make([centres, nan(), nan(), np.False_])
-    return Solution._make([nan(), nan(), gradient, grid, first, first, Window(centres, nan(2))])
+    return Solution._make([nan(), nan(), gradient, grid, first, first, Region(centres, nan(2))])

@@ -42,7 +42,7 @@ from jaxsv.engines.quadrature.placement import (
     place_grid,
 )
 from jaxsv.engines.quadrature.problem import Problem, Solution
-from jaxsv.optimize.quasi_newton import Request
+from jaxsv.optimize.base import Request
 
 Flag = Bool[Array, ""]
 

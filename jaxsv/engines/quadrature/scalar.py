@@ -85,7 +85,7 @@ class DiscreteNormals(NamedTuple):
         return self.scale * m0 + beyond, gradient
 
 
-class ScalarChain(GridHMM):
+class ScalarHMM(GridHMM):
     """The HMM of a `ScalarStateModel`."""
 
     moving_grid: ClassVar[bool] = False

@@ -28,7 +28,7 @@ from jaxsv.engines.quadrature.forward_backward import (
 )
 from jaxsv.engines.quadrature.grid import Grid, edge_mass
 from jaxsv.engines.quadrature.hmm import GridHMM, Rows, Scales
-from jaxsv.engines.quadrature.placement import Window, max_spacing, place_grid
+from jaxsv.engines.quadrature.placement import Region, max_spacing, place_grid
 from jaxsv.engines.quadrature.problem import MAX_BATCHED_NODES, Problem, Solution
 from jaxsv.engines.results import Band, Filtered, Predicted, Smoothed
 from jaxsv.models.data import Data
@@ -87,12 +87,12 @@ def predicted(problem: Problem, solution: Solution, rows: Int[np.ndarray, " R"])
     return Predicted(states if problem.accepts(error) else None, weights, error)
 
 
-def _smoother_region(hmm: GridHMM, region: Window, scales: Scales) -> Window:
+def _smoother_region(hmm: GridHMM, region: Region, scales: Scales) -> Region:
     """The likelihood's region, slightly wider."""
     return _widened(region, 1.15 if hmm.moving_grid else 1.05)
 
 
-def _filter_region(hmm: GridHMM, region: Window, scales: Scales) -> Window:
+def _filter_region(hmm: GridHMM, region: Region, scales: Scales) -> Region:
     """The likelihood's region, much wider, and covering the first day's prediction.
 
     The mean of exp(x / 2) comes from values about std^2 / 2 above the mean of x, so the upper end
@@ -105,7 +105,7 @@ def _filter_region(hmm: GridHMM, region: Window, scales: Scales) -> Window:
     return region._replace(half_widths=xp.maximum(region.half_widths, first_day))
 
 
-def _widened(region: Window, factor: float) -> Window:
+def _widened(region: Region, factor: float) -> Region:
     """Multiply the width of a region by `factor`, adding as much below as above."""
     added = (factor - 1) * region.half_widths.mean()
     return region._replace(half_widths=region.half_widths + added)
@@ -115,7 +115,7 @@ def _refine(
     compute: Callable[..., Result],
     problem: Problem,
     solution: Solution,
-    widen: Callable[[GridHMM, Window, Scales], Window],
+    widen: Callable[[GridHMM, Region, Scales], Region],
     relative_spacing: float,
     *arguments: Scalar | float,
 ) -> tuple[Result, Scales]:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from jaxsv.analysis.residual_tests import ljung_box
 from jaxsv.core.errors import InputError, check_choice, check_count, check_size, public_methods
 from jaxsv.engines.panel.base import band_of
-from jaxsv.functional.panel_arguments import check_no_regressors
+from jaxsv.functional.arguments import check_no_regressors
 from jaxsv.inputs.extending import with_returns
 from jaxsv.inputs.panel import PanelSample, portfolio_of, rows_of
 from jaxsv.inputs.sample import Sample

@@ -39,11 +39,8 @@ from jaxsv.optimize.base import (
     Search,
     Vector,
     rounding_error,
-    unstarted,
 )
 from jaxsv.optimize.lbfgs import ERROR_SHARE, LARGEST_ERROR, LBFGS
-
-__all__ = ["Point", "Request", "StepRule", "finish", "minimize", "unstarted"]
 
 
 class StepRule(Protocol):
