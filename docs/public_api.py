@@ -14,10 +14,11 @@ from typing import Any, NoReturn
 
 from jaxsv.cli.parser import command_parser
 from jaxsv.core.spec import Spec
-from jaxsv.engines import panel
-from jaxsv.engines.registry import ENGINES
+from jaxsv.engines.registry import engines_for
 from jaxsv.estimators.registry import MATCHING
 from jaxsv.mcmc.registry import SAMPLERS
+from jaxsv.models.markov import Model
+from jaxsv.models.panel import PanelModel
 
 PINNED = Path(__file__).parent.parent / "tests" / "public_api.txt"
 MODULES = "jaxsv", "jaxsv.functional", "jaxsv.custom", "jaxsv.datasets"
@@ -109,8 +110,8 @@ def _names() -> Iterator[str]:
 
 def _methods() -> Iterator[str]:
     groups = {
-        "fit": (*ENGINES, *MATCHING.values()),
-        "fit of a panel": panel.ENGINES,
+        "fit": (*engines_for(Model), *MATCHING.values()),
+        "fit of a panel": engines_for(PanelModel),
         "sample": [kind for name, kind in SAMPLERS.items() if name != "gibbs"],
         "sample of a panel": (SAMPLERS["gibbs"], SAMPLERS["nuts_joint"]),
     }

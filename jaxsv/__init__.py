@@ -15,6 +15,7 @@ from jaxsv.api.backtesting import backtest
 from jaxsv.api.comparing import Comparison, compare
 from jaxsv.api.evaluation import (
     Likelihood,
+    PanelSimulation,
     Simulation,
     likelihood,
     loglik,
@@ -23,7 +24,6 @@ from jaxsv.api.evaluation import (
     volatility,
 )
 from jaxsv.api.fitting import fit
-from jaxsv.api.panel_simulation import PanelSimulation
 from jaxsv.api.sampling import sample
 from jaxsv.core.errors import InputError, NumericalError
 from jaxsv.distributions.errors.generalised_lambda import GeneralisedLambda

@@ -101,13 +101,13 @@ MISSING[2, 0] = MISSING[5] = MISSING[DAYS:] = True
 
 def by_gibbs(target, position, x, tails, key, sweeps):
     """Run the factor sampler from the true state, with fixed steps and no adaptation."""
-    level = target.model.by_lane(target.params(position), "mu")
+    level = target.model.stacked(target.params(position), "mu")
     state = sweep.first_state(target, position)
     steps = {name: 3 * one if name == "angle" else 5 * one for name, one in state.steps.items()}
     state = state._replace(h=level + x, tails=tails, reference=0 * x, steps=steps)
     step = sweep.FactorGibbs(thin=sweeps, block=4).kernel(target, 0).step
     state, _ = step(key, state)
-    return state.position, state.h - target.model.by_lane(target.params(state.position), "mu")
+    return state.position, state.h - target.model.stacked(target.params(state.position), "mu")
 
 
 def by_nuts(target, position, x, _, key, sweeps):
@@ -143,7 +143,7 @@ def statistics(target, position, x):
     model, params, y = target.model, target.params(position), jnp.nan_to_num(target.data.y)[:DAYS]
     dynamics, x = model.dynamics(params), x[:DAYS]
     shocks = jnp.linalg.solve(dynamics.impact, (x[1:] - x[:-1] @ dynamics.transition.T).T).T
-    covariances = jax.vmap(lambda state: model.spread(params, state).matrix)(x)
+    covariances = jax.vmap(lambda state: model.covariance(params, state).matrix)(x)
     u = y - params.get("const", 0)
     fits = (u * jnp.linalg.solve(covariances, u[..., None])[..., 0]).mean(0)
     ends = jnp.concatenate([position, x[0], x[-1]])

@@ -27,7 +27,7 @@ import jaxsv
 from benchmarks.common import header, row
 from jaxsv import functional
 from jaxsv.backend.batching import LIKELIHOODS
-from jaxsv.backend.devices import across
+from jaxsv.backend.devices import map_on_devices
 from jaxsv.engines.quadrature import Quadrature
 from jaxsv.functional.arguments import model_and_data, problem_of
 from jaxsv.studies.estimating import BATCH_GRIDS
@@ -147,7 +147,9 @@ def fits(model, params, options, ys):
     if "nodes" in options:
         options = {"nodes": Quadrature().sizes(model)[: BATCH_GRIDS[0]]}
     with functional.parallel_in_time(True):
-        return count(lambda ys: across(lambda y: functional.fit(model, y, **options), ys), ys)
+        return count(
+            lambda ys: map_on_devices(lambda y: functional.fit(model, y, **options), ys), ys
+        )
 
 
 def proposals(model, params, options, ys):

@@ -18,7 +18,7 @@ import pandas as pd
 
 import jaxsv
 from benchmarks.common import header, row, start_peer, time_peer
-from jaxsv.analysis.panel.labels import reordered, settled
+from jaxsv.analysis.panel.labels import align_factors, reordered
 from jaxsv.functional.arguments import model_and_data, posterior_of
 from jaxsv.mcmc.convergence import mixing
 from jaxsv.mcmc.factor import FactorGibbs
@@ -42,7 +42,7 @@ def ours(y, draws, seed):
     spent, sets = time.process_time() - start, {name: x[0] for name, x in post.draws.items()}
     with api_settings():
         last = post._states.last.astype(float)
-        found = np.asarray(jax.vmap(lambda *one: post.model.spread(*one).matrix)(sets, last))
+        found = np.asarray(jax.vmap(lambda *one: post.model.covariance(*one).matrix)(sets, last))
     deviations = np.sqrt(np.diagonal(found, 0, 1, 2))
     return spent, sets["loadings"], found / deviations[:, None] / deviations[..., None]
 
@@ -55,7 +55,7 @@ def theirs(peer, y, draws, seed):
         spent = time_peer(peer, Path(folder, "y"), FACTORS, draws, seed, f"{folder}/")
         loadings = np.loadtxt(Path(folder, "loadings")).reshape(draws, FACTORS, n).mT
         correlations = np.loadtxt(Path(folder, "correlations")).reshape(draws, n, n)
-    order, signs = settled(loadings / y.std().to_numpy()[:, None], True)
+    order, signs = align_factors(loadings / y.std().to_numpy()[:, None], True)
     return spent, reordered(loadings, order, (1,)) * signs[:, None], correlations
 
 

@@ -25,12 +25,12 @@ DAYS, ROUNDS = 1000, 5
 OPTIMISATIONS = {
     "kernel": (options.excludes_library, lambda options: False, ["basic fit", "leverage fit"]),
     "fusion": (
-        fusion.stored,
+        fusion.materialised,
         lambda values, anchor: values,
         ["mixture sampler", "factor sampler", "Wishart filter"],
     ),
     "threefry": (
-        threefry.quickly,
+        threefry.draw_fused,
         lambda draw, key: draw(key),
         ["particle filter", "single-move sampler"],
     ),

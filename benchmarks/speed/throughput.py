@@ -13,7 +13,7 @@ import numpy as np
 import jaxsv
 from benchmarks.common import header, row
 from jaxsv import functional
-from jaxsv.backend.devices import across
+from jaxsv.backend.devices import map_on_devices
 from jaxsv.backend.options import compile_with, tuned
 
 MODEL, PARAMS = jaxsv.SV(mean="zero"), {"mu": -0.9, "phi": 0.97, "sigma": 0.15}
@@ -31,7 +31,7 @@ def main():
 
     @jax.jit
     def fits(ys):
-        return across(lambda y: functional.fit(MODEL, y, method=args.method), ys)
+        return map_on_devices(lambda y: functional.fit(MODEL, y, method=args.method), ys)
 
     print(f"Devices: {jax.local_device_count()} x {jax.local_devices()[0].device_kind}")
     header("Bits", "Days", "Batch", "Compiling", "Fits a second", "Converged")

@@ -9,7 +9,7 @@ start of the window through the block, so each day's forecast uses only earlier 
 import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,27 +17,22 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxsv.api.candidates import ESTIMATORS, Estimated, common_sample, estimate, named
-from jaxsv.backend.padding import room_for
+from jaxsv.backend.padding import padding_as_if
 from jaxsv.core.errors import InputError, NumericalError, check_choice, check_count, public
 from jaxsv.engines.base import Engine
 from jaxsv.estimators.registry import choose_method
-from jaxsv.inputs.panel import PanelSample
 from jaxsv.inputs.sample import Sample
 from jaxsv.inputs.screening import FEWEST_RETURNS
 from jaxsv.inputs.series import ByColumn, label
 from jaxsv.models.markov import Model
 from jaxsv.numerics.keys import Key
-from jaxsv.results.backtest import Backtest, scored
+from jaxsv.results.backtest import Backtest, score_backtest
 from jaxsv.results.diagnostics import significance_of
 from jaxsv.results.fit import Fit
-from jaxsv.results.panel.result import PanelResult
-from jaxsv.results.predictions import Filter, daily, residual_columns
-from jaxsv.results.risk import RISK, risk_columns, risk_of
+from jaxsv.results.risk import RISK, risk_of
 from jaxsv.results.summary import describe_returns
 from jaxsv.runtime.progress import is_shown, progress_bar
 from jaxsv.runtime.reporting import quietly, warn
-
-DRAWS = 20  # the number of posterior draws that each block's forecasts average over
 
 
 class _Plan(NamedTuple):
@@ -147,7 +142,7 @@ def backtest(
         "Window": f"{'expanding from' if expanding else 'rolling,'} {window:,} days",
         "Estimated": f"every {refit:,} days" if refit > 1 else "every day",
     }
-    result = scored(days, fits, plan.tail_probabilities, significance, facts, plan.lenient)
+    result = score_backtest(days, fits, plan.tail_probabilities, significance, facts, plan.lenient)
     result = dataclasses.replace(result, notes=(*series.calendar_concerns(), *result.notes))
     if result.notes:
         warn("; ".join(result.notes))
@@ -165,7 +160,7 @@ def _backtest_model(
         row: dict[str, float | str] = {"converged": False}
         notes: list[str] = []
         try:
-            with room_for(plan.longest):
+            with padding_as_if(plan.longest):
                 result = _estimate(model, plan, plan.series.rows(end, start), last)
         except (InputError, NumericalError) as error:
             notes, first_error = [f"failed: {error}"], first_error or error
@@ -220,16 +215,7 @@ def _is_good_start(previous: Fit) -> bool:
 def _forecasts(result: Estimated, plan: _Plan, start: int, end: int) -> pd.DataFrame:
     """Forecast the block of days from row `end`, with a filter that begins at row `start`."""
     part = plan.series.rows(end + plan.refit, start)
-    key, probabilities = plan.settings["key"], list(plan.tail_probabilities.values())
-    with room_for(plan.longest):
-        if plan.weights is not None:
-            return cast(PanelResult, result)._out_of_sample(
-                cast(PanelSample, part), end - start, plan.tail_probabilities, plan.weights, key
-            )
-        source = result._source(None, DRAWS, key)._replace(sample=part, window=end - start)
-        predicted, _ = daily(source, Filter("auto", key, {}), end - start, probabilities)
-    returns = part.returns.iloc[end - start :]
-    columns = residual_columns(predicted, returns)
-    columns["qlike"] = np.log(columns["variance"]) + columns["standardised"] ** 2
-    columns |= risk_columns(plan.tail_probabilities, predicted.quantiles, predicted.shortfalls)
-    return pd.DataFrame(columns, returns.index)
+    with padding_as_if(plan.longest):
+        return result._out_of_sample(
+            part, end - start, plan.tail_probabilities, plan.weights, plan.settings["key"]
+        )

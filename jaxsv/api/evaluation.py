@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxsv import functional
-from jaxsv.api.panel_simulation import PanelSimulation
 from jaxsv.core.errors import MOST_RETURNS, NumericalError, check_count, public
 from jaxsv.engines.simulation import Path
 from jaxsv.functional.arguments import Values, data_of
@@ -227,6 +227,21 @@ class Simulation:
     returns: pd.Series
     volatility: pd.Series
     regime: pd.Series | None = None
+
+
+@dataclass(frozen=True)
+class PanelSimulation:
+    """Several series that `jaxsv.simulate` drew.
+
+    Attributes:
+        returns: the returns, with a column for each series.
+        volatility: the standard deviation of each return, given the state.
+        covariance: the covariance matrix of each day, of shape (days, N, N).
+    """
+
+    returns: pd.DataFrame
+    volatility: pd.DataFrame
+    covariance: Float[np.ndarray, "T N N"]
 
 
 @public

@@ -53,7 +53,9 @@ def nesting(small: Fit, large: Fit) -> Nesting | None:
     domains = small.model.parameters
     held = [name for name in small.fixed if name not in large.fixed and name in domains]
     on_bounds = (np.isin(small.params[name], domains[name].bounds).sum() for name in held)
-    unidentified = small.model.leaves_idle({name: small.params[name] for name in small.fixed})
+    unidentified = small.model.leaves_unidentified(
+        {name: small.params[name] for name in small.fixed}
+    )
     return of_models.then(Nesting(int(sum(on_bounds)), unidentified))
 
 

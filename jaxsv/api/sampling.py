@@ -22,7 +22,7 @@ from jaxsv.results.bayes.chains import Run, run_chains
 from jaxsv.results.bayes.posterior import FEWEST_EFFECTIVE, HIGHEST_R_HAT, Chains, Posterior
 from jaxsv.results.bayes.problem import checked_target
 from jaxsv.results.bayes.states import LatentStates, paths_of
-from jaxsv.results.panel.paths import Keeper, relabelled
+from jaxsv.results.panel.paths import PathCollector, relabelled
 from jaxsv.results.panel.posterior import PanelPosterior
 from jaxsv.runtime.progress import is_shown
 from jaxsv.runtime.reporting import warn
@@ -97,13 +97,13 @@ def sample(
         advice = "lower draws= or chains=" + ", or drop paths=" * paths
         check_size("draws", shape[0] * shape[1], target.size + path_size * paths, advice)
         concerns = series.concerns(free)
-        keeper = Keeper(*shape, path_size, paths) if panel else None
-        run = run_chains(sampler, target, key_of(key), shape, paths, shown, keeper)
+        collector = PathCollector(*shape, path_size, paths) if panel else None
+        run = run_chains(sampler, target, key_of(key), shape, paths, shown, collector)
     domains = parameters_of(model, target.data)
     params, fixed_names = {name: run.params[name] for name in domains}, domains.keys() - free
     states: Any
-    if keeper:
-        kept, scale = keeper.kept(run.record.failed.shape[1]), np.nanstd(series.values, axis=0)
+    if collector:
+        kept, scale = collector.kept(run.record.failed.shape[1]), np.nanstd(series.values, axis=0)
         params, states = relabelled(model, params, kept, scale, fixed_names)
     else:
         states = LatentStates(model, series, None, params, key, paths, shown, paths_of(run))

@@ -6,7 +6,7 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from jaxsv.backend.devices import accelerator, local_devices, platform_for
+from jaxsv.backend.devices import accelerator, local_devices
 from jaxsv.backend.parallel import chosen_form, on_cpu
 
 Item = TypeVar("Item")
@@ -20,11 +20,6 @@ FLOATS_PER_DAY, FLOATS_PER_PATH = 512, 8
 MEMORY_SHARE = 0.4  # of the device, for each of the two batches that may be on it at once
 LIKELIHOODS = 128  # the most that a sampler sends to a GPU in one call
 LIKELIHOOD_DAYS = 2**20  # the most days in all those likelihoods together
-
-
-def device_for(days: int) -> str:
-    """The platform for a batch of so many days in all, if the user has chosen no device."""
-    return platform_for(days)
 
 
 def batch_size(count: int, days: int, width: int) -> int:

@@ -41,7 +41,7 @@ Result = TypeVar("Result")
 _outer_accelerator: ContextVar[Device | None] = ContextVar("outer_accelerator", default=None)
 
 
-def chosen_device(device: Device | None) -> Device | None:
+def requested_device(device: Device | None) -> Device | None:
     """The device that the user asked for, if any. It need not exist on this machine."""
     if device is None:
         return jax.default_device.value
@@ -65,7 +65,7 @@ def choose_device(device: Device | None, days: int = 0) -> Device:
     Raises:
         InputError: If the user asked for a device that is unknown, or that JAX cannot find.
     """
-    device = chosen_device(device)
+    device = requested_device(device)
     if device is None:
         return platform_for(days)
     if isinstance(device, str) and not _is_present(device):
@@ -126,7 +126,7 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def across(function: Callable[[Rows], Result], rows: Rows) -> Result:
+def map_on_devices(function: Callable[[Rows], Result], rows: Rows) -> Result:
     """Map `function` over the leading axis of a pytree, on all local devices. Call it under `jit`.
 
     The rows are split among the largest number of devices that divides their count. A CPU then

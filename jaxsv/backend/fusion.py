@@ -19,7 +19,7 @@ def opaque_true(x: float | Array) -> bool | Array:
     return (x == x) | (x != x)
 
 
-def stored(values: S, anchor: Array) -> S:
+def materialised(values: S, anchor: Array) -> S:
     """Return `values` unchanged, but make XLA compute them once and write them to memory.
 
     `anchor` is any traced array. The conditional's test reads it, so that XLA cannot remove the

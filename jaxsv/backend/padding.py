@@ -11,7 +11,7 @@ _least_rows: ContextVar[int] = ContextVar("least_rows", default=0)
 
 
 @contextlib.contextmanager
-def room_for(rows: int) -> Iterator[None]:
+def padding_as_if(rows: int) -> Iterator[None]:
     """In this block, pad shorter series as if they had `rows` days, so that all share programs."""
     token = _least_rows.set(rows)
     try:
@@ -20,7 +20,7 @@ def room_for(rows: int) -> Iterator[None]:
         _least_rows.reset(token)
 
 
-def capacity(rows: int, skips_padding: bool = False) -> int:
+def padded_length(rows: int, skips_padding: bool = False) -> int:
     """The length to which a series of `rows` days is padded.
 
     Padding costs almost nothing in a computation that skips it. For such a computation, every

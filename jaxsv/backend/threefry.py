@@ -45,15 +45,15 @@ _FUSED = define_prng_impl(
 )
 
 
-def standard(key: PRNGKeyArray) -> PRNGKeyArray:
+def threefry_key(key: PRNGKeyArray) -> PRNGKeyArray:
     """A key of JAX's Threefry, drawn from a key of any generator."""
     return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
 
 
-def quickly(draw: Callable[[PRNGKeyArray], S], key: PRNGKeyArray) -> S:
+def draw_fused(draw: Callable[[PRNGKeyArray], S], key: PRNGKeyArray) -> S:
     """`draw(key)`, with the same random numbers but computed by the fused generator.
 
-    The key must come from `standard`. If `draw` samples a gamma variable, it keeps JAX's own
+    The key must come from `threefry_key`. If `draw` samples a gamma variable, it keeps JAX's own
     generator, because JAX vectorises its gamma sampler only for that one.
     """
     if _has_gamma(jax.make_jaxpr(draw)(key).jaxpr):

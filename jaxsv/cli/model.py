@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from jaxsv.api.candidates import named as by_name
 from jaxsv.core.errors import InputError, check_choice
-from jaxsv.distributions.errors import LAWS
+from jaxsv.distributions.errors import ERROR_DISTRIBUTIONS
 from jaxsv.distributions.errors.generalised_lambda import GeneralisedLambda
 from jaxsv.mcmc.priors.given import named
 from jaxsv.models.garch import GARCH
@@ -42,7 +42,7 @@ def add_model_flags(parser: argparse.ArgumentParser) -> None:
         help="the treatment of the first P returns",
     )
     add("--in-mean", choices=IN_MEAN, help="a risk premium")
-    add("--errors", choices=LAWS)
+    add("--errors", choices=ERROR_DISTRIBUTIONS)
     add("--noise", action="store_true", help="additive normal noise")
     add("--jumps", action="store_true", help="jumps in the returns")
     timing = group.add_mutually_exclusive_group().add_argument

@@ -70,9 +70,9 @@ class Family(Spec):
 
     def describe(self, shapes: Sequence[EitherArray], loc: EitherArray, scale: EitherArray) -> str:
         """The distribution as a call of scipy.stats, such as "beta(5, 1.5)"."""
-        keywords = [f"loc={spelled(loc)}"] * bool(np.any(loc != 0))
-        keywords += [f"scale={spelled(scale)}"] * bool(np.any(scale != 1))
-        return f"{self.name}({', '.join([*map(spelled, shapes), *keywords])})"
+        keywords = [f"loc={format_numbers(loc)}"] * bool(np.any(loc != 0))
+        keywords += [f"scale={format_numbers(scale)}"] * bool(np.any(scale != 1))
+        return f"{self.name}({', '.join([*map(format_numbers, shapes), *keywords])})"
 
     def __call__(
         self, *shapes: ArrayLike, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0
@@ -124,12 +124,12 @@ class Distribution:
         return self.family.describe(*jax.device_get((self.shapes, self.loc, self.scale)))
 
 
-def spelled(numbers: ArrayLike) -> str:
+def format_numbers(numbers: ArrayLike) -> str:
     """Format a number, or nested lists of them, to six digits. A long list shows only its range."""
     numbers = np.asarray(numbers)
     if numbers.size > 12:
-        return f"[{spelled(numbers.min())} to {spelled(numbers.max())}]"
-    return f"[{', '.join(map(spelled, numbers))}]" if numbers.ndim else f"{numbers:.6g}"
+        return f"[{format_numbers(numbers.min())} to {format_numbers(numbers.max())}]"
+    return f"[{', '.join(map(format_numbers, numbers))}]" if numbers.ndim else f"{numbers:.6g}"
 
 
 class _Normal(Family):

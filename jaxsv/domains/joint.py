@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from jaxsv.backend.control import array_module
 from jaxsv.core.types import BoolLike, EitherArray
 from jaxsv.domains.scalar import Domain, Interval, sigmoid
-from jaxsv.numerics.autoregression import from_partials, shorter
+from jaxsv.numerics.autoregression import from_partials, predictor_coefficients
 
 TIE = 1e-12  # replaces a gap or a probability of zero, whose coordinate would be infinite
 KNEE = 0.02  # a share is KNEE * sinh(z), as in `NonNegative`
@@ -30,7 +30,7 @@ class Stationary(Interval):
     def contains(self, value: EitherArray) -> BoolLike:
         inside: BoolLike = np.True_
         with np.errstate(divide="ignore", invalid="ignore"):
-            for order in shorter(value):
+            for order in predictor_coefficients(value):
                 inside = inside & (abs(order[-1]) < 1)
         return inside
 
@@ -39,7 +39,7 @@ class Stationary(Interval):
 
     def unconstrain(self, value: Array, scale: Array) -> Float[Array, " size"]:
         xp = array_module(value)
-        return xp.arctanh(xp.stack([order[-1] for order in shorter(value)]))
+        return xp.arctanh(xp.stack([order[-1] for order in predictor_coefficients(value)]))
 
 
 class Decreasing(Interval):

@@ -60,7 +60,7 @@ class Assembled(Domain):
         """The unit in which each entry is measured, given the series' standard deviations."""
         return 1
 
-    def against(self, scale: Array) -> Float[Array, " size"]:
+    def panel_scale(self, scale: Array) -> Float[Array, " size"]:
         return (jnp.ones(self.shape, scale.dtype) * self.units(scale))[np.nonzero(self.distinct)]
 
     def contains(self, value: EitherArray) -> BoolLike:
@@ -142,7 +142,7 @@ class Covariances(Domain):
     def boxes(self) -> list[tuple[float, float] | None]:
         return [box for factor in self._factors for box in factor.boxes]
 
-    def against(self, scale: Array) -> Array:
+    def panel_scale(self, scale: Array) -> Array:
         return scale
 
     def contains(self, value: EitherArray) -> BoolLike:

@@ -72,7 +72,7 @@ class Domain(Spec):
         """A mask of the parameter's entries that are neither constants nor copies of others."""
         return np.ones(self.shape, bool)
 
-    def against(self, scale: Float[Array, " N"]) -> Array:
+    def panel_scale(self, scale: Float[Array, " N"]) -> Array:
         """The `scale` to pass to the maps in a panel, given each series' standard deviation.
 
         Element i of a vector is measured against series i. Any other parameter has the scale 1.

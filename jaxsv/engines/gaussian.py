@@ -34,7 +34,6 @@ from jaxtyping import Array, Float
 from jaxsv.backend.parallel import is_parallel
 from jaxsv.core.types import Scalar
 from jaxsv.models.dynamics import Dynamics
-from jaxsv.models.panel.gaussian_state import VectorDynamics
 from jaxsv.numerics.recurrence import linear_recursion, recur
 from jaxsv.numerics.scans import affine_scan, congruence_scan, riccati_scan
 from jaxsv.numerics.small import cholesky, diagonal, dot, invert_lower, mul
@@ -70,7 +69,7 @@ class Posterior(NamedTuple):
     It starts from a[0] = dynamics.first_root @ (first_offset + first_root @ N(0, I)).
     """
 
-    dynamics: Dynamics | VectorDynamics
+    dynamics: Dynamics
     level: Float[Array, "T k"]  # the prior mean of the signal
     first_offset: Float[Array, " m"]
     first_root: Float[Array, "m m"]
@@ -82,9 +81,7 @@ class Posterior(NamedTuple):
     log_normaliser: Scalar  # log E_prior[prod g[t]]
 
 
-def condition(
-    dynamics: Dynamics | VectorDynamics, level: Float[Array, "T k"], sites: Sites
-) -> Posterior:
+def condition(dynamics: Dynamics, level: Float[Array, "T k"], sites: Sites) -> Posterior:
     """Run the backward pass. It carries log E[later sites | a], which is quadratic in a."""
     m, dtype = len(dynamics.transition), level.dtype
     system = dynamics.step_matrix, dynamics.signal_matrix

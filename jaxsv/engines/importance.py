@@ -52,7 +52,7 @@ Signals = list[Float[Array, "T S"]]
 LogDensity = Callable[[Signals], Float[Array, "T S"]]
 
 
-class Sampler(Engine):
+class ImportanceSampler(Engine):
     """An importance sampler with antithetic paths, from any importance density.
 
     Args:
@@ -112,7 +112,7 @@ class Sampler(Engine):
         return Likelihood(value, *jax.lax.stop_gradient((jnp.sqrt(variance), most_variable)))
 
 
-class GaussianSampler(Sampler):
+class GaussianSampler(ImportanceSampler):
     """An importance sampler whose density is a Gaussian prior times sites, for any model.
 
     Args:

@@ -63,7 +63,7 @@ def expand(function: Callable[[Theta], Scalar], point: Theta) -> Expansion:
     return Expansion(value, gradient, hessian)
 
 
-def in_blocks(model: KnownStateModel) -> bool:
+def uses_adjoint_method(model: KnownStateModel) -> bool:
     """Whether `loglik_expansion` uses the adjoint method, and so skips the padding.
 
     Otherwise JAX differentiates the whole series at once. That is done on a GPU, and for a mean
@@ -74,7 +74,7 @@ def in_blocks(model: KnownStateModel) -> bool:
 
 def loglik_expansion(model: KnownStateModel, data: Data) -> Callable[[Params], Expansion]:
     """Return a function that gives the log-likelihood and its derivatives in the parameters."""
-    blocks = _split(data) if in_blocks(model) else None
+    blocks = _split(data) if uses_adjoint_method(model) else None
 
     def at(params: Params) -> Expansion:
         theta, unravel = ravel_pytree(params)

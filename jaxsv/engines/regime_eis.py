@@ -35,7 +35,7 @@ from jaxsv.backend.programs import program
 from jaxsv.core.types import EitherArray, Params, Scalar
 from jaxsv.engines.base import GivesScore, Search
 from jaxsv.engines.eis import EIS, HERMITE_NODES, JITTER, REGRESSION_DRAWS, Regressions
-from jaxsv.engines.importance import Sampler, normals
+from jaxsv.engines.importance import ImportanceSampler, normals
 from jaxsv.engines.particle import Particle
 from jaxsv.engines.prepared import PreparedEngine
 from jaxsv.engines.quadrature import RoughGrid
@@ -89,7 +89,7 @@ class Setup(NamedTuple):
     warm_start: None = None
 
 
-class RegimeEIS(Sampler, PreparedEngine[ScalarStateModel]):
+class RegimeEIS(ImportanceSampler, PreparedEngine[ScalarStateModel]):
     """Efficient importance sampling of a scalar state, with or without regimes.
 
     Args:

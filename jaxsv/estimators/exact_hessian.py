@@ -13,7 +13,12 @@ from jax.flatten_util import ravel_pytree
 from jaxsv.backend.control import host
 from jaxsv.backend.programs import program
 from jaxsv.core.types import Params, Scalar
-from jaxsv.engines.recursion_derivatives import Expansion, expand, in_blocks, loglik_expansion
+from jaxsv.engines.recursion_derivatives import (
+    Expansion,
+    expand,
+    loglik_expansion,
+    uses_adjoint_method,
+)
 from jaxsv.models.data import Data
 from jaxsv.models.known_state import KnownStateModel
 from jaxsv.models.space import Space
@@ -27,7 +32,7 @@ ROUGH_TOLERANCE = 2e-3  # it is also accepted where the maximum is at a kink
 def search(space: Space, data: Data, x: Vector, rough: bool) -> Minimum:
     """Search from x to full precision, or if `rough` only until little is left to gain."""
     assert isinstance(space.model, KnownStateModel)
-    if not in_blocks(space.model):  # every row of padding would cost time
+    if not uses_adjoint_method(space.model):  # every row of padding would cost time
         data = data.trimmed()
     return host(_search(space, data, x, x.dtype.type(ROUGH_TOLERANCE if rough else TOLERANCE)))
 

@@ -214,11 +214,6 @@ def covariances_of(y: ByColumn) -> pd.DataFrame:
     return pd.DataFrame(values.reshape(len(values), -1), index, columns)
 
 
-def concerns_of(sample: Sample, free: list[str]) -> list[str]:
-    """Screen any sample before the parameters named in `free` are estimated."""
-    return sample.concerns(free)
-
-
 def _check_independent(table: pd.DataFrame) -> None:
     """Refuse a column that is a combination of others, which makes every covariance singular."""
     correlations = table.corr(min_periods=10).abs().to_numpy()
@@ -260,7 +255,7 @@ def portfolio_of(weights: ByColumn | None, names: pd.Index) -> Float[np.ndarray,
     return values
 
 
-def rows_of(days: Any, index: pd.Index) -> Int[np.ndarray, " R"]:
+def day_positions(days: Any, index: pd.Index) -> Int[np.ndarray, " R"]:
     """Return the positions of the selected `days`, or of all days if it is None.
 
     An integer is a position, and anything else is a label. Lists and slices of either are allowed.

@@ -14,7 +14,7 @@ import pandas as pd
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jaxsv.backend.padding import capacity
+from jaxsv.backend.padding import padded_length
 from jaxsv.core.errors import InputError
 from jaxsv.domains.scalar import Domain
 from jaxsv.functional.arguments import data_of
@@ -159,14 +159,14 @@ def padded(
     values: Float[np.ndarray, "n *day"], window: np.int32 | None = None, skips_padding: bool = False
 ) -> Data:
     """Pad a series with missing days to a standard length. The padding changes no result."""
-    y = np.full((capacity(len(values), skips_padding), *values.shape[1:]), np.nan)
+    y = np.full((padded_length(len(values), skips_padding), *values.shape[1:]), np.nan)
     y[: len(values)] = values
     return Data(jax.device_put(y), np.int32(len(values)), window=window)  # type: ignore[arg-type]
 
 
 def stacked(series: list[Float[np.ndarray, " n"]]) -> Data:
     """Pad and stack series as the rows of a batch. They must have the same padded length."""
-    y = np.full((len(series), capacity(len(series[0]))), np.nan)
+    y = np.full((len(series), padded_length(len(series[0]))), np.nan)
     for row, values in zip(y, series, strict=True):
         row[: len(values)] = values
     lengths = np.array([len(values) for values in series], np.int32)

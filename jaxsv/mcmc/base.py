@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxsv.backend.devices import across
+from jaxsv.backend.devices import map_on_devices
 from jaxsv.backend.programs import heavy, program
 from jaxsv.core.spec import Count, Spec
 from jaxsv.core.types import Scalar
@@ -127,4 +127,4 @@ def _advance(
         return state, sampler.read(target, state, info)
 
     keys = jax.random.split(key, (len(states.position), draws.value))
-    return across(lambda chain: jax.lax.scan(step, *chain), (states, keys))
+    return map_on_devices(lambda chain: jax.lax.scan(step, *chain), (states, keys))

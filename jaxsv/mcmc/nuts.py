@@ -34,7 +34,7 @@ from jaxsv.core.types import EitherArray, Params, Scalar
 from jaxsv.engines.eis import EIS
 from jaxsv.engines.gaussian import Posterior, Sites, condition, deviations, means, recentre
 from jaxsv.engines.mode import prior_signal
-from jaxsv.engines.panel.eis import PanelEIS, conditioned, excess
+from jaxsv.engines.panel.eis import PanelEIS, conditioned, log_weight
 from jaxsv.engines.results import States
 from jaxsv.mcmc.base import Draw, Kernel, Report, Sampler
 from jaxsv.mcmc.integration import best_engine, draw_paths, with_few_grids
@@ -43,7 +43,7 @@ from jaxsv.mcmc.target import Position, Target
 from jaxsv.models.data import Data
 from jaxsv.models.gaussian_state import GaussianStateModel, outline
 from jaxsv.models.markov import days_of
-from jaxsv.models.panel.base import PanelModel, panel_days
+from jaxsv.models.panel.base import PanelModel
 from jaxsv.models.panel.gaussian_state import GaussianPanel
 from jaxsv.numerics.keys import fold
 from jaxsv.numerics.matrices import product
@@ -293,8 +293,8 @@ class _Panel(NamedTuple):
         return conditioned(self.model, params, sites)
 
     def log_ratios(self, params: Params, sites: Sites, signal: Float[Array, "T k"]) -> Array:
-        days = panel_days(self.model, params, self.data)
-        return jax.vmap(partial(excess, self.model, params))(days, sites, signal)
+        days = days_of(self.model, params, self.data)
+        return jax.vmap(partial(log_weight, self.model, params))(days, sites, signal)
 
     def draw(self, gaussian: Posterior, first: Array, later: Array) -> tuple[Array, Array]:
         # A draw is the mean of the Gaussian chain whose offsets have been shifted by the noise.

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxsv.backend.fusion import stored
-from jaxsv.backend.threefry import quickly
+from jaxsv.backend.fusion import materialised
+from jaxsv.backend.threefry import draw_fused
 from jaxsv.numerics.special import fast_log
 
 # Up to this size the fused generator, which gives the same bits, does not repay its compile time.
@@ -25,8 +25,8 @@ def _draw(generator: Callable[..., Array], key: PRNGKeyArray, like: Array) -> Ar
     def draw(key: PRNGKeyArray) -> Values:
         return generator(key, (like.size,), jnp.float32).astype(like.dtype)
 
-    values = quickly(draw, key) if like.size > SMALL else draw(key)
-    return stored(values, jax.random.key_data(key)).reshape(like.shape)
+    values = draw_fused(draw, key) if like.size > SMALL else draw(key)
+    return materialised(values, jax.random.key_data(key)).reshape(like.shape)
 
 
 def normals(key: PRNGKeyArray, like: Array) -> Array:

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsv.backend.control import array_module, host, is_traced
-from jaxsv.backend.padding import capacity
+from jaxsv.backend.padding import padded_length
 from jaxsv.backend.parallel import is_parallel
 from jaxsv.core.types import Params
 
@@ -77,7 +77,7 @@ class Data(NamedTuple):
 
         This suits a computation that cannot skip the padding, and so pays for every row.
         """
-        return self if is_traced(self) else self.head(capacity(int(self.length)))
+        return self if is_traced(self) else self.head(padded_length(int(self.length)))
 
     def head(self, rows: int) -> "Data":
         """The first `rows` rows, at least `length` of them, as NumPy arrays unless traced."""

@@ -3,7 +3,7 @@
 Each of them has three parts, which its options choose independently:
 
     y[t] = known mean + u[t]      `mean_equation`, see `mean.py`
-    u[t] ~ p(u[t] | h[t])         `return_law`, see `returns.py`
+    u[t] ~ p(u[t] | h[t])         `return_distribution`, see `returns.py`
     h[t]                          the subclass's own dynamics
 
 `Family` implements the first two. A subclass describes the third through the members whose names
@@ -19,14 +19,14 @@ from jaxtyping import PRNGKeyArray
 from jaxsv.backend.control import array_module
 from jaxsv.core.errors import InputError, check_choice, check_count
 from jaxsv.core.types import Params, Scalar
-from jaxsv.distributions.errors import LAWS, ErrorLaw
+from jaxsv.distributions.errors import ERROR_DISTRIBUTIONS, ErrorLaw
 from jaxsv.distributions.priors import Distribution
 from jaxsv.domains.scalar import Domain
 from jaxsv.models.data import Data, Day, Start, log_variance_moments
 from jaxsv.models.markov import LogVarianceModel, Traits, priors_for
 from jaxsv.models.mean import MeanEquation
 from jaxsv.models.nesting import BOUNDARY, INTERIOR, Nesting
-from jaxsv.models.returns import ReturnLaw
+from jaxsv.models.returns import ReturnDistribution
 from jaxsv.models.theory import Split, Theory
 
 # The methods that define a model's distributions. Overriding one invalidates the closed forms.
@@ -60,22 +60,22 @@ class Family(LogVarianceModel):
         if self.ar_start == "stationary" and not self.ar:
             raise InputError("ar_start='stationary' applies to lagged returns, so it needs ar >= 1")
         if not isinstance(self.errors, ErrorLaw):
-            check_choice("errors", self.errors, LAWS)
+            check_choice("errors", self.errors, ERROR_DISTRIBUTIONS)
         taken = self.mean_equation.parameters | self.state_parameters
-        if both := [name for name in self.error_law.parameters if name in taken]:
+        if both := [name for name in self.error_distribution.parameters if name in taken]:
             raise InputError(
                 f"the error distribution and the model both have a parameter named {both[0]!r}"
             )
 
     @property
-    def error_law(self) -> ErrorLaw:
+    def error_distribution(self) -> ErrorLaw:
         """The distribution of the standardised error e."""
-        return LAWS[self.errors] if isinstance(self.errors, str) else self.errors
+        return ERROR_DISTRIBUTIONS[self.errors] if isinstance(self.errors, str) else self.errors
 
     @property
-    def return_law(self) -> ReturnLaw:
+    def return_distribution(self) -> ReturnDistribution:
         """The distribution of a return given its log-variance."""
-        return ReturnLaw(errors=self.error_law)
+        return ReturnDistribution(errors=self.error_distribution)
 
     @property
     def mean_equation(self) -> MeanEquation:
@@ -105,7 +105,7 @@ class Family(LogVarianceModel):
     @property
     def default_priors(self) -> dict[str, Distribution]:
         state = priors_for(self.state_parameters, self.state_priors)
-        return self.mean_equation.default_priors | state | self.return_law.default_priors
+        return self.mean_equation.default_priors | state | self.return_distribution.default_priors
 
     @property
     def state_traits(self) -> Traits:
@@ -115,7 +115,12 @@ class Family(LogVarianceModel):
     @property
     def traits(self) -> Traits:
         mean = {"const": "a constant mean", "ar": "autocorrelation", "premium": "a risk premium"}
-        return {**mean, **self.state_traits, **self.error_law.traits, "jump_mean": "skewness"}
+        return {
+            **mean,
+            **self.state_traits,
+            **self.error_distribution.traits,
+            "jump_mean": "skewness",
+        }
 
     @property
     def discrete(self) -> tuple[str, ...]:
@@ -124,7 +129,7 @@ class Family(LogVarianceModel):
     def starts(self, data: Data) -> list[Start]:
         mean = self.mean_equation.start(data)
         level, variance = log_variance_moments(data.y - mean["const"])
-        common = mean | self.return_law.start(array_module(level).exp(level / 2))
+        common = mean | self.return_distribution.start(array_module(level).exp(level / 2))
         return [common | start for start in self.state_starts(level, variance)]
 
     @property
@@ -137,21 +142,33 @@ class Family(LogVarianceModel):
         return all(step.__module__.startswith("jaxsv.") for step in steps if step)
 
     def return_split(self, params: Params) -> Split | None:
-        return self.return_law.split(params) if self.is_unmodified and self.sees_only_h else None
+        return (
+            self.return_distribution.split(params)
+            if self.is_unmodified and self.sees_only_h
+            else None
+        )
 
     def in_mean_term(self, params: Params, h: Scalar) -> Scalar | None:
-        return self.return_law.premium(params, h) if self.return_law.in_mean else None
+        return (
+            self.return_distribution.premium(params, h)
+            if self.return_distribution.in_mean
+            else None
+        )
 
     def mean_given(self, params: Params, h: Scalar) -> Scalar | None:
-        return self.return_law.mean(params, h) if self.is_unmodified and self.sees_only_h else None
+        return (
+            self.return_distribution.mean(params, h)
+            if self.is_unmodified and self.sees_only_h
+            else None
+        )
 
     def has_return_moment(self, params: Params, order: Scalar) -> Scalar:
         if not self.is_unmodified:
             return super().has_return_moment(params, order)
         # A premium on the variance makes the return grow like the square of the volatility.
-        power = order * (2 if self.return_law.in_mean == "variance" else 1)
+        power = order * (2 if self.return_distribution.in_mean == "variance" else 1)
         volatility = self.has_volatility_moment(params, power)
-        return jnp.where(order < self.error_law.tail_index(params), volatility, 0)
+        return jnp.where(order < self.error_distribution.tail_index(params), volatility, 0)
 
     def nests(self, smaller: Theory) -> Nesting | None:
         if not (isinstance(smaller, Family) and self.is_unmodified and smaller.is_unmodified):
@@ -174,7 +191,7 @@ class Family(LogVarianceModel):
 
     def _return_nests(self, smaller: "Family") -> Nesting | None:
         """`nests`, considering only the error distribution and the terms added to it."""
-        big, small = self.return_law, smaller.return_law
+        big, small = self.return_distribution, smaller.return_distribution
         if small.in_mean not in (None, big.in_mean):
             return None
         if small.noise > big.noise or small.jumps > big.jumps:
@@ -187,18 +204,22 @@ class Family(LogVarianceModel):
         return added.then(NESTED_ERRORS.get((smaller.errors, self.errors)))
 
     def log_observation(self, params: Params, h: Scalar, day: Day) -> Scalar:
-        return self.return_law.log_density(params, h, day.y)
+        return self.return_distribution.log_density(params, h, day.y)
 
     def draw_errors(self, params: Params, key: PRNGKeyArray, shape: tuple[int, ...]) -> Any:
-        return self.return_law.draw_noise(params, key, shape)
+        return self.return_distribution.draw_noise(params, key, shape)
 
     def draw_observation(
         self, params: Params, h: Scalar, day: Day, z: Scalar, errors: Any
     ) -> Scalar:
-        return self.return_law.from_normal(params, h, z, errors)
+        return self.return_distribution.from_normal(params, h, z, errors)
 
 
 @functools.lru_cache(maxsize=256)
 def _parameters(model: Family) -> dict[str, Domain]:
     """All the ranges. They are cached, as rebuilding them would take a tenth of a GARCH fit."""
-    return model.mean_equation.parameters | model.state_parameters | model.return_law.parameters
+    return (
+        model.mean_equation.parameters
+        | model.state_parameters
+        | model.return_distribution.parameters
+    )

@@ -43,7 +43,7 @@ from jaxsv.models.garch_start import recursion_starts
 from jaxsv.models.known_state import KnownStateModel
 from jaxsv.models.markov import Limit, Traits
 from jaxsv.models.nesting import INTERIOR, UNIDENTIFIED, Nesting
-from jaxsv.models.returns import IN_MEAN, ReturnLaw
+from jaxsv.models.returns import IN_MEAN, ReturnDistribution
 from jaxsv.models.theory import Stationary
 from jaxsv.numerics.path_solvers import Path, affine_path, newton_path
 from jaxsv.numerics.recurrence import recur, recur_in_parallel
@@ -158,8 +158,8 @@ class GARCH(Family, KnownStateModel):
         return KINDS[self.kind]
 
     @property
-    def return_law(self) -> ReturnLaw:
-        return ReturnLaw(errors=self.error_law, in_mean=self.in_mean)
+    def return_distribution(self) -> ReturnDistribution:
+        return ReturnDistribution(errors=self.error_distribution, in_mean=self.in_mean)
 
     @property
     def state_parameters(self) -> dict[str, Domain]:
@@ -176,7 +176,7 @@ class GARCH(Family, KnownStateModel):
 
     @property
     def smooth(self) -> bool:
-        return self._kind.smooth and not self.error_law.cusped
+        return self._kind.smooth and not self.error_distribution.cusped
 
     @property
     def multimodal(self) -> bool:
@@ -189,7 +189,7 @@ class GARCH(Family, KnownStateModel):
 
     def starts(self, data: Data) -> list[Start]:
         scale = data.scale
-        common = self.mean_equation.start(data) | self.return_law.start(scale)
+        common = self.mean_equation.start(data) | self.return_distribution.start(scale)
         own = recursion_starts(self._kind, self.p, self.q, data, scale)
         return [common | start for start in own]
 
@@ -219,9 +219,9 @@ class GARCH(Family, KnownStateModel):
     def _half_moments(self, params: Params, power: Scalar | int) -> Float[Array, " 2"]:
         """E[|e|^power; e < 0] and E[|e|^power; e > 0]."""
         dtype, squared = params["omega"].dtype, isinstance(power, int) and power == 2
-        if squared and self.error_law.symmetric:
+        if squared and self.error_distribution.symmetric:
             return jnp.full(2, 0.5, dtype)
-        halves = half_moments(self.error_law, params, power, dtype)
+        halves = half_moments(self.error_distribution, params, power, dtype)
         return halves / halves.sum() if squared else halves
 
     def _volatility(self, terms: _Terms, v: Scalar) -> Scalar:
@@ -372,7 +372,7 @@ class GARCH(Family, KnownStateModel):
     def _process(self, params: Params) -> garch_theory.Process:
         terms = self._terms(params)
         parts = terms.omega, terms.news, terms.beta, terms.expected, self._power(terms)
-        return garch_theory.Process(*parts, self.error_law, params)
+        return garch_theory.Process(*parts, self.error_distribution, params)
 
     def variances_ahead(
         self, params: Params, state: State, shifts: Float[Array, " n"]
@@ -390,7 +390,7 @@ class GARCH(Family, KnownStateModel):
         squared, process = self.in_mean == "variance", self._process(params)
         if self._kind.logarithmic:
             return garch_theory.has_exponential(process, jnp.asarray(2.0 + 2 * squared)) == 1
-        return jnp.asarray(self.error_law.tail_index(params) > 2 + 2 * squared)
+        return jnp.asarray(self.error_distribution.tail_index(params) > 2 + 2 * squared)
 
     def has_volatility_moment(self, params: Params, power: Scalar) -> Scalar:
         test = garch_theory.has_exponential if self._kind.logarithmic else garch_theory.has_power
@@ -421,7 +421,7 @@ class GARCH(Family, KnownStateModel):
         bounds_per_lag = 2 if self.kind in ("gjr", "tarch") else 1  # alpha, and alpha + gamma
         return Nesting(boundaries=extra_p * bounds_per_lag + extra_q)
 
-    def leaves_idle(self, fixed: Mapping[str, ArrayLike]) -> bool:
+    def leaves_unidentified(self, fixed: Mapping[str, ArrayLike]) -> bool:
         """If all news is fixed at zero, the variance is constant and `beta` is unidentified."""
         news = {"alpha"} if self.kind == "aparch" else {"alpha", "gamma"} & self.parameters.keys()
         no_news = all(name in fixed and not np.any(fixed[name]) for name in news)
@@ -443,14 +443,16 @@ class GARCH(Family, KnownStateModel):
         terms, gap = self._terms(params), 1 - self.persistence(params)
         least = 0 if self._kind.logarithmic else 1 - TYPICAL_PERSISTENCE
         h = self._log_variance(params, terms.omega[0] / jnp.maximum(gap, least))
-        return self.return_law.mean(params, h + shift)
+        return self.return_distribution.mean(params, h + shift)
 
     # The Markov steps.
 
     def draw_noise(self, params: Params, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         keys = jax.random.split(key)
         z = jax.random.normal(keys[0], shape, params["omega"].dtype)
-        return self.error_law.from_normal(params, z, self.draw_errors(params, keys[1], shape))
+        return self.error_distribution.from_normal(
+            params, z, self.draw_errors(params, keys[1], shape)
+        )
 
     def first_state(self, params: Params, key: PRNGKeyArray) -> State:
         if isinstance(self.initial, str):
@@ -462,7 +464,7 @@ class GARCH(Family, KnownStateModel):
 
     def draw_return(self, params: Params, state: State, day: Day, noise: Scalar) -> Scalar:
         h = self.log_variance(params, state, day)
-        return self.return_law.mean(params, h) + jnp.exp(h / 2) * noise
+        return self.return_distribution.mean(params, h) + jnp.exp(h / 2) * noise
 
     def log_density(self, params: Params, state: State, day: Day) -> Scalar:
         return self.log_observation(params, self.log_variance(params, state, day), day)

@@ -82,7 +82,7 @@ class GaussianStateModel(LogVarianceModel[Array, GaussianNoise]):
         return True
 
     @property
-    def scaled_law(self) -> ErrorLaw | None:
+    def scaled_errors(self) -> ErrorLaw | None:
         """The distribution of e if `day.y` is exactly exp(h / 2) e, and otherwise None.
 
         GMM and some of the samplers need this form.
@@ -200,7 +200,9 @@ class GaussianStateModel(LogVarianceModel[Array, GaussianNoise]):
 
     def stationary_moments(self, params: Params, lags: int) -> Stationary:
         split = self.return_split(params)
-        return gaussian_theory.stationary(self.dynamics(params), split and split.law, params, lags)
+        return gaussian_theory.stationary(
+            self.dynamics(params), split and split.errors, params, lags
+        )
 
     def _known_signal(self, params: Params, state: Array, day: Day) -> list[Scalar]:
         """The part of the signal that the Markov state determines: [h], or [h, w] if same-day."""

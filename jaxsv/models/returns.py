@@ -22,7 +22,7 @@ from jaxtyping import PRNGKeyArray
 from jaxsv.core.spec import Spec
 from jaxsv.core.types import Params, Scalar
 from jaxsv.distributions.errors import ErrorLaw
-from jaxsv.distributions.errors.noisy import Blur, Chance, Sharp
+from jaxsv.distributions.errors.noisy import Noiseless, NoisyError, RandomNumbers
 from jaxsv.distributions.priors import Distribution, beta, halfnorm, lognorm, norm
 from jaxsv.domains.scalar import Domain, Interval, Positive, Real
 from jaxsv.models.data import Start, dtype_of
@@ -42,10 +42,10 @@ class _Noise(NamedTuple):
     added: Scalar  # a standard normal, for the sum of the noise and the jump
     jump: Scalar  # a uniform, which decides whether there is a jump
     component: Scalar  # a uniform, which picks a component of the mixture given the return
-    chance: Chance  # for a draw of z within that component
+    chance: RandomNumbers  # for a draw of z within that component
 
 
-class ReturnLaw(Spec):
+class ReturnDistribution(Spec):
     """An error distribution, scaled by the volatility, and the terms that are added to it."""
 
     errors: ErrorLaw
@@ -122,7 +122,7 @@ class ReturnLaw(Spec):
 
     def _components(
         self, params: Params, h: Scalar, u: Scalar
-    ) -> list[tuple[Scalar | float, Blur]]:
+    ) -> list[tuple[Scalar | float, NoisyError]]:
         """The components of the mixture: that without a jump, then any with a jump.
 
         Each is a log-probability, and the noisy observation of e that the return then amounts to.
@@ -130,13 +130,13 @@ class ReturnLaw(Spec):
         errors, x, unit = self.errors, self._error(params, h, u), jnp.exp(-h / 2)
         variance = (params["noise"] * unit) ** 2 if self.noise else 0.0
         if self.noise:
-            no_jump = errors.blur(params, x, jnp.asarray(variance))
+            no_jump = errors.with_noise(params, x, jnp.asarray(variance))
         else:
-            no_jump = Sharp(errors, params, x)
+            no_jump = Noiseless(errors, params, x)
         if not self.jumps:
             return [(0.0, no_jump)]
         jump_variance = variance + (params["jump_sd"] * unit) ** 2
-        jump = errors.blur(params, x - params["jump_mean"] * unit, jump_variance)
+        jump = errors.with_noise(params, x - params["jump_mean"] * unit, jump_variance)
         return [(jnp.log1p(-params["jump_prob"]), no_jump), (jnp.log(params["jump_prob"]), jump)]
 
     def log_density(self, params: Params, h: Scalar, u: Scalar) -> Scalar:
@@ -163,7 +163,9 @@ class ReturnLaw(Spec):
         keys, dtype = jax.random.split(key, 3), dtype_of(params)
         normals = jax.random.normal(keys[0], (2, *shape), dtype)
         uniforms = jax.random.uniform(keys[1], (3, *shape), dtype)
-        chance = Chance(uniforms[0], normals[0], self.errors.draw_noise(params, keys[2], shape))
+        chance = RandomNumbers(
+            uniforms[0], normals[0], self.errors.draw_noise(params, keys[2], shape)
+        )
         return _Noise(normals[1], uniforms[1], uniforms[2], chance)
 
     def from_normal(self, params: Params, h: Scalar, z: Scalar, noise: Any) -> Scalar:

@@ -134,7 +134,9 @@ def scales_of(layout: Layout, data: Data) -> Params:
     regressor's root mean square, and in the log-variance the returns' units play no part.
     """
     xp, scale = array_module(data), data.scale
-    scales = {name: domain.against(scale) if scale.ndim else scale for name, domain in layout.items}
+    scales = {
+        name: domain.panel_scale(scale) if scale.ndim else scale for name, domain in layout.items
+    }
     for name, x in data.regressors.items():
         size = xp.sqrt((x**2).sum(0) / xp.asarray(data.length, x.dtype))
         scales[name] = (scale if name == "beta_mean" else 1) / xp.where(size > 0, size, 1)

@@ -30,7 +30,7 @@ from jaxsv.models.family import Family
 from jaxsv.models.gaussian_state import GaussianStateModel
 from jaxsv.models.markov import Traits
 from jaxsv.models.nesting import INTERIOR, UNIDENTIFIED, Nesting
-from jaxsv.models.returns import IN_MEAN, ReturnLaw
+from jaxsv.models.returns import IN_MEAN, ReturnDistribution
 
 
 class SV(Family, GaussianStateModel):
@@ -109,9 +109,9 @@ class SV(Family, GaussianStateModel):
         super().__post_init__()
 
     @property
-    def return_law(self) -> ReturnLaw:
-        return ReturnLaw(
-            errors=self.error_law, in_mean=self.in_mean, noise=self.noise, jumps=self.jumps
+    def return_distribution(self) -> ReturnDistribution:
+        return ReturnDistribution(
+            errors=self.error_distribution, in_mean=self.in_mean, noise=self.noise, jumps=self.jumps
         )
 
     @property
@@ -182,16 +182,16 @@ class SV(Family, GaussianStateModel):
 
     @property
     def regular(self) -> bool:
-        return not (self.noise or self.jumps or (self.in_mean and self.error_law.cusped))
+        return not (self.noise or self.jumps or (self.in_mean and self.error_distribution.cusped))
 
     @property
-    def scaled_law(self) -> ErrorLaw | None:
-        plain = self.return_law == ReturnLaw(errors=self.error_law)
-        return self.error_law if self._has_own_densities and plain else None
+    def scaled_errors(self) -> ErrorLaw | None:
+        plain = self.return_distribution == ReturnDistribution(errors=self.error_distribution)
+        return self.error_distribution if self._has_own_densities and plain else None
 
     @property
     def _has_own_densities(self) -> bool:
-        """Whether no subclass overrides a density, so that `return_law` still describes them."""
+        """Whether no subclass overrides a density, so that `return_distribution` holds."""
         densities = "log_observation", "log_coupling", "log_signal"
         return all(getattr(type(self), name) is getattr(SV, name) for name in densities)
 
@@ -209,22 +209,24 @@ class SV(Family, GaussianStateModel):
     def expected_return(self, params: Params, shift: Scalar) -> Scalar:
         dynamics = self.dynamics(params)
         h = dynamics.level + shift  # the median, as E exp(h) explodes when phi nears 1
-        mean = self.return_law.mean(params, h)
+        mean = self.return_distribution.mean(params, h)
         if dynamics.lead is None or dynamics.leverage is None:
             return mean
         # Under same-day leverage h and e are correlated. Add E[exp(h / 2) e], to first order.
         return mean + jnp.exp(h / 2) * (dynamics.lead @ dynamics.leverage) / 2
 
     def log_coupling(self, params: Params, h: Scalar, w: Scalar, day: Day) -> Scalar:
-        return self.return_law.log_tilt(params, h, day.y, w, 1 - jnp.sum(params["rho"] ** 2))
+        return self.return_distribution.log_tilt(
+            params, h, day.y, w, 1 - jnp.sum(params["rho"] ** 2)
+        )
 
     def draw_normal(self, params: Params, h: Scalar, day: Day, errors: Any) -> Scalar:
-        return self.return_law.to_normal(params, h, day.y, errors)
+        return self.return_distribution.to_normal(params, h, day.y, errors)
 
     def normal_score(self, params: Params, h: Scalar, day: Day) -> Scalar | None:
-        return self.return_law.normal_score(params, h, day.y)
+        return self.return_distribution.normal_score(params, h, day.y)
 
     def normal_cumulants(self, params: Params, h: Scalar, day: Day) -> tuple[Scalar, ...] | None:
         if not self._has_own_densities:
             return None
-        return self.return_law.normal_cumulants(params, h, day.y)
+        return self.return_distribution.normal_cumulants(params, h, day.y)

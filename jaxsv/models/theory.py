@@ -31,7 +31,7 @@ class Split(NamedTuple):
     e[t] and the additive term a[t] are independent of each other, of h[t] and of the past.
     """
 
-    law: ErrorLaw  # the distribution of e
+    errors: ErrorLaw  # the distribution of e
     added: Float[Array, " 4"] | None  # the first four cumulants of a, or None if a is zero
 
 
@@ -105,6 +105,6 @@ class Theory(Spec, Generic[StateT]):
         """How `smaller` is a special case of this model, or None if it is not known to be one."""
         return INTERIOR if smaller == self else None
 
-    def leaves_idle(self, fixed: Mapping[str, ArrayLike]) -> bool:
+    def leaves_unidentified(self, fixed: Mapping[str, ArrayLike]) -> bool:
         """Whether fixing parameters at these values leaves other parameters unidentified."""
         return False

@@ -20,7 +20,7 @@ def from_partials(partials: Float[Array, " p"]) -> Float[Array, " p"]:
     return phi
 
 
-def shorter(phi: Float[EitherArray, " p"]) -> list[EitherArray]:
+def predictor_coefficients(phi: Float[EitherArray, " p"]) -> list[EitherArray]:
     """The coefficients of the best linear predictors from 1, 2, ..., p lags, in NumPy or in JAX.
 
     The last coefficient of each is the partial autocorrelation at that lag.
@@ -38,7 +38,7 @@ def predictors(phi: Float[Array, " p"]) -> tuple[Float[Array, "p+1 p"], Float[Ar
     Row k holds the coefficients for k lags, padded with zeros. The variances are relative to that
     of the predictor from all p lags.
     """
-    orders = shorter(phi)
+    orders = predictor_coefficients(phi)
     rows = [0 * phi, *(jnp.pad(order, (0, len(phi) - len(order))) for order in orders)]
     variances = [jnp.ones((), phi.dtype)]
     for order in reversed(orders):

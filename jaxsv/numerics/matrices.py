@@ -14,7 +14,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float
 
 from jaxsv.backend import lapack
-from jaxsv.backend.fusion import stored
+from jaxsv.backend.fusion import materialised
 from jaxsv.core.types import FloatLike
 from jaxsv.numerics import small
 from jaxsv.numerics.chi_square import chi_square
@@ -70,7 +70,7 @@ def normalised(matrix: Matrix) -> Matrix:
     return matrix * (unit * unit[:, None])
 
 
-class Seen(NamedTuple):
+class Whitened(NamedTuple):
     """The observed elements of a vector y with mean zero, whitened by their covariance matrix."""
 
     whitener: Matrix  # for the observed elements, with the identity in the other rows and columns
@@ -78,7 +78,7 @@ class Seen(NamedTuple):
     observed: Bool[Array, " N"]
 
     @classmethod
-    def of(cls, covariance: Matrix, y: Vector, observed: Bool[Array, " N"]) -> "Seen":
+    def of(cls, covariance: Matrix, y: Vector, observed: Bool[Array, " N"]) -> "Whitened":
         """Whiten `y`, which may hold any number where it is not `observed`."""
         unit = jnp.eye(len(y), dtype=y.dtype)
         W = whitener(jnp.where(observed & observed[:, None], covariance, unit))
@@ -134,14 +134,14 @@ def noncentral_wishart(
     contribute one chi-square variable, so `dof` need not be a whole number.
     """
     n = len(centre)
-    extra = stored(chi_square(dof - n, normals[:, -1]), dof)
+    extra = materialised(chi_square(dof - n, normals[:, -1]), dof)
     root = centre
     for i in range(n):
         direction = shocks[:, i]
         moved = root + direction[:, None] * normals[i, :-1]
-        moved = stored(moved, dof)
+        moved = materialised(moved, dof)
         square = product(moved, moved.T) + extra[i] * direction * direction[:, None]
-        root = stored(lower_root(stored(square, dof)), dof)
+        root = materialised(lower_root(materialised(square, dof)), dof)
     return root
 
 

@@ -1,6 +1,6 @@
 """Plots of a Monte Carlo study."""
 
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,26 +14,18 @@ from jaxsv.plots.canvas import COLOURS, DOTS, Panels
 MOST = 24  # parameters that are drawn
 
 
-class StudyTables(Protocol):
-    """The two tables of a `jaxsv.Study` that the plot reads."""
-
-    @property
-    def table(self) -> pd.DataFrame: ...
-
-    @property
-    def replications(self) -> pd.DataFrame: ...
-
-
-def plot_study(study: StudyTables, kind: str, truth: str, ax: Panels | None) -> Figure:
+def plot_study(
+    summaries: pd.DataFrame, replications: pd.DataFrame, kind: str, truth: str, ax: Panels | None
+) -> Figure:
     """Draw one truth's "estimates" as box plots, or their "rmse", against the length of the series.
 
     Each parameter has a panel, and each estimator a colour.
     """
-    if truth not in study.table.index.get_level_values("truth"):
+    if truth not in summaries.index.get_level_values("truth"):
         raise InputError(f"no replication converged at {truth}, so there is nothing to draw")
     # The stubs of pandas cannot tell what indexing a table of several levels returns.
-    table: Any = study.table.xs(truth)
-    rows: Any = study.replications.xs(truth).sort_index()
+    table: Any = summaries.xs(truth)
+    rows: Any = replications.xs(truth).sort_index()
     lengths, estimators = sorted(table.index.unique("n")), list(table.index.unique("estimator"))
     names = table.index.unique("parameter")[:MOST]
     panels, width = canvas.panels_of(ax, len(names), 4, (3.0, 2.8)), 0.7 / len(estimators)

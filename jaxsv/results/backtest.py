@@ -85,7 +85,7 @@ class Backtest(Report):
         return plot_backtest(model, self.days.xs(model), ax)  # type: ignore[arg-type]
 
 
-def scored(
+def score_backtest(
     days: dict[str, pd.DataFrame],
     fits: dict[str, pd.DataFrame],
     probabilities: dict[str, float],

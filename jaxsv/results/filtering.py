@@ -19,7 +19,7 @@ from jaxsv.engines.registry import choose_predictor
 from jaxsv.inputs.sample import Sample
 from jaxsv.models.markov import Model
 from jaxsv.numerics.keys import Key, key_of
-from jaxsv.results.problems import report_losses
+from jaxsv.results.problems import report_failures
 from jaxsv.runtime.streams import Stream, subkey
 
 T = TypeVar("T")
@@ -77,4 +77,4 @@ def filter_each(
         else:
             worked += 1
             yield outcome
-    report_losses("filter", worked, source.size)
+    report_failures("filter", worked, source.size)

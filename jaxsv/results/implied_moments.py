@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxsv.analysis import moments
 from jaxsv.analysis.moments import BY_LAG, SCALARS, Statistic, Value
-from jaxsv.backend.padding import ORDINARY_LENGTH, capacity
+from jaxsv.backend.padding import ORDINARY_LENGTH, padded_length
 from jaxsv.core.errors import check_count, public_methods
 from jaxsv.engines.simulation import Path, simulate
 from jaxsv.inputs.sample import Sample
@@ -106,7 +106,7 @@ def _typical_sample(sample: Sample, n: int) -> Sample:
 
 def _typical_data(source: Source, n: int) -> Data:
     """At least n such days, filling a whole padded length, as padding would zero the regressors."""
-    return _typical_sample(source.sample, capacity(n)).data(source.model)
+    return _typical_sample(source.sample, padded_length(n)).data(source.model)
 
 
 def implied_moments(source: Source, lags: int, days: int, key: Key) -> ImpliedMoments:

@@ -15,7 +15,7 @@ from jaxsv.results.fit import Fit
 from jaxsv.results.panel.fit import PanelFit
 from jaxsv.results.panel.posterior import PanelPosterior
 from jaxsv.results.storage import Fields
-from jaxsv.results.summary import lasting
+from jaxsv.results.summary import stable_repr
 from jaxsv.runtime.reporting import warn
 
 # By the kind that a file names, and by whether its model is for several series.
@@ -72,7 +72,7 @@ def _checked_model(fields: Fields, given: Model | None) -> Model:
         return stored
     if stored is not None and stored.is_panel:
         given = given.sized(stored.series_count)
-    if not (given == stored if stored else lasting(repr(given)) == name):
+    if not (given == stored if stored else stable_repr(repr(given)) == name):
         raise InputError(f"it is a result of {name}, not of {given}")
     return stored or given
 

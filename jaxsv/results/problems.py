@@ -52,7 +52,7 @@ def collapse_warnings(engine: Engine, error: float, band: Band, index: pd.Index)
     return [f"a few paths carry all the weight{place}: draw more, or use another method"]
 
 
-def report_losses(what: str, good: int, tried: int) -> None:
+def report_failures(what: str, good: int, tried: int) -> None:
     """Warn if a computation failed at a few draws of the parameters, and raise if at many."""
     if good == tried:
         return

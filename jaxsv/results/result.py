@@ -23,7 +23,7 @@ from jaxsv.results.filtering import Filter, ParameterSets, Source
 from jaxsv.results.implied_moments import ImpliedMoments, implied_moments
 from jaxsv.results.risk import RISK
 from jaxsv.results.storage import Fields
-from jaxsv.results.summary import Summary, count_days, describe_returns, lasting
+from jaxsv.results.summary import Summary, count_days, describe_returns, stable_repr
 from jaxsv.runtime.reporting import is_quiet, warn
 
 if TYPE_CHECKING:
@@ -503,7 +503,7 @@ class Result:
         """The fields that `save` writes. A subclass adds those that need converting."""
         fields = {name: getattr(self, name) for name in self._stored_attributes}
         fields["model"] = storage.storable_or_none(self.model)
-        fields["model_name"] = lasting(repr(self.model))
+        fields["model_name"] = stable_repr(repr(self.model))
         if self._last_prices:
             fields["last_prices"] = self._last_prices
         return fields

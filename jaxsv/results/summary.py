@@ -171,7 +171,7 @@ def describe_returns(returns: pd.Series | pd.DataFrame, named: bool = True) -> s
     return f"{name}: {words}" if named and name is not None else words
 
 
-def lasting(text: str) -> str:
+def stable_repr(text: str) -> str:
     """Remove the memory addresses from a repr, so that it is the same in every process."""
     return re.sub(r" at 0x\w+", "", text)
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv import functional
-from jaxsv.backend.devices import across
+from jaxsv.backend.devices import map_on_devices
 from jaxsv.backend.programs import heavy, program
 from jaxsv.core.spec import Count, Spec
 from jaxsv.core.types import Params
@@ -45,7 +45,7 @@ def fit_batch(
         return functional.fit(request.model, row[0], key=row[1], **settings)
 
     with every_search_accurate(request.provisional):
-        return across(one, (rows, keys))
+        return map_on_devices(one, (rows, keys))
 
 
 @program
@@ -61,7 +61,7 @@ def smooth_batch(
             request.model, own, data, key=key, **request.settings
         ).smoothed.mean
 
-    return across(one, (rows, keys, params))
+    return map_on_devices(one, (rows, keys, params))
 
 
 @program
@@ -69,4 +69,4 @@ def simulate_batch(
     model: Model, params: dict[str, np.ndarray], days: Count, keys: PRNGKeyArray
 ) -> Path:
     """Apply `functional.simulate` with each key."""
-    return across(lambda key: functional.simulate(model, params, days.value, key=key), keys)
+    return map_on_devices(lambda key: functional.simulate(model, params, days.value, key=key), keys)

@@ -22,7 +22,7 @@ from jaxsv.inputs.series import params_of
 from jaxsv.mcmc.priors import layers_of
 from jaxsv.models.markov import Model, check_model
 from jaxsv.numerics.keys import Key, key_of
-from jaxsv.results.summary import lasting
+from jaxsv.results.summary import stable_repr
 from jaxsv.runtime.settings import api_settings
 from jaxsv.studies.estimator import Estimator
 
@@ -53,7 +53,7 @@ def canonical(value: Any) -> Any:
         return canonical(value.tolist())
     if isinstance(value, bool | str | None):
         return value
-    return float(value) if isinstance(value, int | float) else lasting(str(value))
+    return float(value) if isinstance(value, int | float) else stable_repr(str(value))
 
 
 def digest(*parts: Any) -> int:

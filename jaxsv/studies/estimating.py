@@ -21,7 +21,7 @@ from jaxsv.api.evaluation import volatility
 from jaxsv.api.fitting import findings
 from jaxsv.backend.batching import batch_size, in_batches
 from jaxsv.backend.devices import running_on_cpu
-from jaxsv.backend.padding import capacity
+from jaxsv.backend.padding import padded_length
 from jaxsv.backend.parallel import is_parallel
 from jaxsv.backend.threads import on_all_cores
 from jaxsv.core.errors import InputError, NumericalError
@@ -80,7 +80,7 @@ def estimated(estimator: Estimator, cases: list[Case], size: int) -> list[Row]:
             rows[place] = failed_row(error)
         else:
             one = _Screened(place, case, y.to_numpy(), concerns)
-            by_length.setdefault(capacity(len(y)), []).append(one)
+            by_length.setdefault(padded_length(len(y)), []).append(one)
     for group in by_length.values():
         rows |= _in_stages(estimator, group, size)
     return [rows[place] for place in range(len(cases))]
@@ -88,14 +88,14 @@ def estimated(estimator: Estimator, cases: list[Case], size: int) -> list[Row]:
 
 def _in_stages(estimator: Estimator, group: list[_Screened], size: int) -> dict[int, Row]:
     """Fit series of the same padded length: in a first batch, perhaps a second, and then singly."""
-    request, days = estimator.request, capacity(len(group[0].values))
+    request, days = estimator.request, padded_length(len(group[0].values))
     first, second = (_with_grids(request, count) for count in BATCH_GRIDS)
-    rows = _together(estimator, first, group, size)
+    rows = _fit_in_batches(estimator, first, group, size)
     if first == request:
         return rows
     unconverged = [one for one in group if not rows[one.place]["converged"]]
     if len(unconverged) >= MIN_SECOND_BATCH:
-        rows |= _together(
+        rows |= _fit_in_batches(
             estimator, second, unconverged, min(size, batch_size(len(unconverged), days, 0))
         )
     unconverged = [one for one in unconverged if not rows[one.place]["converged"]]
@@ -116,7 +116,7 @@ def _with_grids(request: Request, count: int) -> Request:
 
 
 @api_settings()
-def _together(
+def _fit_in_batches(
     estimator: Estimator, request: Request, group: list[_Screened], size: int
 ) -> dict[int, Row]:
     """Fit a group of series in compiled batches, and return their rows by position."""

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsv.backend.devices import Device
-from jaxsv.backend.padding import capacity
+from jaxsv.backend.padding import padded_length
 from jaxsv.core.errors import InputError, check_count, public
 from jaxsv.inputs.sample import numbered_names
 from jaxsv.inputs.series import ByColumn, as_table, one_series
@@ -129,7 +129,7 @@ def _tasks(
     """Divide the columns into tasks, each of series that have the same padded length."""
     groups: dict[int, list[int]] = {}
     for place, column in enumerate(columns):
-        groups.setdefault(capacity(max(len(column), 1)), []).append(place)
+        groups.setdefault(padded_length(max(len(column), 1)), []).append(place)
     for days, places in groups.items():
         size = int(batch or workers.call(estimator.size, (len(places), days)))
         for start in range(0, len(places), size):

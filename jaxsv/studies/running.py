@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxsv.api.evaluation import Simulation, observations, simulate
-from jaxsv.api.panel_simulation import PanelSimulation
+from jaxsv.api.evaluation import PanelSimulation, Simulation, observations, simulate
 from jaxsv.backend.batching import in_batches
 from jaxsv.backend.devices import Device
-from jaxsv.backend.padding import capacity
+from jaxsv.backend.padding import padded_length
 from jaxsv.core.errors import NumericalError, check_count, public
 from jaxsv.core.spec import Count
 from jaxsv.engines.simulation import Path
@@ -139,7 +138,7 @@ def _tasks(
             continue
         estimator, size = design.estimator(truth, name), 1
         if estimator.batched:
-            size = int(batch or workers.call(estimator.size, (len(left), capacity(n))))
+            size = int(batch or workers.call(estimator.size, (len(left), padded_length(n))))
         own = design._replace(truths={truth: design.truths[truth]})
         for start in range(0, len(left), size):
             yield _Task(own, (truth, n, name), left[start : start + size], size)

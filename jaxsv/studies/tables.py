@@ -85,7 +85,7 @@ class Study(Report):
         names = self.overall.index.unique("truth").tolist()
         check_choice("kind", kind, ("estimates", "rmse"))
         check_choice("truth", truth := names[0] if truth is None else truth, names)
-        return plot_study(self, kind, truth, ax)
+        return plot_study(self.table, self.replications, kind, truth, ax)
 
 
 def _true_values(truth: Truth) -> dict[str, float]:

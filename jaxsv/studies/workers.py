@@ -11,8 +11,14 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import jax
 
-from jaxsv.backend.batching import device_for
-from jaxsv.backend.devices import Device, chosen_device, core_count, local_devices, running_on
+from jaxsv.backend.devices import (
+    Device,
+    choose_device,
+    core_count,
+    local_devices,
+    requested_device,
+    running_on,
+)
 from jaxsv.backend.parallel import chosen_form, on_cpu, parallel_in_time
 from jaxsv.backend.threads import with_current_settings
 from jaxsv.core.errors import InputError
@@ -104,10 +110,9 @@ def workers_for(client: "Client | None", device: Device | None, days: int) -> Wo
     `days` is the total length of the series that one compiled program will fit, or 0 if the
     estimations are not batched.
     """
-    device = chosen_device(device)
     if client is None:
-        with running_on(device):  # refuses a device that is absent
-            return Workers(None, device or device_for(days))
+        return Workers(None, choose_device(device, days))
+    device = requested_device(device)
     if not (hasattr(client, "get_executor") and hasattr(client, "nthreads")):
         raise InputError(f"client must be a dask.distributed.Client, not {client!r:.60}")
     return Workers(client, getattr(device, "platform", device) or (None if days else "cpu"))

@@ -223,8 +223,8 @@ PATCHES = {
     "method": lambda patch: patch.setattr(custom.Interval, "contains", lambda *_: jnp.bool_(False)),
     "new method": lambda patch: patch.setattr(jaxsv.SV, "extra", 1, raising=False),
     "constant": lambda patch: patch.setattr("jaxsv.backend.threefry.ROTATIONS", ()),
-    "entry": lambda patch: patch.setitem(errors.LAWS, "t", errors_with(5.0)),
-    "new entry": lambda patch: patch.setitem(errors.LAWS, "mine", errors_with(5.0)),
+    "entry": lambda patch: patch.setitem(errors.ERROR_DISTRIBUTIONS, "t", errors_with(5.0)),
+    "new entry": lambda patch: patch.setitem(errors.ERROR_DISTRIBUTIONS, "mine", errors_with(5.0)),
 }
 
 

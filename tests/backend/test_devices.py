@@ -161,13 +161,13 @@ def test_series_that_need_larger_grids_get_a_second_batch_or_are_fitted_alone(mo
         "hard": np.exp(np.cumsum(0.02 * rng.normal(size=1000)) / 2) * rng.standard_t(30, 1000),
     }
     want = [jaxsv.fit(BASIC, y).loglik for y in frame.values()]
-    batches, together = [], estimating._together
+    batches, together = [], estimating._fit_in_batches
 
     def spy(estimator, request, group, size):
         batches.append((len(dict(request.options)["nodes"]), len(group)))
         return together(estimator, request, group, size)
 
-    monkeypatch.setattr(estimating, "_together", spy)
+    monkeypatch.setattr(estimating, "_fit_in_batches", spy)
     for many, expected in (2, [(2, 2)]), (1, [(2, 2), (3, 1)]):
         batches.clear()
         monkeypatch.setattr(estimating, "MIN_SECOND_BATCH", many)

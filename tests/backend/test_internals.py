@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxsv.backend.fusion import stored
+from jaxsv.backend.fusion import materialised
 from jaxsv.backend.options import OPTIONS, accepted
 from jaxsv.backend.parallel import on_cpu
-from jaxsv.backend.threefry import quickly
+from jaxsv.backend.threefry import draw_fused
 
 pytestmark = pytest.mark.skipif(not on_cpu(), reason="the optimisations are for a CPU")
 
@@ -27,7 +27,7 @@ def optimised(function, *args):
 
 @pytest.mark.parametrize(
     ("barrier", "holds"),
-    [(stored, True), (lambda values, _: jax.lax.optimization_barrier(values), False)],
+    [(materialised, True), (lambda values, _: jax.lax.optimization_barrier(values), False)],
     ids=["ours holds", "JAX's barrier cannot replace it"],
 )
 def test_our_barrier_stops_fusion(barrier, holds):
@@ -38,7 +38,7 @@ def test_our_barrier_stops_fusion(barrier, holds):
 
 def test_the_barrier_passes_values_whatever_its_anchor():
     for anchor in np.float32([np.nan, np.inf, 0]):
-        assert jax.jit(stored)(2.0, anchor) == 2
+        assert jax.jit(materialised)(2.0, anchor) == 2
 
 
 def test_jax_runs_threefry_as_a_loop_and_we_do_not():
@@ -46,7 +46,7 @@ def test_jax_runs_threefry_as_a_loop_and_we_do_not():
         return jax.random.bits(key, (500,), jnp.uint32)
 
     assert re.search(r"\bwhile\(", optimised(draw, KEY))
-    assert not re.search(r"\bwhile\(", optimised(lambda key: quickly(draw, key), KEY))
+    assert not re.search(r"\bwhile\(", optimised(lambda key: draw_fused(draw, key), KEY))
 
 
 @pytest.mark.parametrize("name", ["gamma", "loggamma", "chisquare", "t"])
@@ -57,7 +57,7 @@ def test_a_gamma_draw_is_noticed_and_left_to_the_generator_of_jax(name):
         generators.append(jax.random.key_impl(key))
         return getattr(jax.random, name)(key, 4.0, (10,))
 
-    jax.eval_shape(lambda key: quickly(draw, key), KEY)
+    jax.eval_shape(lambda key: draw_fused(draw, key), KEY)
     assert set(generators) == {"threefry2x32"}
 
 

@@ -9,9 +9,9 @@ import pytest
 from arch.univariate import SkewStudent
 from scipy import integrate, special, stats
 
-from jaxsv.distributions.errors import LAWS, ErrorLaw
+from jaxsv.distributions.errors import ERROR_DISTRIBUTIONS, ErrorLaw
 from jaxsv.distributions.errors.skewed import SkewNormalShape
-from jaxsv.models.returns import ReturnLaw
+from jaxsv.models.returns import ReturnDistribution
 from tests.support.cases import quick
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -65,19 +65,19 @@ def normal_score(law, e):
     return np.where(e < 0, special.ndtri(law.cdf(e)), -special.ndtri(law.sf(e)))
 
 
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", ERROR_DISTRIBUTIONS)
 def test_densities_match_scipy_and_arch(name):
-    e, density = np.linspace(-12, 12, 97), quick(LAWS[name].log_density)
+    e, density = np.linspace(-12, 12, 97), quick(ERROR_DISTRIBUTIONS[name].log_density)
     for params in SHAPES[name]:
         want = reference(name, params).logpdf(e)
         np.testing.assert_allclose(density(params, e), want, rtol=1e-9)
     first = density(SHAPES[name][0], e)
-    assert LAWS[name].symmetric == np.allclose(first, first[::-1])
+    assert ERROR_DISTRIBUTIONS[name].symmetric == np.allclose(first, first[::-1])
 
 
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", ERROR_DISTRIBUTIONS)
 def test_each_parameter_has_a_start_in_its_domain_and_a_prior(name):
-    law = LAWS[name]
+    law = ERROR_DISTRIBUTIONS[name]
     assert set(law.parameters) == set(law.start) == set(law.default_priors) == set(SHAPES[name][0])
     for parameter, domain in law.parameters.items():
         assert domain.contains(np.asarray(law.start[parameter]))
@@ -85,7 +85,7 @@ def test_each_parameter_has_a_start_in_its_domain_and_a_prior(name):
 
 @pytest.mark.parametrize("name", ["normal", "t"])
 def test_each_distribution_is_standardised_and_draws_from_its_density(name):
-    law, e, count = LAWS[name], np.sinh(np.linspace(-9, 9, 20_001)), 50_000
+    law, e, count = ERROR_DISTRIBUTIONS[name], np.sinh(np.linspace(-9, 9, 20_001)), 50_000
 
     @quick
     def run(params, key):
@@ -112,7 +112,7 @@ def test_each_distribution_is_standardised_and_draws_from_its_density(name):
 
 @pytest.mark.parametrize("name", ["ged", "skew_normal", "skew_t"])
 def test_normal_scores_are_accurate_and_rise_without_end(name):
-    law, e = LAWS[name], np.sinh(np.linspace(-12, 12, 161))
+    law, e = ERROR_DISTRIBUTIONS[name], np.sinh(np.linspace(-12, 12, 161))
     scores = quick(lambda params: (law.to_normal(params, e, None), law.normal_score(params, e)))
     for params in SHAPES[name]:
         direct, tabulated = map(np.asarray, scores(params))
@@ -143,7 +143,7 @@ def test_a_distribution_with_only_a_density_gets_a_quantile_and_its_slope():
 
 def test_third_derivatives_of_the_score_match_differences():
     def score(e, skew):
-        return LAWS["skew_t"].to_normal({"nu": 6.0, "skew": skew}, e, None)
+        return ERROR_DISTRIBUTIONS["skew_t"].to_normal({"nu": 6.0, "skew": skew}, e, None)
 
     def exact(e, skew, step=2e-3):
         below, here, above = (normal_score(Hansen(6.0, skew), e + d) for d in (-step, 0, step))
@@ -160,14 +160,16 @@ def test_third_derivatives_of_the_score_match_differences():
 
 def test_the_ged_has_finite_derivatives_on_its_cusp():
     def density(x):
-        return LAWS["ged"].log_density({"nu": x[1]}, x[0])
+        return ERROR_DISTRIBUTIONS["ged"].log_density({"nu": x[1]}, x[0])
 
     assert np.isfinite(quick(jax.jacfwd(jax.hessian(density)))(np.array([0.0, 1.2]))).all()
 
 
 def test_the_skew_normal_is_searched_along_a_coordinate_that_has_a_slope_at_zero():
     def density(z):
-        return LAWS["skew_normal"].log_density({"skew": SkewNormalShape().constrain(z, 1.0)}, 2.5)
+        return ERROR_DISTRIBUTIONS["skew_normal"].log_density(
+            {"skew": SkewNormalShape().constrain(z, 1.0)}, 2.5
+        )
 
     slope = quick(lambda skew: jax.grad(density)(SkewNormalShape().unconstrain(skew, 1.0)))
     hermite = 8 * (2 - np.pi / 2) * (2 / np.pi) ** 1.5 * (2.5**3 - 3 * 2.5) / 6
@@ -179,7 +181,7 @@ def integrated(name, shape, options, params, h, u, mean=0.0, variance=1.0):
     law, volatility = reference(name, shape), np.exp(h / 2)
     power = {"volatility": 0.5, "variance": 1.0}.get(options.get("in_mean"))
     x = (u - (params["premium"] * np.exp(power * h) if power else 0)) / volatility
-    kink = float(LAWS[name].kink(shape)) if name == "skew_t" else 0.0
+    kink = float(ERROR_DISTRIBUTIONS[name].kink(shape)) if name == "skew_t" else 0.0
 
     def density(e):
         if variance == 1:
@@ -224,13 +226,13 @@ def integrated(name, shape, options, params, h, u, mean=0.0, variance=1.0):
     return np.log(total / volatility)
 
 
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", ERROR_DISTRIBUTIONS)
 def test_noise_of_any_width_matches_integration(name):
     # Narrow and wide noise, and outliers that either term could explain.
     h, u = np.array(
         [(9, 0), (9, 300), (2, -8), (0, 0), (0, 3), (-3, -2.4), (-6, 2), (-11, 1)], float
     ).T
-    law = ReturnLaw(errors=LAWS[name], noise=True)
+    law = ReturnDistribution(errors=ERROR_DISTRIBUTIONS[name], noise=True)
     density = quick(jax.vmap(law.log_density, (None, 0, 0)))
     for shape in SHAPES[name]:
         want = [
@@ -242,7 +244,11 @@ def test_noise_of_any_width_matches_integration(name):
 @pytest.mark.parametrize("name", RETURNS)
 def test_tilts_and_draws_match_integration(name):
     shape, options, count = SHAPES[name][0], RETURNS[name], 20_000
-    law, params, h = ReturnLaw(errors=LAWS[name], **options), shape | ADDED, -0.5
+    law, params, h = (
+        ReturnDistribution(errors=ERROR_DISTRIBUTIONS[name], **options),
+        shape | ADDED,
+        -0.5,
+    )
     grid = np.sinh(np.linspace(-4, 4, 1001))
     z = np.random.default_rng(0).normal(-0.8, np.sqrt(0.5), count)
 
@@ -270,7 +276,7 @@ def test_tilts_and_draws_match_integration(name):
 
 
 def test_a_draw_of_z_given_a_drawn_return_is_standard_normal():
-    law = ReturnLaw(errors=LAWS["normal"], noise=True, jumps=True)
+    law = ReturnDistribution(errors=ERROR_DISTRIBUTIONS["normal"], noise=True, jumps=True)
     z = np.random.default_rng(0).normal(size=50_000)
 
     def there_and_back(z, noise):
@@ -282,7 +288,7 @@ def test_a_draw_of_z_given_a_drawn_return_is_standard_normal():
 
 @pytest.mark.parametrize("name", ["t", "skew_t"])
 def test_gradients_through_the_rules_match_differences(name):
-    law, shape = ReturnLaw(errors=LAWS[name], noise=True), SHAPES[name][0]
+    law, shape = ReturnDistribution(errors=ERROR_DISTRIBUTIONS[name], noise=True), SHAPES[name][0]
 
     def signal(x, u):
         params = dict(zip(["noise", *shape], x[1:], strict=True))
@@ -298,7 +304,7 @@ def test_gradients_through_the_rules_match_differences(name):
 
 @pytest.mark.parametrize("name", ["t", "skew_normal"])
 def test_float32_stays_float32_and_exports_for_cuda(name):
-    law = ReturnLaw(errors=LAWS[name], jumps=True)
+    law = ReturnDistribution(errors=ERROR_DISTRIBUTIONS[name], jumps=True)
 
     def everything(params, h, key):
         noise = law.draw_noise(params, key, ())

@@ -15,8 +15,8 @@ from jaxsv.engines.importance import GaussianSampler, draw_deviations
 from jaxsv.engines.mode import approximate, find_mode
 from jaxsv.functional.arguments import data_of
 from jaxsv.models.data import Data
+from jaxsv.models.dynamics import Dynamics
 from jaxsv.models.markov import days_of
-from jaxsv.models.panel.gaussian_state import VectorDynamics
 from jaxsv.results.weights import weights_of
 from tests.support import dense
 from tests.support.cases import MODELS, awkward, params_for, sp500
@@ -64,7 +64,7 @@ def test_paths_are_weighed_by_blocks_as_the_formula_says(k, x64):
     days, pairs, normal, unit = 27, 4, np.random.default_rng(k).normal, np.eye(k)
     roots, (centre, slope) = 0.3 * normal(size=(days, k, k)), 0.3 * normal(size=(2, days, k))
     sites = Sites(centre, normal(size=days), slope, roots @ roots.mT)
-    dynamics = VectorDynamics(np.zeros(k), 0.8 * unit, 0.4 * unit, unit, unit)
+    dynamics = Dynamics(np.zeros(k), 0.8 * unit, 0.4 * unit, unit, unit)
 
     @jax.jit
     def run(sites, key):

@@ -12,7 +12,7 @@ from scipy import linalg, special, stats
 from jaxsv import SV, functional
 from jaxsv.backend.programs import compiling_with
 from jaxsv.core.errors import InputError
-from jaxsv.distributions.errors import LAWS
+from jaxsv.distributions.errors import ERROR_DISTRIBUTIONS
 from jaxsv.engines.log_squares import QML, LogSquaresMCL
 from jaxsv.engines.log_squares.importance_density import nearest_covariance
 from jaxsv.engines.log_squares.linear import Disturbances
@@ -32,18 +32,20 @@ SEEN = ~np.isnan(Y)
 
 
 @pytest.fixture(autouse=True)
-def quickly(x64):
+def draw_fused(x64):
     with compiling_with(quick_options):
         yield
 
 
 def moments(name, params, squares=None):
-    return quick(lambda p, s: regression(LAWS[name], p, float, True, s))(params, squares)
+    return quick(lambda p, s: regression(ERROR_DISTRIBUTIONS[name], p, float, True, s))(
+        params, squares
+    )
 
 
 def test_moments_of_the_log_squared_error():
     assert_allclose(moments("normal", {}), [LOG_CHI2, 1, np.pi**2 / 2, 2 * np.log(2) * K], 1e-8)
-    ged = quick(lambda nu: regression(LAWS["ged"], {"nu": nu}, float, False))
+    ged = quick(lambda nu: regression(ERROR_DISTRIBUTIONS["ged"], {"nu": nu}, float, False))
     for nu in 0.7, 2.0, 8.0:  # |e|^nu is a gamma variable
         mean = special.digamma(1 / nu) * 2 / nu + special.gammaln([1 / nu, 3 / nu]) @ [1, -1]
         assert_allclose(ged(nu)[:3], [mean, 1, special.polygamma(1, 1 / nu) * 4 / nu**2], 1e-5)

@@ -10,7 +10,7 @@ from scipy import optimize, stats
 
 import jaxsv
 from jaxsv import functional
-from jaxsv.backend.threefry import quickly
+from jaxsv.backend.threefry import draw_fused
 from jaxsv.core.errors import InputError
 from jaxsv.domains.scalar import Interval, LogVariance
 from jaxsv.engines.particle import Particle
@@ -257,7 +257,7 @@ def test_resampling_gives_each_particle_its_share():
 
 def test_the_fused_generator_gives_the_bits_of_jax():
     key, draw = jax.random.key(3), functools.partial(jax.random.bits, shape=(5, 7), dtype="uint32")
-    np.testing.assert_array_equal(jax.jit(quickly, static_argnums=0)(draw, key), draw(key))
+    np.testing.assert_array_equal(jax.jit(draw_fused, static_argnums=0)(draw, key), draw(key))
 
 
 @pytest.mark.slow

@@ -9,7 +9,6 @@ import pytest
 
 import jaxsv
 from benchmarks.gpu.cuda_export import export_likelihood, export_step, rounded_products, target_of
-from jaxsv.engines import panel
 from jaxsv.engines.registry import ENGINES, choose_engine, methods
 from jaxsv.mcmc.registry import SAMPLERS
 
@@ -26,7 +25,7 @@ def target(model):
     return target_of(model, days=2, series=2)
 
 
-@pytest.mark.parametrize("kind", ENGINES + panel.ENGINES, ids=lambda kind: kind.__name__)
+@pytest.mark.parametrize("kind", ENGINES, ids=lambda kind: kind.__name__)
 @pytest.mark.slow
 def test_a_likelihood_and_its_gradient_export(kind):
     def runs(model):

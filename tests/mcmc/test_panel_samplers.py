@@ -6,7 +6,7 @@ import pytest
 import jaxsv
 from benchmarks.accuracy.panel_joint import MODELS, changes
 from benchmarks.gpu.cuda_export import target_of
-from jaxsv.analysis.panel.labels import reordered, settled
+from jaxsv.analysis.panel.labels import align_factors, reordered
 from jaxsv.mcmc.registry import SAMPLERS, choose_sampler
 
 REPLICATIONS = {"factor": 1500, "heavy": 1500, "correlated": 400}
@@ -47,5 +47,5 @@ def test_switched_signs_and_places_are_undone():
     draws = true + 0.05 * rng.normal(size=(50, 4, 3))
     places = rng.permuted(np.tile(np.arange(3), (50, 1)), axis=1)
     mixed = reordered(draws, places, (1,)) * rng.choice([-1, 1], (50, 1, 3))
-    order, signs = settled(mixed, True)
+    order, signs = align_factors(mixed, True)
     np.testing.assert_array_equal(reordered(mixed, order, (1,)) * signs[:, None], draws)

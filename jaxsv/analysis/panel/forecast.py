@@ -22,7 +22,7 @@ from jaxsv.engines.panel.base import Cloud
 from jaxsv.engines.panel.simulation import advance
 from jaxsv.models.data import Data
 from jaxsv.models.panel.base import PanelModel
-from jaxsv.models.panel.mean import Lags, pushed
+from jaxsv.models.panel.mean import Lags, next_lags
 
 Matrices = Float[Array, "n N N"]
 
@@ -104,7 +104,7 @@ def _one_set(
 ) -> tuple[PanelMoments, Array]:
     """The moments and the simulated returns at one set of parameters."""
     equation, keys = model.mean_equation, jax.random.split(key, n + 1)
-    covariances = jax.vmap(model.spread, (None, 0))
+    covariances = jax.vmap(model.covariance, (None, 0))
 
     def step(carry: tuple[PyTree[Array], Array, Lags], key: PRNGKeyArray) -> PyTree[Array]:
         states, lags, expected = carry
@@ -112,8 +112,8 @@ def _one_set(
         noise = model.draw_noise(params, key, (each,))
         states, u = jax.vmap(advance, (None, None, 0, 0))(model, params, states, noise)
         y = u + jax.vmap(equation.known, (None, 0))(params, lags)
-        mean = equation.known(params, expected) + model.added_mean(params)
-        return (states, jax.vmap(pushed)(lags, y), pushed(expected, mean)), (mean, shocks, y)
+        mean = equation.known(params, expected) + model.residual_mean(params)
+        return (states, jax.vmap(next_lags)(lags, y), next_lags(expected, mean)), (mean, shocks, y)
 
     start = resample(cloud, each, keys[0]), jnp.tile(lags, (each, 1, 1)), lags
     _, (mean, shocks, paths) = jax.lax.scan(step, start, keys[1:])

@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 ROUNDS = 3
 
 
-def settled(
+def align_factors(
     loadings: Float[np.ndarray, "S N K"], movable: bool
 ) -> tuple[Int[np.ndarray, "S K"], Float[np.ndarray, "S K"]]:
     """Find the permutation and the signs of the factors that align each draw with the others.

@@ -14,10 +14,16 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from jaxsv.backend.programs import heavy, program
 from jaxsv.core.spec import Count, Spec
 from jaxsv.core.types import EitherArray, Params
-from jaxsv.engines.panel.base import Cloud, Laws, PanelEngine, variances_of, volatility_moments
+from jaxsv.engines.panel.base import (
+    Cloud,
+    DailyStates,
+    PanelEngine,
+    variances_of,
+    volatility_moments,
+)
 from jaxsv.engines.panel.simulation import advance
 from jaxsv.models.data import Data
-from jaxsv.models.panel.base import PanelModel, Spread
+from jaxsv.models.panel.base import FactoredCovariance, PanelModel
 from jaxsv.numerics.matrices import Matrix
 
 
@@ -50,7 +56,7 @@ def summarise(quantity: Choice, cloud: Cloud, portfolio: Float[EitherArray, " N"
     if quantity.value == "covariance":
         return mean_covariance(cloud)
     variances = variances_of(cloud.points)
-    scaled = Spread(root / jnp.sqrt(variances)[..., None], own / variances)
+    scaled = FactoredCovariance(root / jnp.sqrt(variances)[..., None], own / variances)
     return jnp.fill_diagonal(mean_covariance(cloud._replace(points=scaled)), 1, inplace=False)
 
 
@@ -63,7 +69,7 @@ def run_filter(
     data: Data,
     kind: Choice,
     key: PRNGKeyArray,
-) -> tuple[Laws, Float[Array, "T N"], Float[Array, "T p N"]]:
+) -> tuple[DailyStates, Float[Array, "T N"], Float[Array, "T p N"]]:
     """Return each day's distribution of the state, the mean of its returns, and its lagged returns.
 
     `kind` is "predicted", "filtered" or "smoothed".
@@ -72,8 +78,10 @@ def run_filter(
     if y.ndim > 2:
         y, seen = y[:, 0], seen[:, 0]
     lags = model.mean_equation.history(params, jnp.where(seen, y, 0), ~seen)
-    means = jax.vmap(model.mean_equation.known, (None, 0))(params, lags) + model.added_mean(params)
-    return engine.laws(model, params, data, key, kind.value), means, lags
+    means = jax.vmap(model.mean_equation.known, (None, 0))(params, lags) + model.residual_mean(
+        params
+    )
+    return engine.daily_states(model, params, data, key, kind.value), means, lags
 
 
 @program
@@ -90,7 +98,7 @@ def from_filter(
     """`summarise` R days, given a filter's `distributions` of their states."""
     return jax.lax.map(
         lambda distribution: summarise(
-            quantity, engine.spreads(model, params, distribution, key), portfolio
+            quantity, engine.covariances(model, params, distribution, key), portfolio
         ),
         distributions,
     )
@@ -108,7 +116,7 @@ def from_draws(
     """`summarise` R days, given S joint draws of the parameters and the state."""
 
     def day(states: Array) -> Array:
-        covariances = jax.vmap(model.spread)(sets, states.astype(portfolio.dtype))
+        covariances = jax.vmap(model.covariance)(sets, states.astype(portfolio.dtype))
         return summarise(quantity, Cloud.even(covariances), portfolio)
 
     return jax.lax.map(day, states)
@@ -153,7 +161,7 @@ def portfolio_draws(
         states = resample(engine.cloud(model, params, distribution, keys[0]), count.value, keys[1])
         noise = model.draw_noise(params, keys[2], (count.value,))
         u = jax.vmap(advance, (None, None, 0, 0))(model, params, states, noise)[1]
-        return (u - model.added_mean(params)) @ portfolio
+        return (u - model.residual_mean(params)) @ portfolio
 
     return jax.lax.map(
         day, (distributions, portfolios, jax.random.split(key, (len(portfolios), 3)))

@@ -5,10 +5,10 @@ To add one:
 1. Subclass `ErrorLaw`, and write `log_density`. The class's docstring in `base.py` has an example,
    and lists what is optional and what follows by default. `GED` in `symmetric.py` and `SkewT` in
    `skewed.py` are short ones to copy. An instance now works as `errors=`.
-2. To make it a built-in, put the class in one of those two modules, and give it a name in `LAWS`
-   below. The models, the command's `--errors` and saved fits all read that table. A built-in takes
-   no constructor arguments, since only its name is saved. It must also give `default_priors` for
-   its parameters.
+2. To make it a built-in, put the class in one of those two modules, and give it a name in
+   `ERROR_DISTRIBUTIONS` below. The models, the command's `--errors` and saved fits all read that
+   table. A built-in takes no constructor arguments, since only its name is saved. It must also give
+   `default_priors` for its parameters.
 3. In `tests/distributions/test_errors.py`, add some values of its parameters to `SHAPES`, and an
    independent implementation to `reference`. Add a row to the table in `docs/errors.md`.
 
@@ -28,9 +28,9 @@ from jaxsv.distributions.errors.base import ErrorLaw
 from jaxsv.distributions.errors.skewed import SkewNormal, SkewT
 from jaxsv.distributions.errors.symmetric import GED, Normal, StudentT
 
-__all__ = ["GED", "LAWS", "ErrorLaw", "Normal", "SkewNormal", "SkewT", "StudentT"]
+__all__ = ["ERROR_DISTRIBUTIONS", "GED", "ErrorLaw", "Normal", "SkewNormal", "SkewT", "StudentT"]
 
-LAWS: dict[str, ErrorLaw] = {
+ERROR_DISTRIBUTIONS: dict[str, ErrorLaw] = {
     "normal": Normal(),
     "t": StudentT(),
     "ged": GED(),

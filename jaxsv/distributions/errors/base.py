@@ -11,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jaxsv.core.spec import Spec
 from jaxsv.core.types import FloatLike, Params, Scalar
 from jaxsv.distributions.errors.convolution import error_rule
-from jaxsv.distributions.errors.noisy import Blur, Nodes
+from jaxsv.distributions.errors.noisy import Nodes, NoisyError
 from jaxsv.distributions.errors.normal_score import normal_score, quantile
 from jaxsv.distributions.errors.normal_score_table import tabulated_normal_score
 from jaxsv.distributions.errors.rules import own_params
@@ -191,6 +191,6 @@ class ErrorLaw(Spec):
         z = self.to_normal(params, e, None)
         return log_normal(z, mean, variance) - log_normal(z)
 
-    def blur(self, params: Params, x: Scalar, noise_variance: Scalar) -> Blur:
+    def with_noise(self, params: Params, x: Scalar, noise_variance: Scalar) -> NoisyError:
         """The density of x = e + N(0, noise_variance), and the distribution of z given x."""
         return Nodes(self, params, *error_rule(self, own_params(self, params), x, noise_variance))

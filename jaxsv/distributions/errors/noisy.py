@@ -7,7 +7,7 @@ the same three methods. With z the standard normal behind e (see `ErrorLaw`), th
     log_tilted(mean, variance)   log p(x) when z is N(mean, variance), as it is under leverage
     draw_normal(randoms)         a draw of z given x
 
-The classes differ in how they integrate e out. `ErrorLaw.blur` chooses among them.
+The classes differ in how they integrate e out. `ErrorLaw.with_noise` chooses among them.
 """
 
 from typing import TYPE_CHECKING, NamedTuple
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 Terms = Float[Array, " n"]
 
 
-class Chance(NamedTuple):
+class RandomNumbers(NamedTuple):
     """The random numbers for a draw of z given x."""
 
     uniform: Scalar
@@ -45,7 +45,7 @@ def _pick(weights: Terms, log_values: Terms, uniform: Scalar) -> Array:
     return jnp.sum(total[:-1] <= uniform * total[-1])
 
 
-class Sharp(NamedTuple):
+class Noiseless(NamedTuple):
     """Any error distribution without added noise, so that x = e."""
 
     distribution: "ErrorLaw"
@@ -58,7 +58,7 @@ class Sharp(NamedTuple):
     def log_tilted(self, mean: Scalar, variance: Scalar) -> Scalar:
         return self.log_density() + self.distribution.log_tilt(self.params, self.x, mean, variance)
 
-    def draw_normal(self, randoms: Chance) -> Scalar:
+    def draw_normal(self, randoms: RandomNumbers) -> Scalar:
         return self.distribution.to_normal(self.params, self.x, randoms.errors)
 
 
@@ -80,7 +80,7 @@ class Scaled(NamedTuple):
         square = (self.x - self.scale * mean) ** 2
         return -0.5 * (LOG_2PI + fast_log(total)) - square * (0.5 / total)
 
-    def draw_normal(self, randoms: Chance) -> Array:
+    def draw_normal(self, randoms: RandomNumbers) -> Array:
         total = self.scale**2 + self.noise_variance
         return self.scale * self.x / total + jnp.sqrt(self.noise_variance / total) * randoms.normal
 
@@ -98,7 +98,7 @@ class ScaleMixture(NamedTuple):
     def log_tilted(self, mean: Scalar, variance: Scalar) -> Scalar:
         return _log_sum(self.weights, self.log_prior + self.given.log_tilted(mean, variance))
 
-    def draw_normal(self, randoms: Chance) -> Scalar:
+    def draw_normal(self, randoms: RandomNumbers) -> Scalar:
         node = _pick(self.weights, self.log_prior + self.given.log_density(), randoms.uniform)
         return self.given._replace(scale=jnp.asarray(self.given.scale)[node]).draw_normal(randoms)
 
@@ -125,9 +125,9 @@ class Nodes(NamedTuple):
         untilted = self.log_values - log_normal(z)
         return _log_sum(self.weights, untilted + log_normal(z, mean, variance))
 
-    def draw_normal(self, randoms: Chance) -> Scalar:
+    def draw_normal(self, randoms: RandomNumbers) -> Scalar:
         e = self.e[_pick(self.weights, self.log_values, randoms.uniform)]
         return self.distribution.to_normal(self.params, e, randoms.errors)
 
 
-Blur = Sharp | Scaled | ScaleMixture | Nodes
+NoisyError = Noiseless | Scaled | ScaleMixture | Nodes

@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jaxsv.core.types import Params, Scalar
 from jaxsv.distributions.errors.base import ErrorLaw
 from jaxsv.distributions.errors.convolution import scale_rule
-from jaxsv.distributions.errors.noisy import Blur, Scaled, ScaleMixture
+from jaxsv.distributions.errors.noisy import NoisyError, Scaled, ScaleMixture
 from jaxsv.distributions.priors import gamma, lognorm
 from jaxsv.domains.scalar import Positive
 from jaxsv.numerics.special import chi_cumulants, fast_exp, fast_log, log_chi_mgf, log_normal
@@ -33,7 +33,7 @@ class Normal(ErrorLaw):
     def to_normal(self, params: Params, e: Scalar, noise: PyTree[Array]) -> Scalar:
         return e
 
-    def blur(self, params: Params, x: Scalar, noise_variance: Scalar) -> Blur:
+    def with_noise(self, params: Params, x: Scalar, noise_variance: Scalar) -> NoisyError:
         return Scaled(x, noise_variance, 1.0)
 
 
@@ -93,7 +93,7 @@ class StudentT(ErrorLaw):
         argument = e * jax.lax.rsqrt(total * variance) * mean
         return central - mean**2 * (0.5 / variance) + log_chi_mgf(nu + 1, argument)
 
-    def blur(self, params: Params, x: Scalar, noise_variance: Scalar) -> Blur:
+    def with_noise(self, params: Params, x: Scalar, noise_variance: Scalar) -> NoisyError:
         scales, weights, log_prior = scale_rule(params["nu"], x, noise_variance)
         return ScaleMixture(Scaled(x, noise_variance, scales), weights, log_prior)
 

@@ -42,9 +42,9 @@ class LogSquaresEngine(PreparedEngine[GaussianStateModel]):
     def unsupported_reason(self, model: Model) -> str | None:
         if not isinstance(model, GaussianStateModel):
             return "its state is not Gaussian"
-        returns = getattr(model, "return_law", None)
+        returns = getattr(model, "return_distribution", None)
         if returns is None:
-            return "it has no return_law to say that a return is exp(h / 2) times an error"
+            return "it does not state that a return is exp(h / 2) times an error"
         terms = {"an in-mean term": returns.in_mean, "noise": returns.noise, "jumps": returns.jumps}
         if added := [name for name, present in terms.items() if present]:
             return f"with {added[0]}, a log squared return is not h plus an error"
@@ -86,5 +86,5 @@ def has_leverage(model: GaussianStateModel) -> bool:
 
 
 def errors_of(model: Any) -> ErrorLaw:
-    """The distribution of e. No protocol has a `return_law`, so `unsupported_reason` checks it."""
-    return model.return_law.errors
+    """The distribution of e. `unsupported_reason` has checked that the model has one."""
+    return model.return_distribution.errors

@@ -23,7 +23,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.core.types import Params, Scalar
 from jaxsv.engines.base import Engine
-from jaxsv.engines.importance import Sampler, normals
+from jaxsv.engines.importance import ImportanceSampler, normals
 from jaxsv.engines.laplace import Laplace
 from jaxsv.engines.log_squares.base import LogSquaresEngine, errors_of, has_leverage
 from jaxsv.engines.log_squares.importance_density import approximating_model
@@ -45,7 +45,7 @@ from jaxsv.numerics.small import dot, mul
 from jaxsv.numerics.special import log_normal
 
 
-class LogSquaresMCL(Sampler, LogSquaresEngine):
+class LogSquaresMCL(ImportanceSampler, LogSquaresEngine):
     """Importance sampling on the log squares. It also has the options of every importance sampler.
 
     Args:
@@ -59,7 +59,7 @@ class LogSquaresMCL(Sampler, LogSquaresEngine):
     smoother_description: ClassVar[str] = "the importance density (an approximation)"
 
     def __post_init__(self) -> None:
-        Sampler.__post_init__(self)
+        ImportanceSampler.__post_init__(self)
         LogSquaresEngine.__post_init__(self)
 
     def describe(self, model: GaussianStateModel) -> str:

@@ -2,7 +2,7 @@
 
 For one series, an engine reports the volatility, and that is all that its users need. For several,
 users also ask for covariances, correlations and portfolios. So a panel's engine returns the whole
-distribution of the state on each day, in a form of its own (`laws`), and can turn one such
+distribution of the state on each day, in a form of its own (`daily_states`), and can turn one such
 distribution into weighted points (`cloud`). Every summary is an average over those points.
 
 Shapes: T days, N series, and J points.
@@ -20,7 +20,7 @@ from jaxsv.engines.prepared import KeySetup, PreparedEngine
 from jaxsv.engines.results import Band, Filtered, Likelihood, Smoothed
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model
-from jaxsv.models.panel.base import PanelModel, Spread
+from jaxsv.models.panel.base import FactoredCovariance, PanelModel
 
 KINDS = "predicted", "filtered", "smoothed"
 NO_DENSITY = "its returns have no density in closed form, even given their variances"
@@ -28,7 +28,7 @@ NO_DENSITY = "its returns have no density in closed form, even given their varia
 P = TypeVar("P", bound=PanelModel)
 
 
-class Laws(NamedTuple):
+class DailyStates(NamedTuple):
     """The distribution of the state on each day, and the log-likelihood from the same pass."""
 
     daily: Any  # the engine's own pytree, stacked by day
@@ -50,23 +50,25 @@ class Cloud(NamedTuple):
 
 
 class PanelEngine(PreparedEngine[P]):
-    """A subclass writes `laws` and `cloud`. The likelihood and the volatilities follow."""
+    """A subclass writes `daily_states` and `cloud`. The likelihood and the volatilities follow."""
 
     family: ClassVar[type[Model]] = PanelModel
     predicts: ClassVar[bool] = True
 
-    def laws(self, model: P, params: Params, data: Data, key: PRNGKeyArray, kind: str) -> Laws:
+    def daily_states(
+        self, model: P, params: Params, data: Data, key: PRNGKeyArray, kind: str
+    ) -> DailyStates:
         """Each day's distribution of the state, of one of the `KINDS`. It needs no setup."""
         raise NotImplementedError
 
     def cloud(self, model: P, params: Params, distribution: Any, key: PRNGKeyArray) -> Cloud:
-        """Weighted states that represent one day of `Laws.daily`."""
+        """Weighted states that represent one day of `DailyStates.daily`."""
         raise NotImplementedError
 
-    def spreads(self, model: P, params: Params, distribution: Any, key: PRNGKeyArray) -> Cloud:
+    def covariances(self, model: P, params: Params, distribution: Any, key: PRNGKeyArray) -> Cloud:
         """The covariance of the returns at each of those states."""
         states, weights = self.cloud(model, params, distribution, key)
-        return Cloud(jax.vmap(model.spread, (None, 0))(params, states), weights)
+        return Cloud(jax.vmap(model.covariance, (None, 0))(params, states), weights)
 
     def prepare(
         self, model: P, params: Params, data: Data, key: PRNGKeyArray, warm_start: Any
@@ -75,17 +77,19 @@ class PanelEngine(PreparedEngine[P]):
         return KeySetup(key)
 
     def evaluate(self, model: P, params: Params, data: Data, setup: Any) -> Likelihood:
-        predicted = self.laws(model, params, data, setup.key, "predicted")
+        predicted = self.daily_states(model, params, data, setup.key, "predicted")
         return Likelihood(predicted.logliks.sum(), predicted.error)
 
     @program
     def daily(self, model: P, params: Params, data: Data, key: PRNGKeyArray) -> Float[Array, " T"]:
-        return self.laws(model, params, data, key, "predicted").logliks
+        return self.daily_states(model, params, data, key, "predicted").logliks
 
     def filter(
         self, model: P, params: Params, data: Data, setup: KeySetup, level: Scalar | float
     ) -> Filtered:
-        before, after = (self.laws(model, params, data, setup.key, kind) for kind in KINDS[:2])
+        before, after = (
+            self.daily_states(model, params, data, setup.key, kind) for kind in KINDS[:2]
+        )
         predicted = self._band(model, params, before, setup.key, level)
         filtered = self._band(model, params, after, setup.key, level)
         return Filtered(predicted, filtered, before.logliks, before.error)
@@ -93,19 +97,24 @@ class PanelEngine(PreparedEngine[P]):
     def smooth(
         self, model: P, params: Params, data: Data, setup: KeySetup, level: Scalar | float
     ) -> Smoothed:
-        smoothed = self.laws(model, params, data, setup.key, "smoothed")
+        smoothed = self.daily_states(model, params, data, setup.key, "smoothed")
         return Smoothed(self._band(model, params, smoothed, setup.key, level), smoothed.error)
 
     def _band(
-        self, model: P, params: Params, states: Laws, key: PRNGKeyArray, level: Scalar | float
+        self,
+        model: P,
+        params: Params,
+        states: DailyStates,
+        key: PRNGKeyArray,
+        level: Scalar | float,
     ) -> Band:
         moments = jax.lax.map(
-            lambda day: volatility_moments(self.spreads(model, params, day, key)), states.daily
+            lambda day: volatility_moments(self.covariances(model, params, day, key)), states.daily
         )
         return band_of(moments, level)
 
 
-def variances_of(covariances: Spread) -> Float[Array, "J N"]:
+def variances_of(covariances: FactoredCovariance) -> Float[Array, "J N"]:
     """The diagonals of stacked covariances."""
     return (covariances.root**2).sum(2) + covariances.own
 

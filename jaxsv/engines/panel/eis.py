@@ -29,8 +29,7 @@ from jaxsv.engines.panel.base import NO_DENSITY
 from jaxsv.engines.panel.variational import Variational
 from jaxsv.engines.results import Likelihood
 from jaxsv.models.data import Data, Day
-from jaxsv.models.markov import Model
-from jaxsv.models.panel.base import panel_days
+from jaxsv.models.markov import Model, days_of
 from jaxsv.models.panel.gaussian_state import GaussianPanel
 from jaxsv.numerics.matrices import cubature, inverse_lower, lower_root, product, summed
 
@@ -60,7 +59,7 @@ class PanelEIS(GaussianSampler, Variational):
     def unsupported_reason(self, model: Model) -> str | None:
         if not isinstance(model, GaussianPanel):
             return super().unsupported_reason(model)
-        if model.nuisances:
+        if model.density_normals:
             return NO_DENSITY
         if (count := model.signal_size) > MOST_LOG_VARIANCES:
             return f"it has {count} log-variances, and the limit is {MOST_LOG_VARIANCES}"
@@ -78,7 +77,7 @@ class PanelEIS(GaussianSampler, Variational):
     def evaluate(
         self, model: GaussianPanel, params: Params, data: Data, setup: Setup
     ) -> Likelihood:
-        days = panel_days(model, params, data)
+        days = days_of(model, params, data)
 
         def log_density(signals: Signals) -> Float[Array, "T S"]:
             one_day = jax.vmap(partial(model.log_signal, params), (None, 1))
@@ -94,7 +93,7 @@ def conditioned(model: GaussianPanel, params: Params, sites: Sites) -> Posterior
     return condition(dynamics, jnp.broadcast_to(dynamics.level, sites.centre.shape), sites)
 
 
-def excess(
+def log_weight(
     model: GaussianPanel, params: Params, day: Day, site: Sites, h: Float[Array, " k"]
 ) -> Scalar:
     """One day's term of a path's log weight, log p(y[t] | h) - log g[t](h)."""
@@ -136,7 +135,7 @@ def _fit_sites(
         their negative precisions, unless those make the importance density improper.
     """
     params, data, warm_start = jax.lax.stop_gradient((params, data, warm_start))
-    days = panel_days(model, params, data)
+    days = days_of(model, params, data)
     k, dtype = warm_start.centre.shape[1], warm_start.centre.dtype
     z = jnp.asarray(cubature(k, POINTS), dtype)
 

@@ -21,12 +21,12 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxsv.backend.fusion import stored
-from jaxsv.backend.threefry import quickly, standard
+from jaxsv.backend.fusion import materialised
+from jaxsv.backend.threefry import draw_fused, threefry_key
 from jaxsv.core.errors import check_count
 from jaxsv.core.types import Params, Scalar
 from jaxsv.engines.base import Search
-from jaxsv.engines.panel.base import NO_DENSITY, Cloud, Laws, PanelEngine
+from jaxsv.engines.panel.base import NO_DENSITY, Cloud, DailyStates, PanelEngine
 from jaxsv.engines.particle.cloud import (
     Indices,
     Particles,
@@ -39,8 +39,8 @@ from jaxsv.engines.particle.cloud import (
     take,
 )
 from jaxsv.models.data import Data, Day
-from jaxsv.models.markov import Model
-from jaxsv.models.panel.base import PanelModel, panel_days
+from jaxsv.models.markov import Model, days_of
+from jaxsv.models.panel.base import PanelModel
 from jaxsv.models.panel.gaussian_state import GaussianPanel
 
 MOST_SERIES = 8
@@ -82,9 +82,11 @@ class PanelParticle(PanelEngine[PanelModel]):
     def unsupported_reason(self, model: Model) -> str | None:
         if not isinstance(model, PanelModel):
             return "it is a model of one series"
-        if isinstance(model, GaussianPanel) and model.nuisances:
+        if isinstance(model, GaussianPanel) and model.density_normals:
             return NO_DENSITY
-        if model.belief and (model.belief.quasi or not model.noise_shapes[0][0]):
+        if model.closed_form_filter and (
+            model.closed_form_filter.quasi or not model.noise_shapes[0][0]
+        ):
             return "its state is not latent"
         if model.series > MOST_SERIES:
             return f"it has {model.series} series, and a particle filter's limit is {MOST_SERIES}"
@@ -97,16 +99,18 @@ class PanelParticle(PanelEngine[PanelModel]):
         history = _run_filter(model, params, data, self.particles, key)
         return history.logliks, _standard_error(history)
 
-    def laws(
+    def daily_states(
         self, model: PanelModel, params: Params, data: Data, key: PRNGKeyArray, kind: str
-    ) -> Laws:
+    ) -> DailyStates:
         history = _run_filter(model, params, data, self.particles, key)
         weights = history.weights
         if kind == "predicted":
             weights = jnp.full_like(weights, 1 / self.particles)
         elif kind == "smoothed":
             weights = _smoothed_weights(history)
-        return Laws(Cloud(history.states, weights), history.logliks, _standard_error(history))
+        return DailyStates(
+            Cloud(history.states, weights), history.logliks, _standard_error(history)
+        )
 
     def cloud(
         self, model: PanelModel, params: Params, distribution: Cloud, key: PRNGKeyArray
@@ -118,7 +122,7 @@ class PanelParticle(PanelEngine[PanelModel]):
 def _run_filter(
     model: PanelModel, params: Params, data: Data, count: int, key: PRNGKeyArray
 ) -> History:
-    first, rest = jax.random.split(standard(key))
+    first, rest = jax.random.split(threefry_key(key))
     keys = jax.vmap(jax.random.fold_in, (None, 0))(rest, jnp.arange(len(data.y)))
 
     # `carried` and `derivatives` are zero in value. They hold the derivatives of the log weights.
@@ -128,7 +132,7 @@ def _run_filter(
     ) -> tuple[tuple[Particles, Weights], History]:
         (states, carried), (day, key) = carry, today
         log_densities = jax.vmap(model.log_density, (None, -1, None))(params, states, day)
-        log_weights = carried + stored(log_densities, day.shift)
+        log_weights = carried + materialised(log_densities, day.shift)
         weights, log_total = normalise(log_weights)
         derivatives = jnp.where(weights > 0, log_weights - stop_gradient(log_weights), 0)
         loglik = log_total - math.log(count) + weights @ derivatives - carried.mean()
@@ -140,18 +144,18 @@ def _run_filter(
 
     states = jax.vmap(model.first_state, (None, 0), -1)(params, jax.random.split(first, count))
     start = states, jnp.zeros(count, data.y.dtype)
-    return jax.lax.scan(step, start, (panel_days(model, params, data), keys))[1]
+    return jax.lax.scan(step, start, (days_of(model, params, data), keys))[1]
 
 
 def _move(
     model: PanelModel, params: Params, states: Particles, day: Day, key: PRNGKeyArray
 ) -> Particles:
     count = jax.tree.leaves(states)[0].shape[-1]
-    noise = quickly(lambda key: model.draw_noise(params, key, (count,)), key)
-    noise = stored(noise, day.shift)
+    noise = draw_fused(lambda key: model.draw_noise(params, key, (count,)), key)
+    noise = materialised(noise, day.shift)
     # The numbers are independent normals, so a reshape can put the particles last, with no copy.
     noise = jax.tree.map(lambda x: x.reshape(*x.shape[1:], count), noise)
-    states = stored(states, day.shift)
+    states = materialised(states, day.shift)
     return jax.vmap(model.next_state, (None, -1, None, -1), -1)(params, states, day, noise)
 
 

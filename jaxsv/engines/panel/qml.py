@@ -29,8 +29,7 @@ from jaxsv.engines.panel.variational import Variational
 from jaxsv.engines.prepared import KeySetup
 from jaxsv.engines.results import Likelihood
 from jaxsv.models.data import Data
-from jaxsv.models.markov import Model
-from jaxsv.models.panel.base import panel_days
+from jaxsv.models.markov import Model, days_of
 from jaxsv.models.panel.gaussian_state import GaussianPanel
 
 LOG_SQUARE_MEAN = -np.euler_gamma - math.log(2)  # E log z^2, for a standard normal z
@@ -73,7 +72,7 @@ class PanelQML(Variational):
     def daily(
         self, model: GaussianPanel, params: Params, data: Data, key: PRNGKeyArray
     ) -> Float[Array, " T"]:
-        u, observed, _ = panel_days(model, params, data)
+        u, observed, _ = days_of(model, params, data)
         dynamics, nu = model.dynamics(params), model.tail(params)
         off_diagonal = ~np.eye(model.series, dtype=bool)
         angles = jnp.arcsin(jnp.where(off_diagonal, model.error_correlation(params), 0))

@@ -46,7 +46,7 @@ def simulate(model: PanelModel, params: Params, count: Count, key: PRNGKeyArray)
         params,
         (model.series,),
         no_shifts,
-        lambda state, day: (day.y, model.spread(params, state).matrix),
+        lambda state, day: (day.y, model.covariance(params, state).matrix),
         key,
     )
     y = u + model.mean_equation.means(params, u, jnp.ones(u.shape, bool))

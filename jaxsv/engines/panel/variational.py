@@ -23,11 +23,11 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsv.core.types import Params, Scalar
 from jaxsv.engines.base import Search
-from jaxsv.engines.panel.base import Cloud, Laws, PanelEngine
+from jaxsv.engines.panel.base import Cloud, DailyStates, PanelEngine
 from jaxsv.models.data import Data, Day
-from jaxsv.models.markov import Model
-from jaxsv.models.panel.base import panel_days
-from jaxsv.models.panel.gaussian_state import GaussianPanel, VectorDynamics
+from jaxsv.models.dynamics import Dynamics
+from jaxsv.models.markov import Model, days_of
+from jaxsv.models.panel.gaussian_state import GaussianPanel
 from jaxsv.numerics.matrices import cubature, inverse_lower, log_diagonal, lower_root
 
 POINTS = 128
@@ -35,7 +35,7 @@ MOST_STEPS = 40
 # Steps are measured in standard deviations of q. The error after a step is about its square.
 TOLERANCE = 0.05
 LONGEST_STEP = 3.0
-# Some densities can only be estimated, from normals of their own (`model.nuisances`). The
+# Some densities can only be estimated, from normals of their own (`model.density_normals`). The
 # likelihood draws those with this standard deviation, and corrects for it in the weights.
 NUISANCE_SD = 1.15
 
@@ -60,9 +60,9 @@ class Variational(PanelEngine[GaussianPanel]):
     def unsupported_reason(self, model: Model) -> str | None:
         return None if isinstance(model, GaussianPanel) else "its state is not Gaussian"
 
-    def laws(
+    def daily_states(
         self, model: GaussianPanel, params: Params, data: Data, key: PRNGKeyArray, kind: str
-    ) -> Laws:
+    ) -> DailyStates:
         dynamics = model.dynamics(params)
 
         def step(predicted: Normal, day: Day) -> tuple[Normal, tuple[Normal, Scalar]]:
@@ -75,11 +75,11 @@ class Variational(PanelEngine[GaussianPanel]):
             return _predict(dynamics, filtered), (kept, loglik)
 
         first = Normal(jnp.zeros_like(dynamics.impact[0]), dynamics.first_root)
-        last, outputs = jax.lax.scan(step, first, panel_days(model, params, data))
+        last, outputs = jax.lax.scan(step, first, days_of(model, params, data))
         daily, logliks = outputs
         if kind == "smoothed":
             daily = _smooth(dynamics, daily, last)
-        return Laws(daily, logliks, jnp.zeros((), logliks.dtype))
+        return DailyStates(daily, logliks, jnp.zeros((), logliks.dtype))
 
     def cloud(
         self, model: GaussianPanel, params: Params, distribution: Normal, key: PRNGKeyArray
@@ -89,7 +89,7 @@ class Variational(PanelEngine[GaussianPanel]):
         return Cloud.even(mean + (root @ z).T)
 
 
-def _predict(dynamics: VectorDynamics, today: Normal) -> Normal:
+def _predict(dynamics: Dynamics, today: Normal) -> Normal:
     """The distribution of the next day's state."""
     factor = jnp.hstack([dynamics.transition @ today.root, dynamics.impact])
     return Normal(dynamics.transition @ today.mean, lower_root(factor @ factor.T))
@@ -102,11 +102,11 @@ class _Iterate(NamedTuple):
 
 
 def _update(
-    model: GaussianPanel, params: Params, dynamics: VectorDynamics, prior: Normal, day: Day
+    model: GaussianPanel, params: Params, dynamics: Dynamics, prior: Normal, day: Day
 ) -> tuple[Normal, Scalar]:
     """The filtered distribution of the state, and log p(y[t] | earlier returns)."""
     m, dtype = len(prior.mean), prior.mean.dtype
-    points = jnp.asarray(cubature(m + model.nuisances, POINTS), dtype)
+    points = jnp.asarray(cubature(m + model.density_normals, POINTS), dtype)
     (z, noise), unit = jnp.split(points, [m]), jnp.eye(m, dtype=dtype)
     level, loading = dynamics.level + dynamics.loading @ prior.mean, dynamics.loading @ prior.root
 
@@ -145,7 +145,7 @@ def _update(
     return filtered, loglik + 0 * change  # NaN if the iteration failed
 
 
-def _smooth(dynamics: VectorDynamics, filtered: Normal, last: Normal) -> Normal:
+def _smooth(dynamics: Dynamics, filtered: Normal, last: Normal) -> Normal:
     """The Rauch-Tung-Striebel smoother, in a form that keeps every covariance positive definite."""
     transition = dynamics.transition
 

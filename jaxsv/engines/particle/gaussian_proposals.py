@@ -11,7 +11,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxsv.backend.threefry import quickly
+from jaxsv.backend.threefry import draw_fused
 from jaxsv.core.types import Params
 from jaxsv.engines.gaussian import Sites, condition
 from jaxsv.engines.mode import prior_signal
@@ -83,7 +83,7 @@ class AcceptReject(Bootstrap):
         level = self._log_day(states, step.tomorrow) - rise
         log_acceptance = stop_gradient(jnp.minimum(level - height, 0))
         uniform = partial(jax.random.uniform, shape=(self.count,), dtype=jnp.float32)
-        rejected = quickly(uniform, keys[1]) >= jnp.exp(log_acceptance)
+        rejected = draw_fused(uniform, keys[1]) >= jnp.exp(log_acceptance)
         log_weight = level + slope**2 * dot(on_h, on_h) / 2 - log_acceptance
         return states, jnp.where(rejected, -jnp.inf, log_weight)
 
@@ -215,4 +215,4 @@ class Guided(Bootstrap):
 
     def _normals(self, key: PRNGKeyArray, rows: int) -> Float[Array, "rows N"]:
         draw = partial(jax.random.normal, shape=(rows, self.count), dtype=jnp.float32)
-        return quickly(draw, key).astype(self.dtype)
+        return draw_fused(draw, key).astype(self.dtype)

@@ -20,7 +20,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxsv.backend.threefry import quickly
+from jaxsv.backend.threefry import draw_fused
 from jaxsv.core.types import Params, Scalar
 from jaxsv.engines.particle.cloud import Indices, Particles, Weights, normalise
 from jaxsv.models.data import Data, Day
@@ -118,7 +118,7 @@ class Bootstrap:
     def _noise(self, key: PRNGKeyArray, count: int) -> Any:
         """A model draws in the precision of its parameters, and float32 is several times faster."""
         single = {name: value.astype(jnp.float32) for name, value in self.params.items()}
-        return self._cast(quickly(lambda key: self.model.draw_noise(single, key, (count,)), key))
+        return self._cast(draw_fused(lambda key: self.model.draw_noise(single, key, (count,)), key))
 
     def _cast(self, tree: Particles) -> Particles:
         return jax.tree.map(

@@ -23,7 +23,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsv.backend.control import when
-from jaxsv.backend.threefry import standard
+from jaxsv.backend.threefry import threefry_key
 from jaxsv.core.types import Scalar
 from jaxsv.engines.particle.cloud import (
     Indices,
@@ -109,7 +109,7 @@ def sweep(
     """
     n, dtype, collector = proposal.count, proposal.dtype, observer or Observer()
     identity, equal = jnp.arange(n, dtype=jnp.int32), jnp.full(n, -math.log(n), dtype)
-    first, rest = jax.random.split(standard(key))
+    first, rest = jax.random.split(threefry_key(key))
 
     def day(cloud: Cloud, inputs: tuple[Step, PRNGKeyArray]) -> tuple[Cloud, tuple[Scalar, Any]]:
         step, (look_key, resample_key, move_key, observer_key) = inputs

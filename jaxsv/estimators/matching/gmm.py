@@ -82,7 +82,7 @@ class GMM(Matching):
         return f"GMM, with {self.weights.replace('_', '-')} Newey-West weights"
 
     def unsupported_reason(self, model: Model) -> str | None:
-        if not isinstance(model, GaussianStateModel) or model.scaled_law is None:
+        if not isinstance(model, GaussianStateModel) or model.scaled_errors is None:
             return "its moments have no closed form"
         return "it is not stationary" if outline(model).known_start else None
 
@@ -175,8 +175,8 @@ class GMM(Matching):
 
 def _errors_of(model: Model) -> ErrorLaw:
     """Return the error distribution of a model that GMM supports."""
-    assert isinstance(model, GaussianStateModel) and model.scaled_law is not None
-    return model.scaled_law
+    assert isinstance(model, GaussianStateModel) and model.scaled_errors is not None
+    return model.scaled_errors
 
 
 @program

@@ -81,7 +81,7 @@ def expectations(
     model: GaussianStateModel, params: Params, moments: list[Moment]
 ) -> Float[Array, " k"]:
     """Return each moment under the model, without the regressors' effect on the variance."""
-    dynamics, errors = model.dynamics(params), model.scaled_law
+    dynamics, errors = model.dynamics(params), model.scaled_errors
     assert errors is not None
     lags, dtype = np.array([moment.lag for moment in moments]), dynamics.loading.dtype
     c, d = dynamics.covariances(int(lags.max()))

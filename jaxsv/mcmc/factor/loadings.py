@@ -22,7 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxsv.backend.fusion import stored
+from jaxsv.backend.fusion import materialised
 from jaxsv.core.types import Params, Scalar
 from jaxsv.distributions import priors as families
 from jaxsv.mcmc.factor.random_walk import elementwise
@@ -103,7 +103,7 @@ def _daily_normals(
             rest = precision(i, j) - sum(low[i, k] * low[j, k] for k in range(j))
             low[i, j] = rest * low[j, j] if j < i else jax.lax.rsqrt(rest)
         x.append((linear[i] - sum(low[i, k] * x[k] for k in range(i))) * low[i, i])
-        low, x = stored((low, x), linear[0])
+        low, x = materialised((low, x), linear[0])
     for i in reversed(range(n)):
         x[i] = (x[i] + z[i] - sum(low[k, i] * x[k] for k in range(i + 1, n))) * low[i, i]
     return x
@@ -144,7 +144,7 @@ class Sums(NamedTuple):
         i, j = np.tril_indices(size)
         packed = np.zeros((size, size), int)
         packed[i, j] = packed[j, i] = np.arange(len(i))
-        outers = stored(f.T[i] * f.T[j], f)
+        outers = materialised(f.T[i] * f.T[j], f)
         return cls(
             (outers @ weights).T[:, packed],
             (f.T @ (weights * y)).T,

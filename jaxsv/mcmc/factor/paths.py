@@ -23,7 +23,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxsv.backend.fusion import stored
+from jaxsv.backend.fusion import materialised
 from jaxsv.mcmc.base import acceptance_probability
 from jaxsv.mcmc.factor.random_walk import Active
 from jaxsv.mcmc.variates import normals, uniforms
@@ -125,7 +125,7 @@ class Blocks(NamedTuple):
         previous = jnp.concatenate([jnp.roll(x[-1:], 1, axis=1), x[:-1]])
         shocks = (x - slope * previous) * inverse_sd
         shocks = shocks if self.shock_mean is None else shocks - self.shock_mean
-        scaled = stored(self.shock_precision * shocks * inverse_sd, ar.mu)
+        scaled = materialised(self.shock_precision * shocks * inverse_sd, ar.mu)
         return -self.shock_precision * shocks**2 / 2, ar.phi * _next_day(scaled) - scaled
 
     def log_likelihood(self, h: Blocked) -> tuple[Blocked, Blocked]:

@@ -29,7 +29,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxsv.backend.fusion import stored
+from jaxsv.backend.fusion import materialised
 from jaxsv.backend.programs import program
 from jaxsv.core.errors import check_count
 from jaxsv.core.spec import Count
@@ -187,8 +187,10 @@ def sweep(
     y, B = jnp.where(observed, target.data.y, 0), loadings.coefficients(params)
     errors_have_paths = model.idiosyncratic == "sv"
     error_h = h[:, k:] if errors_have_paths else params["mu"]
-    factor_precisions, precisions = stored((fast_exp(-h[:, :k]), fast_exp(-error_h)), h)
-    without_jumps, weights = stored((y - tails.jumps, observed * precisions * tails.precisions), h)
+    factor_precisions, precisions = materialised((fast_exp(-h[:, :k]), fast_exp(-error_h)), h)
+    without_jumps, weights = materialised(
+        (y - tails.jumps, observed * precisions * tails.precisions), h
+    )
 
     f = loadings.draw_factors(B, without_jumps, weights, factor_precisions, keys[0])
     sums = Sums.of(f, without_jumps, weights, factor_precisions * in_sample)
@@ -214,7 +216,7 @@ def sweep(
     else:
         chain = volatility.move_constants(chain, error_squares, keys[6])
     turn = state.sweeps.astype(jnp.int32) % k
-    observations = stored(Observations(squares, seen, state.reference), h)
+    observations = materialised(Observations(squares, seen, state.reference), h)
     chain, h, acceptance = volatility.move_volatility(chain, h, observations, block, turn, keys[7])
 
     if "shock_correlation" in target.priors and k > 1:

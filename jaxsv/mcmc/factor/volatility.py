@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxsv.backend.fusion import stored
+from jaxsv.backend.fusion import materialised
 from jaxsv.core.types import Params, Scalar
 from jaxsv.mcmc.factor.loadings import Columns
 from jaxsv.mcmc.factor.paths import AR1, Blocks, Layout, Paths, PerPath, move_paths, non_centred
@@ -29,7 +29,7 @@ TARGET_ACCEPTANCE, MAX_ANGLE = 0.8, 0.85  # of the Hamiltonian update of the pat
 
 def ar_of(model: FactorSV, params: Params) -> AR1:
     """Return the parameters of all M paths."""
-    return AR1(*(model.by_lane(params, name) for name in AR1._fields))
+    return AR1(*(model.stacked(params, name) for name in AR1._fields))
 
 
 def factor_ar_of(model: FactorSV, params: Params) -> AR1:
@@ -93,7 +93,7 @@ def move_volatility(
 
     layout = Layout.draw(keys[0], rows, chain.target.data.length, block)
     parts = h - ar.mu, _centres(observations, h), *observations[:2], shock_mean
-    x, centres, *data = stored(jax.tree.map(layout.cut, parts), h)
+    x, centres, *data = materialised(jax.tree.map(layout.cut, parts), h)
     blocks = Blocks(layout, data[0], data[1], data[2], shock_precision)
 
     angle = chain.steps["angle"]
@@ -112,7 +112,7 @@ def move_volatility(
         active,
     )
 
-    ar, x = ar_of(model, chain.params), stored(layout.join(x, rows), h)
+    ar, x = ar_of(model, chain.params), materialised(layout.join(x, rows), h)
     given_h = _centred(ar, x, in_sample, shock_mean, shock_precision)
     chain = chain.random_walk(
         "centred",
@@ -132,7 +132,7 @@ def _centres(observations: Observations, h: Paths) -> Paths:
     of Fisher scoring. The values of h are not used.
     """
     squares, observed, reference = observations
-    ratios = stored(squares * fast_exp(-reference), h)
+    ratios = materialised(squares * fast_exp(-reference), h)
     level = (total(ratios) + 1e-30) / (total(observed) + 1e-30)
     return reference + jnp.log(level) + ratios / level - 1
 
@@ -204,7 +204,7 @@ def move_correlations(
     first = independent[0] / jnp.sqrt(1 - ar.phi**2)[:, None]
     transitions = jnp.broadcast_to(jnp.diag(ar.phi), (len(h), k, k))
     inputs = jnp.broadcast_to(jnp.roll(independent, -1, 0)[:, None], transitions.shape)
-    responses = stored(ar.sigma[:, None] * linear_recursion(transitions, inputs, first), h)
+    responses = materialised(ar.sigma[:, None] * linear_recursion(transitions, inputs, first), h)
 
     def given_shocks(params: Params) -> tuple[Array, Paths]:
         paths = ar.mu + (responses * cholesky_of(params)).sum(2)

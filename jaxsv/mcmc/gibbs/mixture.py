@@ -32,7 +32,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxsv.backend.fusion import stored
+from jaxsv.backend.fusion import materialised
 from jaxsv.core.errors import check_choice, check_count
 from jaxsv.mcmc.gibbs.path import Path, PathUpdate, Series, StateSpace
 from jaxsv.mcmc.gibbs.scales import normal_returns, unsupported_scale_reason
@@ -135,16 +135,16 @@ class _LogSquares(NamedTuple):
 
             terms += log_shock(scale * (1 + (zeta - mean) / 2))
             true, linear = true + log_shock(size), linear + log_shock(0)
-        largest = stored(functools.reduce(jnp.maximum, terms), x)
-        odds = stored(fast_exp(terms - largest), x)
+        largest = materialised(functools.reduce(jnp.maximum, terms), x)
+        odds = materialised(fast_exp(terms - largest), x)
         mixed = largest + fast_log(functools.reduce(jnp.add, odds))
         return odds, true - jnp.where(self.near_zero, linear, mixed)
 
     def sites(self, component: Int[Array, " T"]) -> Sites:
         """Return each day's Gaussian log-likelihood, given its component."""
-        component = stored(component, self.log)
+        component = materialised(component, self.log)
         table = jnp.asarray(np.stack([MEANS, 1 / VARIANCES, SIZES]), self.log.dtype)
-        mean, precision, scale = stored([column[component] for column in table], self.log)
+        mean, precision, scale = materialised([column[component] for column in table], self.log)
         residual, gg = self.log - mean, jnp.where(self.near_zero, 0, precision)
         on_g, rho = jnp.where(self.near_zero, -0.5, precision * residual), self.ssm.rho
         if rho is None:
@@ -159,4 +159,4 @@ class _LogSquares(NamedTuple):
 def _log_squares(ssm: StateSpace, u: Series) -> _LogSquares:
     size, typical = jnp.abs(u), ssm.mean_size(u)
     log = 2 * fast_log(jnp.maximum(size, jnp.finfo(u.dtype).tiny ** 0.5)) - ssm.mean
-    return _LogSquares(ssm, *stored((log, jnp.sign(u), size <= NEAR_ZERO * typical), ssm.phi))
+    return _LogSquares(ssm, *materialised((log, jnp.sign(u), size <= NEAR_ZERO * typical), ssm.phi))

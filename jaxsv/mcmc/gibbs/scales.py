@@ -34,7 +34,7 @@ MAX_ROUNDS = 5000  # of rejection. About four are needed; running out is reporte
 
 def unsupported_scale_reason(model: Model) -> str | None:
     """Return why the model's returns cannot be made normal, or None if they can."""
-    if isinstance(model, GaussianStateModel) and type(model.scaled_law) in (Normal, StudentT):
+    if isinstance(model, GaussianStateModel) and type(model.scaled_errors) in (Normal, StudentT):
         return None
     return (
         "it needs a return that is the volatility times a normal or t error, with no term added;"
@@ -45,7 +45,7 @@ def unsupported_scale_reason(model: Model) -> str | None:
 def normal_returns(ssm: StateSpace, x: Path, key: PRNGKeyArray) -> tuple[Series, Bool[Array, ""]]:
     """Draw exp(h / 2) z for each day given the path, and return whether the draw failed."""
     u, observed, _ = ssm.days
-    if type(ssm.model.scaled_law) is Normal:
+    if type(ssm.model.scaled_errors) is Normal:
         return u, jnp.bool_(False)
     nu, (g, eta) = ssm.params["nu"], ssm.signal(x)
     variance = 1 if ssm.rho is None else 1 - ssm.rho**2

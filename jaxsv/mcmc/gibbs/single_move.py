@@ -21,7 +21,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxsv.backend.fusion import stored
+from jaxsv.backend.fusion import materialised
 from jaxsv.core.errors import check_choice
 from jaxsv.mcmc.gibbs.path import Path, PathUpdate, StateSpace
 from jaxsv.mcmc.gibbs.scales import normal_returns, unsupported_scale_reason
@@ -57,7 +57,7 @@ class Conditional(NamedTuple):
         log = fast_log(1 + argument)
         w = log * (1 - fast_log(1 + log) / (2 + log))
         image = argument * fast_exp(-w)
-        return stored(centre + w + (image - w) / (1 + image), self.m)
+        return materialised(centre + w + (image - w) / (1 + image), self.m)
 
 
 def _gaussian(node: Conditional, x: Values, free: Mask, key: PRNGKeyArray) -> tuple[Values, Mask]:
@@ -154,7 +154,7 @@ class SingleMove(Gibbs):
         # v = share sigma^2, and m = share phi times the sum of the two neighbours.
         share = 1 / (jnp.where(node == 0, first, 1) + jnp.where(node < ssm.length, ssm.phi**2, 0))
         half = ssm.days.observed.astype(x.dtype) / 2
-        k = stored(jnp.where(ssm.days.observed, u**2 * fast_exp(-ssm.mean) / 2, 0), x)
+        k = materialised(jnp.where(ssm.days.observed, u**2 * fast_exp(-ssm.mean) / 2, 0), x)
 
         def by_parity(values: Array) -> Array:
             return jnp.pad(values, (0, len(x) + len(x) % 2 - len(values))).reshape(-1, 2).T
@@ -163,7 +163,7 @@ class SingleMove(Gibbs):
             odd, key, values, free, share, half, k = side
             padded = jnp.pad(others, 1)
             m = ssm.phi * share * (others + jnp.where(odd, padded[2:], padded[:-2]))
-            conditional = Conditional(stored(m, others), share * ssm.sigma**2, half, k)
+            conditional = Conditional(materialised(m, others), share * ssm.sigma**2, half, k)
             new, accepted = PROPOSALS[self.proposal][0](conditional, values, free, key)
             values = jnp.where(accepted & ~failed, new, values)
             return values, (values, accepted)

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
-from jaxsv.backend.fusion import stored
+from jaxsv.backend.fusion import materialised
 from jaxsv.core.types import Scalar
 from jaxsv.mcmc.gibbs.path import Path, PathUpdate, Series, StateSpace
 from jaxsv.mcmc.variates import accepts, uniforms
@@ -62,7 +62,7 @@ def smooth(ssm: StateSpace, sites: Sites, x: Path, free: Bool[Array, " T+1"]) ->
     """Return the distribution of the `free` nodes, given the sites and the other nodes of x."""
     sites = Sites(*(jnp.where(ssm.days.observed, part, 0) for part in sites))
     with_prior = sites._replace(ee=sites.ee + ssm.in_sample)  # eta[t] is standard normal
-    (on_g, gg, on_eta, cross, ee), free = stored((with_prior, free), x)
+    (on_g, gg, on_eta, cross, ee), free = materialised((with_prior, free), x)
     # The loadings of day t on the nodes t and t + 1.
     first = (1 if ssm.lag_weight is None else ssm.lag_weight), -ssm.phi / ssm.sigma
     second = int(ssm.lag_weight is not None), 1 / ssm.sigma
@@ -123,12 +123,12 @@ class Knots(NamedTuple):
 
     def free(self, ssm: StateSpace) -> Bool[Array, " T+1"]:
         """Return the nodes to update: the latent ones that are not knots."""
-        return ssm.latent & stored(self._past_knot != 0, self.place).ravel()[: self.nodes]
+        return ssm.latent & materialised(self._past_knot != 0, self.place).ravel()[: self.nodes]
 
     def piecewise_constant(self, x: Path) -> Path:
         """Return the path that equals x at the knots, and is constant over each segment."""
         at_knots = jnp.where(self._past_knot == 0, self._by_segment(x), 0).sum(1)
-        return stored(jnp.repeat(at_knots, self.size), x)[: self.nodes]
+        return materialised(jnp.repeat(at_knots, self.size), x)[: self.nodes]
 
     def accept_blocks(
         self, ssm: StateSpace, key: PRNGKeyArray, x: Path, proposal: Path, log_ratios: Series
@@ -136,10 +136,10 @@ class Knots(NamedTuple):
         """Accept or reject each block of the proposal, by the sum of its days' `log_ratios`."""
         # A block is the end of one segment and the start of the next.
         after = self._past_knot >= 0
-        days = self._by_segment(stored(jnp.where(ssm.days.observed, log_ratios, 0), x))
+        days = self._by_segment(materialised(jnp.where(ssm.days.observed, log_ratios, 0), x))
         starts, ends = jnp.where(after, 0, days).sum(1), jnp.where(after, days, 0).sum(1)
-        blocks = stored(accepts(key, jnp.pad(starts, (0, 1)) + jnp.pad(ends, (1, 0))), x)
-        accepted = stored(jnp.where(after, blocks[1:, None], blocks[:-1, None]), x)
+        blocks = materialised(accepts(key, jnp.pad(starts, (0, 1)) + jnp.pad(ends, (1, 0))), x)
+        accepted = materialised(jnp.where(after, blocks[1:, None], blocks[:-1, None]), x)
         accepted = accepted.ravel()[: self.nodes]
         free, finite = self.free(ssm), jnp.isfinite(proposal).all()
         accepted &= free & finite

@@ -18,9 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxsv.backend.devices import across
+from jaxsv.backend.devices import map_on_devices
 from jaxsv.backend.programs import heavy, program
-from jaxsv.backend.threefry import standard
+from jaxsv.backend.threefry import threefry_key
 from jaxsv.core.errors import check_choice, check_count
 from jaxsv.core.spec import Count
 from jaxsv.core.types import EitherArray
@@ -158,7 +158,7 @@ def _sweeps(
         return keys[0], state, Info(total.acceptance + rates / count, total.failed | failed)
 
     total = Info(jnp.zeros(3, state.path.dtype), jnp.bool_(False))
-    return jax.lax.fori_loop(0, count, sweep, (standard(key), state, total))[1:]
+    return jax.lax.fori_loop(0, count, sweep, (threefry_key(key), state, total))[1:]
 
 
 @program
@@ -179,7 +179,7 @@ def _run_chains(
         return state, (sampler.read(target, state, info), info.acceptance)
 
     keys = jax.random.split(key, (len(states.path), draws.value))
-    states, (kept, rates) = across(lambda chain: jax.lax.scan(draw, *chain), (states, keys))
+    states, (kept, rates) = map_on_devices(lambda chain: jax.lax.scan(draw, *chain), (states, keys))
     return states, kept, rates.mean((0, 1))
 
 
@@ -238,4 +238,6 @@ def _first_state(target: Target, position: Position, key: PRNGKeyArray) -> State
     precision = jnp.full_like(u, 2 / math.pi**2)  # that of the log of a chi-square(1)
     sites = Sites(precision * (jnp.log(squares) + 1.1 - ssm.mean), precision)
     zero = jnp.zeros(len(u) + 1, u.dtype)
-    return State(position, smooth(ssm, sites, zero, ssm.latent).path(normals(standard(key), zero)))
+    return State(
+        position, smooth(ssm, sites, zero, ssm.latent).path(normals(threefry_key(key), zero))
+    )

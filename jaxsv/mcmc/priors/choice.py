@@ -19,7 +19,7 @@ import numpy as np
 from jaxsv.backend.programs import program
 from jaxsv.core.errors import InputError, check_choice
 from jaxsv.distributions import priors as families
-from jaxsv.distributions.priors import Distribution, spelled
+from jaxsv.distributions.priors import Distribution
 from jaxsv.domains.joint import (
     Ball,
     Decreasing,
@@ -236,8 +236,9 @@ def _check(prior: Distribution, domain: Domain, squared: bool) -> None:
             if np.isfinite(high)
             else f"scipy.stats.gamma(a, loc={low:g}, scale=s)"
         )
+        lowest, highest = families.format_numbers(least), families.format_numbers(most)
         raise InputError(
-            f"reaches from {spelled(least)} to {spelled(most)}, outside the range from {low:g} to"
+            f"reaches from {lowest} to {highest}, outside the range from {low:g} to"
             f" {high:g}; truncate it, or use one such as {example}"
         )
 

@@ -87,7 +87,7 @@ def named(
         is_end = family == "truncnorm" and name in ("a", "b")
         if not (is_end or np.all(np.isfinite(value) & ((value > 0) | (name == "loc")))):
             need = "finite" if name == "loc" else "positive and finite"
-            raise InputError(f"has {name}={families.spelled(value)}, which must be {need}")
+            raise InputError(f"has {name}={families.format_numbers(value)}, which must be {need}")
     return FAMILIES[family](**numbers)
 
 
@@ -141,7 +141,9 @@ class _NumPyro(Family):
     def describe(self, shapes: Sequence[Any], loc: ArrayLike, scale: ArrayLike) -> str:
         given = shapes[0]
         numbers = {name: getattr(given, name, None) for name in given.arg_constraints}
-        shown = [f"{name}={families.spelled(x)}" for name, x in numbers.items() if x is not None]
+        shown = [
+            f"{name}={families.format_numbers(x)}" for name, x in numbers.items() if x is not None
+        ]
         return f"NumPyro's {type(given).__name__}" + f"({', '.join(shown)})" * bool(shown)
 
 
@@ -158,7 +160,9 @@ def _from_numpyro(numpyro: ModuleType, given: "NumPyroDistribution") -> Distribu
         for name, value in part.get_args().items():
             is_end = name in ("low", "high") and "Truncated" in type(part).__name__
             if not (is_end or is_traced(value) or np.isfinite(value).all()):
-                raise InputError(f"has {name}={families.spelled(value)}, which must be finite")
+                raise InputError(
+                    f"has {name}={families.format_numbers(value)}, which must be finite"
+                )
     if isinstance(given, numpyro.Dirichlet):
         return named("dirichlet", [given.concentration], {})
     ends = _ends(numpyro, given)

@@ -8,8 +8,8 @@ length N, and that a state gives a covariance matrix in place of a log-variance:
 A model may override this distribution. All of its random numbers are standard normals, so that
 with a fixed key a simulation is smooth in the parameters.
 
-A model may offer more structure in two ways: a filter in closed form (`Belief`), or a linear
-Gaussian state (`gaussian_state.py`).
+A model may offer more structure in two ways: a filter in closed form (`ClosedFormFilter`), or a
+linear Gaussian state (`gaussian_state.py`).
 """
 
 import dataclasses
@@ -25,11 +25,11 @@ from jaxsv.core.errors import check_choice, check_count
 from jaxsv.core.spec import Spec
 from jaxsv.core.types import Params, Scalar
 from jaxsv.domains.scalar import Domain, Positive
-from jaxsv.models.data import Data, Day, dtype_of
-from jaxsv.models.markov import Model, days_of
+from jaxsv.models.data import Day, dtype_of
+from jaxsv.models.markov import Model
 from jaxsv.models.panel.mean import VectorMean
 from jaxsv.models.theory import StateT, Theory
-from jaxsv.numerics.matrices import Matrix, Seen, Vector, product, t_scale
+from jaxsv.numerics.matrices import Matrix, Vector, Whitened, product, t_scale
 
 MOST_SERIES = 1000
 MOST_FACTORS = 20
@@ -43,14 +43,14 @@ def degrees(*shape: int) -> Domain:
     return Positive(shape=shape, floor=2.0, search=(2.05, 300.0))
 
 
-class Spread(NamedTuple):
+class FactoredCovariance(NamedTuple):
     """A covariance matrix in the form root @ root.T + diag(own), which cannot be indefinite."""
 
     root: Float[Array, "N k"]
     own: Vector  # the idiosyncratic variances
 
     @classmethod
-    def of(cls, root: Matrix) -> "Spread":
+    def of(cls, root: Matrix) -> "FactoredCovariance":
         """The covariance root @ root.T, with no diagonal part."""
         return cls(root, jnp.zeros(len(root), root.dtype))
 
@@ -115,16 +115,16 @@ class PanelModel(Model[StateT, Noise]):
         return 0
 
     @property
-    def nuisances(self) -> int:
+    def density_normals(self) -> int:
         """The number of standard normals that estimate a day's density, or 0 if it is exact."""
         return 0
 
     @property
-    def belief(self) -> "Belief | None":
+    def closed_form_filter(self) -> "ClosedFormFilter | None":
         """The model's filter if that is a recursion in closed form, and otherwise None."""
         return None
 
-    def spread(self, params: Params, state: StateT) -> Spread:
+    def covariance(self, params: Params, state: StateT) -> FactoredCovariance:
         """The covariance of the returns given the state."""
         raise NotImplementedError
 
@@ -132,7 +132,7 @@ class PanelModel(Model[StateT, Noise]):
         """The degrees of freedom if the returns given the state are a multivariate t, or None."""
         return None
 
-    def added_mean(self, params: Params) -> Vector | float:
+    def residual_mean(self, params: Params) -> Vector | float:
         """The mean of `day.y`, which is zero unless the model has jumps."""
         return 0.0
 
@@ -142,13 +142,13 @@ class PanelModel(Model[StateT, Noise]):
 
     def draw_return(self, params: Params, state: StateT, day: Day, noise: Noise) -> Vector:
         """Draw a day's returns from N standard normals, and one more for the scale of a t."""
-        y = product(self.spread(params, state).root, noise.error[: self.series])
+        y = product(self.covariance(params, state).root, noise.error[: self.series])
         nu = self.tail(params)
         return y if nu is None else y * t_scale(nu, noise.error[-1])
 
     def log_density(self, params: Params, state: StateT, day: Day) -> Scalar:
         """The marginal log-density of the observed returns, which is zero if there are none."""
-        seen = Seen.of(self.spread(params, state).matrix, day.y, day.observed)
+        seen = Whitened.of(self.covariance(params, state).matrix, day.y, day.observed)
         return seen.log_density(self.tail(params))
 
     def _extended_options(
@@ -166,12 +166,12 @@ class PanelModel(Model[StateT, Noise]):
         return changed if all(pairs[name] == extensions.get(name) for name in changed) else None
 
 
-class Belief(Spec, Generic[BeliefT, DistributionT]):
+class ClosedFormFilter(Spec, Generic[BeliefT, DistributionT]):
     """A filter that is a recursion in closed form.
 
     What it carries from day to day is called the belief: a pytree of sufficient statistics for the
-    distribution of a day's state given the earlier returns. `laws` converts beliefs to predicted,
-    filtered or smoothed distributions, and `points` represents one of those by states.
+    distribution of a day's state given the earlier returns. `distributions` converts beliefs to
+    predicted, filtered or smoothed distributions, and `points` represents one of those by states.
     """
 
     @property
@@ -211,7 +211,7 @@ class Belief(Spec, Generic[BeliefT, DistributionT]):
 
         return jax.lax.scan(step, first, days)[1]
 
-    def laws(
+    def distributions(
         self, params: Params, before: BeliefT, after: BeliefT, days: Day, kind: str
     ) -> DistributionT:
         """The distribution of each day's state, from the beliefs before and after that day.
@@ -229,8 +229,3 @@ def normals(params: Params, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
     """Standard normals in the parameters' precision. They are drawn in float32, for speed."""
     dtype = dtype_of(params)
     return jax.random.normal(key, shape, jnp.float32).astype(dtype)
-
-
-def panel_days(model: PanelModel, params: Params, data: Data) -> Day:
-    """The days of a panel, along a leading axis. `y` is zero where it is missing."""
-    return days_of(model, params, data)

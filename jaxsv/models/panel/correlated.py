@@ -24,13 +24,13 @@ from jaxsv.models.data import Data, Day, Start
 from jaxsv.models.dynamics import Dynamics
 from jaxsv.models.markov import priors_for
 from jaxsv.models.nesting import BOUNDARY, INTERIOR, Nesting
-from jaxsv.models.panel.base import MOST_FACTORS, Spread, degrees
+from jaxsv.models.panel.base import MOST_FACTORS, FactoredCovariance, degrees
 from jaxsv.models.panel.gaussian_state import GaussianPanel, Signal
 from jaxsv.models.panel.mean import VectorMean
 from jaxsv.models.panel.start import rough_estimates
 from jaxsv.models.theory import Theory
 from jaxsv.numerics.autoregression import stationary_covariance
-from jaxsv.numerics.matrices import Matrix, Seen, lower_root, summed
+from jaxsv.numerics.matrices import Matrix, Whitened, lower_root, summed
 from jaxsv.numerics.special import fast_exp
 
 
@@ -195,11 +195,11 @@ class MultivariateSV(GaussianPanel):
 
     def log_signal(self, params: Params, day: Day, h: Signal, noise: Array | None = None) -> Scalar:
         h = jnp.where(day.observed, h, 0)
-        seen = Seen.of(params["correlation"], day.y * fast_exp(-h / 2), day.observed)
+        seen = Whitened.of(params["correlation"], day.y * fast_exp(-h / 2), day.observed)
         return seen.log_density(self.tail(params)) - summed(h) / 2
 
-    def signal_spread(self, params: Params, h: Signal) -> Spread:
-        return Spread.of(jnp.exp(h / 2)[:, None] * lower_root(params["correlation"]))
+    def signal_covariance(self, params: Params, h: Signal) -> FactoredCovariance:
+        return FactoredCovariance.of(jnp.exp(h / 2)[:, None] * lower_root(params["correlation"]))
 
     def nests(self, smaller: Theory) -> Nesting | None:
         if not isinstance(smaller, MultivariateSV) or smaller.ar > self.ar:

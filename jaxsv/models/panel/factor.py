@@ -37,12 +37,12 @@ from jaxsv.models.data import Data, Day, Start
 from jaxsv.models.dynamics import Dynamics
 from jaxsv.models.markov import priors_for
 from jaxsv.models.panel import factor_density
-from jaxsv.models.panel.base import MOST_FACTORS, Noise, Spread, degrees
+from jaxsv.models.panel.base import MOST_FACTORS, FactoredCovariance, Noise, degrees
 from jaxsv.models.panel.factor_density import Errors, Jumps
 from jaxsv.models.panel.factor_start import first_loadings
 from jaxsv.models.panel.gaussian_state import GaussianPanel, Signal
 from jaxsv.models.panel.start import rough_estimates
-from jaxsv.numerics.matrices import Seen, Vector, lower_root, t_scale
+from jaxsv.numerics.matrices import Vector, Whitened, lower_root, t_scale
 from jaxsv.numerics.special import fast_exp
 
 # The pattern of the `Loadings` domain for each value of the option `loadings`.
@@ -110,7 +110,7 @@ class FactorSV(GaussianPanel):
         check_choice("errors", self.errors, ("normal", "t"))
         for flag in ("jumps", "correlated_shocks", "correlated_errors"):
             check_choice(flag, getattr(self, flag), (False, True))
-        if self.correlated_errors and self.nuisances:
+        if self.correlated_errors and self.density_normals:
             raise InputError("correlated_errors=True needs errors='normal' and jumps=False")
         if 0 < self.series <= self.factors:
             advice = "; for one series use jaxsv.SV" if self.series == 1 else ""
@@ -142,7 +142,7 @@ class FactorSV(GaussianPanel):
         return self.state_size
 
     @property
-    def nuisances(self) -> int:
+    def density_normals(self) -> int:
         """With t errors or jumps, the factors are integrated out by drawing them."""
         return self.factors * (self.errors == "t" or self.jumps)
 
@@ -209,7 +209,7 @@ class FactorSV(GaussianPanel):
         return [self.mean_equation.start(data) | start]
 
     def dynamics(self, params: Params) -> Dynamics:
-        level, phi, sigma = (self.by_lane(params, name) for name in ("mu", "phi", "sigma"))
+        level, phi, sigma = (self.stacked(params, name) for name in ("mu", "phi", "sigma"))
         root = unit = jnp.eye(len(phi), dtype=phi.dtype)
         if self.correlated_shocks:
             k = self.factors
@@ -217,19 +217,19 @@ class FactorSV(GaussianPanel):
         first = sigma / jnp.sqrt((1 - phi) * (1 + phi))
         return Dynamics(level, phi * unit, sigma[:, None] * root, first[:, None] * root, unit)
 
-    def by_lane(self, params: Params, name: str) -> Float[Array, " m"]:
+    def stacked(self, params: Params, name: str) -> Float[Array, " m"]:
         """Stack "mu", "phi" or "sigma" over all the log-variances in the state, factors first."""
         own = params.get(f"factor_{name}", 0 * params["factor_phi"])
         return jnp.concatenate([own, params[name]]) if self.idiosyncratic == "sv" else own
 
     def signal(self, params: Params, state: Array) -> Signal:
-        return self.by_lane(params, "mu") + state
+        return self.stacked(params, "mu") + state
 
     def next_state(self, params: Params, state: Array, day: Day, noise: Noise) -> Array:
         shocks, k = noise.step, self.factors
         if self.correlated_shocks:
             shocks = shocks.at[:k].set(lower_root(params["shock_correlation"]) @ shocks[:k])
-        return self.by_lane(params, "phi") * state + self.by_lane(params, "sigma") * shocks
+        return self.stacked(params, "phi") * state + self.stacked(params, "sigma") * shocks
 
     def _split_signal(self, params: Params, h: Signal) -> tuple[Float[Array, " K"], Vector]:
         """Split the signal into the log-variances of the factors and those of the errors."""
@@ -242,22 +242,24 @@ class FactorSV(GaussianPanel):
             return Errors(nu)
         return Errors(nu, Jumps(params["jump_prob"], params["jump_mean"], params["jump_sd"]))
 
-    def added_mean(self, params: Params) -> Vector | float:
+    def residual_mean(self, params: Params) -> Vector | float:
         return self.own_errors(params).mean
 
-    def signal_spread(self, params: Params, h: Signal) -> Spread:
+    def signal_covariance(self, params: Params, h: Signal) -> FactoredCovariance:
         g, own = self._split_signal(params, h)
         common = params["loadings"] * fast_exp(g / 2)
         if not self.correlated_errors:
-            return Spread(common, fast_exp(own) + self.own_errors(params).variance)
+            return FactoredCovariance(common, fast_exp(own) + self.own_errors(params).variance)
         root = fast_exp(own / 2)[:, None] * lower_root(params["correlation"])
-        return Spread.of(jnp.hstack([common, root]))
+        return FactoredCovariance.of(jnp.hstack([common, root]))
 
     def log_signal(self, params: Params, day: Day, h: Signal, noise: Array | None = None) -> Scalar:
         if self.correlated_errors:
-            return Seen.of(self.signal_spread(params, h).matrix, day.y, day.observed).log_density()
+            return Whitened.of(
+                self.signal_covariance(params, h).matrix, day.y, day.observed
+            ).log_density()
         problem = params["loadings"], *self._split_signal(params, h), day
-        if not self.nuisances:
+        if not self.density_normals:
             return factor_density.normal(*problem)
         assert noise is not None
         return factor_density.estimated(*problem, self.own_errors(params), noise)

@@ -28,10 +28,10 @@ from jaxsv.domains.matrix import Correlations
 from jaxsv.domains.scalar import Domain, NonNegative, Positive
 from jaxsv.models.data import Data, Day, Start
 from jaxsv.models.nesting import UNIDENTIFIED, Nesting
-from jaxsv.models.panel.base import Belief, Noise, PanelModel, Spread, degrees
+from jaxsv.models.panel.base import ClosedFormFilter, FactoredCovariance, Noise, PanelModel, degrees
 from jaxsv.models.panel.start import rough_estimates
 from jaxsv.models.theory import Theory
-from jaxsv.numerics.matrices import Matrix, Seen, Vector, lower_root, normalised
+from jaxsv.numerics.matrices import Matrix, Vector, Whitened, lower_root, normalised
 from jaxsv.numerics.scans import affine_scan
 
 
@@ -124,14 +124,16 @@ class MultivariateGARCH(PanelModel[Conditional]):
         return [self.mean_equation.start(data) | start]
 
     @property
-    def belief(self) -> Belief:
+    def closed_form_filter(self) -> ClosedFormFilter:
         return _Recursion(model=self)
 
     def tail(self, params: Params) -> Scalar | None:
         return params["nu"] if self.errors == "t" else None
 
-    def spread(self, params: Params, state: Conditional) -> Spread:
-        return Spread.of(jnp.sqrt(state.variances)[:, None] * lower_root(normalised(state.Q)))
+    def covariance(self, params: Params, state: Conditional) -> FactoredCovariance:
+        return FactoredCovariance.of(
+            jnp.sqrt(state.variances)[:, None] * lower_root(normalised(state.Q))
+        )
 
     def first_state(self, params: Params, key: PRNGKeyArray) -> Conditional:
         """Start a simulation at the unconditional variances, or else at omega / (1 - beta)."""
@@ -165,7 +167,7 @@ class MultivariateGARCH(PanelModel[Conditional]):
         return UNIDENTIFIED if "kind" in extended else Nesting(int("errors" in extended))
 
 
-class _Recursion(Belief[Conditional, Conditional]):
+class _Recursion(ClosedFormFilter[Conditional, Conditional]):
     """The filter. Its belief is the state itself, which earlier returns determine."""
 
     model: MultivariateGARCH
@@ -181,7 +183,7 @@ class _Recursion(Belief[Conditional, Conditional]):
 
     def revise(self, params: Params, belief: Conditional, day: Day) -> tuple[Conditional, Scalar]:
         R = normalised(belief.Q)
-        seen = Seen.of(R, day.y / jnp.sqrt(belief.variances), day.observed)
+        seen = Whitened.of(R, day.y / jnp.sqrt(belief.variances), day.observed)
         log_jacobian = jnp.where(day.observed, jnp.log(belief.variances), 0).sum() / 2
         after = self.model.after(params, belief, day, seen.expected_outer(R))
         return after, seen.log_density(self.model.tail(params)) - log_jacobian
@@ -204,7 +206,7 @@ class _Recursion(Belief[Conditional, Conditional]):
         gaps = ~days.observed.all(1) & (jnp.arange(len(days.y)) < length)
         return when(gaps.any(), lambda _: sequential(), results)
 
-    def laws(
+    def distributions(
         self, params: Params, before: Conditional, after: Conditional, days: Day, kind: str
     ) -> Conditional:
         return before

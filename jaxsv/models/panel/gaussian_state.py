@@ -14,17 +14,15 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxsv.core.types import Params, Scalar
 from jaxsv.models.data import Day
 from jaxsv.models.dynamics import Dynamics
-from jaxsv.models.panel.base import Noise, PanelModel, Spread, normals
+from jaxsv.models.panel.base import FactoredCovariance, Noise, PanelModel, normals
 
 Signal = Float[Array, " k"]
-
-VectorDynamics = Dynamics
 
 
 class GaussianPanel(PanelModel[Array]):
     """A panel's model whose Markov state is the Gaussian a[t].
 
-    A subclass defines the two sizes, `dynamics`, `log_signal` and `signal_spread`.
+    A subclass defines the two sizes, `dynamics`, `log_signal` and `signal_covariance`.
     """
 
     @property
@@ -53,12 +51,12 @@ class GaussianPanel(PanelModel[Array]):
     def log_signal(self, params: Params, day: Day, h: Signal, noise: Array | None = None) -> Scalar:
         """log p(y[t] | h[t]) of the observed returns.
 
-        If the model has `nuisances`, `noise` holds that many standard normals, and the result is
-        the log of an unbiased estimate of the density.
+        If the model has `density_normals`, `noise` holds that many standard normals, and the result
+        is the log of an unbiased estimate of the density.
         """
         raise NotImplementedError
 
-    def signal_spread(self, params: Params, h: Signal) -> Spread:
+    def signal_covariance(self, params: Params, h: Signal) -> FactoredCovariance:
         """The covariance of y[t] given h[t]."""
         raise NotImplementedError
 
@@ -67,8 +65,8 @@ class GaussianPanel(PanelModel[Array]):
         dynamics = self.dynamics(params)
         return dynamics.level + dynamics.loading @ state
 
-    def spread(self, params: Params, state: Array) -> Spread:
-        return self.signal_spread(params, self.signal(params, state))
+    def covariance(self, params: Params, state: Array) -> FactoredCovariance:
+        return self.signal_covariance(params, self.signal(params, state))
 
     def log_density(self, params: Params, state: Array, day: Day) -> Scalar:
         return self.log_signal(params, day, self.signal(params, state))

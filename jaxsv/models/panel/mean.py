@@ -52,7 +52,7 @@ class VectorMean(MeanEquation):
 
         def step(lags: Lags, day: tuple[Array, Array]) -> tuple[Lags, Lags]:
             value, adds_mean = day
-            return pushed(lags, value + adds_mean * self.known(params, lags)), lags
+            return next_lags(lags, value + adds_mean * self.known(params, lags)), lags
 
         # The lags before the first day are the unconditional mean.
         polynomial = jnp.eye(self.series, dtype=values.dtype) - params["ar"].sum(0)
@@ -70,6 +70,6 @@ class VectorMean(MeanEquation):
         return jnp.where(data.observed, y - self.means(params, y, ~data.observed), 0)
 
 
-def pushed(lags: Lags, y: Float[Array, " N"]) -> Lags:
+def next_lags(lags: Lags, y: Float[Array, " N"]) -> Lags:
     """The next day's lags: today's returns, and all but the oldest of today's lags."""
     return jnp.vstack([y, lags])[:-1]

@@ -15,7 +15,7 @@ from jaxsv.core.errors import InputError, check_choice
 from jaxsv.core.types import Params
 from jaxsv.domains.scalar import Domain, Positive
 from jaxsv.models.data import Data, Day, Start
-from jaxsv.models.panel.base import Belief, Noise, PanelModel, Spread, normals
+from jaxsv.models.panel.base import ClosedFormFilter, FactoredCovariance, Noise, PanelModel, normals
 from jaxsv.models.panel.mean import VectorMean
 from jaxsv.models.panel.start import rough_estimates
 from jaxsv.models.panel.wishart_filters import Realised, Uhlig
@@ -115,13 +115,13 @@ class WishartSV(PanelModel[Matrix]):
         return [self.mean_equation.start(data) | self.process.start(typical, early)]
 
     @property
-    def belief(self) -> Belief | None:
+    def closed_form_filter(self) -> ClosedFormFilter | None:
         if self.of == "realised" and isinstance(process := self.process, Autoregressive):
             return Realised(process=process)
         return Uhlig(series=self.series) if self.kind == "random_walk" else None
 
-    def spread(self, params: Params, state: Matrix) -> Spread:
-        return Spread.of(inverse_lower(state).T if self.process.precision else state)
+    def covariance(self, params: Params, state: Matrix) -> FactoredCovariance:
+        return FactoredCovariance.of(inverse_lower(state).T if self.process.precision else state)
 
     def first_state(self, params: Params, key: PRNGKeyArray) -> Matrix:
         return self.process.first(params, normals(params, key, (self.series,) * 2))

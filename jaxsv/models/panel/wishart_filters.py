@@ -15,11 +15,11 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from jaxsv.backend import lapack
 from jaxsv.core.types import Params, Scalar
 from jaxsv.models.data import Day
-from jaxsv.models.panel.base import Belief, normals
+from jaxsv.models.panel.base import ClosedFormFilter, normals
 from jaxsv.models.panel.wishart_processes import Autoregressive, wishart
 from jaxsv.numerics.matrices import (
     Matrix,
-    Seen,
+    Whitened,
     bartlett,
     inverse,
     log_diagonal,
@@ -41,7 +41,7 @@ class WishartDistribution(NamedTuple):
     scale: Matrix
 
 
-class Uhlig(Belief[Matrix, WishartDistribution]):
+class Uhlig(ClosedFormFilter[Matrix, WishartDistribution]):
     """The conjugate filter of the Wishart random walk. Its belief is a matrix S[t].
 
     Given the earlier returns, the precision is Wishart(nu, inv(S[t]) / nu). So y[t] is multivariate
@@ -68,7 +68,7 @@ class Uhlig(Belief[Matrix, WishartDistribution]):
 
     def revise(self, params: Params, belief: Matrix, day: Day) -> tuple[Matrix, Scalar]:
         nu, n = params["nu"], self.series
-        seen = Seen.of(belief, day.y, day.observed)
+        seen = Whitened.of(belief, day.y, day.observed)
         shrink = jnp.sqrt((nu - n - 1) / nu)  # the returns' covariance is S / shrink^2
         widened = seen._replace(
             whitener=seen.whitener * jnp.where(day.observed, shrink, 1), white=seen.white * shrink
@@ -76,7 +76,7 @@ class Uhlig(Belief[Matrix, WishartDistribution]):
         after = (nu * belief + seen.expected_outer(belief)) / (nu + 1)
         return after, widened.log_density(nu - n + 1)
 
-    def laws(
+    def distributions(
         self, params: Params, before: Array, after: Array, days: Day, kind: str
     ) -> WishartDistribution:
         nu, observed_shares = params["nu"], days.observed.mean(1, dtype=before.dtype)
@@ -135,7 +135,7 @@ class Noncentral(NamedTuple):
     known: Bool[Array, ""]  # whether the matrix was observed, and so equals centre @ centre.T
 
 
-class Realised(Belief[Noncentral, Noncentral]):
+class Realised(ClosedFormFilter[Noncentral, Noncentral]):
     """The filter of a Wishart autoregression whose matrices are the data.
 
     Each matrix is noncentral Wishart given the last observed one. That density involves a
@@ -187,7 +187,7 @@ class Realised(Belief[Noncentral, Noncentral]):
         after = Noncentral(product(phi, now.centre), variance, belief.known)
         return after, jnp.where(now.known, value, 0)
 
-    def laws(
+    def distributions(
         self, params: Params, before: Noncentral, after: Noncentral, days: Day, kind: str
     ) -> Noncentral:
         return before if kind == "predicted" else jax.vmap(self._filtered)(before, days)

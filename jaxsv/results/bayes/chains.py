@@ -56,12 +56,13 @@ def run_chains(
     shape: tuple[int, int],
     paths: bool,
     progress: bool,
-    keeper: Callable[[np.ndarray], None] | None = None,
+    collector: Callable[[np.ndarray], None] | None = None,
 ) -> Run:
     """Make draws of the `shape` (chains, draws), or fewer if the user interrupts after a chunk.
 
     If the sampler's state includes the latent path, the paths are summarised as they arrive, and
-    recorded too if `paths` is true. If a `keeper` is given, it receives each chunk's paths instead.
+    recorded too if `paths` is true. If a `collector` is given, it receives each chunk's paths
+    instead.
     """
     (chains, draws), days = shape, int(target.data.length)
     with progress_bar("Warming up", progress) as report:
@@ -77,12 +78,12 @@ def run_chains(
                 _check_finite(sampler, tuning, (record.position, record.states))
                 if record.states is None:
                     key_impl = jax.random.key_impl(chunk.key)  # type: ignore[arg-type]
-                elif keeper:
-                    keeper(np.asarray(record.states.h))
+                elif collector:
+                    collector(np.asarray(record.states.h))
                 else:
                     path_summary = path_summary or PathSummary(days, target.model.regime_count)
                     path_summary.add(*jax.tree.map(lambda x: x.reshape(-1, days), record.states))
-                records.append(record if paths and not keeper else record._replace(states=None))
+                records.append(record if paths and not collector else record._replace(states=None))
                 done += record.position.shape[1]
                 report(done / draws)
     except KeyboardInterrupt:

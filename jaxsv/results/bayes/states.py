@@ -26,7 +26,7 @@ from jaxsv.numerics.keys import Key, key_of
 from jaxsv.results.bayes.chains import Run, evenly, pooled
 from jaxsv.results.bayes.path_summary import PathSummary
 from jaxsv.results.filtering import Source, filter_each
-from jaxsv.results.problems import explain_failure, report_losses
+from jaxsv.results.problems import explain_failure, report_failures
 from jaxsv.results.storage import Fields
 from jaxsv.runtime.progress import is_shown, progress_bar
 from jaxsv.runtime.settings import api_settings
@@ -141,7 +141,7 @@ class LatentStates:
         return self.drawn.paths
 
     def _checked_summary(self) -> PathSummary:
-        report_losses("path", self.drawn.good, self.drawn.tried)
+        report_failures("path", self.drawn.good, self.drawn.tried)
         return self.drawn.summary
 
     def _smoothed(self, columns: dict[str, np.ndarray] | np.ndarray) -> StateTable:
@@ -191,7 +191,7 @@ class LatentStates:
 
     def _filtered(self, what: str, level: float) -> StateTable:
         if level in self._filters:  # repeat any warning that the first call gave
-            report_losses("filter", self._filters[level][what].draws, min(self.total, FILTERS))
+            report_failures("filter", self._filters[level][what].draws, min(self.total, FILTERS))
         else:
             self._filters[level] = self._average_filters(level)
         return self._filters[level][what]

@@ -40,7 +40,7 @@ def _averaged(
     """
     values = []
     for params, mean, variance in sets:
-        variances = np.exp(np.asarray(model.by_lane(params, "mu")) + mean + variance / 2)
+        variances = np.exp(np.asarray(model.stacked(params, "mu")) + mean + variance / 2)
         own = variances[:, model.factors :] if model.idiosyncratic == "sv" else np.exp(params["mu"])
         own = own + np.asarray(model.own_errors(params).variance)
         values.append(statistic(np.asarray(params["loadings"]), variances[:, : model.factors], own))

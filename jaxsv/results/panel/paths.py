@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsv.analysis.panel.labels import reordered, settled
+from jaxsv.analysis.panel.labels import align_factors, reordered
 from jaxsv.inputs.sample import Sample
 from jaxsv.models.markov import Model
 from jaxsv.models.panel import FactorSV
@@ -22,7 +22,7 @@ KEPT = 200  # whole paths, by default
 NUMBERS = 10**8  # fewer paths are kept if they would hold more numbers than this
 
 
-class Kept(NamedTuple):
+class KeptPaths(NamedTuple):
     """P whole paths of T days and m states, and the last day's state in each of all S draws.
 
     `rows` says which draws the paths belong to, counting with the chains laid end to end.
@@ -37,7 +37,7 @@ class Kept(NamedTuple):
         return self._asdict()
 
     @classmethod
-    def from_stored(cls, fields: Fields, model: Model, sample: Sample) -> "Kept":
+    def from_stored(cls, fields: Fields, model: Model, sample: Sample) -> "KeptPaths":
         """Invert `to_stored`, given all the fields of the posterior."""
         kept, total = cls(**fields["states"]), fields["chains"]["failed"].size
         size = model.state_size if isinstance(model, GaussianPanel) else None
@@ -50,7 +50,7 @@ class Kept(NamedTuple):
         return kept
 
 
-class Keeper:
+class PathCollector:
     """Collects evenly spaced paths while the chains run. Call it on each chunk of their paths.
 
     `size` is the count of numbers in one path, and `every` keeps the path of every draw.
@@ -66,22 +66,22 @@ class Keeper:
         some = paths[:, -done % self._stride :: self._stride]
         self._chunks.append((some.astype(np.float32), paths[:, :, -1].astype(np.float32)))
 
-    def kept(self, draws: int) -> Kept:
+    def kept(self, draws: int) -> KeptPaths:
         """What was kept of each chain's first `draws`. An interrupt may have left more."""
         paths, last = (np.concatenate(part, axis=1) for part in zip(*self._chunks, strict=True))
         own = np.arange(0, draws, self._stride)
         rows = (draws * np.arange(len(last))[:, None] + own).ravel()
         paths, last = paths[:, : len(own)], last[:, :draws]
-        return Kept(rows, paths.reshape(-1, *paths.shape[2:]), last.reshape(-1, last.shape[2]))
+        return KeptPaths(rows, paths.reshape(-1, *paths.shape[2:]), last.reshape(-1, last.shape[2]))
 
 
 def relabelled(
     model: Model,
     draws: dict[str, np.ndarray],
-    kept: Kept,
+    kept: KeptPaths,
     scale: np.ndarray,
     fixed: Collection[str],
-) -> tuple[dict[str, np.ndarray], Kept]:
+) -> tuple[dict[str, np.ndarray], KeptPaths]:
     """Undo label switching among factors with unrestricted loadings. No covariance changes.
 
     `scale` holds the series' standard deviations, and `fixed` names the fixed parameters.
@@ -90,9 +90,9 @@ def relabelled(
         return draws, kept
     flat = {name: values.reshape(-1, *values.shape[2:]) for name, values in draws.items()}
     movable = not model.factor_axes.keys() & set(fixed)
-    order, signs = settled(flat["loadings"] / scale[:, None], movable)
+    order, signs = align_factors(flat["loadings"] / scale[:, None], movable)
     flat = {name: reordered(x, order, model.factor_axes.get(name, ())) for name, x in flat.items()}
     flat["loadings"] = flat["loadings"] * signs[:, None]
     paths, last = reordered(kept.paths, order[kept.rows], (1,)), reordered(kept.last, order, (0,))
     aligned = {name: x.reshape(draws[name].shape) for name, x in flat.items()}
-    return aligned, Kept(kept.rows, paths, last)
+    return aligned, KeptPaths(kept.rows, paths, last)

@@ -16,7 +16,7 @@ from jaxsv.results.panel import forecasting
 from jaxsv.results.panel.factors import LogVariances
 from jaxsv.results.panel.filtering import PanelSource, by_batches, checked
 from jaxsv.results.panel.forecasting import PanelForecast
-from jaxsv.results.panel.paths import Kept
+from jaxsv.results.panel.paths import KeptPaths
 from jaxsv.results.panel.result import PanelResult
 from jaxsv.runtime.settings import api_settings
 
@@ -33,9 +33,9 @@ class PanelPosterior(PanelResult, Posterior):
     an `update`, average a filter over 8 draws of the parameters.
     """
 
-    _states: Kept  # type: ignore[assignment]
+    _states: KeptPaths  # type: ignore[assignment]
 
-    _states_class: ClassVar[type[StoredStates]] = Kept
+    _states_class: ClassVar[type[StoredStates]] = KeptPaths
 
     @property
     def paths(self) -> dict[str, np.ndarray] | None:

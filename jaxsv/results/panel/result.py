@@ -14,7 +14,7 @@ from jaxsv.core.errors import InputError, check_choice, check_count, check_size,
 from jaxsv.engines.panel.base import band_of
 from jaxsv.functional.arguments import check_no_regressors
 from jaxsv.inputs.extending import with_returns
-from jaxsv.inputs.panel import PanelSample, portfolio_of, rows_of
+from jaxsv.inputs.panel import PanelSample, day_positions, portfolio_of
 from jaxsv.inputs.sample import Sample
 from jaxsv.inputs.series import ByColumn, label, level_of
 from jaxsv.models.panel import FactorSV, MultivariateGARCH, PanelModel
@@ -386,7 +386,7 @@ class PanelResult(Result):
 
         index = self.returns.index
         if pairs is None:
-            if len(rows := rows_of(day, index)) != 1:
+            if len(rows := day_positions(day, index)) != 1:
                 raise InputError(f"day must be one day, and {day!r:.60} selects {len(rows):,}")
             matrix = pd.DataFrame(self.correlation(kind, days=rows)[0], self.names, self.names)
             return plot_matrix(matrix, f"{kind} correlations, {label(index, rows[0])}", ax)
@@ -525,7 +525,7 @@ class PanelResult(Result):
     ) -> tuple[np.ndarray, pd.Index, str]:
         """Check the user's arguments, and return `_expectation` with the labels of its days."""
         check_choice("kind", kind, KINDS)
-        rows, n = rows_of(days, self.returns.index), len(self.names)
+        rows, n = day_positions(days, self.returns.index), len(self.names)
         per_day = n * n if quantity in ("covariance", "correlation") else 3 * n
         check_size("days", len(rows), per_day, "choose some with days=")
         portfolio = portfolio_of(weights, self.names)

@@ -18,7 +18,7 @@ import pandas as pd
 
 from jaxsv.core.errors import InputError
 from jaxsv.distributions import priors as distributions
-from jaxsv.distributions.errors import LAWS
+from jaxsv.distributions.errors import ERROR_DISTRIBUTIONS
 from jaxsv.distributions.priors import Distribution, Family, TruncatedNormal
 from jaxsv.models.registry import MODELS
 
@@ -83,7 +83,9 @@ def _parts(value: Any) -> tuple[Any, ...]:
     if type(value) in MODELS.values():
         options = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
         return "model", type(value).__name__, options
-    if names := [name for name, errors in LAWS.items() if type(errors) is type(value)]:
+    if names := [
+        name for name, errors in ERROR_DISTRIBUTIONS.items() if type(errors) is type(value)
+    ]:
         return "errors", names[0]
     if isinstance(value, Distribution) and value.family in FAMILIES.values():
         numbers = [np.asarray(x) for x in (value.loc, value.scale, *value.shapes)]
@@ -149,7 +151,7 @@ BUILDERS: dict[str, Callable[..., Any]] = {
         data, impl=GENERATORS[GENERATORS.index(name)]
     ),
     "model": lambda family, options: MODELS[family](**options),
-    "errors": lambda name: LAWS[name],
+    "errors": lambda name: ERROR_DISTRIBUTIONS[name],
     "prior": lambda name, link, loc, scale, *shapes: FAMILIES[name, link](
         *shapes, loc=loc, scale=scale
     ),
