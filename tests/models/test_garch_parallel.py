@@ -96,8 +96,10 @@ def test_multivariate_recursions_agree_with_and_without_gaps(kind):
 
     def run(params, y):
         params = params | {"correlation": (params["correlation"] + params["correlation"].T) / 2}
-        laws = PanelRecursion().daily_states(model, params, Data(y, np.int32(length)), None,
-        "predicted") return laws.logliks.sum(), jax.tree.map(lambda x: x[: length + 1], laws.daily)
+        states = PanelRecursion().daily_states(
+            model, params, Data(y, np.int32(length)), None, "predicted"
+        )
+        return states.logliks.sum(), jax.tree.map(lambda x: x[: length + 1], states.daily)
 
     batch = jax.vmap(jax.value_and_grad(run, has_aux=True), (None, 0))
     assert_close(*both_forms(batch, arrays(params), y))
