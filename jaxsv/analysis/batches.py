@@ -41,17 +41,17 @@ def map_first(function: Callable[[X], Y], batch: X, count: Used, group: int) -> 
     """
     size, vectorised = len(jax.tree.leaves(batch)[0]), jax.jit(jax.vmap(function))
 
-    def day_positions(i: Int[Array, ""]) -> X:
+    def rows_of(i: Int[Array, ""]) -> X:
         return jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, i * group, group), batch)
 
     def step(i: Int[Array, ""], outputs: Y) -> Y:
         return jax.tree.map(
             lambda x, new: jax.lax.dynamic_update_slice_in_dim(x, new, i * group, 0),
             outputs,
-            vectorised(day_positions(i)),
+            vectorised(rows_of(i)),
         )
 
     # `vectorised` is jitted, so the loop reuses the trace that finds these shapes.
-    shapes = jax.eval_shape(vectorised, day_positions(jnp.asarray(count)))
+    shapes = jax.eval_shape(vectorised, rows_of(jnp.asarray(count)))
     blank = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), shapes)
     return jax.lax.fori_loop(0, (count + group - 1) // group, step, blank)

@@ -1,8 +1,11 @@
 """Draws from the asymptotic distribution of a fit's estimates.
 
 The draws are normal in the unconstrained coordinates z, so every one is in range. If V is the
-covariance of the estimates and J = d(parameters) / dz, the delta method gives z the covariance J^+
-V J^+', where J^+ is the pseudo-inverse.
+covariance of the estimates and J = d(parameters) / dz, the delta method gives z the covariance
+
+    pinv(J) V pinv(J)',
+
+where pinv is the pseudo-inverse.
 """
 
 import jax

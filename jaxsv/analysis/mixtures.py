@@ -1,8 +1,8 @@
 """The one-step predictive density of a return, as a finite mixture.
 
-A filter represents the distribution of day t's state, given the earlier returns, by N points x[t,
-i] with weights w[t, i]. They are the nodes of a grid, particles, or the one known state of GARCH.
-So
+A filter represents the distribution of day t's state, given the earlier returns, by N points
+x[t, i] with weights w[t, i]. They are the nodes of a grid, particles, or the one known state of
+GARCH. So
 
     p(y[t] | earlier returns) = sum_i w[t, i] p(y[t] | x[t, i]).
 

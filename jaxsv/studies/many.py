@@ -61,7 +61,8 @@ def fit_many(
         device: "cpu", "gpu" or a JAX device. By default it is `jax.default_device` if you have set
             that, and otherwise a GPU only for a job that is large enough to gain from one. A
             cluster's workers use any GPU that they have.
-        **settings: further arguments of `fit`, such as `method=` or `fixed=`, but no regressors.
+        **settings: further arguments of `fit`, such as `method=` or `fixed=`. Regressors and
+            `optimizer=` are not accepted.
 
     Returns:
         A table with a row for each column of `frame`. It has each parameter and its standard error

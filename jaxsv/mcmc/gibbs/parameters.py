@@ -11,9 +11,9 @@ with noise:
     G = sum s[t] s[t]' + diag(prior_curvature),
     new ~ N(old + step inv(G) s, step (2 - step) inv(G)).
 
-With step = 1 and a Gaussian conditional, this is an independent draw from it. As the step shrinks
-it becomes the Langevin proposal, which can also leave a far tail. So some steps are shortened at
-random.
+With step = 1, this is an independent draw from the conditional if that is Gaussian with the
+precision G. As the step shrinks it becomes the Langevin proposal, which can also leave a far tail.
+So some steps are shortened at random.
 """
 
 from collections.abc import Callable

@@ -4,8 +4,9 @@ Each maps unconstrained coordinates z onto the support of its prior, as `Domain.
 the parameter's range. An unbounded number is measured in units of the data's scale, a positive one
 by its logarithm, and a bounded one by half its log odds.
 
-The `str` of a prior is shown in summaries. It is also saved with a posterior and compared on
-loading, so changing its wording makes older files unreadable.
+The `str` of a prior is shown in summaries. It is also saved with a posterior, and
+`load(priors=...)` compares it with that of the priors given. Changing its wording would make that
+call reject older files.
 """
 
 import dataclasses

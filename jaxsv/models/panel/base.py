@@ -6,7 +6,7 @@ length N, and that a state gives a covariance matrix in place of a log-variance:
     y[t] - known mean ~ N(0, Sigma(x[t])), or a multivariate t with that covariance
 
 A model may override this distribution. All of its random numbers are standard normals, so that
-with a fixed key a simulation is smooth in the parameters.
+with a fixed key a simulation is smooth in the parameters, other than the probability of a jump.
 
 A model may offer more structure in two ways: a filter in closed form (`ClosedFormFilter`), or a
 linear Gaussian state (`gaussian_state.py`).

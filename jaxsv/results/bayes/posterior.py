@@ -466,15 +466,16 @@ class Posterior(Result):
 
     def _with_priors(self, priors: Priors) -> Self:
         """Attach the priors that a file could not hold, if they match its description of them."""
-        result = dataclasses.replace(self, _given_priors=layers_of(priors))
+        # Building the target checks the priors, which `layers_of` assumes has been done.
+        fixed = {name: self.draws[name][0, 0] for name in self.fixed}
         with api_settings():
-            target = result._target()
+            target = checked_target(self.model, self._estimation, priors, fixed)
         for name, stored in self.priors.items():
             if str(target.priors[name]) != stored:
                 raise InputError(f"its prior of {name} was {stored}, not {target.priors[name]}")
         if (limits := target.limits.names) != self.limits:
             raise InputError(f"its priors were confined to {self.limits}, not {limits}")
-        return result
+        return dataclasses.replace(self, _given_priors=layers_of(priors))
 
     def __repr__(self) -> str:
         chains, draws = self._chains.failed.shape

@@ -18,7 +18,7 @@ from jaxsv.inputs.series import counted
 from jaxsv.mcmc.priors import Priors
 from jaxsv.mcmc.target import Target
 from jaxsv.models.data import Data
-from jaxsv.models.markov import Model, parameters_of
+from jaxsv.models.markov import Model, check_model, parameters_of
 from jaxsv.numerics.keys import Key, key_of
 from jaxsv.results.bayes.problem import checked_target
 from jaxsv.results.filtering import ParameterSets
@@ -102,6 +102,7 @@ def prior_predictive(
         ((400, 5), (5,))
     """
     check_count("draws", draws, 1, MOST)
+    check_model(model)
     if model.is_panel:
         raise InputError(f"prior_predictive is for one series; use jaxsv.simulate for {model}")
     sample = sample_of(y, x_mean, x_vol)
