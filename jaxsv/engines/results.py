@@ -65,7 +65,8 @@ class Filtered(NamedTuple):
         predicted: The volatility given the returns before day t.
         filtered: The volatility given the returns up to and including day t.
         logliks: log p(y[t] | earlier returns).
-        error: The numerical error of the log-likelihood, as in `Likelihood`.
+        error: For quadrature, the error of the filter's own grid. Otherwise it is the numerical
+            error of the sum of `logliks`, as in `Likelihood`.
         predicted_regimes: The predicted probability of each regime, or None without regimes.
         filtered_regimes: The filtered probability of each regime, or None without regimes.
     """
@@ -91,8 +92,8 @@ class Smoothed(NamedTuple):
 
     Attributes:
         smoothed: The volatility given all the returns.
-        error: The numerical error of the log-likelihood, as in `Likelihood`. It is zero if the
-            smoother is a deterministic approximation.
+        error: For quadrature, the error of the smoother's own grid. For a simulated smoother, the
+            standard error of the log-likelihood. It is zero for a deterministic approximation.
         smoothed_regimes: The smoothed probability of each regime, or None without regimes.
     """
 

@@ -6,8 +6,9 @@ takes these steps:
 1. If the engine has a pilot, which is a cheaper approximation of its likelihood, maximise that from
    the starting values. The engine then starts at the pilot's estimate with the pilot's Hessian, so
    it needs only a few steps. Without a pilot, the engine itself searches from the starting values.
-2. Use the later starting values, and the estimates of nested models, only while the best maximum
-   is so weakly curved that it may be a local one.
+2. Use the later starting values only while the best maximum is so weakly curved that it may be a
+   local one, or always if the model is multimodal. If the engine has no pilot and the maximum is
+   still weakly curved, also start from the estimates of nested models.
 3. For an importance sampler, hold the importance density fixed during a search, and search again
    with a new density if the estimate has moved far.
 4. Take the standard errors from the Hessian or the daily scores (`uncertainty.py`).

@@ -18,7 +18,9 @@ from jaxsv.core.types import Params
 from jaxsv.distributions.errors import ErrorLaw
 from jaxsv.models.data import Day
 from jaxsv.models.dynamics import Dynamics
-from jaxsv.models.markov import Model
+from jaxsv.models.gaussian_state import GaussianStateModel
+from jaxsv.models.markov import LogVarianceModel, Model
+from jaxsv.models.scalar_state import ScalarStateModel
 
 BATCH = (3, 2)  # a shape of independent draws, for the methods that take one
 NUMBER = jax.Array | np.ndarray | np.number | int | float
@@ -56,7 +58,11 @@ def _check_once(model: Model, dtype: np.dtype) -> None:
 
 
 def _trace_steps(model: Model, dtype: np.dtype, params: Params) -> None:
-    """Call the methods of every protocol. Those that others are derived from come first."""
+    """Call the methods of the model's protocols. Those that others are derived from come first.
+
+    The names of any other protocol are not checked, because the user may have given them to helper
+    methods with another meaning.
+    """
     key, h, regime = jax.random.key(0), jnp.zeros((), dtype), jnp.int32(0)
     day = Day(jnp.ones((), dtype), jnp.bool_(True), h)
 
@@ -81,15 +87,18 @@ def _trace_steps(model: Model, dtype: np.dtype, params: Params) -> None:
         return result
 
     call("log_density", _check_number, h, owner=getattr(model, "errors", None))
-    call("dynamics", _check_dynamics)
-    call("transition", functools.partial(_check_number, shape=(model.regime_count,) * 2))
-    call("first_law", _check_mean_and_sd, regime)
-    call("move", _check_mean_and_sd, h, regime, day)
-    call("log_observation", _check_number, h, day)
-    call("log_coupling", _check_number, h, h, day)
-    call("draw_errors", _check_batch, key, BATCH)
-    call("draw_observation", _check_number, h, day, h, call("draw_errors", None, key, ()))
-
+    if isinstance(model, GaussianStateModel):
+        call("dynamics", _check_dynamics)
+        call("log_coupling", _check_number, h, h, day)
+    if isinstance(model, ScalarStateModel) or model.regime_count > 1:
+        call("transition", functools.partial(_check_number, shape=(model.regime_count,) * 2))
+    if isinstance(model, ScalarStateModel):
+        call("first_law", _check_mean_and_sd, regime)
+        call("move", _check_mean_and_sd, h, regime, day)
+    if isinstance(model, LogVarianceModel):
+        call("log_observation", _check_number, h, day)
+        call("draw_errors", _check_batch, key, BATCH)
+        call("draw_observation", _check_number, h, day, h, call("draw_errors", None, key, ()))
     call("draw_noise", _check_batch, key, BATCH)
     noise, state = call("draw_noise", None, key, ()), call("first_state", None, key)
     call("next_state", functools.partial(_check_state, state), state, day, noise)
@@ -145,15 +154,20 @@ def _check_batch(noise: object) -> None:
 
 
 def _check_state(first: object, following: object) -> None:
-    """A scan needs the state to keep its structure, shapes and types from day to day."""
+    """A scan needs the state to keep its structure, shapes and types from day to day.
+
+    Floats may differ in precision, because a particle filter casts them to that of the data.
+    """
     import chex
 
     try:
         trees = [jax.tree.map(jnp.asarray, state) for state in (first, following)]
         chex.assert_trees_all_equal_shapes(*trees)
         for old, new in zip(*map(jax.tree.leaves, trees), strict=True):
-            if not (old.weak_type or new.weak_type):  # a Python number takes the other's type
-                chex.assert_type(new, old.dtype)
+            floats = all(jnp.issubdtype(x.dtype, jnp.floating) for x in (old, new))
+            # A Python number has a weak type, and takes the type of the other leaf.
+            if not (floats or jax.typeof(old).weak_type or jax.typeof(new).weak_type):
+                chex.assert_equal(new.dtype, old.dtype)
     except (AssertionError, TypeError):
         raise _Mismatch(
             f"a state like that of first_state, which is {_outline(first)}, not"

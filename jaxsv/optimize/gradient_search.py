@@ -12,8 +12,9 @@ The point has converged if a Newton step would gain almost nothing:
     g' |H|^-1 g / 2 < 3 tolerance,
 
 where |H| has the absolute eigenvalues of H, raised to at least `FLAT`. Otherwise the next round
-starts from that point and uses H. A start without a Hessian skips the first search. The test and
-the Hessian are therefore the same whichever rule takes the steps.
+starts from that point and uses H. A start without a Hessian skips the first search. This test and
+the Hessian are the same whichever rule takes the steps. Any stationary point passes the test, so a
+rule that can move uphill adds a test of its own, `may_be_minimum`.
 
 All phases share one loop with one evaluation in each iteration, so that a traced minimisation
 compiles its objective only once. On concrete values the loop runs in Python and NumPy.
@@ -64,6 +65,9 @@ class StepRule(Protocol):
 
     def advance(self, search: Search, new: Point, tolerance: float) -> tuple[Search, Flag]:
         """Return the search after a trial point, and whether the point was accepted."""
+
+    def may_be_minimum(self, search: Search, hessian: Matrix) -> Flag | bool:
+        """Return False if the search's point must not count as converged, however flat it is."""
 
 
 class _State(NamedTuple, Generic[Aux]):
@@ -120,6 +124,7 @@ def minimize(
         search = _new_search(Minimum(point, hessian, no), free, steps, state.search.state)
         gain = search.newton_gain(point.gradient)
         converged = point.usable & (gain < 3 * (tolerance + rounding_error(point.value)))
+        converged &= steps.may_be_minimum(search, hessian)
         first = xp.isnan(state.last.hessian).any()
         converged &= ~(first & confirm)
         moved = first | (point.x != state.last.point.x).any()

@@ -114,6 +114,10 @@ class LBFGS:
         running = after.running & (evaluations < MAX_EVALUATIONS)
         return after._replace(evaluations=evaluations, running=running), accept
 
+    def may_be_minimum(self, *_: Any) -> bool:
+        """Add no test, because the line search accepts only steps that go downhill."""
+        return True
+
 
 def _direction(
     memory: _Memory, gradient: Vector, position: Vector, remember: Flag

@@ -4,10 +4,11 @@ With the gradient g, and the eigenvalues l[i] and eigenvectors v[i] of the Hessi
 
     d = sum over i of v[i] clip(-v[i]'g / |l[i]|, -radius, radius).
 
-The absolute values make it a descent direction also where the Hessian is indefinite. Coordinates
-that press against a bound are held there, and the step is cut at the first bound in its way. The
-trust radius doubles after an accepted step, and falls to 0.3 of the length of a rejected one. The
-search ends when the gain of a full step, sum (v[i]'g)^2 / (2 |l[i]|), is negligible.
+The absolute values, which are raised to at least `FLAT`, make it a descent direction also where the
+Hessian is indefinite or singular. Coordinates that press against a bound are held there, and the
+step is cut at the first bound in its way. The trust radius doubles after an accepted step, up to
+`MAX_RADIUS`, and falls to 0.3 of the length of a rejected one. The search ends when the gain of a
+full step, sum (v[i]'g)^2 / (2 |l[i]|), is negligible.
 
 optax has no method that uses a given Hessian, or that ends exactly on a bound, as GARCH estimates
 often do. On concrete values the steps are computed in NumPy, so only the objective is compiled.

@@ -9,6 +9,10 @@ Every step to a finite value is accepted, even if the value rises. After `STEPS_
 sooner if the last Hessian shows that a Newton step would gain nothing, the round ends with the test
 of convergence. The optimiser keeps its state from round to round, so momentum and schedules
 continue. The Hessian is used only for that test, and never changes a step.
+
+Steps that are too long, or have the wrong sign, can end at a maximum or a saddle of f, or on a
+plateau far above the start. The gradient vanishes there too. So a point also fails the test if its
+Hessian has an eigenvalue below `MIN_CURVATURE`, or if f has risen by more than `MAX_TOTAL_RISE`.
 """
 
 from collections.abc import Callable
@@ -24,21 +28,26 @@ from jaxsv.backend.programs import program
 from jaxsv.core.errors import InputError
 from jaxsv.core.spec import Spec
 from jaxsv.core.types import Scalar
+from jaxsv.numerics.eigen import eigen
 from jaxsv.optimize.base import (
     Aux,
     Flag,
     GradientObjective,
+    Matrix,
     Point,
     Request,
     Search,
     Vector,
     rounding_error,
 )
+from jaxsv.optimize.lbfgs import LARGEST_ERROR
 
 if TYPE_CHECKING:
     from optax import GradientTransformation, OptState
 
 STEPS_PER_ROUND, MAX_ROUNDS = 100, 30
+MIN_CURVATURE = -1.0  # below zero, because a flat direction's measured curvature has either sign
+MAX_TOTAL_RISE = LARGEST_ERROR  # since the start, whose value may have an error this large
 
 
 class Transformation(Spec):
@@ -50,6 +59,11 @@ class Transformation(Spec):
 
     init: Callable[..., "OptState"]
     update: Callable[..., tuple[Vector, "OptState"]]
+
+
+class _RuleState(NamedTuple):
+    optimizer: "OptState"
+    first_value: Scalar  # f at the start of the first round, or NaN until that is known
 
 
 class OptaxSteps(NamedTuple):
@@ -70,9 +84,11 @@ class OptaxSteps(NamedTuple):
     def max_rise(self) -> float:
         return np.inf
 
-    def initial_state(self, x: Vector, previous: "OptState | None") -> tuple["OptState"]:
-        """Initialise the optimiser once. Its state is wrapped, as it may itself be None."""
-        return (_init(self.transformation, x),) if previous is None else previous
+    def initial_state(self, x: Vector, previous: _RuleState | None) -> _RuleState:
+        """Initialise the optimiser in the first round, and keep its state in the later ones."""
+        if previous is not None:
+            return previous
+        return _RuleState(_init(self.transformation, x), x.dtype.type(np.nan))
 
     def propose(
         self, search: Search, wanted: Flag, objective: GradientObjective, aux: Aux, request: Request
@@ -81,11 +97,11 @@ class OptaxSteps(NamedTuple):
 
         def update(_: tuple[Vector, "OptState"]) -> tuple[Vector, "OptState"]:
             point, allowed = search.point, request.allowed_error
-            return _update(self, search.state[0], point, objective, aux, allowed)
+            return _update(self, search.state.optimizer, point, objective, aux, allowed)
 
-        move, state = when(wanted, update, (search.point.gradient, search.state[0]))
+        move, state = when(wanted, update, (search.point.gradient, search.state.optimizer))
         move = array_module(move, search.free).where(search.free, host(move), 0)
-        return search._replace(state=(state,)), move
+        return search._replace(state=search.state._replace(optimizer=state)), move
 
     def advance(self, search: Search, new: Point, tolerance: float) -> tuple[Search, Flag]:
         """Accept the new point. If it is not finite, end the round at the last one."""
@@ -95,13 +111,21 @@ class OptaxSteps(NamedTuple):
         new = new._replace(usable=new.usable & finite)
         gain = search.newton_gain(new.gradient)
         running = new.usable & (gain > tolerance + rounding_error(new.value))
+        first_value = search.state.first_value
+        first_value = xp.where(xp.isnan(first_value), new.value, first_value)
         after = search._replace(
             point=branch(accept, lambda: new, lambda: search.point),
             gain=gain,
             evaluations=evaluations,
             running=running & (evaluations <= STEPS_PER_ROUND),
+            state=search.state._replace(first_value=first_value),
         )
         return after, accept
+
+    def may_be_minimum(self, search: Search, hessian: Matrix) -> Flag:
+        """Return False if f clearly curves downwards there, or is clearly above its first value."""
+        curves_down = (eigen(hessian, search.free)[0] < MIN_CURVATURE).any()
+        return ~curves_down & (search.point.value <= search.state.first_value + MAX_TOTAL_RISE)
 
 
 def transformation_of(optimizer: "GradientTransformation") -> Transformation:
