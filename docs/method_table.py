@@ -5,12 +5,13 @@ from pathlib import Path
 
 import jaxsv
 from jaxsv import GARCH, SV, SwitchingSV
+from jaxsv.distributions.errors import ERROR_DISTRIBUTIONS
 from jaxsv.estimators.registry import MATCHING, METHODS, choose_method
 
 PAGE = Path(__file__).with_name("choosing.md")
 MODELS = [
     SV(),
-    *(SV(errors=errors) for errors in ("t", "ged", "skew_normal", "skew_t")),
+    *(SV(errors=errors) for errors in ERROR_DISTRIBUTIONS if errors != "normal"),
     SV(noise=True),
     SV(jumps=True),
     SV(ar=1),

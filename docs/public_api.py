@@ -14,6 +14,7 @@ from typing import Any, NoReturn
 
 from jaxsv.cli.parser import command_parser
 from jaxsv.core.spec import Spec
+from jaxsv.distributions.errors import ERROR_DISTRIBUTIONS
 from jaxsv.engines.registry import engines_for
 from jaxsv.estimators.registry import MATCHING
 from jaxsv.mcmc.registry import SAMPLERS
@@ -90,6 +91,7 @@ def _arguments(path: str, function: Any) -> Iterator[str]:
 
 
 def _names() -> Iterator[str]:
+    yield from (f"errors={name!r}" for name in ERROR_DISTRIBUTIONS)
     for module in MODULES:
         for path, value in exports(module).items():
             yield path

@@ -157,7 +157,7 @@ def proposals(model, params, options, ys):
     y = jaxsv.simulate(model, params, ys.shape[1]).returns.to_numpy()
     model, data = model_and_data(model, y, None, None)
     engine, problem = problem_of(model, params, data, "auto", 0, {})
-    fast, centre = engine.local_forms(*problem[:3])[0]
+    fast, centre = engine.local_likelihoods(*problem[:3])[0]
     many = jax.tree.map(lambda x: np.stack([x] * LIKELIHOODS), params)
     with functional.parallel_in_time(True):
         return count(jax.vmap(lambda params: fast.evaluate(model, params, data, centre)), many)

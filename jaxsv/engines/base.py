@@ -11,7 +11,7 @@ To add an engine:
 4. List the class in `registry.ENGINES`. If it simulates, list it in tests/engines/test_contract.py
    too, which checks it against a brute-force likelihood.
 
-laplace.py is a short example. `DrawsPaths` and `HasLocalForms` are optional protocols that
+laplace.py is a short example. `DrawsPaths` and `HasLocalLikelihoods` are optional protocols that
 samplers test for with `isinstance`.
 
 An engine raises no error for a numerical failure or for parameters that are out of range, since it
@@ -227,10 +227,10 @@ class LocalLikelihood(Spec, Generic[M]):
         raise NotImplementedError
 
 
-class HasLocalForms(Spec, Generic[M]):
+class HasLocalLikelihoods(Spec, Generic[M]):
     """An engine that can save work when a sampler evaluates many similar parameter values."""
 
-    def local_forms(
+    def local_likelihoods(
         self, model: M, params: Params, data: Data
     ) -> list[tuple[LocalLikelihood, Any]]:
         """Likelihoods that are valid near `params`, the cheapest first.

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsv.core.types import Params, Scalar
-from jaxsv.engines.base import HasLocalForms, LocalLikelihood, Search
+from jaxsv.engines.base import HasLocalLikelihoods, LocalLikelihood, Search
 from jaxsv.engines.prepared import NoSetup, PreparedPaths
 from jaxsv.engines.results import (
     PATHS,
@@ -45,7 +45,7 @@ def daily(
     return h, jax.vmap(partial(model.log_day, params))(days, jnp.where(days.observed, h, 0))
 
 
-class Recursion(PreparedPaths, HasLocalForms):
+class Recursion(PreparedPaths, HasLocalLikelihoods):
     """One pass of the variance recursion over the days.
 
     The volatility is known exactly. So the predicted, filtered and smoothed volatility are the
@@ -116,7 +116,7 @@ class Recursion(PreparedPaths, HasLocalForms):
         h = daily(model, params, data)[0]
         return Drawn(States(jnp.tile(h, (PATHS, 1))), jnp.zeros((), h.dtype))
 
-    def local_forms(
+    def local_likelihoods(
         self, model: KnownStateModel, params: Params, data: Data
     ) -> list[tuple[LocalLikelihood, None]]:
         return [(BatchedRecursion(batch=BATCH), None)]

@@ -1,12 +1,14 @@
 """The posterior density of the parameters alone, with the volatility path integrated out.
 
 `log_densities` returns log p(x) + log p(y | x) for a batch of positions x. The likelihood is either
-exact or an unbiased estimate, and both keep a Metropolis-Hastings chain exact (the pseudo-marginal
-method of Andrieu and Roberts, 2009). Each position is given to the first of these that succeeds:
+exact up to a numerical error, or an unbiased estimate. The second also keeps a Metropolis-Hastings
+chain exact (the pseudo-marginal method of Andrieu and Roberts, 2009). Each position is given to the
+first of these that succeeds:
 
 1. A *local likelihood*, if the engine has any. It reuses work that was done at the mode, such as
-   the placing of a grid, and may compute in float32. It estimates its own error, and fails where
-   that exceeds `TOLERANCE`. The warm-up also checks it against the engine (`check_local`).
+   finding the region that a grid must cover, and may compute in float32. It estimates the error
+   from the grid's edges, though not that from its spacing, and fails where the estimate exceeds
+   `TOLERANCE`. The warm-up also checks it against the engine (`check_local`).
 2. The engine itself, which searches for a grid or an importance density at that position.
 3. A bootstrap particle filter, which needs no such search.
 
@@ -14,9 +16,10 @@ A position far in the tails can need an enormous grid, although its density is a
 last two are reached by Russian roulette. With a(x) a cheap approximation of the log density, they
 run with probability
 
-    r = min(1, exp(a(x) - cutoff)),
+    survival = min(1, exp(a(x) - cutoff)),
 
-and their result is divided by r. Otherwise the density is taken as zero, so it stays unbiased.
+and their result is divided by that probability. Otherwise the density is taken as zero, so it stays
+unbiased.
 
 Under a JAX transformation there are no local likelihoods and no roulette, since both choose in
 Python which positions to compute.
@@ -37,7 +40,7 @@ from jaxsv.backend.devices import accelerator, running_on
 from jaxsv.backend.programs import heavy, program
 from jaxsv.backend.threads import on_all_cores
 from jaxsv.core.types import EitherArray, Params, Scalar
-from jaxsv.engines.base import DrawsPaths, Engine, HasLocalForms, LocalLikelihood
+from jaxsv.engines.base import DrawsPaths, Engine, HasLocalLikelihoods, LocalLikelihood
 from jaxsv.engines.particle.engine import Particle
 from jaxsv.engines.registry import choose_engine
 from jaxsv.engines.results import States
@@ -109,9 +112,9 @@ def integrator_around(
     engine: Engine, target: Target, mode: Position, key: PRNGKeyArray
 ) -> Integrator:
     """Return an integrator with the engine's local likelihoods around a mode, if it has any."""
-    if not isinstance(engine, HasLocalForms):
+    if not isinstance(engine, HasLocalLikelihoods):
         return Integrator(engine)
-    local = tuple(engine.local_forms(target.model, params_at(target, mode), target.data))
+    local = tuple(engine.local_likelihoods(target.model, params_at(target, mode), target.data))
     if Integrator(engine, local).vectorised and len(target.data.y) <= SHORT_SERIES:
         local = local[-1:]  # on a wide posterior, the cheaper ones would fail too often to pay
     cutoff = approximate_log_density(target, mode, key) - CUTOFF_DEPTH - target.size
@@ -178,16 +181,16 @@ def _roulette_density(
     integrator: Integrator, target: Target, x: Float[np.ndarray, "n p"], keys: PRNGKeyArray, i: int
 ) -> float | None:
     """Compute x[i] by the engine or the particle filter. Return None if the roulette skips it."""
-    log_r = 0.0
+    log_survival = 0.0
     if integrator.cutoff > -np.inf:
         key, log_uniform = _roulette_draw(keys, i)
-        log_r = np.fmin(approximate_log_density(target, x[i], key) - integrator.cutoff, 0)
-        if float(log_uniform) >= log_r:
+        log_survival = np.fmin(approximate_log_density(target, x[i], key) - integrator.cutoff, 0)
+        if float(log_uniform) >= log_survival:
             return None
     value = _engine_density(integrator.engine, target, x, keys, i)
     if np.isnan(value) and _has_fallback(integrator.engine, target):
         value = _engine_density(FALLBACK, target, x, keys, i)
-    return value - log_r
+    return value - log_survival
 
 
 @program

@@ -19,8 +19,9 @@ If q is close to pi, the draws are almost independent. The warm-up is therefore 
 2. Prepare fast evaluations of the likelihood around the main mode (`integration`).
 3. Start q as a normal mixture at the modes (`proposal`), and fit it to pi by adaptive importance
    sampling (`adaptation`).
-4. From the efficiency that q reaches, choose how many steps make one draw. If the fit is poor, add
-   random-walk steps, which do not depend on it (`moves`).
+4. From q's efficiency, which is its effective sample size per draw, choose how many steps make one
+   draw. Take three times as many independence steps where likelihoods are cheap. If the fit is
+   poor, add random-walk steps, which do not depend on it (`moves`).
 5. Start the chains from the importance sample, and discard a few draws.
 
 After that nothing adapts, and each call of `advance` runs the steps of `moves`.
@@ -114,8 +115,8 @@ class Marginal(Sampler[Tuning, State, Info]):
             log_density_variance(integrator, target, adapted.heaviest, key)
             > MAX_INDEPENDENT_VARIANCE
         )
-        # With more steps per draw, more of them can go to the heavy tails. A chain then sticks for
-        # less long at a point where the fitted density is too low.
+        # With more steps per draw, more of them can go to the heavy tails. A chain then soon leaves
+        # any point where q understates the posterior.
         share = np.minimum(proposal.defensive_share * independent**1.5, EXPLORING_SHARE)
         plan = Plan(
             independence_steps=independent, random_walk_steps=random_walk, common_keys=common

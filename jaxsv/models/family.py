@@ -10,6 +10,7 @@ Each of them has three parts, which its options choose independently:
 begin with `state_`, and `Family` combines the parameters, priors and starting values of all three.
 """
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -61,7 +62,8 @@ class Family(LogVarianceModel):
             raise InputError("ar_start='stationary' applies to lagged returns, so it needs ar >= 1")
         if not isinstance(self.errors, ErrorLaw):
             check_choice("errors", self.errors, ERROR_DISTRIBUTIONS)
-        taken = self.mean_equation.parameters | self.state_parameters
+        normal = dataclasses.replace(self.return_distribution, errors=ERROR_DISTRIBUTIONS["normal"])
+        taken = self.mean_equation.parameters | self.state_parameters | normal.parameters
         if both := [name for name in self.error_distribution.parameters if name in taken]:
             raise InputError(
                 f"the error distribution and the model both have a parameter named {both[0]!r}"

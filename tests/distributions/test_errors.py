@@ -9,6 +9,7 @@ import pytest
 from arch.univariate import SkewStudent
 from scipy import integrate, special, stats
 
+import jaxsv
 from jaxsv.distributions.errors import ERROR_DISTRIBUTIONS, ErrorLaw
 from jaxsv.distributions.errors.skewed import SkewNormalShape
 from jaxsv.models.returns import ReturnDistribution
@@ -16,6 +17,8 @@ from tests.support.cases import quick
 
 pytestmark = pytest.mark.usefixtures("x64")
 
+# Values of each distribution's parameters, or [{}] if it has none. If the distribution can be
+# skewed, the first must be.
 SHAPES = {
     "normal": [{}],
     "t": [{"nu": 5.0}, {"nu": 2.5}, {"nu": 300.0}],
@@ -48,6 +51,7 @@ class Hansen:
 
 
 def reference(name, params):
+    """The standardised distribution from SciPy, which takes the values in the order of `SHAPES`."""
     if name == "skew_t":
         return Hansen(**params)
     families = {
@@ -110,7 +114,7 @@ def test_each_distribution_is_standardised_and_draws_from_its_density(name):
     assert stats.kstest(back, "norm").pvalue > 1e-3
 
 
-@pytest.mark.parametrize("name", ["ged", "skew_normal", "skew_t"])
+@pytest.mark.parametrize("name", sorted(set(ERROR_DISTRIBUTIONS) - {"normal", "t"}))
 def test_normal_scores_are_accurate_and_rise_without_end(name):
     law, e = ERROR_DISTRIBUTIONS[name], np.sinh(np.linspace(-12, 12, 161))
     scores = quick(lambda params: (law.to_normal(params, e, None), law.normal_score(params, e)))
@@ -315,3 +319,10 @@ def test_float32_stays_float32_and_exports_for_cuda(name):
     export = jax.export.export(jax.jit(everything), platforms=["cuda"])
     program = export(params, np.float32(0.5), jax.random.key(0))
     assert [value.dtype for value in program.out_avals] == [np.float32] * 2
+
+
+@pytest.mark.parametrize("name", ["phi", "const", "noise", "premium", "jump_sd"])
+def test_a_parameter_may_not_share_a_name_with_one_of_the_model(name):
+    errors = type("Named", (jaxsv.custom.ErrorLaw,), {"parameters": {name: jaxsv.custom.Real()}})()
+    with pytest.raises(jaxsv.InputError, match=f"both have a parameter named '{name}'"):
+        jaxsv.SV(errors=errors, noise=True, jumps=True, in_mean="variance")

@@ -112,3 +112,14 @@ def test_the_high_level_api_checks_an_error_distribution_too():
 def test_returns_of_the_wrong_shape_are_refused(model, shape, message):
     with pytest.raises(InputError, match=message):
         functional.fit(model, np.ones(shape))
+
+
+def test_a_helper_may_have_the_name_of_another_protocols_method():
+    helpers = {"dynamics": lambda self, params: 0.9, "transition": lambda self, x, noise: x + noise}
+    assert data_of(type("Helped", (Markov,), helpers)(), Y, None, None).y.shape == (50,)
+
+
+def test_a_state_may_change_its_precision(x64):
+    steps = {"first_state": lambda *_: jnp.zeros((), jnp.float32)}
+    steps["next_state"] = lambda *_: jnp.zeros((), jnp.float64)
+    assert data_of(type("Mixed", (Markov,), steps)(), Y, None, None).y.shape == (50,)

@@ -48,7 +48,7 @@ def test_coordinates_lead_to_a_valid_matrix_and_back(domain):
 
     @jax.jit
     def both(z):
-        scale = domain.against(jnp.array([0.01, 1, 3, 200]))
+        scale = domain.panel_scale(jnp.array([0.01, 1, 3, 200]))
         return domain.constrain(z, scale), domain.unconstrain(domain.constrain(z, scale), scale)
 
     value, back = map(np.asarray, both(z))

@@ -144,3 +144,10 @@ def test_batches_of_fits_refuse_it(y):
         jaxsv.fit_many(SV(), y.to_frame(), optimizer=ADAM)
     with pytest.raises(InputError, match="optimizer= cannot be set for many series"):
         jaxsv.study(truth, n=100, replications=2, estimators={"adam": {"optimizer": ADAM}})
+
+
+def test_steps_that_overshoot_to_a_plateau_do_not_converge(y):
+    settings = {"method": "laplace", "fixed": {"mu": 0.0, "phi": 0.95}}
+    best = jaxsv.fit(SV(mean="zero"), y, **settings)
+    fit, _ = quietly(jaxsv.fit, SV(mean="zero"), y, optimizer=optax.sgd(1000.0), **settings)
+    assert fit.loglik < best.loglik - 10 and not fit.converged

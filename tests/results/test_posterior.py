@@ -404,3 +404,9 @@ def test_a_kernel_runs_in_the_loop_of_blackjax(monkeypatch):
     assert stats.kstest(np.asarray(draws["sigma"]), "halfnorm").pvalue > 1e-4
     with pytest.raises(InputError, match="cannot be transformed"):
         jax.jit(lambda y: functional.warm_up(BASIC, y))(Y.to_numpy())
+
+
+@pytest.mark.parametrize("model", ["sv", jaxsv.SV])
+def test_a_prior_predictive_needs_a_model(model):
+    with pytest.raises(jaxsv.InputError, match=r"must be a model|such as jaxsv\.SV\(\)"):
+        jaxsv.prior_predictive(model, Y)

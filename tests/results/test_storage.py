@@ -278,3 +278,9 @@ def test_the_commands_take_and_write_a_saved_result(command, kind, path, capsys)
     assert main([command, str(FILES[kind]), "--save", str(path)]) == 0
     assert repr(stored(kind).summary()) in capsys.readouterr().out
     assert_same(jaxsv.load(path), stored(kind))
+
+
+def test_bad_priors_are_not_taken_for_a_damaged_file():
+    with pytest.raises(jaxsv.InputError, match="priors") as caught:
+        jaxsv.load(FILES["posterior"], priors=5)
+    assert "damaged" not in str(caught.value)

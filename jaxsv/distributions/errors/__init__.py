@@ -2,15 +2,20 @@
 
 To add one:
 
-1. Subclass `ErrorLaw`, and write `log_density`. The class's docstring in `base.py` has an example,
-   and lists what is optional and what follows by default. `GED` in `symmetric.py` and `SkewT` in
-   `skewed.py` are short ones to copy. An instance now works as `errors=`.
-2. To make it a built-in, put the class in one of those two modules, and give it a name in
-   `ERROR_DISTRIBUTIONS` below. The models, the command's `--errors` and saved fits all read that
-   table. A built-in takes no constructor arguments, since only its name is saved. It must also give
-   `default_priors` for its parameters.
-3. In `tests/distributions/test_errors.py`, add some values of its parameters to `SHAPES`, and an
-   independent implementation to `reference`. Add a row to the table in `docs/errors.md`.
+1. Subclass `ErrorLaw`, and write `log_density` in plain `jax.numpy`. Start from the example in the
+   class's docstring in `base.py`, which also lists the optional members. An instance now works as
+   `errors=`.
+2. To make it a built-in, put the class in `symmetric.py` or `skewed.py`. Import it here, and add it
+   to `__all__` and `ERROR_DISTRIBUTIONS`. The models, the command's `--errors` and saved fits all
+   read that table. A built-in takes no constructor arguments, and must give `default_priors` for
+   its parameters. Its name and those of its parameters are saved in files, so they never change.
+3. If it contains another built-in, or is a special case of one, add the pair to `NESTED_ERRORS` in
+   `models/family.py`. Otherwise `compare` gives no likelihood-ratio test between them.
+4. In `tests/distributions/test_errors.py`, add it to `SHAPES` and `reference`, whose comments say
+   how. Run that file with `-k NAME`.
+5. List it under "Built-in distributions" in `docs/errors.md`, and under `errors` in
+   `docs/models.md` and in the docstring of `SV`. Put its priors in `docs/priors.md`. Then run
+   `python docs/method_table.py` and `python docs/public_api.py`.
 
 Adding a distribution needs none of the other modules:
 

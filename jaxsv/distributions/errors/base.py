@@ -31,11 +31,12 @@ class ErrorLaw(Spec):
     |---|---|
     | `log_density` | Always |
     | `parameters`, `start` | It has parameters to estimate |
-    | `kink` | The density is not smooth at some point, or its mode is far from 0 |
+    | `kink` | The density has a corner, or is skewed: return the corner or the approximate mode |
     | `cusped` | The second derivative of the log-density is unbounded |
     | `tail_index` | Some moments are infinite |
+    | `traits` | A parameter governs the skewness, and is not named `skew` |
     | `symmetric` | Optional: it lets more methods and closed forms apply |
-    | `default_priors` | Optional: otherwise each parameter's domain supplies a prior |
+    | `default_priors` | It is a built-in. Otherwise each parameter's domain supplies a prior |
     | `from_normal`, `to_normal` | Optional: closed forms are faster than the defaults |
 
     Simulation, leverage, measurement noise, jumps, forecasts and tail risk then follow by
@@ -135,7 +136,11 @@ class ErrorLaw(Spec):
 
     @property
     def default_priors(self) -> dict[str, Distribution]:
-        """Priors from `distributions.priors`. A parameter without one gets that of its domain."""
+        """The prior of each parameter. A parameter without one gets that of its domain.
+
+        Use the families at the end of `distributions/priors.py`, such as `lognorm(0.4, scale=2)`.
+        SciPy's objects do not work here. Outside jaxsv, pass them to `sample` as `priors=`.
+        """
         return {}
 
     @property

@@ -1,10 +1,13 @@
 """Exact likelihoods and states for a scalar latent state, by quadrature (Kitagawa, 1987).
 
-The likelihood of the returns y is an integral over the whole path of the log-variance x:
+The likelihood of the returns y is an integral over the whole path of the state x:
 
     L = integral of  p(x[0])  prod over t of  p(y[t] | x[t]) p(x[t+1] | x[t], y[t])  dx.
 
-It is computed as follows. The module that has the details is named in brackets.
+The state is the log-variance h, before any regressors are added. Its transition depends on y[t] if
+the model has leverage.
+
+The integral is computed as follows. The module that has the details is named in brackets.
 
 1. Discretise. Each day's integral is replaced by the trapezoid rule on N equally spaced nodes. The
    model then is a hidden Markov model (HMM) whose hidden state is the node, and the regime if there

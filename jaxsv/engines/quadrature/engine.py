@@ -14,7 +14,7 @@ from jaxtyping import Int, PRNGKeyArray
 from jaxsv.backend.control import array_module, host, is_traced, when
 from jaxsv.core.errors import InputError, check_count
 from jaxsv.core.types import Params, Scalar
-from jaxsv.engines.base import DrawsPaths, Engine, GivesScore, HasLocalForms, LocalLikelihood
+from jaxsv.engines.base import DrawsPaths, Engine, GivesScore, HasLocalLikelihoods, LocalLikelihood
 from jaxsv.engines.laplace import gaussian_pilot
 from jaxsv.engines.quadrature import paths, states
 from jaxsv.engines.quadrature.derivatives import differentiable_value
@@ -45,7 +45,7 @@ SCALAR_SIZES, TRACED_SCALAR_SIZES = (48, 80, 128, 224, 448, 1024), (48, 80, 224,
 MAX_EDGEWORTH_NODES = 128
 
 
-class Quadrature(Engine[Supported], DrawsPaths[Supported], HasLocalForms[Supported]):
+class Quadrature(Engine[Supported], DrawsPaths[Supported], HasLocalLikelihoods[Supported]):
     """Numerical integration over a scalar state: deterministic, and exact to `tolerance`.
 
     Args:
@@ -141,6 +141,8 @@ class Quadrature(Engine[Supported], DrawsPaths[Supported], HasLocalForms[Support
     ) -> Score:
         problem = self._problem(model, params, data)
         solution = search(problem, warm_start, request, request.confirming)
+        # A fit reads the smallest h to detect a variance that collapses on zero returns. With
+        # regressors, the state is not h.
         least_h = solution.region.centres.min() if data.x_vol is None else None
         return Score(solution.value, solution.gradient.params, solution.error, solution, least_h)
 
@@ -174,7 +176,7 @@ class Quadrature(Engine[Supported], DrawsPaths[Supported], HasLocalForms[Support
 
         return when(problem.accepts(solution.error), draw, States._make([nan, regimes]))
 
-    def local_forms(
+    def local_likelihoods(
         self, model: Supported, params: Params, data: Data
     ) -> list[tuple[LocalLikelihood, Region]]:
         return local_likelihoods(*self._solve(model, params, data))

@@ -68,7 +68,7 @@ class KernelType(enum.Enum):
 @functools.lru_cache(maxsize=256)
 def cheapest_kernel(model: GaussianStateModel) -> KernelType:
     """The cheapest type of kernel that the model allows. Nothing is computed to find it."""
-    if outline(model).signal == 1:
+    if outline(model).signal == 1:  # no leverage
         return KernelType.INDEPENDENT
     number = jax.ShapeDtypeStruct((), jnp.float32)
     params = {name: number.update(shape=domain.shape) for name, domain in model.parameters.items()}

@@ -28,14 +28,14 @@ BATCH = 16  # the number of parameter values to evaluate at once, if that is fas
 
 
 class FixedRegion(LocalLikelihood):
-    """The likelihood from one pass over a given region, which is the argument `centre`."""
+    """The likelihood from one pass over a given region."""
 
     hmm: GridHMM
 
-    def evaluate(self, model: Model, params: Params, data: Data, centre: Region) -> Likelihood:
+    def evaluate(self, model: Model, params: Params, data: Data, region: Region) -> Likelihood:
         hmm = self.hmm
-        coarsest = max_spacing(hmm.scales(params, data, centre.first_interval), data)
-        grid = place_grid(centre, hmm.nodes, coarsest)
+        coarsest = max_spacing(hmm.scales(params, data, region.first_interval), data)
+        grid = place_grid(region, hmm.nodes, coarsest)
         # The error of an approximate kernel shows only in a backward pass. A GPU always makes one:
         # the forward pass's error accumulates over all days, so its blocks cannot run in parallel.
         if hmm.approximate or is_parallel():
@@ -43,7 +43,7 @@ class FixedRegion(LocalLikelihood):
             error = diagnostics.edge_mass.sum() + diagnostics.approximation_error
         else:
             value, error = likelihood_pass(hmm, params, data, grid)
-        wide_enough = (hmm.nodes - 1) * grid.spacing >= MIN_COVERAGE * centre.width
+        wide_enough = (hmm.nodes - 1) * grid.spacing >= MIN_COVERAGE * region.width
         return Likelihood(value, jnp.where(wide_enough, error, jnp.inf))
 
 

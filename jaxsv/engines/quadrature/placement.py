@@ -46,7 +46,8 @@ def max_spacing(scales: Scales, data: Data) -> Scalar:
 
     The integrand is the product of those two densities, so their precisions add. At this spacing a
     day's error is about exp(-2 pi^2). On a long series the spacing shrinks a little further, so
-    that the sum of the days' errors stays about what it is at `LONG_SERIES` days.
+    that the sum of the days' errors stays about what it is at `LONG_SERIES` days. That needs
+    the exponent to grow by log(T / LONG_SERIES); the 18 below is 2 pi^2, rounded down for safety.
     """
     xp, dtype = array_module(scales, data.length), scales.level.dtype
     excess = xp.log(xp.maximum(xp.asarray(data.length, dtype) / LONG_SERIES, 1))
@@ -64,6 +65,8 @@ def place_grid(
     xp, (below, above) = array_module(region, nodes, coarsest, inflated), region.half_widths
     gaps = xp.asarray(nodes - 1, below.dtype)
     spanning = (below + above) / gaps
+    # The powers divide the spare nodes: two thirds, on a log scale, widen the grid, and one third
+    # makes it finer.
     spacing = xp.minimum(coarsest, coarsest ** (2 / 3) * spanning ** (1 / 3))
     spacing = xp.where(inflated, spanning, spacing)
     centre_node = xp.round(gaps / 2 + (below - above) / (2 * spacing))
