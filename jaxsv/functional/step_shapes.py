@@ -47,7 +47,7 @@ def check_steps(model: Model, dtype: np.dtype) -> None:
 
 
 def _is_users(code: object) -> bool:
-    return not getattr(code, "__module__", "").startswith("jaxsv.")
+    return not (getattr(code, "__module__", None) or "").startswith("jaxsv.")
 
 
 @functools.lru_cache(maxsize=256)

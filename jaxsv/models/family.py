@@ -141,7 +141,7 @@ class Family(LogVarianceModel):
         It is False for a user's subclass that overrides one. The closed forms then do not apply.
         """
         steps = (getattr(type(self), name, None) for name in DISTRIBUTION_METHODS)
-        return all(step.__module__.startswith("jaxsv.") for step in steps if step)
+        return all((step.__module__ or "").startswith("jaxsv.") for step in steps if step)
 
     def return_split(self, params: Params) -> Split | None:
         return (

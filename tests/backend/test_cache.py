@@ -404,9 +404,9 @@ def test_a_loaded_program_finds_lapack():
 @pytest.mark.slow
 def test_programs_keep_their_devices():
     script = """
-        from jaxsv.backend.devices import across
+        from jaxsv.backend.devices import map_on_devices
         x, double = np.arange(4.0), program(lambda x: 2 * x)
-        shared = program(lambda x: across(lambda row: row + 1, x))(x)
+        shared = program(lambda x: map_on_devices(lambda row: row + 1, x))(x)
         results = [shared, double(x), double(jax.device_put(x, jax.devices()[1])), double(shared)]
         with jax.default_device(jax.devices()[2]):
             results.append(double(x))
