@@ -9,8 +9,9 @@ import pytest
 
 from jaxsv.backend.memory import table
 
-# Compiling is most of the suite's time, and these flags cut it to a third. The front door keeps its
-# own optimisation level. XLA aborts on a flag that it does not know, so each is tried apart first.
+# Compiling is most of the suite's time, and these flags cut it to a third. The high-level API
+# keeps its own optimisation level. XLA aborts on a flag that it does not know, so each is tried
+# apart first.
 QUICK = (
     "--xla_backend_optimization_level=0",
     "--xla_cpu_use_fusion_emitters=false",

@@ -29,7 +29,7 @@ from jaxsv.mcmc.marginal import Marginal
 from jaxsv.mcmc.proposal import from_gaussians
 from jaxsv.models.gaussian_state import outline
 
-LANES = 2
+BATCH = 2
 MODELS = {
     "basic": jaxsv.SV(),
     "t, leverage": jaxsv.SV(errors="t", leverage=True),
@@ -52,11 +52,11 @@ def target_of(model, days, series=3):
     return posterior_of(*model_and_data(model, y, None, None), None, None)
 
 
-def exported(function, *lane):
-    """The text of the CUDA program of a function, mapped over lanes of these arguments."""
-    lanes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((LANES, *x.shape), x.dtype), lane)
+def exported(function, *example):
+    """The text of the CUDA program of a function, mapped over a batch of arguments like these."""
+    batch = jax.tree.map(lambda x: jax.ShapeDtypeStruct((BATCH, *x.shape), x.dtype), example)
     with functional.parallel_in_time(True):
-        program = jax.export.export(jax.jit(jax.vmap(function)), platforms=["cuda"])(*lanes)
+        program = jax.export.export(jax.jit(jax.vmap(function)), platforms=["cuda"])(*batch)
     text = program.mlir_module()
     assert not any("callback" in name for name in re.findall(r"custom_call @(\w+)", text))
     return text

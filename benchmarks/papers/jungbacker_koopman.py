@@ -79,7 +79,7 @@ def report(name, source, fit):
     row(name, ", ".join([source, *note]), *cells(fit.params, fit.std_errors), f"{fit.loglik:.2f}")
 
 
-def nearest_peak(y, start, **regressors):
+def nearest_maximum(y, start, **regressors):
     """A local search of the Laplace likelihood, since `fit` keeps the best of its starts."""
 
     def params(x):
@@ -95,13 +95,13 @@ def nearest_peak(y, start, **regressors):
 
 
 def published(name, y, model, phi, variance, level, others, **regressors):
-    """Their estimates, with our likelihood at them. Two factors have a local peak near them."""
+    """Their estimates, with our likelihood at them. Two factors have a maximum near them."""
     params = {"mu": np.log(level), "phi": phi, "sigma": np.sqrt(variance)} | others
     row(name, "Published", *cells(params), f"{jaxsv.loglik(model, params, y, **regressors):.2f}")
     if model == FACTORS:
-        peak, converged = nearest_peak(y, params, **regressors)
-        source = "Local peak" if converged else "Local search, not converged"
-        row(name, source, *cells(peak), f"{jaxsv.loglik(model, peak, y, **regressors):.2f}")
+        maximum, converged = nearest_maximum(y, params, **regressors)
+        source = "Local maximum" if converged else "Local search, not converged"
+        row(name, source, *cells(maximum), f"{jaxsv.loglik(model, maximum, y, **regressors):.2f}")
 
 
 def column(name, y, model, *figures):

@@ -46,17 +46,17 @@ def stochvol(peer, name, y, seed):
 def numpyro_nuts(y):
     """One chain of the basic model, non-centred, as a program that compiles once."""
     import numpyro
-    from numpyro import distributions as laws
+    from numpyro import distributions as distributions
     from numpyro.infer import MCMC, NUTS
 
     def model():
-        mu = numpyro.sample("mu", laws.Normal(np.log(y.var()), 100))
-        phi = 2 * numpyro.sample("half_phi", laws.Beta(5, 1.5)) - 1
-        sigma = numpyro.sample("sigma", laws.HalfNormal(1))
-        shocks = sigma * numpyro.sample("shocks", laws.Normal().expand([len(y)]))
+        mu = numpyro.sample("mu", distributions.Normal(np.log(y.var()), 100))
+        phi = 2 * numpyro.sample("half_phi", distributions.Beta(5, 1.5)) - 1
+        sigma = numpyro.sample("sigma", distributions.HalfNormal(1))
+        shocks = sigma * numpyro.sample("shocks", distributions.Normal().expand([len(y)]))
         shocks = shocks.at[0].divide((1 - phi**2) ** 0.5)
         _, h = jax.lax.scan(lambda x, shock: (phi * x + shock,) * 2, 0.0, shocks)
-        numpyro.sample("y", laws.Normal(0, jax.numpy.exp((mu + h) / 2)), obs=y)
+        numpyro.sample("y", distributions.Normal(0, jax.numpy.exp((mu + h) / 2)), obs=y)
 
     @jax.jit
     def chain(key):
