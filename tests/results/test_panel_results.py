@@ -174,7 +174,7 @@ def test_plots_show_the_names(factors):
 def test_a_particle_fit_reports_its_monte_carlo_error():
     model, params = CASES["war"][:2]
     fixed = {name: value for name, value in params.items() if name != "const"}
-    fit = jaxsv.fit(model, observed(model, params, 100, 0)[1], fixed=fixed)
+    fit = jaxsv.fit(model, observed(model, params, 100, 0)[1], fixed=fixed, particles=500)
     noise = fit.monte_carlo_errors(3)["const"]
     assert np.all((noise > 0) & (noise < 0.3 * fit.std_errors["const"]))
 
