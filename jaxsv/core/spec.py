@@ -83,3 +83,8 @@ class Count(Spec):
     """An integer that is static under `program`, so each value compiles its own program."""
 
     value: int
+
+
+def is_built_in(code: object) -> bool:
+    """Whether jaxsv defines this class or function. One that `exec` made may have no module."""
+    return (getattr(code, "__module__", None) or "").startswith("jaxsv.")

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsv.core.errors import InputError
+from jaxsv.core.spec import is_built_in
 from jaxsv.core.types import Params
 from jaxsv.distributions.errors import ErrorLaw
 from jaxsv.models.data import Day
@@ -42,12 +43,9 @@ def check_steps(model: Model, dtype: np.dtype) -> None:
     if model.is_panel:  # `jaxsv.custom` has no protocol for several series
         return
     errors = getattr(model, "errors", None)
-    if _is_users(type(model)) or (isinstance(errors, ErrorLaw) and _is_users(type(errors))):
+    own_errors = isinstance(errors, ErrorLaw) and not is_built_in(type(errors))
+    if own_errors or not is_built_in(type(model)):
         _check_once(model, dtype)
-
-
-def _is_users(code: object) -> bool:
-    return not (getattr(code, "__module__", None) or "").startswith("jaxsv.")
 
 
 @functools.lru_cache(maxsize=256)
@@ -77,7 +75,7 @@ def _trace_steps(model: Model, dtype: np.dtype, params: Params) -> None:
             # does, the user sees the error there with its own traceback.
             return _UNKNOWN
         try:
-            if check is not None and _is_users(method):
+            if check is not None and not is_built_in(method):
                 check(result)
         except _Mismatch as mismatch:
             where = f"{type(owner).__name__}.{name}" + (

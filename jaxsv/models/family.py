@@ -19,6 +19,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxsv.backend.control import array_module
 from jaxsv.core.errors import InputError, check_choice, check_count
+from jaxsv.core.spec import is_built_in
 from jaxsv.core.types import Params, Scalar
 from jaxsv.distributions.errors import ERROR_DISTRIBUTIONS, ErrorLaw
 from jaxsv.distributions.priors import Distribution
@@ -141,7 +142,7 @@ class Family(LogVarianceModel):
         It is False for a user's subclass that overrides one. The closed forms then do not apply.
         """
         steps = (getattr(type(self), name, None) for name in DISTRIBUTION_METHODS)
-        return all((step.__module__ or "").startswith("jaxsv.") for step in steps if step)
+        return all(is_built_in(step) for step in steps if step)
 
     def return_split(self, params: Params) -> Split | None:
         return (

@@ -26,7 +26,7 @@ from numpy.typing import DTypeLike
 
 from jaxsv.backend.control import array_module, host, is_traced
 from jaxsv.backend.programs import program
-from jaxsv.core.spec import Spec
+from jaxsv.core.spec import Spec, is_built_in
 from jaxsv.core.types import EitherArray, Params
 from jaxsv.domains.relative import Relative, constrained, in_order, unconstrained
 from jaxsv.domains.scalar import Domain
@@ -96,7 +96,7 @@ class Layout(Spec):
     @cached_property
     def built_in(self) -> bool:
         """Whether every domain is one of this package's own."""
-        return all(_is_built_in(domain) for _, domain in self.items)
+        return all(is_built_in(type(domain)) for _, domain in self.items)
 
     def flatten(self, params: Params) -> Float[Array, " q"]:
         """The parameters' values as one vector."""
@@ -118,13 +118,9 @@ def layout_of(items: tuple[tuple[str, Domain], ...]) -> Layout:
     return Layout(items=items)
 
 
-def _is_built_in(spec: Spec) -> bool:
-    return type(spec).__module__.startswith("jaxsv.")
-
-
 def _runs_in_numpy(model: Model, layout: Layout) -> bool:
     """Whether the model's starts and the domains' maps are known to be written for NumPy too."""
-    return isinstance(model, Family) and _is_built_in(model) and layout.built_in
+    return isinstance(model, Family) and is_built_in(type(model)) and layout.built_in
 
 
 def scales_of(layout: Layout, data: Data) -> Params:

@@ -18,7 +18,7 @@ from jaxsv.core.types import Scalar
 from jaxsv.engines.quadrature.grid import Grid
 from jaxsv.engines.quadrature.hmm import Scales
 from jaxsv.engines.quadrature.passes import EDGE_SHARE, Diagnostics
-from jaxsv.models.data import Data, convolved, observed_mean
+from jaxsv.models.data import Data, moving_log_variance
 
 DENSITY_SPACING = 0.75  # the spacing that resolves a return's density as a function of h
 LONG_SERIES = 30_000  # days; beyond this, each day's share of the tolerance calls for a finer grid
@@ -76,17 +76,12 @@ def place_grid(
 @np.errstate(all="ignore")
 def log_variance_range(data: Data) -> tuple[Scalar, Scalar]:
     """The log sample variances of the calmest month and the most volatile week, with margins."""
-    y, xp = data.unpadded().y, array_module(data)
-    observed, variance = ~xp.isnan(y), data.scale**2
-    squares = xp.where(observed, (y - observed_mean(y)) ** 2 + 1e-3 * variance, 0)
-
-    def moving_variance(days: int) -> Array:
-        total, count = (convolved(x, np.ones(days, y.dtype)) for x in (squares, observed))
-        return xp.where(count > days / 2, total / count, variance)
-
-    low = xp.minimum(xp.log(moving_variance(21).min()), xp.log(variance) - 1)
-    high = xp.maximum(xp.log(moving_variance(5).max()), xp.log(variance) + 1)
-    return low - 1, high + 1
+    xp = array_module(data)
+    level = xp.log(data.scale**2)
+    month, week = (moving_log_variance(data.unpadded(), days) for days in (21, 5))
+    low = xp.where(xp.isnan(month), level, month).min()
+    high = xp.where(xp.isnan(week), level, week).max()
+    return xp.minimum(low, level - 1) - 1, xp.maximum(high, level + 1) + 1
 
 
 def first_region(scales: Scales, data: Data, rows: int) -> Region:
