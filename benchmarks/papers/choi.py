@@ -106,11 +106,11 @@ def table_4_2(replications):
         report(p, "Exact", fits, switching)
         true = np.array([jaxsv.loglik(model, truth, y) for y in series])
         plain = np.array([fit.loglik for fit in fitted(SV(mean="zero"), series)])
-        best = np.array([fit.loglik for fit in fits])
+        added = [fit.loglik - base for fit, base in zip(fits, plain, strict=True) if fit.converged]
         notes.append(
             f"p = {p}: SV without regimes beats the true parameters in {np.sum(plain > true)}, "
-            f"by a median of {np.median(plain - true):.2f}. Fitted regimes add a median of "
-            f"{np.median(best - plain):.2f}, and at most {np.max(best - plain):.2f}."
+            f"by a median of {np.median(plain - true):.2f}. In the {len(added)} converged fits, "
+            f"regimes add a median of {np.median(added):.2f}, and at most {np.max(added):.2f}."
         )
     print("", *notes, sep="\n")
 

@@ -44,6 +44,7 @@ from jaxsv.estimators.objective import (
     trimmed,
 )
 from jaxsv.estimators.pilot_search import run_pilot
+from jaxsv.estimators.regime_levels import moved_inward
 from jaxsv.estimators.searches import (
     PILOT_TOLERANCE,
     TOLERANCE,
@@ -91,7 +92,7 @@ def maximise(
         first = unstarted(host(starts)[0])
         if pilot:
             first = run_pilot(problem, pilot, starts, len(start))
-        first = first._replace(point=first.point._replace(x=space.inward(first.point.x)))
+        first = first._replace(point=first.point._replace(x=moved_inward(space, first.point.x)))
         best, aux = _refine(problem, first)
     elif one_search_only.value and len(start) <= 1 and not model.multimodal:
         with abandoning_stragglers(True):

@@ -25,6 +25,7 @@ from jaxsv.estimators.estimate import Estimate, Status
 from jaxsv.estimators.likelihood import estimate_at
 from jaxsv.estimators.objective import Problem
 from jaxsv.estimators.pilot_search import pilot_maximum
+from jaxsv.estimators.regime_levels import moved_inward
 from jaxsv.models.data import Data
 from jaxsv.models.markov import Model
 from jaxsv.models.panel.base import PanelModel
@@ -176,7 +177,7 @@ def _without_bias(measured: Measurements) -> Measurements:
 def _start_from_pilot(space: Space, pilot: Minimum, starts: Starts) -> tuple[Starts, Matrix]:
     """Return the pilot's estimate as the only start, and its Hessian, unless the pilot failed."""
     finite = jnp.isfinite(pilot.point.value)
-    x = jnp.where(finite, space.inward(pilot.point.x), starts[0])
+    x = jnp.where(finite, moved_inward(space, pilot.point.x), starts[0])
     return x[None], jnp.where(finite, pilot.hessian, jnp.nan)
 
 

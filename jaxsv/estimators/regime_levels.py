@@ -29,6 +29,18 @@ def has_levels(space: Space) -> bool:
     )
 
 
+def moved_inward(space: Space, x: Vector) -> Vector:
+    """`Space.inward`, but the levels of regimes keep their stationary mean.
+
+    Narrowing a wide gap about the plain mean would move the usual regime far from the returns.
+    """
+    if not has_levels(space):
+        return space.inward(x)
+    stationary = StationarySpace(*host(space))
+    inner = space.inward(x - stationary.shift(x))
+    return inner + stationary.shift(inner)
+
+
 class StationarySpace(Space):
     """A space in which the first coordinate of `mu` is pi @ mu."""
 
@@ -46,13 +58,13 @@ class StationarySpace(Space):
         """The unit vector of the coordinate that differs, or zero if it is fixed."""
         return np.eye(len(like), dtype=like.dtype)[self.layout.slices["mu"].start] * self.free
 
-    def _shift(self, x: Vector) -> Vector:
+    def shift(self, x: Vector) -> Vector:
         """What to add to x to get `Space`'s coordinates. Adding it does not change it."""
         return host(self._excess(params_at(self, x)) * self._along_level(x))
 
     def from_plain(self, starts: Starts) -> Starts:
         """Convert starting values to these coordinates."""
-        return array_module(self, starts).stack([x - self._shift(x) for x in starts])
+        return array_module(self, starts).stack([x - self.shift(x) for x in starts])
 
     def to_plain(self, minimum: Minimum) -> Minimum:
         """Convert the end of a search to the plain coordinates, by the chain rule."""
@@ -61,5 +73,5 @@ class StationarySpace(Space):
         rows = self.layout.unflatten(np.arange(len(self.layout.distinct)))  # of the Jacobian
         slopes = host(params_and_jacobian(self, x)[1])[rows["mu"]].mean(0) - unit  # of the shift
         back = np.eye(len(x), dtype=x.dtype) - unit[:, None] * slopes  # d(these) / d(plain)
-        point = point._replace(x=x + self._shift(x), gradient=point.gradient @ back)
+        point = point._replace(x=x + self.shift(x), gradient=point.gradient @ back)
         return Minimum(point, back.T @ hessian @ back, converged)
