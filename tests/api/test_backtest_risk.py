@@ -48,6 +48,7 @@ def test_nine_breaches_in_a_year_are_reported_although_their_total_is_right():
     assert (light["last"], light["worst"], light["worst_end"]) == (0, 9, "1300")
 
 
+@pytest.mark.slow
 def test_the_shortfall_of_the_true_model_passes_and_that_of_thin_tails_fails():
     y = series("gjr")
     right = at_true_values("gjr", y, risk=0.975)
@@ -61,6 +62,7 @@ def test_the_shortfall_of_the_true_model_passes_and_that_of_thin_tails_fails():
     assert row["z2"] == pytest.approx(1 + beyond.sum() / (0.025 * len(days)))
 
 
+@pytest.mark.slow
 def test_a_realised_measure_scores_models_that_do_not_take_it(found):
     variance, x = found.days.xs("arch")["variance"].drop(Y.index[1200]), MEASURE
     want = (np.log(variance) + x / variance).mean()
@@ -103,6 +105,7 @@ def test_a_model_without_forecasts_is_left_out_of_every_test(tmp_path):
     assert str(jaxsv.load(tmp_path / "saved").summary(True)) == str(found.summary(True))
 
 
+@pytest.mark.slow
 def test_a_period_is_forecast_as_from_a_fit_that_ends_before_it():
     y = series("gjr")
     y.iloc[[1788, 1795]] = np.nan

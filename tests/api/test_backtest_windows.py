@@ -25,6 +25,7 @@ def distance(estimates, fit):
     return np.sqrt(gaps @ np.linalg.solve(fit.cov_params.loc[free, free], gaps))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("expanding", "fixed"), [(False, {}), (True, {"const": 0.03})])
 def test_every_window_reaches_its_own_maximum_in_few_evaluations(expanding, fixed, monkeypatch):
     y, calls, score = Y.iloc[:840], [], Quadrature.score

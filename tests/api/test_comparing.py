@@ -150,6 +150,7 @@ def test_no_breaches_are_too_few_and_cannot_cluster():
     assert np.isnan(forecast_tests.independence(none))
 
 
+@pytest.mark.slow
 def test_a_fits_forecast_can_carry_the_parameters_uncertainty():
     fit = jaxsv.fit(GARCH(), Y)
     draws = fit.forecast_paths(1, 400, draws=400).params

@@ -8,6 +8,7 @@ from scipy import optimize
 import jaxsv
 from tests.support import dense
 from tests.support.cases import MODELS, params_for, sp500
+from tests.support.marks import slow_except
 
 BASIC = MODELS["basic"]
 GRID = np.linspace(-6, 8, 201)
@@ -88,6 +89,7 @@ def test_parameters_are_recovered_with_missing_days(name):
         assert abs(fit.params[key] - value) < 3.5 * fit.std_errors[key], key
 
 
+@pytest.mark.slow
 def test_intervals_cover_at_about_their_rate():
     truth = params_for(BASIC)
     fits = [
@@ -101,7 +103,7 @@ def test_intervals_cover_at_about_their_rate():
         assert 0.88 <= covered <= 0.995, key
 
 
-@pytest.mark.parametrize("method", ["laplace", "eis"])
+@pytest.mark.parametrize("method", slow_except(["laplace", "eis"], "laplace"))
 def test_other_methods_land_nearby(method, fit, y):
     other = jaxsv.fit(BASIC, y, method=method)
     assert other.converged
@@ -142,6 +144,7 @@ def test_every_parameter_may_be_fixed(y):
     assert str(fit.summary()).count("fixed") == 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "start", [{"phi": -0.5, "sigma": 2}, {"mu": 9}, {"sigma": 0.001, "phi": 0}]
 )
@@ -171,6 +174,7 @@ def test_constant_volatility_names_what_is_lost():
     assert fit.std_errors["mu"] == pytest.approx(np.sqrt(2 / 250), rel=0.01)
 
 
+@pytest.mark.slow
 def test_short_series_reach_the_best_of_many_starts():
     for first in ("2000", "2003", "2006", "2009", "2012", "2015", "2018"):
         y = sp500(first, 100)

@@ -30,6 +30,7 @@ def test_a_study_chooses_only_among_models_of_the_same_data():
     assert selection["aic"].droplevel(["truth", "n"]).to_dict() == {"plain": 1, "arch": 0}
 
 
+@pytest.mark.slow
 def test_fit_many_matches_unlabelled_measures_by_position_as_fit_does():
     y, x = Y.to_numpy()[1:], X.to_numpy()
     for frame, measures in (({"a": y}, {"a": x}), (y[:, None], x[:, None])):

@@ -14,6 +14,7 @@ from jaxsv.distributions.errors import ERROR_DISTRIBUTIONS, ErrorLaw
 from jaxsv.distributions.errors.skewed import SkewNormalShape
 from jaxsv.models.returns import ReturnDistribution
 from tests.support.cases import quick
+from tests.support.marks import slow_except
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -255,7 +256,7 @@ def test_noise_of_any_width_matches_integration(name):
         np.testing.assert_allclose(density(shape | ADDED, h, u), want, atol=2e-6, rtol=0)
 
 
-@pytest.mark.parametrize("name", RETURNS)
+@pytest.mark.parametrize("name", slow_except(RETURNS, "normal", "t"))
 def test_tilts_and_draws_match_integration(name):
     shape, options, count = SHAPES[name][0], RETURNS[name], 20_000
     law, params, h = (

@@ -16,6 +16,7 @@ from jaxsv.engines.registry import ENGINES, choose_engine, methods
 from jaxsv.functional.arguments import data_of, problem_of
 from tests.support import brute
 from tests.support.cases import MODELS, params_for, sp500
+from tests.support.marks import slow_except
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -111,7 +112,10 @@ def test_one_series_and_a_panel_get_only_their_own_engines():
             choose_engine(model, method, {})
 
 
-@pytest.mark.parametrize("case", [case for case in CASES if is_likelihood(case, "quadrature")])
+@pytest.mark.parametrize(
+    "case",
+    slow_except([case for case in CASES if is_likelihood(case, "quadrature")], "basic", "regimes"),
+)
 def test_quadrature_is_exact(case):
     (model, params, x), want = problem(case), truth(case)
     settings = x | {"nodes": 96}
@@ -197,7 +201,12 @@ def test_the_gradient_through_drawn_regimes_is_consistent():
 
 
 @pytest.mark.parametrize(
-    ("case", "method"), [("factors", "eis"), ("order", "mcl"), ("regimes", "eis")]
+    ("case", "method"),
+    [
+        ("factors", "eis"),
+        pytest.param("order", "mcl", marks=pytest.mark.slow),
+        pytest.param("regimes", "eis", marks=pytest.mark.slow),
+    ],
 )
 def test_approximate_smoothers_are_close(case, method):
     (model, params, x), want = problem(case), truth(case)
@@ -235,6 +244,7 @@ def test_drawn_paths_weighted_by_their_likelihood_follow_the_posterior(case, opt
     np.testing.assert_array_less(np.abs(np.mean(rows, 0) - expected), 4 * errors)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:a few draws dominate")
 @pytest.mark.parametrize(("method", "most_sd"), [("eis", 0.08), ("mcl", 0.35), ("particle", 0.05)])
 def test_the_defaults_are_precise_on_a_thousand_returns(method, most_sd):

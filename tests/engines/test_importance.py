@@ -28,7 +28,11 @@ BASIC, LEVERAGE = MODELS["basic"], MODELS["leverage"]
 
 @pytest.mark.parametrize(
     ("name", "method"),
-    [("basic", "quadrature"), ("t-leverage", "quadrature"), ("t-leverage", "laplace")],
+    [
+        ("basic", "quadrature"),
+        ("t-leverage", "quadrature"),
+        pytest.param("t-leverage", "laplace", marks=pytest.mark.slow),
+    ],
 )
 def test_gradients_match_finite_differences(name, method, x64):
     model, y = MODELS[name], awkward()
@@ -131,6 +135,7 @@ def test_the_tail_of_pareto_weights_is_measured(shape):
     assert fits[0].ess == pytest.approx(1 / np.sum(special.softmax(samples[0]) ** 2))
 
 
+@pytest.mark.slow
 def test_eis_converges_at_a_large_sigma_and_warns_when_few_draws_count():
     params = params_for(BASIC, phi=0.5, sigma=3.0)
     y = jaxsv.simulate(BASIC, params, 250).returns
@@ -161,6 +166,7 @@ def test_the_moment_filter_resolves_a_crash_and_a_diffuse_start(changes, x64):
     assert centre == pytest.approx(want.filtered[0] @ want.h, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_collapsed_particle_filter_is_named():
     y = awkward()
     y[100] = -300.0
@@ -240,6 +246,7 @@ def test_the_mode_search_survives_improper_expansions(x64):
     np.testing.assert_allclose(newton_step(mode)[1], mode, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["quadrature", "laplace"])
 def test_second_derivatives_are_right_too(method, x64):
     y, params = sp500("2008-01-01", 60).to_numpy(), params_for(BASIC)

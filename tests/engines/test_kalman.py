@@ -185,6 +185,7 @@ def test_failures_are_nan():
     assert np.isnan(both(model, np.append(y[:-1], np.inf))[0].loglik)
 
 
+@pytest.mark.slow
 def test_gradients_under_jit_and_vmap():
     y, x = trend_data()
 

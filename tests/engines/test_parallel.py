@@ -166,6 +166,7 @@ def constant_system(*matrices, first, days):
     return passes.System(*(np.stack([np.asarray(x, float)] * days) for x in matrices), first)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shocked", "scanned"), [(0, True), (2, False)])
 def test_observations_without_noise(attempts, shocked, scanned):
     """If the last shock does not reach an observation either, the first scan fails."""
@@ -175,6 +176,7 @@ def test_observations_without_noise(attempts, shocked, scanned):
     assert (attempts() == [0]) == scanned
 
 
+@pytest.mark.slow
 def test_a_scan_that_overflows_is_repeated_about_a_better_point(attempts):
     """The first scan is about an unstable fixed point of a non-invertible moving average."""
     shock = np.array([1, 3.0])
@@ -185,6 +187,7 @@ def test_a_scan_that_overflows_is_repeated_about_a_better_point(attempts):
     assert 2 <= len(attempts()) <= 3
 
 
+@pytest.mark.slow
 def test_negative_precisions_on_many_days_take_few_scans(attempts):
     """Every tenth shock is proper only because of the next day's site. One series is improper."""
     one, days = np.ones((1, 1)), 1000
@@ -204,6 +207,7 @@ def test_negative_precisions_on_many_days_take_few_scans(attempts):
     assert np.isnan(later[2, :, 0, 0]).tolist() == [True] * 300 + [False] * 700
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("days", [1, 17, 1000])
 def test_useless_scans_still_end_with_the_recursion_after_few_rounds(attempts, days):
     """The step misreports its expansion, so only the days that are taken in turn make progress."""

@@ -24,6 +24,7 @@ from jaxsv.numerics.special import log_normal
 from jaxsv.runtime.settings import api_settings
 from tests.support import dense
 from tests.support.cases import MODELS, awkward, params_for, sp500
+from tests.support.marks import slow_except
 
 MODEL = MODELS["leverage"]
 PARAMS = params_for(MODEL)
@@ -116,7 +117,9 @@ def hamilton(y, low, high, stay):
     return loglik, predicted[:-1], filtered[:-1], smoothed
 
 
-@pytest.mark.parametrize("proposal", ["bootstrap", "auxiliary", "accept_reject", "guided"])
+@pytest.mark.parametrize(
+    "proposal", slow_except(["bootstrap", "auxiliary", "accept_reject", "guided"], "bootstrap")
+)
 def test_the_likelihood_is_unbiased_and_knows_its_error(proposal):
     y = awkward()[:55]
     values, errors = repeated(300, MODEL, PARAMS, y, **FEW | {"proposal": proposal})
@@ -162,6 +165,7 @@ def test_the_smoother_matches_the_exact_one_far_from_the_end():
     assert distance(band, expected) < 0.025
 
 
+@pytest.mark.slow
 def test_regimes_of_a_purely_markov_model():
     y = two_level_returns()
     _, predicted, filtered, smoothed = hamilton(y, **LEVELS)

@@ -14,6 +14,7 @@ from jaxsv.optimize.base import Request
 from jaxsv.runtime.settings import api_settings
 from tests.support import dense
 from tests.support.cases import MODELS, awkward, params_for, sp500
+from tests.support.marks import slow_except
 
 BASIC = MODELS["basic"]
 
@@ -24,7 +25,7 @@ def engine_arguments(model, params, y):
     return model, {name: np.asarray(value, float) for name, value in params.items()}, data
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", slow_except(MODELS, "basic", "leverage"))
 def test_likelihood_and_volatility_match_a_dense_grid(name):
     model, y = MODELS[name], awkward()
     params = params_for(model)
@@ -76,6 +77,7 @@ def test_hard_parameters_and_series(changes, jump):
     np.testing.assert_allclose(filtered, reference.band("filtered", 0.9)[:, 0], rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("y", [[-0.4, -50.0], [-0.3631, -51.5069, 0.5752]])
 def test_a_second_mode_behind_a_huge_jump_is_found(y):
     model = MODELS["leverage"]

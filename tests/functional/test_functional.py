@@ -12,11 +12,13 @@ import pytest
 import jaxsv
 from jaxsv import functional
 from tests.support.cases import MODELS, awkward, params_for, sp500
+from tests.support.marks import slow_except
 
 BASIC = MODELS["basic"]
 PARAMS = params_for(BASIC)
 
 
+@pytest.mark.slow
 def test_loglik_under_jit_vmap_and_grad_traces_once(x64):
     """A second transformed function reuses jaxsv's traces, so it never calls the model again."""
     calls = []
@@ -97,7 +99,7 @@ def test_states_and_simulation_under_jit(x64):
     assert smoothed.smoothed.mean[-1] == pytest.approx(float(filtered.filtered.mean[-1]), rel=1e-8)
 
 
-@pytest.mark.parametrize("method", ["quadrature", "laplace", "eis"])
+@pytest.mark.parametrize("method", slow_except(["quadrature", "laplace", "eis"], "quadrature"))
 def test_the_pure_layer_follows_float32_and_the_high_level_api_does_not(method):
     model, y = MODELS["leverage"], awkward()
     assert not jax.config.jax_enable_x64
@@ -119,6 +121,7 @@ def test_a_float32_fit_agrees_with_float64(x64):
         assert single.std_errors[key] == pytest.approx(error, rel=0.05)
 
 
+@pytest.mark.slow
 def test_loglik_shards_and_exports_for_cuda():
     def f(y):
         return functional.loglik(BASIC, PARAMS, y, nodes=32)
@@ -132,6 +135,7 @@ def test_loglik_shards_and_exports_for_cuda():
     assert jax.export.export(jax.jit(jax.grad(f)), platforms=["cuda"])(y).platforms == ("cuda",)
 
 
+@pytest.mark.slow
 def test_blackjax_samples_the_posterior_from_our_gradients(x64):
     y = sp500("2008", 60).to_numpy()
 

@@ -48,6 +48,7 @@ def assert_follows(draws, margins, fewest):
             assert abs(below.mean() - share) < 4 * error, (name, value)
 
 
+@pytest.mark.slow
 def test_the_default_and_its_marginal_likelihood_are_exact(exact):
     post = jaxsv.sample(BASIC, Y)
     assert post.converged and post.method == "marginal"
@@ -63,6 +64,7 @@ def test_the_default_and_its_marginal_likelihood_are_exact(exact):
     np.testing.assert_allclose(post.volatility()["mean"], want, rtol=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gradients", [False, True])
 def test_a_surrogate_spares_likelihoods_and_changes_no_answer(exact, monkeypatch, gradients):
     computed = []
@@ -87,6 +89,7 @@ def test_a_surrogate_spares_likelihoods_and_changes_no_answer(exact, monkeypatch
     assert found.value == pytest.approx(exact[0], abs=4 * found.error)
 
 
+@pytest.mark.slow
 @UNCONVERGED
 def test_the_surrogate_can_be_turned_off_and_is_reported_if_it_overstates(exact, monkeypatch):
     def too_high(*arguments, fit=adaptation.fit_surrogate):
@@ -178,6 +181,7 @@ def test_a_local_likelihood_is_right_or_reports_failure(model, centre, corner):
     np.testing.assert_allclose(found, want, atol=2 * integration.TOLERANCE, equal_nan=False)
 
 
+@pytest.mark.slow
 def test_the_warm_up_keeps_the_float32_likelihood_unless_it_is_wrong():
     with api_settings():
         target, keys = target_of(BASIC, padded(Y), None, {}), jax.random.split(KEY, 16)

@@ -14,6 +14,7 @@ from jaxsv.engines.quadrature.axes import StretchedAxis
 from jaxsv.functional.arguments import data_of, problem_of
 from jaxsv.models.nesting import BOUNDARY, INTERIOR, UNIDENTIFIED
 from tests.support.cases import sp500
+from tests.support.marks import slow_except
 
 HESTON = {"const": 0.03, "kappa": 0.05, "theta": 0.8, "sigma": 0.3, "rho": -0.6}
 JUMPS = {"jump_prob": 0.03, "jump_mean": -1.0, "jump_sd": 2.0}
@@ -81,11 +82,7 @@ def truth(name):
     return dense(params, Y, options.get("power", 0.5))
 
 
-def slow(*names):
-    return [pytest.param(name, marks=pytest.mark.slow) for name in names]
-
-
-@pytest.mark.parametrize("name", ["Heston", *slow(*list(CASES)[1:])])
+@pytest.mark.parametrize("name", slow_except(CASES, "Heston"))
 def test_the_likelihood_is_that_of_a_dense_grid(name):
     found = jaxsv.likelihood(*case(name), Y)
     assert found.error < 5e-3 and found.value == pytest.approx(truth(name)[0], abs=3e-3)
@@ -97,7 +94,8 @@ def test_the_error_vanishes_on_a_fine_grid():
     assert found == pytest.approx(dense(HESTON, Y, nodes=1400)[0], abs=5e-5)
 
 
-@pytest.mark.parametrize("name", slow("Heston", "free power"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["Heston", "free power"])
 def test_the_last_volatility_is_that_of_a_dense_grid(name):
     _, v, weights = truth(name)
     ends = np.interp([0.025, 0.975], weights.cumsum() - weights / 2, v**0.5)
@@ -106,7 +104,8 @@ def test_the_last_volatility_is_that_of_a_dense_grid(name):
         np.testing.assert_allclose(last, [weights @ v**0.5, *ends], rtol=1e-3)
 
 
-@pytest.mark.parametrize("name", slow("Heston", "variance jumps"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["Heston", "variance jumps"])
 def test_the_particle_filter_agrees(name):
     """It uses only the model's draws, so this checks the simulation too."""
     values = [
@@ -118,7 +117,8 @@ def test_the_particle_filter_agrees(name):
 
 
 @pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize("name", slow("free power", "variance jumps"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["free power", "variance jumps"])
 def test_the_score_is_the_slope_of_the_likelihood(name):
     (model, params), y = case(name), Y[25:]
     score = jax.grad(lambda p: functional.loglik(model, p, y, nodes=160))(params)

@@ -140,6 +140,7 @@ def assert_blocks_match_automatic_differentiation(model, params, y, *regressors)
         np.testing.assert_allclose(ours, theirs, rtol=1e-8, atol=1e-10 * np.abs(theirs).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind", [pytest.param(kind, marks=[] if kind == "gjr" else pytest.mark.slow) for kind in CASES]
 )
@@ -273,6 +274,7 @@ def test_posteriors_match_direct_integration(grid, priors, options):
         assert evidence.error < 0.03 and (np.diff(post.volatility()[["lower", "upper"]]) > 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["igarch", "gjr", "gqarch"])
 def test_prior_draws_keep_the_joint_conditions(kind):
     priors = {"gjr": [{"gamma": stats.norm(0, 0.3)}, "stationary"]}.get(kind)

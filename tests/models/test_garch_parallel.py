@@ -17,6 +17,7 @@ from jaxsv.numerics import path_solvers
 from jaxsv.numerics.recurrence import discounted_sums
 from tests.models.test_garch import CASES
 from tests.support.cases import awkward, sp500
+from tests.support.marks import slow_except
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -32,10 +33,6 @@ ALL = CASES | {
         PLAIN | {"gamma": [0.1], "premium": 0.01},
     ),
 }
-
-
-def marked(names, quick):
-    return [pytest.param(name, marks=[] if name in quick else pytest.mark.slow) for name in names]
 
 
 def arrays(params, dtype=float):
@@ -89,7 +86,8 @@ def test_the_fallback_is_right_whether_or_not_the_recursion_forgets_its_start():
     np.testing.assert_allclose(paths[:, 1:], step(paths[:, :-1], rates), rtol=1e-13)
 
 
-@pytest.mark.parametrize("kind", marked(["ccc", "dcc"], ["dcc"]))
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["ccc", "dcc"])
 def test_multivariate_recursions_agree_with_and_without_gaps(kind):
     model, length = MultivariateGARCH(kind=kind, errors="t").sized(2), 40
     params = {"const": [0.1, 0], "omega": [0.1, 0.2], "alpha": [0.1, 0.05], "beta": [0.8, 0.9]}
@@ -156,7 +154,7 @@ def no_fallback():
 
 @pytest.mark.usefixtures("no_fallback")
 class TestWithoutTheFallback:
-    @pytest.mark.parametrize("kind", marked(ALL, ("lags", "plain egarch")))
+    @pytest.mark.parametrize("kind", slow_except(ALL, "plain egarch"))
     def test_the_variances_and_two_derivatives_agree_through_gaps_and_padding(self, kind):
         model, params = ALL[kind]
         y = np.pad(awkward(DAYS), (0, 11), constant_values=np.nan)
@@ -171,7 +169,9 @@ class TestWithoutTheFallback:
             *both_forms(run, arrays(params | {"beta_mean": [0.2], "beta_vol": [0.4]}), data)
         )
 
-    @pytest.mark.parametrize("kind", marked(["plain gjr", "plain egarch", "gjr"], ["plain egarch"]))
+    @pytest.mark.parametrize(
+        "kind", slow_except(["plain gjr", "plain egarch", "gjr"], "plain egarch")
+    )
     def test_single_precision_suffices_for_a_long_series(self, kind):
         model, params = ALL[kind]
         y = sp500("2003-01-01", 3000).to_numpy(np.float32)

@@ -202,6 +202,7 @@ def test_same_day_leverage_ties_a_return_to_its_own_shock():
     assert np.corrcoef(e[:-1], shock)[0, 1] == pytest.approx(0, abs=0.018)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["quadrature", "eis"])
 def test_a_regime_that_is_left_for_good_never_occurs(method, x64):
     """The returns favour a start in it by hundreds of log points."""

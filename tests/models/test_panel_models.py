@@ -152,6 +152,7 @@ def test_independent_series_are_univariate_ones():
         assert errors["mean"].mean() < 0.02 and errors.max().max() < 0.15  # it is an approximation
 
 
+@pytest.mark.slow
 def test_nearly_normal_errors_are_filtered_as_normal_ones():
     """The factor explains most of the first series, whose own variance is easily overstated."""
     params = {"loadings": [[3.0], [1], [0.7]], "factor_phi": [0.97], "factor_sigma": [0.2]}

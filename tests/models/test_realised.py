@@ -87,6 +87,7 @@ def by_loop(p, y, x, shift=0.0):
     return returns + measures, returns
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("leverage", [True, pytest.param("same_day", marks=slow)])
 def test_realised_sv_agrees_with_a_dense_grid(leverage):
     model, p = dataclasses.replace(SV, leverage=leverage), PARAMS[SV]

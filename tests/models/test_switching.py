@@ -57,7 +57,7 @@ def on_a_grid(p, y, shifts):
 @pytest.mark.parametrize(
     ("case", "method"),
     [
-        ("both", "quadrature"),
+        pytest.param("both", "quadrature", marks=pytest.mark.slow),
         ("mean", "quadrature"),
         *(pytest.param(case, "quadrature", marks=pytest.mark.slow) for case in list(CASES)[:3]),
         *(

@@ -140,6 +140,7 @@ def test_what_cannot_work_is_refused(settings, message, y):
         jaxsv.fit_many(SV(), y.to_frame(), **settings)
 
 
+@pytest.mark.slow
 def test_steps_that_overshoot_to_a_plateau_do_not_converge(y):
     settings = {"method": "laplace", "fixed": {"mu": 0.0, "phi": 0.95}}
     best = jaxsv.fit(SV(mean="zero"), y, **settings)

@@ -145,6 +145,7 @@ def test_a_moment_that_does_not_exist_is_reported_so(changes, absent):
     assert set(table.index[table["implied"].isna()]) == absent
 
 
+@pytest.mark.slow
 def test_the_in_mean_term_splits_into_premium_and_feedback():
     """With phi = 0 the past predicts nothing, and the feedback is one integral over h."""
     values = {"mu": 0.0, "phi": 0.0, "sigma": 0.5, "premium": 0.3}
@@ -160,6 +161,7 @@ def test_the_in_mean_term_splits_into_premium_and_feedback():
     np.testing.assert_allclose(fit.residuals()["variance"], variance, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_implied_premium_is_conditioned_on_the_realised_measure():
     """Earlier measures determine h in realised GARCH, so the premium is 0.2 exp(h) exactly."""
     model = jaxsv.GARCH(kind="realised", mean="zero", in_mean="variance")

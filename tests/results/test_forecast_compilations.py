@@ -19,6 +19,7 @@ def other_calls(fit):
     fit.diagnostics(lags=5, significance=0.1)
 
 
+@pytest.mark.slow
 def test_sizes_and_options_share_the_programs_of_a_first_forecast(compilations):
     fit, short = at_truth("gjr"), at_truth("gjr", series("gjr", days=300))
     fit.forecast(10)

@@ -314,6 +314,7 @@ def test_more_days_or_more_paths_extend_the_same_simulation():
     assert volatility.loc[256].corr(volatility.loc[257]) > 0.8
 
 
+@pytest.mark.slow
 def test_draws_of_a_short_garch_fit_leave_out_those_whose_variance_explodes():
     y = jaxsv.datasets.load("eurusd")["2008":].iloc[:200]
     fit = jaxsv.fit(jaxsv.GARCH(in_mean="volatility"), y)

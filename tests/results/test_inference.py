@@ -202,6 +202,7 @@ def test_derived_quantities_of_garch_and_of_the_user():
         fit.derived(persistence)
 
 
+@pytest.mark.slow
 def test_the_half_life_of_a_wishart_autoregression_is_that_of_its_variances():
     model = jaxsv.WishartSV(kind="autoregressive", of="realised")
     truth = {"phi": [0.9, 0.8], "shock_covariance": [[0.02, 0.01], [0.01, 0.03]], "nu": 6.0}

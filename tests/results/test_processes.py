@@ -107,6 +107,7 @@ assert work("loglik") is None
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="this system cannot fork")
 def test_a_fork_works_before_jax_starts_and_is_refused_after():
     run = subprocess.run([sys.executable, "-c", FORKS], capture_output=True, text=True, timeout=250)

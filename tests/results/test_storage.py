@@ -105,6 +105,7 @@ def test_an_sv_fit(round_trip):
     round_trip(stored("fit"), lambda r: r.volatility(), lambda r: lines(r.plot()))
 
 
+@pytest.mark.slow
 def test_a_garch_fit_with_regressors(round_trip, y):
     x = pd.DataFrame({"Monday": y.index.day_of_week == 0, 7: np.arange(DAYS) % 3}, y.index)
     future = np.ones((2, 2))

@@ -86,6 +86,7 @@ def spy_on_batches(monkeypatch):
     return shapes
 
 
+@pytest.mark.slow
 def test_shorter_series_share_the_program_of_longer_ones_and_keep_their_numbers(monkeypatch):
     frame = dict(columns().items()) | {"short": columns()["whole"][:200]}
     jobs = (
