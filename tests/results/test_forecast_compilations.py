@@ -70,3 +70,14 @@ def test_grids_and_clouds_of_any_size_share_the_programs(compilations):
     fit.forecast(10, nodes=96)
     fit.forecast(10, method="particle", particles=100)
     assert not set(compilations) & set(FORECAST)
+
+
+@pytest.mark.slow
+def test_a_longer_horizon_needs_no_other_grid_for_the_likelihood(compilations):
+    fit = at_truth("leverage")
+    jax.clear_caches()
+    fit.forecast()
+    assert "score_pass" in compilations
+    compilations.clear()
+    assert fit.forecast(250, paths=1000).attrs["risk"] == "integrated"
+    assert "score_pass" not in compilations

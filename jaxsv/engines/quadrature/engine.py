@@ -190,7 +190,11 @@ class Quadrature(
         key: PRNGKeyArray,
         rows: Int[np.ndarray, " R"],
     ) -> Predicted:
-        return states.predicted(*self._solve(model, params, data), rows)
+        # A forecast appends missing days, on which the posterior widens. They add nothing to the
+        # likelihood, so its search leaves them out, and needs no other grid for a longer horizon.
+        # `states.predicted` checks its own grid on all the days.
+        problem, solution = self._solve(model, params, _up_to_first_forecast(data))
+        return states.predicted(problem._replace(data=data), solution, rows)
 
     def drawn(self, model: Supported, params: Params, data: Data, key: PRNGKeyArray) -> States:
         problem, solution = self._solve(model, params, data)
@@ -206,6 +210,14 @@ class Quadrature(
         self, model: Supported, params: Params, data: Data
     ) -> list[tuple[LocalLikelihood, Region]]:
         return local_likelihoods(*self._solve(model, params, data))
+
+
+def _up_to_first_forecast(data: Data) -> Data:
+    """The same arrays, with a length that ends one day after the last return or measure."""
+    y, length, realised = host((data.y, data.length, data.realised))
+    has_data = ~np.isnan(y) if realised is None else ~(np.isnan(y) & np.isnan(realised))
+    last = np.flatnonzero(has_data).max(initial=0)
+    return data._replace(length=np.asarray(min(length, last + 2), length.dtype))
 
 
 @functools.lru_cache(maxsize=256)
