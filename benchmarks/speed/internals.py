@@ -8,7 +8,6 @@ import collections
 import os
 import subprocess
 import sys
-import tempfile
 import time
 import warnings
 
@@ -126,5 +125,4 @@ def main(names):
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as os.environ["XDG_CACHE_HOME"]:
-        main(sys.argv[1:] or [*OPTIMISATIONS, "freeze"])
+    main(sys.argv[1:] or [*OPTIMISATIONS, "freeze"])

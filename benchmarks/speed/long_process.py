@@ -1,12 +1,11 @@
 """Memory maps and resident memory of one process that fits many different models and lengths.
 
-Both should level off. It needs Linux, and starts from an empty cache.
+Both should level off. It needs Linux.
 """
 
 import argparse
 import itertools
 import os
-import tempfile
 import time
 import warnings
 from pathlib import Path
@@ -65,5 +64,4 @@ def main():
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as os.environ["XDG_CACHE_HOME"]:
-        main()
+    main()

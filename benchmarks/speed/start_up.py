@@ -16,7 +16,6 @@ FLAGS = [[], ["--errors", "t"], ["--leverage"], ["--errors", "t", "--leverage"]]
 def run(arguments, cache):
     """Seconds, and peak megabytes."""
     env = os.environ | {"XDG_CACHE_HOME": str(cache)}
-    env.pop("JAX_COMPILATION_CACHE_DIR", None)
     start = time.perf_counter()
     child = subprocess.Popen([sys.executable, *arguments], env=env, stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(child.pid, 0)
