@@ -6,7 +6,7 @@ and pandas objects from `jaxsv.results`. Problems are reported as errors and war
 - `evaluation` has the verbs that take given parameters, such as `loglik` and `simulate`.
 - `fitting` and `sampling` estimate one model.
 - `candidates` names and estimates several models, for the verbs below.
-- `comparing` ranks them, and `likelihood_ratios` tests the nested pairs.
+- `comparing` orders them with `ranking`, and tests the nested pairs with `likelihood_ratios`.
 - `backtesting` forecasts from the windows of a `backtest_plan`.
 - `tabulating` puts several results side by side.
 """
