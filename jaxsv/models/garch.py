@@ -281,6 +281,8 @@ class GARCH(Family, KnownStateModel):
         return self._recursion.has_moment(params, power) * (1 if self.is_unmodified else jnp.nan)
 
     def shock_memory(self, params: Params, lags: int) -> Float[Array, " lags+1"] | None:
+        if not self.is_unmodified:
+            return None
         recursion = self._recursion
         slope = recursion.news_slope(recursion.terms(params))
         matrix = recursion.process(params)._replace(expected=slope).matrix
