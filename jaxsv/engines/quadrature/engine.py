@@ -217,7 +217,7 @@ def _up_to_first_forecast(data: Data) -> Data:
     y, length, realised = host((data.y, data.length, data.realised))
     has_data = ~np.isnan(y) if realised is None else ~(np.isnan(y) & np.isnan(realised))
     last = np.flatnonzero(has_data).max(initial=0)
-    return data._replace(length=np.asarray(min(length, last + 2), length.dtype))
+    return data._replace(length=length.clip(max=last + 2).astype(length.dtype))
 
 
 @functools.lru_cache(maxsize=256)

@@ -265,6 +265,10 @@ def _by_reverse_mode(density: Density, vector: Vector, weights: Vector) -> tuple
     return matrix @ vector, pull_back(weights[:, None] * vector)[0]
 
 
+def _calls_the_model(density: ShockDensity) -> bool:
+    return isinstance(density, PairwiseShock | FeedbackShock)
+
+
 def sum_over_i(density: ShockDensity, vectors: Vectors) -> Vectors:
     """The product v'D, for each of the vectors v."""
     if isinstance(density, NormalShock) and not is_parallel():
@@ -286,7 +290,7 @@ class NextDayKernel(NamedTuple):
 
     @property
     def runs_model_code(self) -> bool:
-        return isinstance(self.density, PairwiseShock | FeedbackShock)
+        return _calls_the_model(self.density)
 
     def matrices(self) -> Float[Array, "1 N N"]:
         return self.density.matrix()[None]
@@ -310,7 +314,7 @@ class SameDayKernel(NamedTuple):
 
     @property
     def runs_model_code(self) -> bool:
-        return isinstance(self.density, PairwiseShock | FeedbackShock)
+        return _calls_the_model(self.density)
 
     def matrices(self) -> Float[Array, "1 N N"]:
         return (self.density.matrix().T * self.scale)[None]
