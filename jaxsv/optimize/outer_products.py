@@ -12,6 +12,9 @@ the k-th further step is divided by k, which averages that noise away. Where I o
 curvature, the steps are too short. So k stays at 1 or 2 for as long as the gradient points along
 the last step (Kesten, 1958).
 
+The steps use a running mean of I over all the rounds. The standard errors use only the rounds since
+the steps became small, because I can be very different far from the maximum.
+
 Scores are measured along axes about a standard error long, which also bound the step. A filter that
 can be differentiated gives them in two runs (`by_derivatives`). Any other is run twice at each of
 the points `x +- axes[i]` (`by_differences`), which is 4 p runs against the 4 p^2 of
@@ -97,6 +100,8 @@ class _State(NamedTuple):
     last_x: Vector  # the last centre that was accepted
     loglik: Scalar  # the mean log-likelihood around that centre
     information: Matrix  # a running mean, with equal weights once the steps are small
+    near_information: Matrix  # the mean since the steps became small, or else `information`
+    near_rounds: Int[Array, ""]  # the number of rounds since then
     error: Scalar  # the standard error of one run
     small_steps: Int[Array, ""]  # k, which is 0 unless the last step was within its noise
     rounds: Int[Array, ""]
@@ -121,13 +126,14 @@ def minimize(
     final = host(while_loop(is_running, one_round, _initial_state(start.point.x, free)))
     converged = (final.small_steps == AVERAGED_ROUNDS) | (final.rounds == 0)
     point = stationary_point(final.x, -final.loglik, usable=final.error < MAX_NOISE)
-    return Minimum(point, final.information, converged), None
+    return Minimum(point, final.near_information, converged), None
 
 
 @program
 def _initial_state(x: Vector, free: Mask) -> _State:
     axes, zero = DEFAULT_AXIS / 2 * jnp.diag(free).astype(x.dtype), jnp.zeros((), x.dtype)
-    return _State(x, axes, x, zero - jnp.inf, 0 * axes, zero, jnp.int32(0), jnp.int32(0))
+    none = jnp.int32(0)
+    return _State(x, axes, x, zero - jnp.inf, 0 * axes, 0 * axes, none, zero, none, none)
 
 
 @program
@@ -172,8 +178,24 @@ def _review(state: _State, measured: Round, free: Mask) -> _State:
     move = moves @ steps * jnp.minimum(1, MAX_STEP / jnp.linalg.norm(steps))
     move *= share * jnp.minimum(1, MAX_MOVE / 2 / jnp.abs(move).max())
 
+    near_rounds = jnp.where(small, jnp.where(state.small_steps > 0, state.near_rounds, 0) + 1, 0)
+    near_weight = 1 / jnp.maximum(near_rounds, 1).astype(outer.dtype)
+    near_information = state.near_information + (latest - state.near_information) * near_weight
+    near_information = jnp.where(small, near_information, information)
+
     rounds = state.rounds + 1
-    onward = _State(state.x + move, axes, state.x, loglik, information, error, small_steps, rounds)
+    onward = _State(
+        x=state.x + move,
+        axes=axes,
+        last_x=state.x,
+        loglik=loglik,
+        information=information,
+        near_information=near_information,
+        near_rounds=near_rounds,
+        error=error,
+        small_steps=small_steps,
+        rounds=rounds,
+    )
     halfway = (state.x + state.last_x) / 2
     back = state._replace(x=halfway, axes=state.axes / 2, small_steps=0 * rounds, rounds=rounds)
     return select((loglik > state.loglik - MAX_FALL) & jnp.isfinite(move).all(), onward, back)

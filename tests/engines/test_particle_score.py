@@ -91,7 +91,7 @@ def test_a_fit_has_the_maximum_and_the_standard_errors_of_an_exact_filter():
     assert fit.converged
     assert gradient @ covariance @ gradient / 2 < 0.15  # what a scoring step would gain
     assert fit.loglik == pytest.approx(terms(x).sum(), abs=3 * fit.loglik_error)
-    np.testing.assert_allclose(errors, np.diag(covariance) ** 0.5, rtol=0.1)
+    np.testing.assert_allclose(errors, np.diag(covariance) ** 0.5, rtol=0.05)
 
 
 def estimates(engine, model, params, y, count):
