@@ -5,7 +5,9 @@ if the model has a `Split`. With an in-mean term m(h), the premium of day t is E
 feedback is E[m | y[:t+1]] - E[m | y[:t]] (Demos, 2023).
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -19,6 +21,8 @@ from jaxsv.models.markov import Model
 BLOCKS_AT_ONCE = 8192  # over all the days that are summarised together; it bounds the memory
 
 ByDay = Float[np.ndarray, " R"]
+ByPoint = Float[np.ndarray, "R M #P"]
+T = TypeVar("T")
 
 
 class OneStep(NamedTuple):
@@ -32,7 +36,13 @@ class OneStep(NamedTuple):
     shortfalls: Float[np.ndarray, "R levels"]  # the mean return below each quantile
     premium: ByDay  # the predicted mean of the in-mean term
     feedback: ByDay  # what the day's return adds to that mean
-    in_mean_variance: ByDay  # the predicted variance of the in-mean term
+
+
+class InMean(NamedTuple):
+    """The predicted moments of the in-mean term on R days. The mean is the premium."""
+
+    mean: ByDay
+    variance: ByDay
 
 
 def summarise(
@@ -42,15 +52,43 @@ def summarise(
 
     `sets` has the mixtures of each set, and `probabilities` are those of the lower quantiles.
     """
+
+    def of_rows(blocks: Blocks, rows: slice) -> OneStep:
+        with np.errstate(all="ignore"):  # an integral that fails is NaN, which the caller reports
+            return _summarise(model, blocks, y[rows], probabilities)
+
+    return _in_parts(sets, of_rows)
+
+
+def in_mean_moments(model: Model, sets: list[Blocks]) -> InMean:
+    """Predict each day's in-mean term. Unlike `summarise`, this integrates no density."""
+
+    def of_rows(blocks: Blocks, _: slice) -> InMean:
+        term = at_points(model, blocks).in_mean
+        assert term is not None
+        return InMean(_expected(blocks, term), _expected(blocks, _centred(blocks, term) ** 2))
+
+    return _in_parts(sets, of_rows)
+
+
+def _in_parts(sets: list[Blocks], of_rows: Callable[[Blocks, slice], T]) -> T:
+    """Apply `of_rows` to the averaged mixtures of a few days at a time, and join the results."""
     step = max(BLOCKS_AT_ONCE // sum(blocks.weights.shape[1] for blocks in sets), 1)
 
-    def from_row(start: int) -> OneStep:
+    def from_row(start: int) -> T:
         rows = slice(start, start + step)
-        with np.errstate(all="ignore"):  # an integral that fails is NaN, which the caller reports
-            return _summarise(model, average(sets, rows), y[rows], probabilities)
+        return of_rows(average(sets, rows), rows)
 
-    parts = map_independent(from_row, range(0, len(y), step), BLOCKS_AT_ONCE)
+    parts = map_independent(from_row, range(0, len(sets[0].weights), step), BLOCKS_AT_ONCE)
     return jax.tree.map(lambda *rows: np.concatenate(rows), *parts)
+
+
+def _expected(blocks: Blocks, values: ByPoint) -> ByDay:
+    return (blocks.weights * values).sum((1, 2))
+
+
+def _centred(blocks: Blocks, values: ByPoint) -> ByPoint:
+    return values - _expected(blocks, values)[:, None, None]
 
 
 def _summarise(
@@ -60,12 +98,7 @@ def _summarise(
 
     points, mixtures = at_points(model, blocks), log_densities(model, blocks)
     rows, known = np.arange(len(y)), blocks.known[..., None]
-
-    def expected(values: Float[np.ndarray, "R M #P"]) -> ByDay:
-        return (blocks.weights * values).sum((1, 2))
-
-    def centred(values: Float[np.ndarray, "R M #P"]) -> Float[np.ndarray, "R M #P"]:
-        return values - expected(values)[:, None, None]
+    expected, centred = partial(_expected, blocks), partial(_centred, blocks)
 
     if blocks.added is None:
         scale = np.exp(expected(points.h) / 2)
@@ -86,19 +119,10 @@ def _summarise(
     risks = tails.lower_tail(mixtures, repeated, levels, mean[repeated], sd[repeated])
     quantiles, shortfalls = (x.reshape(len(y), len(probabilities)) for x in risks)
 
-    premium = feedback = in_mean_variance = np.zeros(len(y))
+    premium = feedback = np.zeros(len(y))
     if (term := points.in_mean) is not None and points.log_terms is not None:
         posterior = np.exp(points.log_terms - log_score[:, None, None])
-        premium, in_mean_variance = expected(term), expected(centred(term) ** 2)
-        feedback = (posterior * centred(term)).sum((1, 2))
+        premium, feedback = expected(term), (posterior * centred(term)).sum((1, 2))
     return OneStep(
-        mean,
-        variance,
-        log_score,
-        normal_score,
-        quantiles,
-        shortfalls,
-        premium,
-        feedback,
-        in_mean_variance,
+        mean, variance, log_score, normal_score, quantiles, shortfalls, premium, feedback
     )

@@ -17,7 +17,7 @@ from jaxsv.inputs.sample import Sample
 from jaxsv.models.data import Data
 from jaxsv.numerics.keys import Key, key_of
 from jaxsv.results.filtering import Filter, Source
-from jaxsv.results.predictions import daily, has_premium
+from jaxsv.results.predictions import daily_in_mean, has_premium
 from jaxsv.results.summary import Report, Summary, describe_returns
 from jaxsv.runtime.settings import api_settings
 from jaxsv.runtime.streams import Stream, subkey
@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 SERIES = 20  # independent series, among which the simulated days are divided
 BURN = 10_000  # days that are discarded at the start of each series
 FILTERED = 5000  # days of each series that are filtered, to split an in-mean term
+FEWER_FILTERED = 1000  # if a return depends on more than h, when a day has thousands of points
+FILTER_BURN = 200  # the first of those days are left out, while the filter forgets its start
 CLOSED, ABSENT, SIMULATED = "closed form", "does not exist", "simulated"
 DOUBTFUL = ", may not exist"  # if the model cannot say whether it does
 # Without the moment of twice the order, an average converges slowly and its error is understated.
@@ -212,21 +214,21 @@ def _premium_rows(source: Source, paths: list[Path], key: Key) -> dict[str, dict
 
     def raw_moments(sample: Sample, skip: int) -> np.ndarray:
         one = source._replace(sample=sample, window=len(sample.returns))
-        days, _ = daily(one, Filter("auto", key, {}))
-        premium = days.premium[skip:]
-        return np.array([premium.mean(), np.mean(premium**2), days.in_mean_variance[skip:].mean()])
+        premium, variance = (x[skip:] for x in daily_in_mean(one, Filter("auto", key, {})))
+        return np.array([premium.mean(), np.mean(premium**2), variance.mean()])
 
     def mean_and_sds(raw: np.ndarray) -> np.ndarray:
         return np.array([raw[0], max(raw[1] - raw[0] ** 2, 0) ** 0.5, raw[2] ** 0.5])
 
-    typical = _typical_sample(source.sample, FILTERED)
+    days = FILTERED if source.model.sees_only_h else FEWER_FILTERED
+    typical = _typical_sample(source.sample, days)
 
     def end_of(path: Path | RealisedPath) -> Sample:
         observations = path.returns, path.realised if isinstance(path, RealisedPath) else None
-        y, measure = jax.tree.map(lambda x: pd.Series(np.asarray(x)[-FILTERED:]), observations)
+        y, measure = jax.tree.map(lambda x: pd.Series(np.asarray(x)[-days:]), observations)
         return typical._replace(returns=y, realised=measure)
 
-    each = np.array([raw_moments(end_of(path), FILTERED // 25) for path in paths])
+    each = np.array([raw_moments(end_of(path), FILTER_BURN) for path in paths])
     value = error = np.full(3, np.nan)
     if paths:
         statistic = Statistic(mean_and_sds, ("mean",), 2.0)

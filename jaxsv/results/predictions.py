@@ -17,7 +17,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxsv.analysis import mixtures
 from jaxsv.analysis.mixtures import Blocks, Points
-from jaxsv.analysis.one_step import OneStep, summarise
+from jaxsv.analysis.one_step import InMean, OneStep, in_mean_moments, summarise
 from jaxsv.analysis.schedule import Terms, terms_of
 from jaxsv.core.errors import InputError, NumericalError
 from jaxsv.core.types import Params
@@ -179,6 +179,15 @@ def daily(
     days = jax.tree.map(lambda *rows: np.concatenate(rows), *parts)
     check_finite(days, ~np.isnan(y[first:]), returns.index[first:])
     return days, f"{engine.filter_description}, {source.description}"
+
+
+@api_settings()
+def daily_in_mean(source: Source, choice: Filter) -> InMean:
+    """Predict each day's in-mean term, which the model must have."""
+    model, engine, rows = source.model, predictor(source, choice), range(len(source.sample.returns))
+    spans = by_spans(source, choice, rows, lambda _, *day: mixture_of(model, engine, *day))
+    parts = [in_mean_moments(model, sets) for _, sets in spans]
+    return jax.tree.map(lambda *rows: np.concatenate(rows), *parts)
 
 
 def check_finite(days: OneStep, observed: np.ndarray, index: pd.Index) -> None:

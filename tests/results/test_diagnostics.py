@@ -159,6 +159,9 @@ def test_the_in_mean_term_splits_into_premium_and_feedback():
     np.testing.assert_allclose(table.sum(axis=1), 0.3 * joint @ v / joint.sum(1), rtol=1e-3)
     variance = np.exp(0.125) + 0.09 * np.exp(0.25) * np.expm1(0.25)
     np.testing.assert_allclose(fit.residuals()["variance"], variance, rtol=1e-4)
+    rows = fit.implied_moments(lags=1, days=100_000).table.loc[["premium_mean", "feedback_sd"]]
+    want = 0.3 * np.exp(0.125) * np.array([1, np.expm1(0.25) ** 0.5])
+    np.testing.assert_allclose(rows["implied"], want, rtol=1e-4)
 
 
 @pytest.mark.slow
