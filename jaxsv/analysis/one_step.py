@@ -38,7 +38,7 @@ class OneStep(NamedTuple):
     feedback: ByDay  # what the day's return adds to that mean
 
 
-class InMean(NamedTuple):
+class InMeanMoments(NamedTuple):
     """The predicted moments of the in-mean term on R days. The mean is the premium."""
 
     mean: ByDay
@@ -57,22 +57,30 @@ def summarise(
         with np.errstate(all="ignore"):  # an integral that fails is NaN, which the caller reports
             return _summarise(model, blocks, y[rows], probabilities)
 
-    return _in_parts(sets, of_rows)
+    return _map_over_days(sets, of_rows)
 
 
-def in_mean_moments(model: Model, sets: list[Blocks]) -> InMean:
-    """Predict each day's in-mean term. Unlike `summarise`, this integrates no density."""
+def in_mean_moments(model: Model, sets: list[Blocks]) -> InMeanMoments:
+    """Compute the one-step predictive mean and variance of each day's in-mean term.
 
-    def of_rows(blocks: Blocks, _: slice) -> InMean:
+    This costs much less than `summarise`, which also integrates the density of the return.
+    """
+
+    def of_rows(blocks: Blocks, _: slice) -> InMeanMoments:
         term = at_points(model, blocks).in_mean
         assert term is not None
-        return InMean(_expected(blocks, term), _expected(blocks, _centred(blocks, term) ** 2))
+        return InMeanMoments(
+            _expected(blocks, term), _expected(blocks, _centred(blocks, term) ** 2)
+        )
 
-    return _in_parts(sets, of_rows)
+    return _map_over_days(sets, of_rows)
 
 
-def _in_parts(sets: list[Blocks], of_rows: Callable[[Blocks, slice], T]) -> T:
-    """Apply `of_rows` to the averaged mixtures of a few days at a time, and join the results."""
+def _map_over_days(sets: list[Blocks], of_rows: Callable[[Blocks, slice], T]) -> T:
+    """Apply `of_rows` to batches of days that fit in memory, and concatenate the results.
+
+    Each batch's mixtures are first pooled across the sets of parameters.
+    """
     step = max(BLOCKS_AT_ONCE // sum(blocks.weights.shape[1] for blocks in sets), 1)
 
     def from_row(start: int) -> T:

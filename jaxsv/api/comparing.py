@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxsv.api.candidates import ESTIMATORS, Estimated, check_one_kind, estimate, named
 from jaxsv.api.likelihood_ratios import ratio_tests
-from jaxsv.api.ranking import check_alike, different_measures, rank
+from jaxsv.api.ranking import check_comparable, different_measures, rank
 from jaxsv.backend.devices import running_on
 from jaxsv.core.errors import InputError, NumericalError, check_choice, check_count, public
 from jaxsv.estimators.registry import STEPWISE
@@ -156,9 +156,9 @@ def _ranked(
     key: Key,
     shown: bool,
 ) -> Comparison:
-    """Rank the results, and test the nested pairs. `failures` explains each result of None."""
+    """Rank the results, and test the nested pairs. The first arguments are those of `rank`."""
     present = {name: one for name, one in results.items() if one is not None}
-    data = check_alike(present, y)
+    data = check_comparable(present, y)
     table, criterion, by_returns = rank(results, failures, criterion, key)
     ranked = table["log_evidence" if criterion == "evidence" else criterion].notna()
     fits = {n: x for n, x in present.items() if isinstance(x, Fit) and ranked[n] and _is_maximum(x)}

@@ -42,7 +42,10 @@ class Ranking(NamedTuple):
 def rank(
     results: dict[str, Estimated | None], failures: dict[str, str], criterion: str, key: Key
 ) -> Ranking:
-    """Rank results that `check_alike` has accepted. `failures` explains each result of None."""
+    """Rank results that `check_comparable` has accepted.
+
+    A model whose estimation failed has None in `results`, and its error message in `failures`.
+    """
     present = {name: one for name, one in results.items() if one is not None}
     bayesian = criterion != "dic" and any(_kind(one) == "posterior" for one in present.values())
     by_returns = _measures_differ(present)
@@ -59,8 +62,8 @@ def rank(
     return Ranking(_by_criterion(table, criterion), criterion, by_returns)
 
 
-def check_alike(results: dict[str, Estimated], y: ByColumn | None) -> str:
-    """Refuse results that cannot be ranked together, and describe their common returns."""
+def check_comparable(results: dict[str, Estimated], y: ByColumn | None) -> str:
+    """Refuse results that cannot be ranked together, and describe the sample that they share."""
     series = {name: one._estimation.returns for name, one in results.items()}
     if y is not None:
         model = next(iter(results.values())).model

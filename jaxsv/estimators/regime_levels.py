@@ -30,9 +30,10 @@ def has_levels(space: Space) -> bool:
 
 
 def moved_inward(space: Space, x: Vector) -> Vector:
-    """`Space.inward`, but the levels of regimes keep their stationary mean.
+    """Move x away from its bounds, as `Space.inward` does, but keep the stationary mean pi @ mu.
 
-    Narrowing a wide gap about the plain mean would move the usual regime far from the returns.
+    The move can shrink the difference between two regimes' levels. If their unweighted mean were
+    kept instead, the most probable regime would no longer match the variance of the returns.
     """
     if not has_levels(space):
         return space.inward(x)
@@ -59,7 +60,7 @@ class StationarySpace(Space):
         return np.eye(len(like), dtype=like.dtype)[self.layout.slices["mu"].start] * self.free
 
     def shift(self, x: Vector) -> Vector:
-        """What to add to x to get `Space`'s coordinates. Adding it does not change it."""
+        """The offset from these coordinates to those of `Space`. It is the same at x + shift(x)."""
         return host(self._excess(params_at(self, x)) * self._along_level(x))
 
     def from_plain(self, starts: Starts) -> Starts:

@@ -12,8 +12,9 @@ the k-th further step is divided by k, which averages that noise away. Where I o
 curvature, the steps are too short. So k stays at 1 or 2 for as long as the gradient points along
 the last step (Kesten, 1958).
 
-The steps use a running mean of I over all the rounds. The standard errors use only the rounds since
-the steps became small, because I can be very different far from the maximum.
+The steps use a moving average of I, in which the newest round has the weight 1 / (k + 2). That
+keeps a share of the first rounds, where I can be very different. So the standard errors use the
+plain mean of I over the last unbroken run of small steps.
 
 Scores are measured along axes about a standard error long, which also bound the step. A filter that
 can be differentiated gives them in two runs (`by_derivatives`). Any other is run twice at each of
@@ -99,9 +100,9 @@ class _State(NamedTuple):
     axes: Matrix  # symmetric, and zero for a fixed coordinate
     last_x: Vector  # the last centre that was accepted
     loglik: Scalar  # the mean log-likelihood around that centre
-    information: Matrix  # a running mean, with equal weights once the steps are small
-    near_information: Matrix  # the mean since the steps became small, or else `information`
-    near_rounds: Int[Array, ""]  # the number of rounds since then
+    information: Matrix  # the moving average of I, for the steps
+    reported_information: Matrix  # for the standard errors; `information` if k is 0
+    run_length: Int[Array, ""]  # the length of the last unbroken run of small steps
     error: Scalar  # the standard error of one run
     small_steps: Int[Array, ""]  # k, which is 0 unless the last step was within its noise
     rounds: Int[Array, ""]
@@ -126,7 +127,7 @@ def minimize(
     final = host(while_loop(is_running, one_round, _initial_state(start.point.x, free)))
     converged = (final.small_steps == AVERAGED_ROUNDS) | (final.rounds == 0)
     point = stationary_point(final.x, -final.loglik, usable=final.error < MAX_NOISE)
-    return Minimum(point, final.near_information, converged), None
+    return Minimum(point, final.reported_information, converged), None
 
 
 @program
@@ -178,10 +179,10 @@ def _review(state: _State, measured: Round, free: Mask) -> _State:
     move = moves @ steps * jnp.minimum(1, MAX_STEP / jnp.linalg.norm(steps))
     move *= share * jnp.minimum(1, MAX_MOVE / 2 / jnp.abs(move).max())
 
-    near_rounds = jnp.where(small, jnp.where(state.small_steps > 0, state.near_rounds, 0) + 1, 0)
-    near_weight = 1 / jnp.maximum(near_rounds, 1).astype(outer.dtype)
-    near_information = state.near_information + (latest - state.near_information) * near_weight
-    near_information = jnp.where(small, near_information, information)
+    # The mean of the information over the current run of small steps.
+    run_length = jnp.where(small, jnp.where(state.small_steps > 0, state.run_length, 0) + 1, 0)
+    run_weight = 1 / jnp.maximum(run_length, 1).astype(outer.dtype)
+    run_mean = state.reported_information + run_weight * (latest - state.reported_information)
 
     rounds = state.rounds + 1
     onward = _State(
@@ -190,8 +191,8 @@ def _review(state: _State, measured: Round, free: Mask) -> _State:
         last_x=state.x,
         loglik=loglik,
         information=information,
-        near_information=near_information,
-        near_rounds=near_rounds,
+        reported_information=jnp.where(small, run_mean, information),
+        run_length=run_length,
         error=error,
         small_steps=small_steps,
         rounds=rounds,

@@ -29,8 +29,10 @@ if TYPE_CHECKING:
 SERIES = 20  # independent series, among which the simulated days are divided
 BURN = 10_000  # days that are discarded at the start of each series
 FILTERED = 5000  # days of each series that are filtered, to split an in-mean term
-FEWER_FILTERED = 1000  # if a return depends on more than h, when a day has thousands of points
-FILTER_BURN = 200  # the first of those days are left out, while the filter forgets its start
+# If a return depends on the state through more than h, each day's predictive mixture can have
+# thousands of components. Filtering is then slow, so it covers fewer days.
+FILTERED_IF_SLOW = 1000
+FILTER_BURN = 200  # filtered days that are discarded, so that the filter's start has no effect
 CLOSED, ABSENT, SIMULATED = "closed form", "does not exist", "simulated"
 DOUBTFUL = ", may not exist"  # if the model cannot say whether it does
 # Without the moment of twice the order, an average converges slowly and its error is understated.
@@ -220,7 +222,7 @@ def _premium_rows(source: Source, paths: list[Path], key: Key) -> dict[str, dict
     def mean_and_sds(raw: np.ndarray) -> np.ndarray:
         return np.array([raw[0], max(raw[1] - raw[0] ** 2, 0) ** 0.5, raw[2] ** 0.5])
 
-    days = FILTERED if source.model.sees_only_h else FEWER_FILTERED
+    days = FILTERED if source.model.sees_only_h else FILTERED_IF_SLOW
     typical = _typical_sample(source.sample, days)
 
     def end_of(path: Path | RealisedPath) -> Sample:

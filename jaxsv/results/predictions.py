@@ -17,7 +17,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxsv.analysis import mixtures
 from jaxsv.analysis.mixtures import Blocks, Points
-from jaxsv.analysis.one_step import InMean, OneStep, in_mean_moments, summarise
+from jaxsv.analysis.one_step import InMeanMoments, OneStep, in_mean_moments, summarise
 from jaxsv.analysis.schedule import Terms, terms_of
 from jaxsv.core.errors import InputError, NumericalError
 from jaxsv.core.types import Params
@@ -182,8 +182,8 @@ def daily(
 
 
 @api_settings()
-def daily_in_mean(source: Source, choice: Filter) -> InMean:
-    """Predict each day's in-mean term, which the model must have."""
+def daily_in_mean(source: Source, choice: Filter) -> InMeanMoments:
+    """Compute the predictive moments of each day's in-mean term, which the model must have."""
     model, engine, rows = source.model, predictor(source, choice), range(len(source.sample.returns))
     spans = by_spans(source, choice, rows, lambda _, *day: mixture_of(model, engine, *day))
     parts = [in_mean_moments(model, sets) for _, sets in spans]

@@ -41,14 +41,14 @@ def test_the_first_coordinate_of_the_levels_is_their_stationary_mean():
     )
 
 
-def test_a_gap_at_its_bound_is_narrowed_about_the_stationary_mean():
-    """The first regime is rare, so narrowing about the plain mean would lower the others."""
+def test_moving_off_a_bound_keeps_the_stationary_mean_of_the_levels():
+    """The first regime is rare, so keeping the unweighted mean would lower the second's level."""
     model, data = jaxsv.SwitchingSV(), padded(np.random.default_rng(0).normal(size=100))
     start = {"mu": np.array([-39.0, 0.99]), "transition": np.array([[0.1, 0.9], [0.1, 0.9]])}
     space, starts = set_up(Quadrature(), model, data, {}, [start])
     x, gap = np.array(starts[0]), space.layout.slices["mu"].start + 1
     low, high = np.log([0.01, 40])
-    x[gap] = (low + high) / 2 + (high - low) / 2 * np.pi / 2  # the upper end of its box
+    x[gap] = (low + high) / 2 + (high - low) / 2 * np.pi / 2  # the sine map's upper bound, 40
     before, after = (params_at(space, z)["mu"] for z in (x, moved_inward(space, x)))
     assert np.diff(before) == pytest.approx(40) and np.diff(after) < 15
     assert after @ [0.1, 0.9] == pytest.approx(before @ [0.1, 0.9])

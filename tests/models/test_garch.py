@@ -141,9 +141,7 @@ def assert_blocks_match_automatic_differentiation(model, params, y, *regressors)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "kind", [pytest.param(kind, marks=[] if kind == "gjr" else pytest.mark.slow) for kind in CASES]
-)
+@pytest.mark.parametrize("kind", CASES)
 def test_derivatives_in_blocks_are_exact_through_gaps_and_regressors(kind, x64):
     (model, params), day = CASES[kind], np.arange(len(Y))[:, None]
     y = np.where(day[:, 0] % 97 < 3, np.nan, Y)

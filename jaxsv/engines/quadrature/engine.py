@@ -190,9 +190,9 @@ class Quadrature(
         key: PRNGKeyArray,
         rows: Int[np.ndarray, " R"],
     ) -> Predicted:
-        # A forecast appends missing days, on which the posterior widens. They add nothing to the
-        # likelihood, so its search leaves them out, and needs no other grid for a longer horizon.
-        # `states.predicted` checks its own grid on all the days.
+        # A forecast appends future days as missing returns, over which the state's distribution
+        # widens. They do not affect the likelihood, so its grid is chosen with only the first of
+        # them, whatever the horizon. `states.predicted` then checks its own grid on all the days.
         problem, solution = self._solve(model, params, _up_to_first_forecast(data))
         return states.predicted(problem._replace(data=data), solution, rows)
 
