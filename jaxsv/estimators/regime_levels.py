@@ -38,8 +38,11 @@ def moved_inward(space: Space, x: Vector) -> Vector:
     if not has_levels(space):
         return space.inward(x)
     stationary = StationarySpace(*host(space))
-    inner = space.inward(x - stationary.shift(x))
-    return inner + stationary.shift(inner)
+    # The levels move first and alone, since moving a transition probability would change pi.
+    z, is_level = x - stationary.shift(x), np.zeros(len(x), bool)
+    is_level[space.layout.slices["mu"]] = True
+    z = array_module(z).where(is_level, space.inward(z), z)
+    return space.inward(z + stationary.shift(z))
 
 
 class StationarySpace(Space):

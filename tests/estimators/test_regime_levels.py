@@ -54,6 +54,18 @@ def test_moving_off_a_bound_keeps_the_stationary_mean_of_the_levels():
     assert after @ [0.1, 0.9] == pytest.approx(before @ [0.1, 0.9])
 
 
+def test_moving_a_transition_probability_off_its_bound_keeps_the_levels():
+    model, data = jaxsv.SwitchingSV(), padded(np.random.default_rng(0).normal(size=100))
+    start = {"mu": np.array([0.0, 3.0]), "transition": np.array([[0.9, 0.1], [1e-5, 1 - 1e-5]])}
+    space, starts = set_up(Quadrature(), model, data, {}, [start])
+    x, first = np.array(starts[0]), space.layout.slices["transition"].start
+    _, centres, radii = space._boxes(x.dtype)
+    x[first] = centres[first] - radii[first] * np.pi / 2
+    before, after = (params_at(space, z) for z in (x, moved_inward(space, x)))
+    assert space.side(x)[first] and not space.side(moved_inward(space, x)).any()
+    np.testing.assert_allclose(after["mu"], before["mu"], atol=1e-5)
+
+
 def test_a_minimum_converts_by_the_chain_rule():
     _, space, starts = spaces({})
     x, steps = starts[2], 1e-6 * np.eye(starts.shape[1])
