@@ -25,6 +25,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxsv.backend.parallel import is_parallel
 from jaxsv.core.errors import InputError, check_choice, check_count
+from jaxsv.core.spec import is_built_in
 from jaxsv.core.types import Params, Scalar
 from jaxsv.distributions.priors import Distribution
 from jaxsv.domains.scalar import Domain
@@ -234,7 +235,14 @@ class GARCH(Family, KnownStateModel):
         size = weights.astype(y.dtype) @ jnp.abs(y) ** power / weights.sum()
         return recursion.state_at_variance(params, size.astype(y.dtype) ** (2 / power))
 
+    @property
+    def _has_own_step(self) -> bool:
+        """Whether a subclass replaced `next_state`, which the fast recursions below bypass."""
+        return not is_built_in(type(self).next_state)
+
     def advance(self, params: Params, state: State, days: Day) -> tuple[State, Float[Array, "T m"]]:
+        if self._has_own_step:
+            return super().advance(params, state, days)
         recursion = self._recursion
         terms, inputs = recursion.terms(params), recursion.inputs(params, days)
         return recur(recursion.step, terms, state, inputs, False)
@@ -242,7 +250,7 @@ class GARCH(Family, KnownStateModel):
     def states(
         self, params: Params, days: Day, opening: Bool[Array, " T"], length: Int[Array, ""]
     ) -> Float[Array, "T m"]:
-        if not is_parallel():
+        if self._has_own_step or not is_parallel():
             return super().states(params, days, opening, length)
         recursion, first = self._recursion, self.initial_state(params, days, opening)
         inputs = recursion.inputs(params, days), jnp.arange(len(days.y)) < length

@@ -8,6 +8,7 @@ The likelihood is therefore a product of densities, with no latent variable to i
 the number of days, and m is the length of the state.
 """
 
+import jax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsv.core.types import Params, Scalar
@@ -43,7 +44,11 @@ class KnownStateModel(LogVarianceModel[Array, Scalar]):
 
         Returns the state after the last day, and the state on each day.
         """
-        raise NotImplementedError
+
+        def step(state: Array, day: Day) -> tuple[Array, Array]:
+            return self.next_state(params, state, day, None), state
+
+        return jax.lax.scan(step, state, days)
 
     def states(
         self, params: Params, days: Day, opening: Bool[Array, " T"], length: Int[Array, ""]

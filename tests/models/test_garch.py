@@ -354,3 +354,28 @@ def test_aparch_ends_no_lower_than_the_models_that_it_nests():
             cusps += 1
             assert aparch.converged and np.abs(window - aparch.params["const"]).min() < 1e-4
     assert cusps
+
+
+class Forgetful(GARCH):
+    """Each day's variance is halfway between that of GARCH and 1."""
+
+    def initial_state(self, params, days, opening):
+        return (super().initial_state(params, days, opening) + 1) / 2
+
+    def next_state(self, params, state, day, noise):
+        return (super().next_state(params, state, day, noise) + 1) / 2
+
+
+def test_a_subclass_is_fitted_with_its_own_step_and_inherits_no_closed_form():
+    """It is GARCH with the coefficients (omega + 1) / 2, alpha / 2 and beta / 2."""
+    options = {"mean": "zero", "initial": 1.0}
+    same = {"omega": 0.6, "alpha": [0.15], "beta": [0.3]}
+    y = jaxsv.simulate(GARCH(**options), same, 1500).returns
+    fit = jaxsv.fit(Forgetful(**options), y, fixed={"beta": [0.6]})
+    want = jaxsv.fit(GARCH(**options), y, fixed={"beta": [0.3]})
+    assert fit.loglik == pytest.approx(want.loglik, abs=1e-4)
+    np.testing.assert_allclose(fit.params["alpha"], 2 * want.params["alpha"], rtol=1e-3)
+    np.testing.assert_allclose(fit.std_errors["alpha"], 2 * want.std_errors["alpha"], rtol=1e-2)
+    assert {"persistence", "half_life"} <= set(want.derived().table.index)
+    with pytest.raises(InputError, match="no usual quantities"):
+        fit.derived()

@@ -202,19 +202,6 @@ def test_derived_quantities_of_garch_and_of_the_user():
         fit.derived(persistence)
 
 
-class Forgetful(jaxsv.GARCH):
-    """Each day's variance is halfway between that of GARCH and 1."""
-
-    def next_state(self, params, state, day, shock):
-        return (super().next_state(params, state, day, shock) + 1) / 2
-
-
-def test_a_subclass_with_other_dynamics_does_not_inherit_the_half_life_of_garch():
-    params = {"omega": np.array(0.05), "alpha": np.array([0.1]), "beta": np.array([0.85])}
-    np.testing.assert_allclose(jaxsv.GARCH().shock_memory(params, 2), [1, 0.95, 0.95**2], 1e-6)
-    assert Forgetful().shock_memory(params, 2) is None
-
-
 @pytest.mark.slow
 def test_the_half_life_of_a_wishart_autoregression_is_that_of_its_variances():
     model = jaxsv.WishartSV(kind="autoregressive", of="realised")

@@ -176,8 +176,10 @@ def _closed_forms(model: Model, params: Params) -> dict[str, float]:
     persistence, memory, variance, exists = jax.device_get(
         _theory(model, params, Count(value=SHORT_MEMORY))
     )
-    found = {} if persistence is None else {"persistence": float(persistence)}
-    if memory is not None:
+    found = {}
+    if memory is not None:  # without it, a subclass has dynamics that the closed forms do not know
+        if persistence is not None:
+            found["persistence"] = float(persistence)
         with np.errstate(all="ignore"):  # an explosive model overflows
             if math.isnan(days := half_life(memory)) and not abs(memory[-1]) >= abs(memory[0]):
                 longer = _theory(model, params, Count(value=LONGEST_MEMORY))[1]
