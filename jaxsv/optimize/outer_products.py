@@ -101,7 +101,7 @@ class _State(NamedTuple):
     last_x: Vector  # the last centre that was accepted
     loglik: Scalar  # the mean log-likelihood around that centre
     information: Matrix  # the moving average of I, for the steps
-    reported_information: Matrix  # for the standard errors; `information` if k is 0
+    reported_information: Matrix  # its mean over the run below, for the standard errors
     run_length: Int[Array, ""]  # the length of the last unbroken run of small steps
     error: Scalar  # the standard error of one run
     small_steps: Int[Array, ""]  # k, which is 0 unless the last step was within its noise

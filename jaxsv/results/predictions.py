@@ -187,7 +187,10 @@ def daily_in_mean(source: Source, choice: Filter) -> InMeanMoments:
     model, engine, rows = source.model, predictor(source, choice), range(len(source.sample.returns))
     spans = by_spans(source, choice, rows, lambda _, *day: mixture_of(model, engine, *day))
     parts = [in_mean_moments(model, sets) for _, sets in spans]
-    return jax.tree.map(lambda *rows: np.concatenate(rows), *parts)
+    moments = jax.tree.map(lambda *rows: np.concatenate(rows), *parts)
+    if not np.isfinite(moments).all():
+        raise NumericalError("the in-mean term's predicted variance overflows on some day")
+    return moments
 
 
 def check_finite(days: OneStep, observed: np.ndarray, index: pd.Index) -> None:
